@@ -1,0 +1,51 @@
+cmake_minimum_required(VERSION 3.20)
+project(covey VERSION 0.1.0 DESCRIPTION "A distributed read-through cache" LANGUAGES C)
+
+string(COMPARE EQUAL "${CMAKE_SOURCE_DIR}" "${PROJECT_SOURCE_DIR}" covey_is_top_level)
+option(COVEY_TESTS "Build the tests" ${covey_is_top_level})
+option(COVEY_WERROR "Treat warnings as errors" OFF)
+set(COVEY_SANITIZE "" CACHE STRING "Sanitizers to build with, such as address,undefined or thread")
+
+if(covey_is_top_level AND NOT CMAKE_BUILD_TYPE)
+  set(CMAKE_BUILD_TYPE RelWithDebInfo CACHE STRING "The kind of build" FORCE)
+endif()
+set(CMAKE_C_STANDARD 11)
+set(CMAKE_C_STANDARD_REQUIRED ON)
+set(CMAKE_C_VISIBILITY_PRESET hidden)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
+
+add_compile_options(-Wall -Wextra -Wshadow -Wstrict-prototypes -Wmissing-prototypes
+                    $<$<BOOL:${COVEY_WERROR}>:-Werror>)
+if(COVEY_SANITIZE)
+  add_compile_options(-fsanitize=${COVEY_SANITIZE} -fno-sanitize-recover=all
+                      -fno-omit-frame-pointer -UNDEBUG)
+  add_link_options(-fsanitize=${COVEY_SANITIZE})
+endif()
+
+find_package(Threads REQUIRED)
+find_package(PkgConfig REQUIRED)
+pkg_check_modules(COVEY_LIBRARIES REQUIRED IMPORTED_TARGET
+                  libzmq libczmq yaml-0.1 libxxhash sqlite3 libcjson)
+pkg_search_module(COVEY_MSGPACK REQUIRED IMPORTED_TARGET msgpack-c msgpack)
+
+# Everything but the command line, compiled once for the library, the program and the tests.
+file(GLOB core_sources CONFIGURE_DEPENDS src/*/*.c)
+file(GLOB cli_sources CONFIGURE_DEPENDS src/cli/*.c)
+list(FILTER core_sources EXCLUDE REGEX "/src/cli/[^/]*$")
+add_library(covey_core STATIC ${core_sources})
+target_include_directories(covey_core PUBLIC include src)
+target_compile_definitions(covey_core PUBLIC _GNU_SOURCE COVEY_VERSION="${PROJECT_VERSION}")
+target_link_libraries(covey_core PUBLIC PkgConfig::COVEY_LIBRARIES PkgConfig::COVEY_MSGPACK
+                                        Threads::Threads m)
+
+if(cli_sources)
+  add_executable(covey_cli ${cli_sources})
+  set_target_properties(covey_cli PROPERTIES OUTPUT_NAME covey)
+  target_link_libraries(covey_cli PRIVATE covey_core)
+endif()
+
+if(COVEY_TESTS)
+  enable_testing()
+  add_subdirectory(tests)
+endif()

@@ -1,0 +1,26 @@
+/* How much a group keeps and for how long. docs/configuration.md explains each field. */
+#ifndef COVEY_CACHE_POLICY_H
+#define COVEY_CACHE_POLICY_H
+
+#include "base/clock.h"
+
+enum eviction {
+    EVICTION_LRU,
+    EVICTION_FIFO,
+    EVICTION_S3FIFO,
+};
+
+struct policy {
+    uint64_t memory;
+    uint64_t max_entries; /* 0: no limit */
+    uint64_t max_value;
+    enum eviction eviction;
+    micros ttl;        /* NEVER: no expiry */
+    double ttl_jitter; /* from 0 to 1 */
+    micros negative_ttl;
+    micros stale_while_revalidate;
+    micros stale_if_error;
+    micros hot_lease;
+};
+
+#endif

@@ -1,0 +1,74 @@
+/* The settings as the node reads them. Strings and arrays belong to the config and last until it
+ * is destroyed. Defaults are filled in, paths are absolute, and a string that was left out is NULL.
+ * Once a node has a config, nothing changes it. */
+#ifndef COVEY_CONFIG_CONFIG_H
+#define COVEY_CONFIG_CONFIG_H
+
+#include "cache/policy.h"
+#include "source/settings.h"
+
+#include <covey/config.h>
+
+struct node_config {
+    const char *name;
+    const char *endpoint; /* where the others reach it */
+    const char *bind;     /* where it listens, if that differs */
+    const char *http;
+    unsigned weight;
+    unsigned line;
+};
+
+struct group_config {
+    const char *name;
+    struct policy policy;
+    struct source_settings source; /* `type` is NULL in a group without one */
+    covey_eviction_callback *on_eviction;
+    void *eviction_context;
+    unsigned line;
+};
+
+struct discovery_config {
+    const char *dns;  /* name:port */
+    const char *etcd; /* a URL */
+    const char *prefix;
+    micros interval; /* between DNS lookups, and before another try after a failure */
+    micros lease;    /* how long etcd lists a node that has stopped renewing */
+};
+
+struct covey_config {
+    const char *file; /* as the user named it, for messages */
+    struct node_config *nodes;
+    size_t node_count;
+    struct group_config *groups;
+    size_t group_count;
+    struct discovery_config discovery;
+
+    unsigned workers; /* 0: from the CPUs */
+    unsigned ring_points;
+    micros down_after;
+    uint64_t handoff_rate; /* bytes a second */
+    micros handoff_time;
+    uint64_t max_value; /* for groups that give none */
+    covey_log_level log;
+
+    covey_logger *logger;
+    void *logger_context;
+    struct config_memory *memory; /* all that the pointers above lead to */
+};
+
+static inline bool config_discovers(const covey_config *config) {
+    return config->discovery.dns || config->discovery.etcd;
+}
+
+/* Works out which node this process is, as covey_node_start describes. With discovery, `name` is
+ * an endpoint and is the node's name too. With neither nodes nor discovery, the node is called
+ * "local" and has no endpoint. The strings in `self` belong to the config or to `name`. */
+covey_status config_find_self(const covey_config *config, const char *name,
+                              struct node_config *self, covey_error *error);
+
+/* Has each group's source check its settings (that a query prepares, say), and puts the file, the
+ * line and the group in front of the message. A server that is down is no mistake. */
+covey_status config_check_sources(const covey_config *config, const struct log *log,
+                                  covey_error *error);
+
+#endif

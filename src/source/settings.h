@@ -1,0 +1,28 @@
+/* What the config says about a group's source. The strings belong to the config. */
+#ifndef COVEY_SOURCE_SETTINGS_H
+#define COVEY_SOURCE_SETTINGS_H
+
+#include "base/clock.h"
+#include "base/log.h"
+
+#include <covey/config.h>
+
+struct text_list {
+    const char **items;
+    size_t count;
+};
+
+struct source_settings {
+    const char *type; /* as in the config, or "getter" for an embedding program's callback */
+    micros timeout;
+    unsigned concurrency;
+    unsigned batch; /* the most keys in one request; 0 if the source takes one at a time */
+    const char *path;
+    const char *query;
+    struct text_list endpoints;
+    covey_getter *getter;
+    void *getter_context;
+    unsigned line;
+};
+
+#endif

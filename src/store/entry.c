@@ -1,0 +1,44 @@
+#include "store/entry.h"
+
+#include <stdlib.h>
+
+covey_value *entry_new(covey_bytes key, covey_bytes value) {
+    size_t size = offsetof(covey_value, bytes) + key.size + value.size;
+    covey_value *entry = malloc(GREATER(size, sizeof *entry));
+    if (!entry)
+        return NULL;
+    memset(entry, 0, offsetof(covey_value, bytes));
+    atomic_init(&entry->references, 1);
+    entry->key_size = (uint16_t)key.size;
+    entry->value_size = (uint32_t)value.size;
+    entry_set_expires(entry, NEVER);
+    bytes_copy(entry->bytes, key);
+    bytes_copy(entry->bytes + key.size, value);
+    return entry;
+}
+
+void entry_set_expires(covey_value *entry, micros expires) {
+    micros ms = LESSER(GREATER(expires, 0) / MILLISECOND, ENTRY_NEVER_MS);
+    entry->expires_low = (uint32_t)ms;
+    entry->expires_high = (uint8_t)(ms >> 32);
+}
+
+/* jemalloc's size classes: steps of 16 bytes, then four to each doubling. Asking the allocator
+ * would make eviction depend on the heap's history, and a simulation could not be replayed. */
+size_t allocation_cost(size_t size) {
+    size_t step = size <= 128 ? 16 : (size_t)1 << (61 - __builtin_clzll(size - 1));
+    return (size + step - 1) & ~(step - 1);
+}
+
+const void *covey_value_data(const covey_value *value) {
+    return entry_value(value).data;
+}
+
+size_t covey_value_size(const covey_value *value) {
+    return value->value_size;
+}
+
+void covey_value_release(covey_value *value) {
+    if (value && atomic_fetch_sub_explicit(&value->references, 1, memory_order_acq_rel) == 1)
+        free(value);
+}

@@ -1,0 +1,65 @@
+/* A key and its value in one allocation. The bytes never change once the entry is shared, and a
+ * reference may be held and released on any thread. The other fields belong to the shard that
+ * holds the entry and need its lock. */
+#ifndef COVEY_STORE_ENTRY_H
+#define COVEY_STORE_ENTRY_H
+
+#include "base/bytes.h"
+#include "base/clock.h"
+
+#include <stdatomic.h>
+
+/* The header has 44 bytes, so a 16-byte key with a 100-byte value fills a 160-byte allocation. */
+struct covey_value {
+    covey_value *chain; /* the next in its hash bucket */
+    covey_value *newer;
+    covey_value *older;
+    atomic_uint references;
+    uint32_t value_size;
+    uint32_t touched;     /* the store's count of insertions when it last entered its queue */
+    uint32_t expires_low; /* 40 bits of milliseconds; see entry_expires */
+    uint8_t expires_high;
+    uint8_t queue : 1;
+    uint8_t uses : 2;
+    uint8_t absent : 1; /* a cached not-found */
+    uint16_t key_size;
+    char bytes[];
+};
+
+/* With one reference and no expiry. NULL when out of memory. The key may be empty; it has at most
+ * LIMIT_KEY bytes and the value less than 4 GiB. */
+covey_value *entry_new(covey_bytes key, covey_bytes value);
+
+static inline covey_value *entry_retain(covey_value *entry) {
+    if (entry)
+        atomic_fetch_add_explicit(&entry->references, 1, memory_order_relaxed);
+    return entry;
+}
+
+static inline covey_bytes entry_key(const covey_value *entry) {
+    return bytes_of(entry->bytes, entry->key_size);
+}
+
+static inline covey_bytes entry_value(const covey_value *entry) {
+    return bytes_of(entry->bytes + entry->key_size, entry->value_size);
+}
+
+#define ENTRY_NEVER_MS (((micros)1 << 40) - 1)
+
+static inline micros entry_expires(const covey_value *entry) {
+    micros ms = (micros)entry->expires_high << 32 | entry->expires_low;
+    return ms == ENTRY_NEVER_MS ? NEVER : ms * MILLISECOND;
+}
+
+/* Rounds down to a millisecond, so a lifetime never grows. */
+void entry_set_expires(covey_value *entry, micros expires);
+
+/* What an allocation of `size` bytes takes from the allocator. */
+size_t allocation_cost(size_t size);
+
+/* What the entry counts against a budget. */
+static inline size_t entry_cost(const covey_value *entry) {
+    return allocation_cost(offsetof(covey_value, bytes) + entry->key_size + entry->value_size);
+}
+
+#endif

@@ -1,0 +1,89 @@
+#include "wire/dial.h"
+
+#include "base/bounds.h"
+#include "base/random.h"
+#include "wire/endpoint.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+
+#define HANDSHAKE_FAILURES                                                                         \
+    (ZMQ_EVENT_HANDSHAKE_FAILED_NO_DETAIL | ZMQ_EVENT_HANDSHAKE_FAILED_PROTOCOL |                  \
+     ZMQ_EVENT_HANDSHAKE_FAILED_AUTH)
+#define WATCHED_EVENTS                                                                             \
+    (ZMQ_EVENT_HANDSHAKE_SUCCEEDED | ZMQ_EVENT_DISCONNECTED | ZMQ_EVENT_CLOSED | HANDSHAKE_FAILURES)
+
+static bool set_option(void *socket, int option, int value) {
+    return zmq_setsockopt(socket, option, &value, sizeof value) == 0;
+}
+
+/* ZMTP heartbeats stay off: libzmq 4.3 can abort on them. The queues have no limit because every
+ * user of a dial bounds what it has in flight. */
+static bool configure(void *socket, const char *endpoint) {
+    int64_t largest = LIMIT_FRAME;
+    return set_option(socket, ZMQ_LINGER, 0) && set_option(socket, ZMQ_SNDHWM, 0) &&
+           set_option(socket, ZMQ_RCVHWM, 0) && set_option(socket, ZMQ_TCP_KEEPALIVE, 1) &&
+           set_option(socket, ZMQ_TCP_KEEPALIVE_IDLE, 60) &&
+           set_option(socket, ZMQ_RECONNECT_IVL_MAX, 1000) &&
+           set_option(socket, ZMQ_IPV6, strchr(endpoint, '[') != NULL) &&
+           zmq_setsockopt(socket, ZMQ_MAXMSGSIZE, &largest, sizeof largest) == 0;
+}
+
+static bool watch(struct dial *dial, void *zmq) {
+    char address[48];
+    snprintf(address, sizeof address, "inproc://covey-dial-%" PRIx64, random_seed());
+    dial->monitor = zmq_socket(zmq, ZMQ_PAIR);
+    return dial->monitor && set_option(dial->monitor, ZMQ_LINGER, 0) &&
+           set_option(dial->monitor, ZMQ_RCVHWM, 0) &&
+           zmq_socket_monitor(dial->socket, address, WATCHED_EVENTS) == 0 &&
+           zmq_connect(dial->monitor, address) == 0;
+}
+
+covey_status dial_open(struct dial *dial, void *zmq, const char *endpoint, covey_error *error) {
+    *dial = (struct dial){0};
+    struct endpoint resolved;
+    covey_status status = endpoint_check(endpoint, false, error);
+    if (status == COVEY_OK)
+        status = endpoint_resolve(endpoint, &resolved, error);
+    if (status != COVEY_OK)
+        return status;
+    dial->socket = zmq_socket(zmq, ZMQ_DEALER);
+    if (dial->socket && configure(dial->socket, resolved.text) && watch(dial, zmq) &&
+        zmq_connect(dial->socket, resolved.text) == 0)
+        return COVEY_OK;
+    int cause = errno;
+    dial_close(dial);
+    return FAIL(error, COVEY_UNAVAILABLE, "cannot connect to %s: %s", endpoint,
+                zmq_strerror(cause));
+}
+
+void dial_close(struct dial *dial) {
+    if (dial->socket) {
+        /* First, or libzmq's I/O thread would block on an event that nobody can read. */
+        zmq_socket_monitor(dial->socket, NULL, 0);
+        zmq_close(dial->socket);
+    }
+    if (dial->monitor)
+        zmq_close(dial->monitor);
+    *dial = (struct dial){0};
+}
+
+enum dial_event dial_event(struct dial *dial) {
+    uint16_t event;
+    if (!dial->monitor || zmq_recv(dial->monitor, &event, sizeof event, ZMQ_DONTWAIT) < 0)
+        return DIAL_QUIET;
+    char address;
+    while (zmq_recv(dial->monitor, &address, sizeof address, 0) < 0 && errno == EINTR)
+        continue;
+    switch (event) {
+    case ZMQ_EVENT_HANDSHAKE_SUCCEEDED:
+        return DIAL_UP;
+    case ZMQ_EVENT_DISCONNECTED:
+        return DIAL_CLOSED;
+    case ZMQ_EVENT_CLOSED: /* the descriptor of a connect() that failed */
+        return DIAL_REFUSED;
+    default:
+        return DIAL_DENIED;
+    }
+}

@@ -1,0 +1,35 @@
+/* A DEALER to one endpoint, with a monitor that tells how its connection fares. The client, the
+ * loader source and the peer links are all built on it. A dial is used by one thread at a time.
+ *
+ * Messages sent before the connection is up wait in the socket. Closing the dial discards them, so
+ * whoever gives up on an endpoint closes the dial and opens another: nothing is delivered late. */
+#ifndef COVEY_WIRE_DIAL_H
+#define COVEY_WIRE_DIAL_H
+
+#include "base/status.h"
+
+#include <zmq.h>
+
+struct dial {
+    void *socket;  /* NULL while closed; a zeroed dial is closed */
+    void *monitor; /* poll it beside the socket: left unread, it stalls libzmq's I/O thread */
+};
+
+enum dial_event {
+    DIAL_QUIET,   /* nothing more has happened */
+    DIAL_UP,      /* the handshake is done */
+    DIAL_CLOSED,  /* a connection has ended */
+    DIAL_REFUSED, /* an attempt to connect has failed; libzmq will try again */
+    DIAL_DENIED,  /* the handshake has failed: other keys, or not ZeroMQ */
+};
+
+/* Starts connecting. A host name is resolved here, which may block, because libzmq would block its
+ * I/O thread on it. Gives COVEY_BAD_REQUEST for a malformed endpoint and COVEY_UNAVAILABLE for a
+ * name that does not resolve or a lack of descriptors. */
+covey_status dial_open(struct dial *dial, void *zmq, const char *endpoint, covey_error *error);
+void dial_close(struct dial *dial);
+
+/* The next event. It never blocks. */
+enum dial_event dial_event(struct dial *dial);
+
+#endif

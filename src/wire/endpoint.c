@@ -1,0 +1,102 @@
+#include "wire/endpoint.h"
+
+#include "base/bytes.h"
+
+#include <arpa/inet.h>
+#include <netdb.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/un.h>
+
+#define SCHEME_SIZE (sizeof "tcp://" - 1)
+
+struct address {
+    char host[256]; /* empty for ipc */
+    unsigned port;
+};
+
+static const char *split_tcp(const char *rest, struct address *address) {
+    const char *colon = strrchr(rest, ':');
+    if (!colon || strchr(colon, ']'))
+        return "it has no port";
+    size_t digits = strspn(colon + 1, "0123456789");
+    unsigned long port = digits <= 5 && !colon[1 + digits] ? strtoul(colon + 1, NULL, 10) : 0;
+    if (port == 0 || port > UINT16_MAX)
+        return "its port is not from 1 to 65535";
+    bool bracketed = colon - rest >= 2 && rest[0] == '[' && colon[-1] == ']';
+    size_t size = (size_t)(colon - rest) - (bracketed ? 2 : 0);
+    if (size == 0 || size >= sizeof address->host)
+        return size ? "its host is too long" : "it has no host";
+    memcpy(address->host, rest + bracketed, size);
+    address->host[size] = '\0';
+    address->port = (unsigned)port;
+
+    struct in6_addr ignored;
+    if (bracketed)
+        return inet_pton(AF_INET6, address->host, &ignored) ? NULL : "its IPv6 address is wrong";
+    size_t plain = strspn(address->host, "abcdefghijklmnopqrstuvwxyz0123456789.-_"
+                                         "ABCDEFGHIJKLMNOPQRSTUVWXYZ");
+    return plain == size || strcmp(address->host, "*") == 0 ? NULL : "its host is malformed";
+}
+
+/* Returns what is wrong with the endpoint, or NULL. */
+static const char *split(const char *endpoint, struct address *address) {
+    *address = (struct address){0};
+    if (strncmp(endpoint, "tcp://", SCHEME_SIZE) == 0)
+        return split_tcp(endpoint + SCHEME_SIZE, address);
+    if (strncmp(endpoint, "ipc://", SCHEME_SIZE) != 0)
+        return "it starts with neither tcp:// nor ipc://";
+    size_t size = strlen(endpoint + SCHEME_SIZE);
+    if (size >= sizeof((struct sockaddr_un){0}).sun_path)
+        return "its path is too long for a socket";
+    return size ? NULL : "it has no path";
+}
+
+static bool is_name(const char *host) {
+    struct in6_addr ignored;
+    return host[0] && strcmp(host, "*") != 0 && !inet_pton(AF_INET, host, &ignored) &&
+           !inet_pton(AF_INET6, host, &ignored);
+}
+
+covey_status endpoint_check(const char *endpoint, bool to_listen, covey_error *error) {
+    struct address address;
+    const char *fault = split(endpoint, &address);
+    if (!fault && !to_listen && strcmp(address.host, "*") == 0)
+        fault = "nobody can connect to the host *";
+    if (!fault)
+        return COVEY_OK;
+    return FAIL(error, COVEY_BAD_REQUEST, "%s is not an endpoint like tcp://127.0.0.1:7001: %s",
+                quote(covey_text(endpoint)).text, fault);
+}
+
+bool endpoint_has_name(const char *endpoint) {
+    struct address address;
+    return !split(endpoint, &address) && is_name(address.host);
+}
+
+covey_status endpoint_resolve(const char *endpoint, struct endpoint *resolved, covey_error *error) {
+    struct address address;
+    if (split(endpoint, &address))
+        return endpoint_check(endpoint, true, error);
+    if (!is_name(address.host)) {
+        snprintf(resolved->text, sizeof resolved->text, "%s", endpoint);
+        return COVEY_OK;
+    }
+    struct addrinfo *found;
+    int fault =
+        getaddrinfo(address.host, NULL, &(struct addrinfo){.ai_socktype = SOCK_STREAM}, &found);
+    if (fault)
+        return FAIL(error, COVEY_UNAVAILABLE, "cannot resolve %s: %s", address.host,
+                    gai_strerror(fault));
+    const struct addrinfo *best = found;
+    for (const struct addrinfo *at = found; at && best->ai_family != AF_INET; at = at->ai_next) {
+        if (at->ai_family == AF_INET)
+            best = at;
+    }
+    char number[INET6_ADDRSTRLEN] = "";
+    getnameinfo(best->ai_addr, best->ai_addrlen, number, sizeof number, NULL, 0, NI_NUMERICHOST);
+    snprintf(resolved->text, sizeof resolved->text,
+             best->ai_family == AF_INET6 ? "tcp://[%s]:%u" : "tcp://%s:%u", number, address.port);
+    freeaddrinfo(found);
+    return COVEY_OK;
+}

@@ -1,0 +1,69 @@
+/* Decoding msgpack that nobody vouches for. A reader is used by one thread at a time. */
+#ifndef COVEY_WIRE_READER_H
+#define COVEY_WIRE_READER_H
+
+#include "base/bytes.h"
+
+#include <msgpack.h>
+
+/* A zeroed reader is ready. Decoding a small frame allocates nothing after the first time. */
+struct reader {
+    msgpack_zone *zone;
+};
+
+void reader_free(struct reader *reader);
+
+/* Decodes a frame that holds exactly one msgpack value. The result points into the frame and the
+ * reader, and lasts until the reader's next use. Gives COVEY_BAD_REQUEST, COVEY_TOO_LARGE for too
+ * many items, or COVEY_OVERLOADED. */
+covey_status reader_decode(struct reader *reader, covey_bytes frame, msgpack_object *root,
+                           covey_error *error);
+
+/* Scratch memory that lasts as long as what was last decoded, or NULL. */
+void *reader_scratch(struct reader *reader, size_t size);
+
+/* The accessors take NULL and give false or NULL for it, as they do for another type, so they
+ * chain: read_uint(read_field(read_item(root, 3), "ttl_ms"), &ttl). */
+
+static inline bool read_is(const msgpack_object *object, msgpack_object_type type) {
+    return object && object->type == type;
+}
+
+/* The length of an array, or 0. */
+static inline size_t read_length(const msgpack_object *array) {
+    return read_is(array, MSGPACK_OBJECT_ARRAY) ? array->via.array.size : 0;
+}
+
+static inline const msgpack_object *read_item(const msgpack_object *array, size_t index) {
+    return index < read_length(array) ? &array->via.array.ptr[index] : NULL;
+}
+
+const msgpack_object *read_field(const msgpack_object *map, const char *name);
+
+/* A str or a bin. */
+static inline bool read_bytes(const msgpack_object *object, covey_bytes *bytes) {
+    if (read_is(object, MSGPACK_OBJECT_STR))
+        *bytes = bytes_of(object->via.str.ptr, object->via.str.size);
+    else if (read_is(object, MSGPACK_OBJECT_BIN))
+        *bytes = bytes_of(object->via.bin.ptr, object->via.bin.size);
+    else
+        return false;
+    return true;
+}
+
+static inline bool read_uint(const msgpack_object *object, uint64_t *value) {
+    if (!read_is(object, MSGPACK_OBJECT_POSITIVE_INTEGER))
+        return false;
+    *value = object->via.u64;
+    return true;
+}
+
+/* True only for the value true. */
+static inline bool read_flag(const msgpack_object *object) {
+    return read_is(object, MSGPACK_OBJECT_BOOLEAN) && object->via.boolean;
+}
+
+/* Adds the strings of an array to `*names`. False if it is anything else, or memory runs out. */
+bool read_names(const msgpack_object *array, covey_names **names);
+
+#endif
