@@ -1,0 +1,216 @@
+/* Source type "zmq": loaders that answer the client protocol. Each thread has its own channel to
+ * each endpoint, with one request on it at most, and closes a channel that it gives up on. So a
+ * late reply cannot be taken for the next one. */
+#include "source/kind.h"
+
+#include "source/loader_codec.h"
+#include "wire/channel.h"
+#include "wire/endpoint.h"
+
+#include <pthread.h>
+#include <stdlib.h>
+
+#define CONNECT_TIMEOUT (3 * SECOND)
+/* After a failure the other endpoints are preferred for a while: for longer if finding out was
+ * slow, so that a silent machine delays few loads and a restarted process is soon used again. */
+#define SHORTEST_REST (100 * MILLISECOND)
+#define LONGEST_REST (30 * SECOND)
+
+/* How the endpoints fare, as all threads see them. */
+struct roster {
+    pthread_mutex_t lock;
+    size_t turn;
+    size_t count;
+    struct standing {
+        unsigned requests; /* under way */
+        bool failing;
+        micros resting_until;
+    } endpoints[];
+};
+
+struct connection {
+    uint64_t last_id;
+    struct buffer request;
+    struct reader reader;
+    size_t count;
+    struct line {
+        struct channel channel;
+        bool tried; /* in this job */
+    } lines[];
+};
+
+static void *roster_new(const struct source_settings *settings) {
+    size_t count = settings->endpoints.count;
+    struct roster *roster = calloc(1, sizeof *roster + count * sizeof(struct standing));
+    if (roster) {
+        pthread_mutex_init(&roster->lock, NULL);
+        roster->count = count;
+    }
+    return roster;
+}
+
+static void roster_destroy(void *shared) {
+    struct roster *roster = shared;
+    pthread_mutex_destroy(&roster->lock);
+    free(roster);
+}
+
+/* Lower is better. One request at a time finds out whether a failing endpoint is back. */
+static uint64_t rank(const struct standing *standing, micros now) {
+    bool resting = standing->failing && (now < standing->resting_until || standing->requests);
+    return (uint64_t)resting << 32 | standing->requests;
+}
+
+/* Picks the least busy endpoint that this job has not tried, equals taking turns. */
+static size_t choose(struct roster *roster, struct connection *connection) {
+    micros now = clock_now();
+    pthread_mutex_lock(&roster->lock);
+    size_t best = 0;
+    uint64_t best_rank = UINT64_MAX;
+    for (size_t i = 0; i < roster->count; i++) {
+        size_t at = (roster->turn + i) % roster->count;
+        if (!connection->lines[at].tried && rank(&roster->endpoints[at], now) < best_rank) {
+            best = at;
+            best_rank = rank(&roster->endpoints[at], now);
+        }
+    }
+    roster->turn = best + 1;
+    roster->endpoints[best].requests++;
+    pthread_mutex_unlock(&roster->lock);
+    connection->lines[best].tried = true;
+    return best;
+}
+
+/* Records how a request that took `spent` has ended. `fault` is NULL if the loader replied. */
+static void report(const struct job *job, size_t at, const covey_error *fault, micros spent) {
+    struct roster *roster = job->shared;
+    struct standing *standing = &roster->endpoints[at];
+    micros rest = LESSER(SHORTEST_REST + 4 * spent, LONGEST_REST);
+    pthread_mutex_lock(&roster->lock);
+    bool changed = standing->failing != (fault != NULL);
+    standing->requests--;
+    standing->failing = fault != NULL;
+    standing->resting_until = fault ? clock_now() + rest : 0;
+    pthread_mutex_unlock(&roster->lock);
+
+    const char *endpoint = job->settings->endpoints.items[at];
+    if (changed && fault)
+        LOG_WARN(job->host->log, "group %s: the loader at %s %s", job->host->group, endpoint,
+                 fault->message);
+    else if (changed)
+        LOG_NOTE(job->host->log, "group %s: the loader at %s answers again", job->host->group,
+                 endpoint);
+}
+
+/* Sends the job over a connected channel, and answers its loads if a proper reply comes. */
+static covey_status exchange(const struct job *job, struct connection *connection,
+                             struct channel *channel, covey_error *error) {
+    struct loader_request request = {
+        .id = ++connection->last_id,
+        .group = job->host->group,
+        .loads = job->loads,
+        .count = job->count,
+        .batched = job->settings->batch > 0,
+    };
+    buffer_reset(&connection->request);
+    loader_encode(&connection->request, &request, job->deadline - clock_now());
+    if (connection->request.failed) {
+        job_fail(job, COVEY_OVERLOADED, "out of memory");
+        return COVEY_OK;
+    }
+    covey_status status = channel_send(channel, buffer_bytes(&connection->request), error);
+    if (status != COVEY_OK)
+        return status;
+    covey_bytes frame;
+    status = channel_receive(channel, job->deadline, job->stop, &frame, error);
+    if (status != COVEY_OK)
+        return FAIL(error, status, "%s during a load", error->message);
+    if (loader_decode(&connection->reader, frame, &request, error) != COVEY_OK)
+        return FAIL(error, COVEY_SOURCE_ERROR, "sent a malformed reply: %s", error->message);
+    channel_release(channel);
+    return COVEY_OK;
+}
+
+/* Tries the best of the `left` endpoints. True if the job is done; otherwise `error` says why. */
+static bool try_next(const struct job *job, struct connection *connection, size_t left,
+                     covey_error *error) {
+    size_t at = choose(job->shared, connection);
+    const char *endpoint = job->settings->endpoints.items[at];
+    struct channel *channel = &connection->lines[at].channel;
+    micros began = clock_now();
+    micros patience = LESSER((job->deadline - began) / (micros)left, CONNECT_TIMEOUT);
+    covey_status status =
+        channel_connect(channel, job->host->zmq, endpoint, began + patience, job->stop, error);
+    if (status == COVEY_OK)
+        status = exchange(job, connection, channel, error);
+    if (status != COVEY_OK)
+        channel_close(channel);
+
+    bool stopped = status == COVEY_TIMEOUT && clock_now() < job->deadline && job_is_over(job);
+    if (!stopped)
+        report(job, at, status == COVEY_OK ? NULL : error,
+               status == COVEY_TIMEOUT ? clock_now() - began : 0);
+    if (status == COVEY_OK)
+        return true;
+    if (status == COVEY_TIMEOUT && job_is_over(job)) {
+        error_format(error, status, "the loader at %s had not answered", endpoint);
+        job_give_up(job, error->message);
+        return true;
+    }
+    error_format(error, status, "the loader at %s %s", endpoint, error->message);
+    return false;
+}
+
+static void load(const struct job *job, void **slot) {
+    size_t count = job->settings->endpoints.count;
+    if (!*slot)
+        *slot = calloc(1, sizeof(struct connection) + count * sizeof(struct line));
+    struct connection *connection = *slot;
+    if (!connection) {
+        job_fail(job, COVEY_OVERLOADED, "out of memory");
+        return;
+    }
+    connection->count = count;
+    for (size_t i = 0; i < count; i++)
+        connection->lines[i].tried = false;
+
+    covey_error faults = {0};
+    for (size_t left = count; left > 0; left--) {
+        covey_error error;
+        if (try_next(job, connection, left, &error))
+            return;
+        error_format(&faults, error.status, "%s%s%s", faults.message, left < count ? "; " : "",
+                     error.message);
+    }
+    job_fail(job, COVEY_SOURCE_ERROR, faults.message);
+}
+
+static void disconnect(void *context) {
+    struct connection *connection = context;
+    for (size_t i = 0; i < connection->count; i++)
+        channel_close(&connection->lines[i].channel);
+    buffer_free(&connection->request);
+    reader_free(&connection->reader);
+    free(connection);
+}
+
+/* A loader often starts after the node, so none is dialled here. */
+static covey_status check(const struct source_settings *settings, const struct log *log,
+                          covey_error *error) {
+    (void)log;
+    if (settings->endpoints.count == 0)
+        return FAIL(error, COVEY_BAD_REQUEST, "a zmq source needs an endpoint");
+    covey_status status = COVEY_OK;
+    for (size_t i = 0; i < settings->endpoints.count && status == COVEY_OK; i++)
+        status = endpoint_check(settings->endpoints.items[i], false, error);
+    return status;
+}
+
+const struct source_kind loader_kind = {
+    .name = "zmq",
+    .check = check,
+    .share = roster_new,
+    .unshare = roster_destroy,
+    .load = load,
+    .disconnect = disconnect,
+};

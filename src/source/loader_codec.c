@@ -1,0 +1,122 @@
+#include "source/loader_codec.h"
+
+#include "base/bounds.h"
+
+void loader_encode(struct buffer *frame, const struct loader_request *request, micros timeout) {
+    put_array(frame, 5);
+    put_uint(frame, request->id);
+    put_text(frame, request->batched ? "mget" : "get");
+    put_text(frame, request->group);
+    if (request->batched)
+        put_array(frame, request->count);
+    for (size_t i = 0; i < request->count; i++)
+        put_bin(frame, request->loads[i]->key);
+    put_map(frame, 1);
+    timeout = GREATER(LESSER(timeout, LIMIT_TIMEOUT), MILLISECOND);
+    put_uint_field(frame, "timeout_ms", (uint64_t)(timeout / MILLISECOND));
+}
+
+/* The other statuses would mislead a client: its own request was not bad, nor its group missing. */
+static void fail_as_told(covey_load *load, covey_status status, covey_bytes message) {
+    int size = (int)LESSER(message.size, sizeof(covey_error));
+    bool kept = status == COVEY_TOO_LARGE || status == COVEY_TIMEOUT;
+    if (size == 0)
+        load_fail(load, kept ? status : COVEY_SOURCE_ERROR, "the loader answered %s",
+                  covey_status_name(status));
+    else if (kept || status == COVEY_SOURCE_ERROR)
+        load_fail(load, status, "%.*s", size, (const char *)message.data);
+    else
+        load_fail(load, COVEY_SOURCE_ERROR, "the loader answered %s: %.*s",
+                  covey_status_name(status), size, (const char *)message.data);
+}
+
+/* Floats count: JavaScript has no other numbers, and its encoders write large ones as such. */
+static bool read_ttl(const msgpack_object *object, micros *ttl) {
+    uint64_t ms;
+    bool is_float =
+        read_is(object, MSGPACK_OBJECT_FLOAT64) || read_is(object, MSGPACK_OBJECT_FLOAT32);
+    if (!object || read_is(object, MSGPACK_OBJECT_NIL))
+        *ttl = TTL_OF_GROUP;
+    else if (read_uint(object, &ms))
+        *ttl = micros_from_ms(ms);
+    else if (is_float && object->via.f64 >= 0)
+        *ttl = micros_from_ms((uint64_t)LESSER(object->via.f64, (double)NEVER));
+    else
+        return false;
+    return true;
+}
+
+/* `ttl` is the reply's ttl_ms, which in a batch may be a list. */
+static const msgpack_object *ttl_at(const struct loader_request *request, const msgpack_object *ttl,
+                                    size_t index) {
+    return request->batched && read_length(ttl) == request->count ? read_item(ttl, index) : ttl;
+}
+
+static void answer_item(covey_load *load, const msgpack_object *item) {
+    covey_bytes bytes = {0};
+    covey_bytes name;
+    if (read_bytes(item, &bytes)) {
+        covey_load_give(load, bytes);
+    } else if (read_bytes(read_item(item, 0), &name) && !bytes_are(name, "ok")) {
+        covey_status status = COVEY_SOURCE_ERROR;
+        status_parse(name, &status);
+        read_bytes(read_item(item, 1), &bytes);
+        if (status != COVEY_NOT_FOUND)
+            fail_as_told(load, status, bytes);
+    } else if (!read_is(item, MSGPACK_OBJECT_NIL)) {
+        covey_load_fail(load, "the loader's reply is malformed: an item of an mget is bytes, nil "
+                              "or [status, message]");
+    }
+}
+
+static bool is_failure(const struct reply *reply) {
+    return reply->status != COVEY_OK && reply->status != COVEY_NOT_FOUND;
+}
+
+/* Returns what is wrong with the reply as a whole, or NULL. */
+static const char *find_fault(const struct reply *reply, const struct loader_request *request) {
+    /* A loader that could not read the request has no id to give with its complaint. */
+    if (reply->has_id ? reply->id != request->id : !is_failure(reply))
+        return "it does not have the request's id";
+    if (is_failure(reply))
+        return NULL;
+    covey_bytes value;
+    if (!request->batched && reply->status == COVEY_OK && !read_bytes(reply->result, &value))
+        return "a value is bin or str, and a missing key is [id, \"not_found\", nil]";
+    if (request->batched && (reply->status || read_length(reply->result) != request->count))
+        return "an mget is answered with \"ok\" and one item for each key";
+    if (reply->extra && !read_is(reply->extra, MSGPACK_OBJECT_MAP) &&
+        !read_is(reply->extra, MSGPACK_OBJECT_NIL))
+        return "the fourth element is a map, such as {\"ttl_ms\": 1000}";
+    const msgpack_object *lifetimes = read_field(reply->extra, "ttl_ms");
+    for (size_t i = 0; i < request->count; i++) {
+        micros ttl;
+        if (!read_ttl(ttl_at(request, lifetimes, i), &ttl))
+            return "ttl_ms is a number from 0 up, or for an mget a list with one for each key";
+    }
+    return NULL;
+}
+
+covey_status loader_decode(struct reader *reader, covey_bytes frame,
+                           const struct loader_request *request, covey_error *error) {
+    struct reply reply;
+    covey_error cause;
+    if (reply_decode(reader, frame, &reply, &cause) != COVEY_OK)
+        return FAIL(error, COVEY_SOURCE_ERROR, "%s", cause.message);
+    const char *fault = find_fault(&reply, request);
+    if (fault)
+        return FAIL(error, COVEY_SOURCE_ERROR, "%s", fault);
+
+    const msgpack_object *lifetimes = read_field(reply.extra, "ttl_ms");
+    for (size_t i = 0; i < request->count; i++) {
+        covey_load *load = request->loads[i];
+        if (is_failure(&reply)) {
+            fail_as_told(load, reply.status, reply.message);
+            continue;
+        }
+        if (reply.status == COVEY_OK)
+            answer_item(load, request->batched ? read_item(reply.result, i) : reply.result);
+        read_ttl(ttl_at(request, lifetimes, i), &load->ttl);
+    }
+    return COVEY_OK;
+}

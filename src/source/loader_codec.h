@@ -1,0 +1,23 @@
+/* The frames between a node and a loader, apart from any socket. */
+#ifndef COVEY_SOURCE_LOADER_CODEC_H
+#define COVEY_SOURCE_LOADER_CODEC_H
+
+#include "cache/load.h"
+#include "wire/reply.h"
+
+struct loader_request {
+    uint64_t id;
+    const char *group;
+    covey_load **loads;
+    size_t count;
+    bool batched; /* an mget; otherwise a get, and `count` is 1 */
+};
+
+void loader_encode(struct buffer *frame, const struct loader_request *request, micros timeout);
+
+/* Answers every load of the request from the loader's reply, which may hold anything. Gives
+ * COVEY_SOURCE_ERROR, and answers none, if the reply as a whole is malformed. */
+covey_status loader_decode(struct reader *reader, covey_bytes frame,
+                           const struct loader_request *request, covey_error *error);
+
+#endif
