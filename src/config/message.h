@@ -1,0 +1,23 @@
+/* The parts of a message about a mistake in a config. */
+#ifndef COVEY_CONFIG_MESSAGE_H
+#define COVEY_CONFIG_MESSAGE_H
+
+#include "base/status.h"
+
+#define REFUSE(error, ...) FAIL(error, COVEY_BAD_REQUEST, __VA_ARGS__)
+
+/* If `status` is COVEY_BAD_REQUEST, puts "file:line: " in front of the message. A line of 0 is
+ * left out. */
+void message_locate(covey_error *error, covey_status status, const char *file, unsigned line);
+
+/* Collects the valid names, to offer in place of a wrong one. Start with {.wrong = name}. */
+struct suggestion {
+    const char *wrong;
+    const char *nearest; /* NULL while no name is close */
+    size_t distance;
+    char all[256]; /* "a, b, c", ending in "..." if they do not fit */
+};
+
+void suggestion_offer(struct suggestion *suggestion, const char *name);
+
+#endif

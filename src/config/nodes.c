@@ -1,0 +1,239 @@
+/* The list of nodes: who may join it, and which of them this process is. No name is resolved, so
+ * a config means the same on every machine. */
+#include "config/build.h"
+
+#include "base/bounds.h"
+#include "config/message.h"
+#include "config/value.h"
+#include "wire/endpoint.h"
+
+#include <arpa/inet.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#define SCHEME_SIZE (sizeof "tcp://" - 1)
+#define LOOPBACK "127.0.0.1"
+#define EVERYWHERE "*"
+#define ALONE "local"
+
+/* A host and a port, with one spelling for each host. */
+struct place {
+    char host[256];
+    unsigned long port;
+};
+
+static bool is_ipc(const char *endpoint) {
+    return strncmp(endpoint, "ipc://", SCHEME_SIZE) == 0;
+}
+
+static unsigned long port_of(const char *address) {
+    const char *colon = strrchr(address, ':');
+    return colon ? strtoul(colon + 1, NULL, 10) : 0;
+}
+
+/* `address` is a checked host:port. */
+static struct place place_of(const char *address) {
+    struct place place = {.port = port_of(address)};
+    bool bracketed = address[0] == '[';
+    size_t size = strcspn(address + bracketed, bracketed ? "]" : ":");
+    size -= size > 1 && address[bracketed + size - 1] == '.';
+    memcpy(place.host, address + bracketed, LESSER(size, sizeof place.host - 1));
+    struct in6_addr number;
+    if (bracketed && inet_pton(AF_INET6, place.host, &number))
+        inet_ntop(AF_INET6, &number, place.host, sizeof place.host);
+    if (strcasecmp(place.host, "localhost") == 0)
+        memcpy(place.host, LOOPBACK, sizeof LOOPBACK);
+    if (strcmp(place.host, "0.0.0.0") == 0 || strcmp(place.host, "::") == 0)
+        memcpy(place.host, EVERYWHERE, sizeof EVERYWHERE);
+    return place;
+}
+
+static struct place place_of_endpoint(const char *endpoint) {
+    return is_ipc(endpoint) ? (struct place){.host = LOOPBACK} : place_of(endpoint + SCHEME_SIZE);
+}
+
+static bool is_loopback(const struct place *place) {
+    return strncmp(place->host, "127.", 4) == 0 || strcmp(place->host, "::1") == 0;
+}
+
+static bool is_everywhere(const struct place *place) {
+    return strcmp(place->host, EVERYWHERE) == 0;
+}
+
+static bool same_endpoint(const char *a, const char *b) {
+    if (is_ipc(a) || is_ipc(b))
+        return strcmp(a, b) == 0;
+    return port_of(a) == port_of(b) &&
+           strcasecmp(place_of_endpoint(a).host, place_of_endpoint(b).host) == 0;
+}
+
+static bool same_machine(const struct node_config *a, const struct node_config *b) {
+    struct place first = place_of_endpoint(a->endpoint);
+    struct place second = place_of_endpoint(b->endpoint);
+    return strcasecmp(first.host, second.host) == 0 ||
+           (is_loopback(&first) && is_loopback(&second));
+}
+
+/* Whether `node` serves HTTP at `address`, where `other` listens. Every machine has a loopback
+ * and a wildcard address of its own, so nodes on different machines can all name those. */
+static bool http_takes(const struct node_config *node, const struct node_config *other,
+                       const char *address) {
+    if (!node->http || !address || port_of(node->http) != port_of(address))
+        return false;
+    struct place mine = place_of(node->http);
+    struct place theirs = place_of(address);
+    if (is_everywhere(&mine) || is_everywhere(&theirs))
+        return same_machine(node, other);
+    return strcasecmp(mine.host, theirs.host) == 0 &&
+           (!is_loopback(&mine) || same_machine(node, other));
+}
+
+static bool http_takes_endpoint(const struct node_config *node, const struct node_config *other) {
+    const char *listens = other->bind ? other->bind : other->endpoint;
+    return !is_ipc(listens) && http_takes(node, other, listens + SCHEME_SIZE);
+}
+
+/* The messages name nodes, not addresses: an address may have come from the environment. */
+static covey_status check_apart(const struct node_config *node, const struct node_config *other,
+                                covey_error *error) {
+    const char *shared = NULL;
+    if (same_endpoint(node->endpoint, other->endpoint))
+        shared = "the same endpoint";
+    else if (http_takes(node, other, other->http))
+        shared = "the same http address";
+    else if (http_takes_endpoint(node, other) || http_takes_endpoint(other, node))
+        shared = "one port for http and for an endpoint";
+    if (!shared)
+        return COVEY_OK;
+    return REFUSE(error, "the nodes %s and %s have %s", quote(covey_text(other->name)).text,
+                  quote(covey_text(node->name)).text, shared);
+}
+
+static bool is_reachable(const char *endpoint) {
+    struct place place = place_of_endpoint(endpoint);
+    return !is_everywhere(&place);
+}
+
+static const struct node_config *find_node(const covey_config *config, const char *name) {
+    for (size_t i = 0; name && i < config->node_count; i++) {
+        if (strcmp(config->nodes[i].name, name) == 0)
+            return &config->nodes[i];
+    }
+    return NULL;
+}
+
+covey_status config_begin_node(covey_config *config, const char *name, struct node_config *node,
+                               covey_error *error) {
+    *node = (struct node_config){0};
+    value_store_defaults(&node_section, node);
+    const struct node_config *first = find_node(config, name);
+    if (first)
+        return config_refuse_repeat("node", name, first->line, error);
+    return config_take_name(config, "node", name, &node->name, error);
+}
+
+covey_status config_add_node(covey_config *config, const struct node_config *node,
+                             covey_error *error) {
+    if (config_discovers(config))
+        return REFUSE(error, "a config has either nodes or discovery, not both");
+    if (config->node_count == CONFIG_MOST_NODES)
+        return REFUSE(error, "there cannot be more than %d nodes", CONFIG_MOST_NODES);
+    if (!is_reachable(node->endpoint))
+        return REFUSE(error, "an endpoint is where others reach the node; to listen on every "
+                             "interface, put that address under bind");
+    if (http_takes_endpoint(node, node))
+        return REFUSE(error, "the node %s has one port for http and for its endpoint",
+                      quote(covey_text(node->name)).text);
+    for (size_t i = 0; i < config->node_count; i++) {
+        covey_status status = check_apart(node, &config->nodes[i], error);
+        if (status)
+            return status;
+    }
+    struct node_config *nodes =
+        config_grow(&config->memory, config->nodes, config->node_count, sizeof *node);
+    if (!nodes)
+        return FAIL_MEMORY(error);
+    nodes[config->node_count++] = *node;
+    config->nodes = nodes;
+    return COVEY_OK;
+}
+
+covey_status covey_config_add_node(covey_config *config, const char *name, const char *endpoint,
+                                   covey_error *error) {
+    struct node_config node;
+    struct value value = {.text = endpoint ? endpoint : ""};
+    value.written = value.text;
+    covey_status status = config_begin_node(config, name, &node, error);
+    if (!status)
+        status = value_store(option_find(&node_section, "endpoint"), value, &node, &config->memory,
+                             error);
+    return status ? status : config_add_node(config, &node, error);
+}
+
+/* The node with this machine's name, or else with the part of it before the first dot. */
+static const struct node_config *find_host(const covey_config *config, const char *host) {
+    const size_t sizes[] = {strlen(host), strcspn(host, ".")};
+    for (size_t pass = 0; pass < COUNT_OF(sizes); pass++) {
+        for (size_t i = 0; i < config->node_count; i++) {
+            const char *name = config->nodes[i].name;
+            if (strlen(name) == sizes[pass] && strncasecmp(name, host, sizes[pass]) == 0)
+                return &config->nodes[i];
+        }
+    }
+    return NULL;
+}
+
+static covey_status find_listed(const covey_config *config, const char *name,
+                                struct node_config *self, covey_error *error) {
+    char host[256] = "";
+    const struct node_config *found = find_node(config, name);
+    if (!name && config->node_count == 1)
+        found = config->nodes;
+    else if (!name && gethostname(host, sizeof host - 1) == 0)
+        found = find_host(config, host);
+    if (found) {
+        *self = *found;
+        return COVEY_OK;
+    }
+    struct suggestion names = {.wrong = name ? name : host};
+    for (size_t i = 0; i < config->node_count; i++)
+        suggestion_offer(&names, config->nodes[i].name);
+    struct quoted wrong = quote(covey_text(names.wrong));
+    if (!name)
+        return REFUSE(error, "no node is named like this host, %s; choose one with --node: %s",
+                      wrong.text, names.all);
+    if (names.nearest)
+        return REFUSE(error, "there is no node %s; did you mean %s?", wrong.text,
+                      quote(covey_text(names.nearest)).text);
+    return REFUSE(error, "there is no node %s; the nodes are %s", wrong.text, names.all);
+}
+
+static covey_status check_discovered(const char *endpoint, covey_error *error) {
+    if (!endpoint)
+        return REFUSE(error, "with discovery, give the endpoint at which others reach this node "
+                             "with --endpoint");
+    covey_status status = endpoint_check(endpoint, false, error);
+    if (!status && !is_reachable(endpoint))
+        return REFUSE(error, "other nodes cannot reach %s", quote(covey_text(endpoint)).text);
+    if (!status && strlen(endpoint) > LIMIT_NAME)
+        return REFUSE(error, "with discovery, an endpoint is at most %zu bytes", LIMIT_NAME);
+    return status;
+}
+
+covey_status config_find_self(const covey_config *config, const char *name,
+                              struct node_config *self, covey_error *error) {
+    covey_status status = COVEY_OK;
+    *self = (struct node_config){.name = ALONE};
+    value_store_defaults(&node_section, self);
+    if (config_discovers(config)) {
+        status = check_discovered(name, error);
+        self->name = self->endpoint = name;
+    } else if (config->node_count) {
+        status = find_listed(config, name, self, error);
+    } else if (name && strcmp(name, ALONE) != 0) {
+        status = REFUSE(error, "there is no node %s; the config lists no nodes",
+                        quote(covey_text(name)).text);
+    }
+    message_locate(error, status, config->file, config->node_count ? config->nodes[0].line : 0);
+    return status;
+}

@@ -1,0 +1,187 @@
+#include "config/options.h"
+
+#include "base/bounds.h"
+#include "config/message.h"
+
+#define MINUTE (60 * SECOND)
+#define HOUR (60 * MINUTE)
+#define TEN_YEARS (HOUR * 24 * 3650)
+#define TIB (UINT64_C(1) << 40)
+
+#define TOP(field) offsetof(covey_config, field)
+#define NODE(field) offsetof(struct node_config, field)
+#define GROUP(field) offsetof(struct group_config, field)
+#define SOURCE(field) offsetof(struct source_settings, field)
+#define DISCOVERY(field) offsetof(struct discovery_config, field)
+
+#define OPTIONS(table) .options = (table), .count = COUNT_OF(table)
+
+/* Each in the order of its enum. */
+static const char *const log_levels[] = {"error", "warning", "info", "debug", NULL};
+static const char *const evictions[] = {"lru", "fifo", "s3fifo", NULL};
+
+static const char *const source_types[] = {"sqlite", "zmq", NULL};
+
+static const struct option source_options[] = {
+    {"type", OPTION_WORD, SOURCE(type), .choices = source_types, .required = "*",
+     .help = "the kind of source"},
+    {"timeout", OPTION_DURATION, SOURCE(timeout), "30s", MILLISECOND, LIMIT_TIMEOUT,
+     .help = "how long one load may take"},
+    {"concurrency", OPTION_COUNT, SOURCE(concurrency), "16", 1, 1024,
+     .help = "how many loads run at once on each node"},
+    {"path", OPTION_PATH, SOURCE(path), .kinds = "sqlite", .required = "sqlite",
+     .help = "the database file"},
+    {"query", OPTION_TEXT, SOURCE(query), .kinds = "sqlite", .required = "sqlite",
+     .help = "the SELECT that finds one key"},
+    {"endpoint", OPTION_ENDPOINTS, SOURCE(endpoints), .kinds = "zmq", .required = "zmq",
+     .help = "where the loader listens"},
+    {"batch", OPTION_COUNT, SOURCE(batch), "0", 0, LIMIT_KEYS, .kinds = "zmq",
+     .help = "the most keys in one request to the loader"},
+};
+
+static const char *source_kind(const void *settings) {
+    return ((const struct source_settings *)settings)->type;
+}
+
+const struct section source_section = {"a source", "under a group's source",
+                                       OPTIONS(source_options), .kind = source_kind,
+                                       .unsettled = "a source needs a type"};
+
+static const struct option group_options[] = {
+    {"memory", OPTION_SIZE, GROUP(policy.memory), "64MiB", KIB, 1024 * TIB,
+     .help = "the group's budget on each node"},
+    {"max_entries", OPTION_BIG_COUNT, GROUP(policy.max_entries), "0", 0, 1000000000000,
+     .help = "the most entries on each node"},
+    {"max_value", OPTION_SIZE, GROUP(policy.max_value), NULL, 1, LIMIT_VALUE,
+     .help = "the size of the group's largest value"},
+    {"eviction", OPTION_CHOICE, GROUP(policy.eviction), "lru", .choices = evictions,
+     .help = "the rule for making room"},
+    {"ttl", OPTION_LIFETIME, GROUP(policy.ttl), "never", MILLISECOND, TEN_YEARS,
+     .help = "how long a value is fresh"},
+    {"ttl_jitter", OPTION_PERCENTAGE, GROUP(policy.ttl_jitter), "0", 0, 100,
+     .help = "the most by which a lifetime is shortened at random"},
+    {"negative_ttl", OPTION_DURATION, GROUP(policy.negative_ttl), "0", 0, TEN_YEARS,
+     .help = "how long not_found is remembered"},
+    {"stale_while_revalidate", OPTION_DURATION, GROUP(policy.stale_while_revalidate), "0", 0,
+     TEN_YEARS, .help = "how long an expired value is served while it is loaded again"},
+    {"stale_if_error", OPTION_DURATION, GROUP(policy.stale_if_error), "0", 0, TEN_YEARS,
+     .help = "how long an expired value is served while the source fails"},
+    {"hot_lease", OPTION_DURATION, GROUP(policy.hot_lease), "1s", 0, MINUTE,
+     .help = "how long other nodes may keep a copy of a hot key"},
+    {"source", OPTION_SECTION, GROUP(source), .section = &source_section,
+     .help = "where missing keys are loaded from"},
+};
+
+const struct section group_section = {"a group", "under a group's name in groups",
+                                      OPTIONS(group_options)};
+
+static const struct option node_options[] = {
+    {"endpoint", OPTION_ENDPOINT, NODE(endpoint), .required = "*",
+     .help = "where clients and other nodes reach it"},
+    {"bind", OPTION_ENDPOINT, NODE(bind), .listens = true, .help = "where the node listens"},
+    {"http", OPTION_ADDRESS, NODE(http), .listens = true, .help = "where the node serves HTTP"},
+    {"weight", OPTION_COUNT, NODE(weight), "1", 1, 100, .help = "the node's share of the keys"},
+};
+
+const struct section node_section = {"a node", "under a node's name in nodes",
+                                     OPTIONS(node_options)};
+
+static const struct option discovery_options[] = {
+    {"dns", OPTION_ADDRESS, DISCOVERY(dns), .help = "the name whose addresses are the nodes"},
+    {"etcd", OPTION_URL, DISCOVERY(etcd), .secret = true, .help = "the etcd that lists the nodes"},
+    {"prefix", OPTION_TEXT, DISCOVERY(prefix), "/covey/", .kinds = "etcd",
+     .help = "the start of the cluster's keys in etcd"},
+    {"interval", OPTION_DURATION, DISCOVERY(interval), "2s", 10 * MILLISECOND, HOUR,
+     .help = "the time between lookups, and before another try"},
+    {"lease", OPTION_DURATION, DISCOVERY(lease), "10s", SECOND, HOUR, .kinds = "etcd",
+     .help = "how long etcd lists a node that has gone silent"},
+};
+
+static const char *discovery_kind(const void *settings) {
+    const struct discovery_config *discovery = settings;
+    if (!discovery->dns == !discovery->etcd)
+        return NULL;
+    return discovery->dns ? "dns" : "etcd";
+}
+
+static const struct section discovery_section = {
+    "discovery", "under discovery", OPTIONS(discovery_options), .kind = discovery_kind,
+    .unsettled = "discovery needs either dns or etcd, and not both"};
+
+/* `nodes` comes after `discovery`, which rules them out, and `groups` after `max_value`, which they
+ * inherit. */
+static const struct option top_options[] = {
+    {"discovery", OPTION_SECTION, TOP(discovery), .section = &discovery_section,
+     .help = "how the members find each other"},
+    {"nodes", OPTION_NODES, TOP(nodes), .help = "the members of the cluster, by name"},
+    {"workers", OPTION_COUNT, TOP(workers), "0", 0, 256,
+     .help = "how many threads answer requests"},
+    {"ring_points", OPTION_COUNT, TOP(ring_points), "1024", 1, 16384,
+     .help = "a node's points on the ring for each unit of weight"},
+    {"down_after", OPTION_DURATION, TOP(down_after), "2s", 100 * MILLISECOND, 10 * MINUTE,
+     .help = "the silence after which a peer is down"},
+    {"handoff_rate", OPTION_RATE, TOP(handoff_rate), "64MiB", KIB, TIB,
+     .help = "how many bytes a second a node hands to new owners"},
+    {"handoff_time", OPTION_DURATION, TOP(handoff_time), "20s", 0, HOUR,
+     .help = "how long a hand-off may take"},
+    {"max_value", OPTION_SIZE, TOP(max_value), "16MiB", 1, LIMIT_VALUE,
+     .help = "the size of the largest value"},
+    {"log", OPTION_CHOICE, TOP(log), "info", .choices = log_levels, .help = "how much is logged"},
+    {"groups", OPTION_GROUPS, TOP(groups), .help = "the caches, by name"},
+};
+
+const struct section top_section = {"the top level", "at the top level", OPTIONS(top_options)};
+
+const struct section *const all_sections[] = {
+    &top_section, &group_section, &source_section, &node_section, &discovery_section, NULL,
+};
+
+const struct option *option_find(const struct section *section, const char *name) {
+    for (size_t i = 0; i < section->count; i++) {
+        if (strcmp(section->options[i].name, name) == 0)
+            return &section->options[i];
+    }
+    return NULL;
+}
+
+void option_explain_unknown(const struct section *section, const char *name, covey_error *error) {
+    struct quoted shown = quote(covey_text(name));
+    const struct section *const *home = all_sections;
+    while (*home && !option_find(*home, name))
+        home++;
+    struct suggestion names = {.wrong = name};
+    for (size_t i = 0; i < section->count; i++)
+        suggestion_offer(&names, section->options[i].name);
+
+    if (*home)
+        error_format(error, COVEY_BAD_REQUEST, "%s is not a setting of %s; it belongs %s",
+                     shown.text, section->name, (*home)->where);
+    else if (names.nearest)
+        error_format(error, COVEY_BAD_REQUEST, "unknown setting %s; did you mean \"%s\"?",
+                     shown.text, names.nearest);
+    else
+        error_format(error, COVEY_BAD_REQUEST, "unknown setting %s; %s takes %s", shown.text,
+                     section->name, names.all);
+}
+
+static bool lists(const char *words, const char *word) {
+    while (*words) {
+        size_t size = strcspn(words, " ");
+        if (bytes_are(bytes_of(words, size), word))
+            return true;
+        words += size + (words[size] == ' ');
+    }
+    return false;
+}
+
+covey_status option_check_kind(const struct option *option, const char *kind, covey_error *error) {
+    if (!option->kinds || lists(option->kinds, kind))
+        return COVEY_OK;
+    return REFUSE(error, "%s does not go with %s; it is a setting for %s", option->name, kind,
+                  option->kinds);
+}
+
+bool option_is_required(const struct option *option, const char *kind) {
+    return option->required &&
+           (lists(option->required, "*") || (kind && lists(option->required, kind)));
+}
