@@ -33,11 +33,28 @@ pkg_search_module(COVEY_MSGPACK REQUIRED IMPORTED_TARGET msgpack-c msgpack)
 file(GLOB core_sources CONFIGURE_DEPENDS src/*/*.c)
 file(GLOB cli_sources CONFIGURE_DEPENDS src/cli/*.c)
 list(FILTER core_sources EXCLUDE REGEX "/src/cli/[^/]*$")
-add_library(covey_core STATIC ${core_sources})
-target_include_directories(covey_core PUBLIC include src)
-target_compile_definitions(covey_core PUBLIC _GNU_SOURCE COVEY_VERSION="${PROJECT_VERSION}")
-target_link_libraries(covey_core PUBLIC PkgConfig::COVEY_LIBRARIES PkgConfig::COVEY_MSGPACK
-                                        Threads::Threads m)
+add_library(covey_objects OBJECT ${core_sources})
+target_include_directories(covey_objects PUBLIC include src)
+target_compile_definitions(covey_objects PUBLIC _GNU_SOURCE COVEY_VERSION="${PROJECT_VERSION}")
+target_link_libraries(covey_objects PUBLIC PkgConfig::COVEY_LIBRARIES PkgConfig::COVEY_MSGPACK
+                                           Threads::Threads m)
+# Calls between public functions stay direct, as they would be outside a shared library.
+target_compile_options(covey_objects PRIVATE -fno-semantic-interposition)
+
+# For the program and the tests, which also call what libcovey hides.
+add_library(covey_core STATIC)
+target_link_libraries(covey_core PUBLIC covey_objects)
+
+# libcovey exports the functions marked COVEY_API and nothing else.
+add_library(covey SHARED)
+add_library(covey::covey ALIAS covey)
+target_include_directories(covey INTERFACE $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include>)
+target_link_libraries(covey PRIVATE covey_objects)
+set_target_properties(covey PROPERTIES VERSION ${PROJECT_VERSION}
+                                       SOVERSION ${PROJECT_VERSION_MAJOR})
+if(NOT COVEY_SANITIZE) # Clang leaves a sanitizer's functions for the program to bring
+  target_link_options(covey PRIVATE LINKER:--no-undefined)
+endif()
 
 if(cli_sources)
   add_executable(covey_cli ${cli_sources})
