@@ -4,6 +4,17 @@
 #include "config/message.h"
 #include "source/source.h"
 
+/* A source names the file that it cannot open, and does not know where the path came from. */
+static void withhold_path(const covey_config *config, const char *path, covey_error *error) {
+    const struct withheld *withheld = config->withheld;
+    while (withheld && withheld->path != path)
+        withheld = withheld->next;
+    const char *found = withheld ? strstr(error->message, withheld->path) : NULL;
+    if (found)
+        error_format(error, error->status, "%.*s%s%s", (int)(found - error->message),
+                     error->message, withheld->written, found + strlen(withheld->path));
+}
+
 covey_status config_check_sources(const covey_config *config, const struct log *log,
                                   covey_error *error) {
     for (size_t i = 0; i < config->group_count; i++) {
@@ -12,6 +23,7 @@ covey_status config_check_sources(const covey_config *config, const struct log *
         covey_status status =
             group->source.type ? source_check(&group->source, log, &cause) : COVEY_OK;
         if (status) {
+            withhold_path(config, group->source.path, &cause);
             error_format(error, status, "group %s: %s", quote(covey_text(group->name)).text,
                          cause.message);
             message_locate(error, status, config->file, group->source.line);

@@ -35,6 +35,13 @@ struct discovery_config {
     micros lease;    /* how long etcd lists a node that has stopped renewing */
 };
 
+/* A path that came from the environment, and what a message shows in its place. */
+struct withheld {
+    const char *path;
+    const char *written;
+    const struct withheld *next;
+};
+
 struct covey_config {
     const char *file; /* as the user named it, for messages */
     struct node_config *nodes;
@@ -53,6 +60,7 @@ struct covey_config {
 
     covey_logger *logger;
     void *logger_context;
+    const struct withheld *withheld;
     struct config_memory *memory; /* all that the pointers above lead to */
 };
 

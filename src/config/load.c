@@ -71,6 +71,17 @@ static covey_status collect(struct loader *loader, const struct section *section
     return merge ? collect_merged(loader, section, merge->next, keys) : COVEY_OK;
 }
 
+static covey_status withhold(covey_config *config, const char *path, const char *written,
+                             covey_error *error) {
+    struct withheld *withheld = config_allocate(&config->memory, sizeof *withheld);
+    const char *copy = config_copy(&config->memory, covey_text(written));
+    if (!withheld || !copy)
+        return FAIL_MEMORY(error);
+    *withheld = (struct withheld){path, copy, config->withheld};
+    config->withheld = withheld;
+    return COVEY_OK;
+}
+
 static covey_status read_value(struct loader *loader, const struct option *option,
                                const struct item *item, void *settings) {
     loader->line = item->line;
@@ -82,6 +93,9 @@ static covey_status read_value(struct loader *loader, const struct option *optio
     if (!status)
         status = value_store(option, (struct value){text.data, item->text, loader->path}, settings,
                              &loader->config->memory, loader->error);
+    if (!status && option->type == OPTION_PATH && strcmp(text.data, item->text) != 0)
+        status = withhold(loader->config, *(const char **)((char *)settings + option->offset),
+                          item->text, loader->error);
     buffer_free(&text);
     return status;
 }
@@ -118,7 +132,7 @@ static covey_status read_node(struct loader *loader, const struct item *key) {
 }
 
 static covey_status read_group(struct loader *loader, const struct item *key) {
-    /* Left to the next check, `memory: 1GiB` that lost its indent would be called a bad group. */
+    /* A line such as `memory: 1GiB` that has lost its indent. */
     if (key->next->kind == ITEM_TEXT && option_find(&group_section, key->text))
         return REFUSE(loader->error, "%s belongs %s", key->text, group_section.where);
     struct group_config group;

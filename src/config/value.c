@@ -93,7 +93,7 @@ static covey_status store_duration(const struct assignment *to) {
 
 static covey_status store_percentage(const struct assignment *to) {
     double share;
-    if (!units_read_percentage(to->value.text, &share) || share > 1)
+    if (!units_read_percentage(to->value.text, &share) || share * 100 > (double)to->option->most)
         return expect(to, "a percentage from 0% to 100%");
     *(double *)to->field = share;
     return COVEY_OK;
