@@ -223,17 +223,19 @@ static covey_status check_discovered(const char *endpoint, covey_error *error) {
 covey_status config_find_self(const covey_config *config, const char *name,
                               struct node_config *self, covey_error *error) {
     covey_status status = COVEY_OK;
+    unsigned line = 0;
     *self = (struct node_config){.name = ALONE};
     value_store_defaults(&node_section, self);
     if (config_discovers(config)) {
         status = check_discovered(name, error);
         self->name = self->endpoint = name;
     } else if (config->node_count) {
+        line = config->nodes[0].line;
         status = find_listed(config, name, self, error);
     } else if (name && strcmp(name, ALONE) != 0) {
         status = REFUSE(error, "there is no node %s; the config lists no nodes",
                         quote(covey_text(name)).text);
     }
-    message_locate(error, status, config->file, config->node_count ? config->nodes[0].line : 0);
+    message_locate(error, status, config->file, line);
     return status;
 }
