@@ -1,0 +1,86 @@
+# shellcheck shell=bash
+# Part of ./dev: finds what a job needs, and installs what is missing.
+
+# Each line is a Debian package and a command that succeeds if it, or its like, is there.
+# Names with | between them are one package in different releases.
+build_packages=(
+    'build-essential have_compiler'
+    'cmake have cmake'
+    'pkg-config have pkg-config'
+    'libzmq3-dev have_library libzmq'
+    'libczmq-dev have_library libczmq'
+    'libmsgpack-c-dev|libmsgpack-dev have_library msgpack-c msgpack'
+    'libyaml-dev have_library yaml-0.1'
+    'libxxhash-dev have_library libxxhash'
+    'libsqlite3-dev have_library sqlite3'
+    'libcjson-dev have_library libcjson'
+    'libcmocka-dev have_library cmocka'
+)
+demo_packages=('sqlite3 have sqlite3')
+python_packages=('python3-venv have_venv')
+test_packages=("${demo_packages[@]}" "${python_packages[@]}")
+lint_packages=(
+    'clang-format have clang-format'
+    'clang-tidy have clang-tidy'
+    'shellcheck have shellcheck'
+)
+
+have() { command -v "$1" >/dev/null; }
+
+have_compiler() { have make && "${CC:-cc}" -E - <<<'#include <stdio.h>' >/dev/null; }
+
+have_venv() { python3 -c 'import ensurepip, venv'; }
+
+have_library() {
+    local name
+    for name; do
+        if pkg-config --exists "$name"; then return; fi
+    done
+    return 1
+}
+
+# Prints the first of the names that apt knows, or else the last.
+apt_name() {
+    local name
+    for name in ${1//|/ }; do
+        if [[ $(apt-cache show "$name" 2>/dev/null) ]]; then break; fi
+    done
+    echo "$name"
+}
+
+need_packages() {
+    local line words missing=() names=() as_root=()
+    for line; do
+        read -ra words <<<"$line"
+        "${words[@]:1}" 2>/dev/null || missing+=("${words[0]}")
+    done
+    ((${#missing[@]})) || return 0
+
+    have apt-get || fail "please install these, by their names on Debian: ${missing[*]##*|}"
+    if (($(id -u) != 0)); then
+        have sudo || fail "please run as root: apt-get install ${missing[*]##*|}"
+        as_root=(sudo)
+    fi
+    say "Installing with apt: ${missing[*]##*|}"
+    # A new machine may still be running its own updates, and one dead source need not stop us.
+    local apt=("${as_root[@]}" env DEBIAN_FRONTEND=noninteractive
+        apt-get -qq -o DPkg::Lock::Timeout=300)
+    "${apt[@]}" update || say "Going on with the package lists as they are"
+    for line in "${missing[@]}"; do names+=("$(apt_name "$line")"); done
+    "${apt[@]}" install --yes --no-install-recommends "${names[@]}" >/dev/null ||
+        fail "apt could not install: ${names[*]}"
+}
+
+# Makes .venv again when its requirements have changed or the checkout has moved.
+need_venv() {
+    local wanted
+    wanted="$PWD $(cat tests/requirements.txt bindings/python/pyproject.toml | cksum)"
+    if [[ -x .venv/bin/python && -f .venv/installed && $(<.venv/installed) == "$wanted" ]]; then
+        return
+    fi
+    say "Installing bindings/python and tests/requirements.txt into .venv/"
+    python3 -m venv --clear .venv
+    .venv/bin/python -m pip install --quiet --disable-pip-version-check \
+        --requirement tests/requirements.txt --editable bindings/python
+    echo "$wanted" >.venv/installed
+}
