@@ -1,0 +1,35 @@
+/* One request of the client, from its frame to its reply. The public calls are built on this, and
+ * so is the command line where it shows more than they return. */
+#ifndef COVEY_CLIENT_CALL_H
+#define COVEY_CLIENT_CALL_H
+
+#include "wire/reply.h"
+
+#include <covey/client.h>
+
+enum call_kind {
+    CALL_QUERY, /* about the node: it has no arguments and no options */
+    CALL_GET,   /* the only one that can give COVEY_NOT_FOUND */
+    CALL_GET_MANY,
+    CALL_WRITE,
+};
+
+/* Starts a request. The caller appends `arguments` values to the buffer and then, except in a
+ * query, calls call_options. */
+struct buffer *call_begin(covey_client *client, enum call_kind kind, const char *operation,
+                          size_t arguments);
+
+/* Starts the options. The caller appends `count` pairs; timeout_ms is added when it is sent. */
+void call_options(covey_client *client, size_t count);
+
+/* Sends the request, failing over as <covey/client.h> describes, and returns the reply's status.
+ * With COVEY_OK, `*result` lasts until call_end or the next call. */
+covey_status call_send(covey_client *client, const msgpack_object **result, covey_error *error);
+
+/* Frees the reply, which may be large, and returns `status`. */
+covey_status call_end(covey_client *client, covey_status status);
+
+/* The failure of a call whose result does not have the shape that the protocol gives it. */
+covey_status call_fail_malformed(covey_client *client, covey_error *error);
+
+#endif
