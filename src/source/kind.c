@@ -1,6 +1,7 @@
 #include "source/kind.h"
 
 #include "base/thread.h"
+#include "base/units.h"
 
 static bool is_stopping(const struct job *job) {
     return bell_wait(job->stop, 0);
@@ -21,8 +22,8 @@ void job_give_up(const struct job *job, const char *cause) {
         if (stopping)
             load_fail_stopped(job->loads[i]);
         else
-            load_fail(job->loads[i], COVEY_TIMEOUT, "%s after the source's timeout of %gs", cause,
-                      (double)job->settings->timeout / SECOND);
+            load_fail(job->loads[i], COVEY_TIMEOUT, "%s after the source's timeout of %s", cause,
+                      units_write_duration(job->settings->timeout).text);
     }
 }
 

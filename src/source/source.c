@@ -7,6 +7,7 @@
 
 #include "base/bytes.h"
 #include "base/thread.h"
+#include "base/units.h"
 #include "source/kind.h"
 
 #include <stdlib.h>
@@ -109,9 +110,9 @@ static void run_job(struct runner *runner, size_t count) {
 static void fail_overdue(const struct source_settings *settings, struct list *loads) {
     LIST_EACH (at, loads) {
         load_fail(load_at(at), COVEY_TIMEOUT,
-                  "the source is busy: the load waited for more than its timeout of %gs, with "
+                  "the source is busy: the load waited for more than its timeout of %s, with "
                   "concurrency %u",
-                  (double)settings->timeout / SECOND, settings->concurrency);
+                  units_write_duration(settings->timeout).text, settings->concurrency);
     }
 }
 

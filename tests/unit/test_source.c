@@ -1,0 +1,219 @@
+/* The queue and its threads, with a getter for a source. */
+#include "unit/source_rig.h"
+
+#include "base/thread.h"
+
+#include <dirent.h>
+#include <stdio.h>
+
+/* Holds every getter until it is opened. */
+struct gate {
+    int bell;
+    atomic_uint entered;
+};
+
+static void gated(void *context, covey_bytes key, covey_load *load) {
+    struct gate *gate = context;
+    gate->entered++;
+    bell_wait(gate->bell, clock_now() + FOREVER);
+    covey_load_give(load, key);
+}
+
+static struct source_rig *start_gated(struct gate *gate, unsigned concurrency, micros timeout) {
+    *gate = (struct gate){.bell = bell_open()};
+    return rig_start((struct source_settings){.type = "getter",
+                                              .getter = gated,
+                                              .getter_context = gate,
+                                              .concurrency = concurrency,
+                                              .timeout = timeout});
+}
+
+static void finish_gated(struct gate *gate, struct source_rig *rig) {
+    rig_free(rig);
+    bell_close(gate->bell);
+}
+
+static unsigned source_threads(void) {
+    unsigned count = 0;
+    DIR *tasks = opendir("/proc/self/task");
+    for (const struct dirent *task; tasks && (task = readdir(tasks));) {
+        char text[300];
+        snprintf(text, sizeof text, "/proc/self/task/%s/comm", task->d_name);
+        FILE *file = fopen(text, "re");
+        if (file) {
+            count += fgets(text, sizeof text, file) && strcmp(text, "covey-source\n") == 0;
+            fclose(file);
+        }
+    }
+    if (tasks)
+        closedir(tasks);
+    return count;
+}
+
+/* It runs first: a thread of an earlier test may be listed for a moment after it is joined. */
+TEST(threads_start_on_demand_up_to_the_concurrency) {
+    struct gate gate;
+    struct source_rig *rig = start_gated(&gate, 4, 0);
+    assert_int_equal(source_threads(), 0);
+    rig_begin(rig, LITERAL("first"));
+    assert_int_equal(source_threads(), 1);
+    for (int i = 0; i < 50; i++)
+        rig_begin(rig, LITERAL("more"));
+    await_count(&gate.entered, 4);
+    assert_int_equal(source_threads(), 4);
+    assert_int_equal(gate.entered, 4);
+
+    bell_ring(gate.bell);
+    await_count(&rig->finished, 51);
+    assert_loaded(&rig->loads[50], LITERAL("more"));
+    finish_gated(&gate, rig);
+}
+
+TEST(idle_threads_are_woken_for_loads_that_come_together) {
+    struct gate gate;
+    struct source_rig *rig = start_gated(&gate, 8, 0);
+    for (unsigned round = 1; round <= 100; round++) {
+        for (int i = 0; i < 8; i++)
+            rig_stage(rig, LITERAL("key"));
+        rig_submit(rig);
+        await_count(&gate.entered, 8 * round);
+        bell_ring(gate.bell);
+        await_count(&rig->finished, 8 * round);
+        bell_clear(gate.bell);
+    }
+    assert_int_equal(gate.entered, 800);
+    finish_gated(&gate, rig);
+}
+
+static void by_key(void *context, covey_bytes key, covey_load *load) {
+    static const char large[RIG_MAX_VALUE + 1];
+    (void)context;
+    if (bytes_are(key, "fails"))
+        covey_load_fail(load, "no luck");
+    if (bytes_are(key, "large"))
+        covey_load_give(load, bytes_of(large, sizeof large));
+    if (bytes_are(key, "brief")) {
+        covey_load_give(load, LITERAL("a\0b"));
+        covey_load_set_ttl(load, 250);
+    }
+}
+
+TEST(a_getters_answers_come_back) {
+    struct source_rig *rig =
+        rig_start((struct source_settings){.type = "getter", .getter = by_key});
+    const covey_load *brief = rig_load(rig, LITERAL("brief"));
+    assert_loaded(brief, LITERAL("a\0b"));
+    assert_int_equal(brief->ttl, 250 * MILLISECOND);
+    assert_int_equal(rig_load(rig, LITERAL("other"))->status, COVEY_NOT_FOUND);
+    assert_failed(rig_load(rig, LITERAL("fails")), COVEY_SOURCE_ERROR, "no luck");
+    assert_failed(rig_load(rig, LITERAL("large")), COVEY_TOO_LARGE, "max_value");
+    rig_free(rig);
+}
+
+TEST(late_loads_time_out_and_those_still_queued_never_run) {
+    const micros timeout = 500 * MILLISECOND;
+    struct gate gate;
+    struct source_rig *rig = start_gated(&gate, 1, timeout);
+    covey_load *running = rig_begin(rig, LITERAL("running"));
+    await_count(&gate.entered, 1);
+    covey_load *queued = rig_begin(rig, LITERAL("queued"));
+    bell_wait(-1, clock_now() + timeout + MILLISECOND);
+    bell_ring(gate.bell);
+    assert_failed(rig_await(rig, running), COVEY_TIMEOUT, "timeout of 500ms");
+    assert_failed(rig_await(rig, queued), COVEY_TIMEOUT, "the source is busy");
+    assert_int_equal(gate.entered, 1);
+    finish_gated(&gate, rig);
+}
+
+struct opener {
+    struct gate *gate;
+    struct source_rig *rig;
+    struct source *source;
+    covey_load refused;
+};
+
+static void *open_once_stopping(void *argument) {
+    struct opener *opener = argument;
+    while (opener->rig->finished == 0)
+        bell_wait(-1, clock_now() + MILLISECOND);
+    struct list loads;
+    list_init(&loads);
+    load_init(&opener->refused, LITERAL("refused"), RIG_MAX_VALUE);
+    list_append(&loads, &opener->refused.link);
+    source_submit(opener->source, &loads);
+    bell_ring(opener->gate->bell);
+    return list_take(&loads);
+}
+
+TEST(stopping_fails_the_queue_refuses_more_and_waits_for_getters) {
+    struct gate gate;
+    struct source_rig *rig = start_gated(&gate, 1, 0);
+    const covey_load *running = rig_begin(rig, LITERAL("running"));
+    await_count(&gate.entered, 1);
+    const covey_load *queued = rig_begin(rig, LITERAL("queued"));
+
+    struct opener opener = {.gate = &gate, .rig = rig, .source = rig->source};
+    pthread_t thread;
+    void *left_in_list;
+    assert_true(thread_start(&thread, "opener", open_once_stopping, &opener));
+    rig_stop_source(rig);
+    pthread_join(thread, &left_in_list);
+
+    assert_loaded(running, LITERAL("running"));
+    assert_failed(queued, COVEY_UNAVAILABLE, "stopping");
+    assert_ptr_equal(left_in_list, &opener.refused.link);
+    assert_failed(&opener.refused, COVEY_UNAVAILABLE, "stopping");
+    load_clear(&opener.refused);
+    finish_gated(&gate, rig);
+}
+
+struct relay {
+    struct source *source;
+    atomic_uint laps;
+};
+
+static void submit_again(void *context, struct list *loads) {
+    struct relay *relay = context;
+    if (++relay->laps < 100)
+        source_submit(relay->source, loads);
+    list_init(loads);
+}
+
+TEST(the_host_may_submit_while_it_takes_loads_back) {
+    struct relay relay = {0};
+    struct source_settings settings = {
+        .type = "getter", .getter = by_key, .concurrency = 1, .timeout = FOREVER};
+    struct source_host host = {.finished = submit_again, .context = &relay};
+    assert_int_equal(source_new(&settings, &host, &relay.source, NULL), COVEY_OK);
+    covey_load load;
+    struct list loads;
+    list_init(&loads);
+    load_init(&load, LITERAL("other"), RIG_MAX_VALUE);
+    list_append(&loads, &load.link);
+    source_submit(relay.source, &loads);
+    await_count(&relay.laps, 100);
+    source_destroy(relay.source);
+    assert_int_equal(relay.laps, 100);
+}
+
+TEST(settings_without_a_kind_or_a_getter_are_refused) {
+    covey_error error;
+    assert_int_equal(source_check(&(struct source_settings){.type = "tape"}, NULL, &error),
+                     COVEY_BAD_REQUEST);
+    assert_contains(error.message, "\"tape\"");
+    assert_int_equal(source_check(&(struct source_settings){.type = "getter"}, NULL, NULL),
+                     COVEY_BAD_REQUEST);
+}
+
+int main(void) {
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(threads_start_on_demand_up_to_the_concurrency),
+        cmocka_unit_test(idle_threads_are_woken_for_loads_that_come_together),
+        cmocka_unit_test(a_getters_answers_come_back),
+        cmocka_unit_test(late_loads_time_out_and_those_still_queued_never_run),
+        cmocka_unit_test(stopping_fails_the_queue_refuses_more_and_waits_for_getters),
+        cmocka_unit_test(the_host_may_submit_while_it_takes_loads_back),
+        cmocka_unit_test(settings_without_a_kind_or_a_getter_are_refused),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}

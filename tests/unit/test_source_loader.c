@@ -1,0 +1,203 @@
+/* The zmq source, against real sockets. */
+#include "unit/source_rig.h"
+
+#include "base/thread.h"
+
+#include <stdio.h>
+#include <unistd.h>
+
+#define ENDPOINTS(...)                                                                             \
+    .type = "zmq",                                                                                 \
+    .endpoints = {(const char *[]){__VA_ARGS__}, COUNT_OF(((const char *[]){__VA_ARGS__}))}
+
+TEST(a_get_carries_the_group_the_key_and_the_timeout) {
+    struct mock loader = {.handle = mock_echo, .endpoint = {"tcp://127.0.0.1:*"}};
+    mock_start(&loader);
+    struct source_rig *rig = rig_start((struct source_settings){ENDPOINTS(loader.endpoint.text)});
+    assert_loaded(rig_load(rig, LITERAL("\0\xff")), LITERAL("\0\xff"));
+    assert_loaded(rig_load(rig, LITERAL("Tom")), LITERAL("Tom"));
+    assert_contains(mock_latest(&loader), ",\"get\",\"users\",\"Tom\",{\"timeout_ms\":5");
+    rig_free(rig);
+    mock_stop(&loader);
+}
+
+TEST(loads_that_wait_together_are_one_mget_and_a_lone_one_goes_at_once) {
+    struct mock loader = {.handle = mock_echo};
+    mock_start(&loader);
+    struct source_rig *rig = rig_start(
+        (struct source_settings){ENDPOINTS(loader.endpoint.text), .batch = 100, .concurrency = 4});
+    assert_loaded(rig_load(rig, LITERAL("Tom")), LITERAL("Tom"));
+    assert_contains(mock_latest(&loader), ",\"mget\",\"users\",[\"Tom\"],");
+
+    char keys[950][8];
+    for (size_t i = 0; i < COUNT_OF(keys); i++) {
+        snprintf(keys[i], sizeof keys[i], "%zu", i);
+        rig_stage(rig, covey_text(keys[i]));
+    }
+    rig_submit(rig);
+    for (size_t i = 0; i < COUNT_OF(keys); i++)
+        assert_loaded(rig_await(rig, &rig->loads[1 + i]), covey_text(keys[i]));
+    assert_int_equal(loader.requests, 1 + 10);
+    rig_free(rig);
+    mock_stop(&loader);
+}
+
+TEST(a_loader_that_is_down_is_named_logged_once_and_used_when_it_returns) {
+    struct mock loader = {.handle = mock_echo};
+    mock_start(&loader);
+    mock_stop(&loader);
+    struct source_rig *rig = rig_start((struct source_settings){ENDPOINTS(loader.endpoint.text)});
+    assert_failed(rig_load(rig, LITERAL("a")), COVEY_SOURCE_ERROR, loader.endpoint.text);
+    assert_failed(rig_load(rig, LITERAL("a")), COVEY_SOURCE_ERROR, "has nothing listening");
+    assert_int_equal(rig->warnings, 1);
+    mock_start(&loader);
+    assert_loaded(rig_load(rig, LITERAL("a")), LITERAL("a"));
+    assert_int_equal(rig->notes, 1);
+    assert_int_equal(loader.requests, 1);
+    rig_free(rig);
+    mock_stop(&loader);
+}
+
+TEST(a_loader_that_dies_during_a_load_fails_it_and_is_not_sent_it_again) {
+    struct mock loader = {.handle = mock_die};
+    mock_start(&loader);
+    struct source_rig *rig = rig_start((struct source_settings){ENDPOINTS(loader.endpoint.text)});
+    assert_failed(rig_load(rig, LITERAL("a")), COVEY_SOURCE_ERROR,
+                  "closed the connection during a load");
+    mock_stop(&loader);
+    loader.handle = mock_echo;
+    mock_start(&loader);
+    assert_loaded(rig_load(rig, LITERAL("b")), LITERAL("b"));
+    assert_int_equal(loader.requests, 2);
+    rig_free(rig);
+    mock_stop(&loader);
+}
+
+TEST(a_load_passes_over_loaders_that_refuse_die_babble_or_are_frozen) {
+    covey_bytes rubbish = LITERAL("\x91");
+    struct mock mocks[] = {
+        {.handle = mock_die}, {.handle = mock_canned, .context = &rubbish}, {.handle = mock_echo}};
+    for (size_t i = 0; i < COUNT_OF(mocks); i++)
+        mock_start(&mocks[i]);
+    struct endpoint refusing;
+    struct endpoint frozen;
+    int ports[] = {dead_port(false, &refusing), dead_port(true, &frozen)};
+    struct source_rig *rig = rig_start(
+        (struct source_settings){ENDPOINTS(refusing.text, mocks[0].endpoint.text, frozen.text,
+                                           mocks[1].endpoint.text, mocks[2].endpoint.text)});
+    assert_loaded(rig_load(rig, LITERAL("a")), LITERAL("a"));
+    assert_int_equal(rig->warnings, 4);
+    rig_free(rig);
+    for (size_t i = 0; i < COUNT_OF(mocks); i++) {
+        assert_int_equal(mocks[i].requests, 1);
+        mock_stop(&mocks[i]);
+    }
+    close(ports[0]);
+    close(ports[1]);
+}
+
+TEST(with_every_loader_failing_the_error_tells_of_each) {
+    covey_bytes rubbish = LITERAL("\x91");
+    struct mock babbler = {.handle = mock_canned, .context = &rubbish};
+    mock_start(&babbler);
+    struct endpoint refusing;
+    int port = dead_port(false, &refusing);
+    struct source_rig *rig =
+        rig_start((struct source_settings){ENDPOINTS(refusing.text, babbler.endpoint.text)});
+    const covey_load *load = rig_load(rig, LITERAL("a"));
+    assert_failed(load, COVEY_SOURCE_ERROR, "has nothing listening; the loader at ipc://");
+    assert_contains(load->message, "sent a malformed reply: a reply is [id, status, result]");
+    rig_free(rig);
+    mock_stop(&babbler);
+    close(port);
+}
+
+TEST(loaders_take_turns_and_a_busy_one_is_spared) {
+    struct mock first = {.handle = mock_echo};
+    struct mock second = {.handle = mock_echo};
+    mock_start(&first);
+    mock_start(&second);
+    struct source_rig *rig = rig_start((struct source_settings){
+        ENDPOINTS(first.endpoint.text, second.endpoint.text), .concurrency = 2});
+    for (int i = 0; i < 20; i++)
+        assert_loaded(rig_load(rig, LITERAL("a")), LITERAL("a"));
+    assert_int_equal(first.requests, 10);
+
+    first.frozen = true;
+    const covey_load *stuck = rig_begin(rig, LITERAL("stuck"));
+    await_count(&first.requests, 11);
+    for (int i = 0; i < 20; i++)
+        assert_loaded(rig_load(rig, LITERAL("a")), LITERAL("a"));
+    assert_int_equal(second.requests, 30);
+
+    rig_stop_source(rig);
+    assert_failed(stuck, COVEY_UNAVAILABLE, "stopping");
+    assert_int_equal(rig->warnings, 0);
+    rig_free(rig);
+    mock_stop(&first);
+    mock_stop(&second);
+}
+
+TEST(one_of_several_loaders_is_used_again_after_it_returns) {
+    struct mock first = {.handle = mock_echo};
+    struct mock second = {.handle = mock_echo};
+    mock_start(&first);
+    mock_stop(&first);
+    mock_start(&second);
+    struct source_rig *rig =
+        rig_start((struct source_settings){ENDPOINTS(first.endpoint.text, second.endpoint.text)});
+    assert_loaded(rig_load(rig, LITERAL("a")), LITERAL("a"));
+    mock_start(&first);
+    while (first.requests == 0) {
+        bell_wait(-1, clock_now() + 10 * MILLISECOND);
+        assert_loaded(rig_load(rig, LITERAL("a")), LITERAL("a"));
+    }
+    rig_free(rig);
+    mock_stop(&first);
+    mock_stop(&second);
+}
+
+static enum mock_action answer_first_late(struct mock *mock, const struct mock_request *request,
+                                          struct buffer *reply) {
+    mock_echo(mock, request, reply);
+    return mock->requests == 1 ? MOCK_HOLD : MOCK_RELEASE;
+}
+
+TEST(a_slow_load_times_out_and_its_reply_is_not_taken_for_the_next) {
+    struct mock loader = {.handle = answer_first_late};
+    mock_start(&loader);
+    struct source_rig *rig =
+        rig_start((struct source_settings){ENDPOINTS(loader.endpoint.text), .timeout = 2 * SECOND});
+    assert_failed(rig_load(rig, LITERAL("slow")), COVEY_TIMEOUT,
+                  "had not answered after the source's timeout of 2s");
+    assert_loaded(rig_load(rig, LITERAL("next")), LITERAL("next"));
+    rig_free(rig);
+    mock_stop(&loader);
+}
+
+TEST(check_wants_well_formed_endpoints_and_no_running_loader) {
+    covey_error error;
+    struct source_settings settings = {ENDPOINTS("ipc://nobody", "localhost:7100")};
+    assert_int_equal(source_check(&settings, NULL, &error), COVEY_BAD_REQUEST);
+    assert_contains(error.message, "\"localhost:7100\" is not an endpoint");
+    settings.endpoints.count = 1;
+    assert_int_equal(source_check(&settings, NULL, NULL), COVEY_OK);
+    settings.endpoints.count = 0;
+    assert_int_equal(source_check(&settings, NULL, NULL), COVEY_BAD_REQUEST);
+}
+
+int main(void) {
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(a_get_carries_the_group_the_key_and_the_timeout),
+        cmocka_unit_test(loads_that_wait_together_are_one_mget_and_a_lone_one_goes_at_once),
+        cmocka_unit_test(a_loader_that_is_down_is_named_logged_once_and_used_when_it_returns),
+        cmocka_unit_test(a_loader_that_dies_during_a_load_fails_it_and_is_not_sent_it_again),
+        cmocka_unit_test(a_load_passes_over_loaders_that_refuse_die_babble_or_are_frozen),
+        cmocka_unit_test(with_every_loader_failing_the_error_tells_of_each),
+        cmocka_unit_test(loaders_take_turns_and_a_busy_one_is_spared),
+        cmocka_unit_test(one_of_several_loaders_is_used_again_after_it_returns),
+        cmocka_unit_test(a_slow_load_times_out_and_its_reply_is_not_taken_for_the_next),
+        cmocka_unit_test(check_wants_well_formed_endpoints_and_no_running_loader),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
