@@ -1,0 +1,65 @@
+"""Version 1 of the wire protocol: its limits, and how keys, times and frames are written."""
+
+import math
+from datetime import timedelta
+from typing import Any, TypeAlias
+
+import msgpack
+
+Key: TypeAlias = str | bytes | int
+Seconds: TypeAlias = float | timedelta
+Reply: TypeAlias = tuple[int | None, str, Any]
+
+VERSION = 1
+DEFAULT_TIMEOUT = 5.0
+MAX_KEYS = 10_000
+MAX_TIMEOUT = 3600.0
+MAX_FRAME = 128 * 1024 * 1024  # past this a node drops the connection and says nothing
+
+
+def key_bytes(key: object) -> bytes:
+    """A key as the node sees it: text in UTF-8, an integer as its decimal text."""
+    if isinstance(key, str):
+        return key.encode()
+    if isinstance(key, bytes):
+        return key
+    if isinstance(key, int) and not isinstance(key, bool):
+        return b"%d" % key
+    raise TypeError(f"a key is str, bytes or int, not {type(key).__name__}")
+
+
+def seconds(time: Seconds) -> float:
+    return time.total_seconds() if isinstance(time, timedelta) else time
+
+
+def checked_timeout(timeout: Seconds) -> float:
+    span = seconds(timeout)
+    if not 0 < span <= MAX_TIMEOUT:
+        raise ValueError(f"a timeout is above 0 and at most {MAX_TIMEOUT:g} seconds, not {span}")
+    return span
+
+
+def ttl_ms(ttl: Seconds) -> int:
+    """A lifetime in milliseconds. Only 0 gives 0, which has a meaning of its own."""
+    span = seconds(ttl)
+    if not 0 <= span < math.inf:
+        raise ValueError(f"a ttl is a finite number of seconds and not negative, not {span}")
+    return max(1, round(span * 1000)) if span else 0
+
+
+def pack(message: object) -> bytes:
+    frame: bytes = msgpack.packb(message)
+    return frame
+
+
+def unpack_reply(frame: bytes) -> Reply:
+    """Raises ValueError if the frame is not a reply."""
+    reply = msgpack.unpackb(frame, unicode_errors="replace")
+    if (
+        type(reply) is not list
+        or len(reply) < 3
+        or type(reply[1]) is not str
+        or not (type(reply[0]) is int or reply[0] is None)
+    ):
+        raise ValueError("not [id, status, result]")
+    return reply[0], reply[1], reply[2]
