@@ -1,0 +1,68 @@
+"""Fixtures for tests against real node processes. A node that crashes fails its test."""
+
+import contextlib
+
+import pytest
+from helpers import GROUP, Dealer, Origin
+
+from covey.testing import Cluster, find_binary
+
+
+@pytest.fixture(scope="session")
+def binary():
+    """The path of the `covey` program."""
+    return find_binary()
+
+
+@pytest.fixture
+def cleanup():
+    with contextlib.ExitStack() as stack:
+        yield stack
+
+
+@pytest.fixture
+def origin(cleanup):
+    """The source of the group that `start` makes."""
+    return cleanup.enter_context(Origin())
+
+
+@pytest.fixture
+def make_cluster(cleanup, tmp_path):
+    """make_cluster(groups, nodes=3, **settings) gives a cluster in tmp_path, not yet started."""
+
+    def make(groups, nodes=3, **settings):
+        # Only a test about silence wants a node that is starved of CPU to count as down.
+        settings = {"workers": 2, "down_after": "20s"} | settings
+        cluster = Cluster(groups, nodes, settings=settings, directory=tmp_path)
+        cleanup.callback(show_logs, cluster)
+        cleanup.callback(cluster.close)
+        return cluster
+
+    return make
+
+
+@pytest.fixture
+def start(make_cluster, origin, cleanup):
+    """start(nodes=3, **group) gives a running cluster whose one group, GROUP, loads from origin."""
+
+    def start_cluster(nodes=3, *, settings=None, **group):
+        cluster = make_cluster(
+            {GROUP: {"source": origin.source()} | group}, nodes, **settings or {}
+        )
+        cleanup.callback(origin.release)
+        cluster.start()
+        return cluster
+
+    return start_cluster
+
+
+@pytest.fixture
+def dial(cleanup):
+    """dial(node) gives a raw DEALER."""
+    return lambda node, **options: cleanup.enter_context(Dealer(node.endpoint, **options))
+
+
+def show_logs(cluster):
+    """pytest shows this only for a test that has failed."""
+    for node in cluster:
+        print(f"--- node {node.name}", *node.log.splitlines()[-60:], sep="\n")
