@@ -3,12 +3,7 @@
 #define COVEY_CACHE_POLICY_H
 
 #include "base/clock.h"
-
-enum eviction {
-    EVICTION_LRU,
-    EVICTION_FIFO,
-    EVICTION_S3FIFO,
-};
+#include "store/eviction.h"
 
 struct policy {
     uint64_t memory;

@@ -1,0 +1,47 @@
+/* What a read comes to. */
+#ifndef COVEY_CACHE_ANSWER_H
+#define COVEY_CACHE_ANSWER_H
+
+#include "base/status.h"
+#include "store/entry.h"
+
+enum via { VIA_CACHE, VIA_HOT, VIA_PEER, VIA_SOURCE };
+
+struct answer {
+    covey_status status;
+    enum via via;
+    /* A reference. It holds the value, or for a failure the message, which many waiters share. */
+    covey_value *entry;
+    micros expires;
+    bool stale;
+
+    /* Between peers: */
+    bool unfinished; /* the read's deadline came first, so asking again makes sense */
+    bool same;       /* the answer that the read's stamp came with still stands */
+    micros lease;    /* how long the asker may keep a copy */
+    uint64_t stamp;  /* changes with every write to the key; never 0 */
+};
+
+const char *via_name(enum via via);
+
+PRINTF_LIKE(2, 3) struct answer answer_failure(covey_status status, const char *format, ...);
+
+static inline bool answer_failed(const struct answer *answer) {
+    return answer->status != COVEY_OK && answer->status != COVEY_NOT_FOUND;
+}
+
+/* A failure's message. It is valid UTF-8 and lasts as long as the answer. */
+covey_bytes answer_message(const struct answer *answer);
+
+/* A copy with its own reference. */
+static inline struct answer answer_share(const struct answer *answer) {
+    entry_retain(answer->entry);
+    return *answer;
+}
+
+static inline void answer_release(struct answer *answer) {
+    covey_value_release(answer->entry);
+    answer->entry = NULL;
+}
+
+#endif

@@ -1,0 +1,229 @@
+/* Singleflight: one load of a key at a time, whose answer goes to all who wait for it.
+ *
+ * A write detaches the key's flight. Otherwise:
+ *   1. the flight reads the old row;
+ *   2. the application changes the row and deletes the key, and the delete is answered;
+ *   3. a new reader joins the flight, or the flight ends and stores what it read.
+ * A detached flight still answers its waiters, who all asked before the write, but it is out of the
+ * table and keeps nothing.
+ *
+ * While a flight is out with a peer or a source, only that party's answer ends it. */
+#include "cache/group.h"
+
+/* After a refresh fails, the stale value is served for this long before the next try. */
+#define REST_AFTER_FAILURE SECOND
+#define PEEK_TIMEOUT (250 * MILLISECOND)
+
+struct flight {
+    struct keyed keyed;
+    struct list link; /* in the stripe's flight_list; empty once detached */
+    struct group *group;
+    struct list waiters;
+    union {
+        struct ask peek; /* first, if there is a previous owner */
+        covey_load load;
+    };
+    char key[];
+};
+
+static size_t size_of(covey_bytes key) {
+    return sizeof(struct flight) + key.size;
+}
+
+static bool is_attached(const struct flight *flight) {
+    return !list_is_empty(&flight->link);
+}
+
+static void detach(struct stripe *stripe, struct flight *flight) {
+    if (is_attached(flight))
+        keymap_remove(&stripe->flights, &flight->keyed);
+    list_remove(&flight->link);
+}
+
+static void begin_load(struct turn *turn, struct stripe *stripe, struct flight *flight) {
+    load_init(&flight->load, flight->keyed.key, policy_of(stripe)->max_value);
+    flight->load.asked = turn->now;
+    list_append(&turn->loads, &flight->load.link);
+    count(stripe, COUNTER_LOADS);
+}
+
+/* Answers the waiters and frees the flight. It takes over the answer. */
+static void land(struct turn *turn, struct stripe *stripe, struct flight *flight,
+                 struct answer answer) {
+    detach(stripe, flight);
+    reads_finish(turn, stripe, &flight->waiters, &answer);
+    answer_release(&answer);
+    group_free(flight->group, flight, size_of(flight->keyed.key));
+}
+
+struct list *flight_waiters(struct stripe *stripe, uint64_t hash, covey_bytes key) {
+    struct keyed *found = keymap_find(&stripe->flights, hash, key);
+    return found ? &OWNER_OF(found, struct flight, keyed)->waiters : NULL;
+}
+
+struct list *flight_start(struct turn *turn, struct stripe *stripe, uint64_t hash, covey_bytes key,
+                          peer_id previous) {
+    struct flight *flight = group_allocate(stripe->group, size_of(key));
+    if (!flight)
+        return NULL;
+    flight->keyed = (struct keyed){.hash = hash, .key = bytes_copy(flight->key, key)};
+    flight->group = stripe->group;
+    list_init(&flight->waiters);
+    keymap_add(&stripe->flights, &flight->keyed);
+    list_append(&stripe->flight_list, &flight->link);
+    if (previous == NO_PEER) {
+        begin_load(turn, stripe, flight);
+    } else {
+        flight->peek = (struct ask){.group = stripe->group,
+                                    .key = flight->keyed.key,
+                                    .peer = previous,
+                                    .peek = true,
+                                    .sent = turn->now,
+                                    .deadline = turn->now + PEEK_TIMEOUT};
+        list_append(&turn->asks, &flight->peek.link);
+    }
+    return &flight->waiters;
+}
+
+void flight_detach(struct stripe *stripe, uint64_t hash, covey_bytes key) {
+    struct keyed *found = keymap_find(&stripe->flights, hash, key);
+    if (found)
+        detach(stripe, OWNER_OF(found, struct flight, keyed));
+}
+
+void flights_detach(struct stripe *stripe, bool only_foreign) {
+    LIST_EACH (at, &stripe->flight_list) {
+        struct flight *flight = OWNER_OF(at, struct flight, link);
+        if (!only_foreign || route_of(stripe, flight->keyed.key, false).kind != ROUTE_HERE)
+            detach(stripe, flight);
+    }
+}
+
+/* The entry that would store an answer, with a new reference; NULL when out of memory. */
+static covey_value *entry_for(const struct answer *answer, covey_bytes key) {
+    bool absent = answer->status == COVEY_NOT_FOUND;
+    covey_value *entry = absent ? entry_new(key, covey_text("")) : entry_retain(answer->entry);
+    if (entry) {
+        entry->absent = absent;
+        entry_set_expires(entry, answer->expires);
+    }
+    return entry;
+}
+
+void flight_peeked(struct turn *turn, struct ask *ask, const struct answer *answer) {
+    struct flight *flight = OWNER_OF(ask, struct flight, peek);
+    struct group *group = flight->group;
+    uint64_t hash = flight->keyed.hash;
+    struct stripe *stripe = stripe_lock(group, hash);
+
+    bool usable = answer && !answer_failed(answer) && !answer->unfinished && is_attached(flight);
+    covey_value *given = usable ? entry_for(answer, flight->keyed.key) : NULL;
+    size_t added =
+        given && entries_take_over(turn, stripe, hash, given, true) ? entry_cost(given) : 0;
+    covey_value_release(given);
+
+    /* The key may also have come by a hand-off or a set since the flight began. */
+    covey_value *entry = shard_find(stripe->shard, hash, flight->keyed.key);
+    if (entry && turn->now < entry_expires(entry)) {
+        struct answer found = entries_answer(entry, turn->now);
+        found.via = added ? VIA_PEER : VIA_CACHE;
+        land(turn, stripe, flight, found);
+    } else if (group->settings.has_source) {
+        begin_load(turn, stripe, flight);
+    } else {
+        land(turn, stripe, flight,
+             (struct answer){.status = COVEY_NOT_FOUND, .expires = turn->now});
+    }
+    stripe_unlock(stripe);
+    if (added)
+        entries_trim(turn, group, added);
+}
+
+/* Stores what the source said, if it is to be kept, in place of any stale value. Returns the bytes
+ * added. */
+static size_t keep(struct turn *turn, struct stripe *stripe, const struct flight *flight,
+                   const struct answer *answer) {
+    covey_bytes key = flight->keyed.key;
+    size_t size = answer->status == COVEY_OK ? answer->entry->value_size : 0;
+    bool wanted = !answer_failed(answer) && turn->now < answer->expires &&
+                  entries_can_keep(policy_of(stripe), key.size, size);
+    covey_value *entry = wanted ? entry_for(answer, key) : NULL;
+    if (!entry) {
+        entries_drop(stripe, flight->keyed.hash, key);
+        return 0;
+    }
+    size_t added = entry_cost(entry);
+    shard_insert(stripe->shard, flight->keyed.hash, entry, false);
+    covey_value_release(entry);
+    return added;
+}
+
+static struct answer answer_of(struct turn *turn, struct stripe *stripe, covey_load *load) {
+    struct answer answer = {.status = load->status, .entry = entry_retain(load->entry)};
+    micros negative_ttl = policy_of(stripe)->negative_ttl;
+    if (load->status == COVEY_OK) {
+        answer.expires = entries_expiry(stripe, turn->now, load->ttl);
+    } else if (load->status == COVEY_NOT_FOUND) {
+        micros ttl = load->ttl == TTL_OF_GROUP ? negative_ttl : LESSER(load->ttl, negative_ttl);
+        answer.expires = entries_expiry(stripe, turn->now, ttl);
+    } else {
+        answer =
+            answer_failure(load->status, "%s", load->message ? load->message : "out of memory");
+        count(stripe, COUNTER_LOAD_ERRORS);
+    }
+    answer.via = VIA_SOURCE;
+    histogram_add(&stripe->counters.load_times, turn->now - load->asked);
+    load_clear(load);
+    return answer;
+}
+
+static void finish_load(struct turn *turn, struct flight *flight) {
+    struct group *group = flight->group;
+    uint64_t hash = flight->keyed.hash;
+    size_t added = 0;
+    struct stripe *stripe = stripe_lock(group, hash);
+    struct answer answer = answer_of(turn, stripe, &flight->load);
+    /* too_large is an answer of sorts: the value has changed, so the old one is no cover. */
+    if (answer_failed(&answer) && answer.status != COVEY_TOO_LARGE) {
+        if (shard_find(stripe->shard, hash, flight->keyed.key))
+            marks_add(&stripe->resting, hash, turn->now + REST_AFTER_FAILURE);
+        struct answer cover;
+        if (read_fallback(turn, stripe, hash, flight->keyed.key, &cover)) {
+            answer_release(&answer);
+            answer = cover;
+        }
+    } else if (is_attached(flight)) {
+        added = keep(turn, stripe, flight, &answer);
+    }
+    land(turn, stripe, flight, answer);
+    stripe_unlock(stripe);
+    if (added)
+        entries_trim(turn, group, added);
+}
+
+void cache_loaded(struct turn *turn, struct list *loads) {
+    for (struct list *link; (link = list_take(loads));) {
+        struct flight *flight = OWNER_OF(link, struct flight, load.link);
+        LOG_TRACE(turn->cache->host.log, "load %s %s: %s in %.1f ms", flight->group->name,
+                  quote(flight->keyed.key).text, covey_status_name(flight->load.status),
+                  (double)(turn->now - flight->load.asked) / MILLISECOND);
+        finish_load(turn, flight);
+    }
+}
+
+void flights_submit(struct turn *turn) {
+    const struct cache_host *host = &turn->cache->host;
+    while (!list_is_empty(&turn->loads)) {
+        struct group *group = OWNER_OF(turn->loads.next, struct flight, load.link)->group;
+        struct list loads;
+        list_init(&loads);
+        LIST_EACH (at, &turn->loads) {
+            if (OWNER_OF(at, struct flight, load.link)->group == group) {
+                list_remove(at);
+                list_append(&loads, at);
+            }
+        }
+        host->load(host->context, group, &loads);
+        cache_loaded(turn, &loads);
+    }
+}

@@ -1,0 +1,30 @@
+/* The read path. */
+#ifndef COVEY_CACHE_READ_H
+#define COVEY_CACHE_READ_H
+
+#include "base/timers.h"
+#include "cache/peers.h"
+
+/* A read that may have to wait. It is parked as data, and holds no thread. */
+struct read {
+    struct task done; /* the caller sets `run`, which is called exactly once, from some turn */
+    struct group *group;
+    covey_bytes key;
+    peer_id peer; /* a peer that would like a lease, or NO_PEER */
+    bool from_peer;
+    uint64_t stamp;        /* of the peer's earlier answer, or 0 */
+    struct timer deadline; /* the caller sets `due` */
+
+    struct answer answer; /* for `done`, which owns it */
+    uint64_t hash;
+};
+
+/* Answers a client from memory if it can, allocating nothing. Otherwise it returns false and counts
+ * nothing, and the caller goes on to cache_read. */
+bool cache_hit(struct turn *turn, struct group *group, covey_bytes key, struct answer *answer);
+
+/* Answers by the deadline, from memory, the owner or the source. The read and its key are the
+ * cache's until `done` runs. */
+void cache_read(struct turn *turn, struct read *read);
+
+#endif

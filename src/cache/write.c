@@ -1,0 +1,87 @@
+/* The write path on one node: every way in which an old value could still be served is closed under
+ * the key's lock. */
+#include "cache/group.h"
+
+#include <inttypes.h>
+
+static void invalidate(struct turn *turn, struct stripe *stripe, uint64_t hash, covey_bytes key,
+                       struct effect *effect) {
+    flight_detach(stripe, hash, key);
+    hot_recall(stripe, hash, key);
+    (*writes_to(stripe, hash))++;
+    lease_holders(stripe, hash, key, turn->now, effect);
+    if (effect->bar_until)
+        marks_add(&stripe->barred, hash, effect->bar_until);
+}
+
+void stamps_void(struct stripe *stripe) {
+    for (int i = 0; i < STAMP_SLOTS; i++)
+        stripe->writes[i]++;
+}
+
+covey_status group_check_value(struct group *group, covey_bytes key, size_t value_size,
+                               covey_error *error) {
+    struct stripe *stripe = stripe_lock(group, store_hash(group->store, key));
+    struct policy policy = *policy_of(stripe);
+    stripe_unlock(stripe);
+    if (value_size > policy.max_value)
+        return FAIL(error, COVEY_TOO_LARGE, "the value has %zu bytes, and max_value is %" PRIu64,
+                    value_size, policy.max_value);
+    if (!entries_can_keep(&policy, key.size, value_size))
+        return FAIL(error, COVEY_TOO_LARGE,
+                    "%zu bytes are more than a quarter of group %s's memory, which is %" PRIu64,
+                    GREATER(value_size, key.size), group->name, policy.memory);
+    return COVEY_OK;
+}
+
+bool cache_set(struct turn *turn, struct group *group, covey_value *entry, micros ttl,
+               struct effect *effect) {
+    uint64_t hash = store_hash(group->store, entry_key(entry));
+    struct stripe *stripe = stripe_lock(group, hash);
+    invalidate(turn, stripe, hash, entry_key(entry), effect);
+    /* A lifetime that the caller chose is kept exactly, without jitter. */
+    entry_set_expires(entry, ttl == TTL_OF_GROUP ? entries_expiry(stripe, turn->now, ttl)
+                                                 : micros_after(turn->now, ttl));
+    bool stored = shard_insert(stripe->shard, hash, entry, false);
+    stripe_unlock(stripe);
+    entries_trim(turn, group, entry_cost(entry));
+    return stored;
+}
+
+void cache_delete(struct turn *turn, struct group *group, covey_bytes key, struct effect *effect) {
+    uint64_t hash = store_hash(group->store, key);
+    struct stripe *stripe = stripe_lock(group, hash);
+    invalidate(turn, stripe, hash, key, effect);
+    entries_drop(stripe, hash, key);
+    stripe_unlock(stripe);
+}
+
+void cache_flush(struct turn *turn, struct group *group, struct effect *effect) {
+    for (unsigned i = 0; i < group->cache->stripe_count; i++) {
+        struct stripe *stripe = stripe_lock_at(group, i);
+        flights_detach(stripe, false);
+        hot_recall_all(stripe);
+        stamps_void(stripe);
+        effect->leased |= stripe->leases.map.count > 0;
+        stripe->barred.all_until = GREATER(stripe->barred.all_until, effect->bar_until);
+        shard_clear(stripe->shard);
+        stripe_unlock(stripe);
+    }
+    group->cache->untidy = true;
+    cache_wake_by(group->cache, turn->now);
+}
+
+void cache_recall(struct group *group, covey_bytes key) {
+    uint64_t hash = store_hash(group->store, key);
+    struct stripe *stripe = stripe_lock(group, hash);
+    hot_recall(stripe, hash, key);
+    stripe_unlock(stripe);
+}
+
+void cache_recall_all(struct group *group) {
+    for (unsigned i = 0; i < group->cache->stripe_count; i++) {
+        struct stripe *stripe = stripe_lock_at(group, i);
+        hot_recall_all(stripe);
+        stripe_unlock(stripe);
+    }
+}

@@ -1,0 +1,75 @@
+#include "store/shard.h"
+
+#include <stdlib.h>
+
+static enum queue_name admit_to_main(struct shard *shard, uint64_t hash) {
+    (void)shard, (void)hash;
+    return QUEUE_MAIN;
+}
+
+static void ignore_hit(struct shard *shard, covey_value *entry) {
+    (void)shard, (void)entry;
+}
+
+static bool spare_none(struct shard *shard, uint64_t hash, covey_value *entry) {
+    (void)shard, (void)hash, (void)entry;
+    return false;
+}
+
+/* S3-FIFO (Yang and others, SOSP 2023). A new key goes on trial in a short queue, and reaches the
+ * main queue only if it is used again while there, or comes back soon after its eviction. So a scan
+ * passes through the trial queue and leaves the rest alone.
+ *
+ * Evicted keys are remembered in a table with a slot for each entry of the shard, where a new
+ * fingerprint overwrites an old one. That forgets at the same mean rate as the paper's ghost queue,
+ * in two bytes a key. */
+
+static uint16_t fingerprint(uint64_t hash) {
+    return (uint16_t)(hash >> 40) | 1;
+}
+
+static uint16_t *ghost_slot(const struct shard *shard, uint64_t hash) {
+    return &shard->ghosts[(uint64_t)(uint32_t)hash * shard->ghost_count >> 32];
+}
+
+static void remember(struct shard *shard, uint64_t hash) {
+    uint32_t wanted = (uint32_t)(store_entries(shard->store) / shard->store->shard_count) + 1;
+    if (wanted > shard->ghost_count + shard->ghost_count / 2 || wanted < shard->ghost_count / 2) {
+        free(shard->ghosts);
+        shard->ghosts = calloc(wanted, sizeof *shard->ghosts);
+        shard->ghost_count = shard->ghosts ? wanted : 0;
+    }
+    if (shard->ghosts)
+        *ghost_slot(shard, hash) = fingerprint(hash);
+}
+
+static enum queue_name s3fifo_admit(struct shard *shard, uint64_t hash) {
+    if (!shard->ghosts || *ghost_slot(shard, hash) != fingerprint(hash))
+        return QUEUE_TRIAL;
+    *ghost_slot(shard, hash) = 0;
+    return QUEUE_MAIN;
+}
+
+static void s3fifo_hit(struct shard *shard, covey_value *entry) {
+    (void)shard;
+    if (entry->uses < 3)
+        entry->uses++;
+}
+
+static bool s3fifo_spare(struct shard *shard, uint64_t hash, covey_value *entry) {
+    bool used = entry->uses > 0;
+    if (used)
+        entry->uses = entry->queue == QUEUE_TRIAL ? 0 : entry->uses - 1;
+    else if (entry->queue == QUEUE_TRIAL)
+        remember(shard, hash);
+    return used;
+}
+
+const struct eviction_policy *eviction_policy(enum eviction eviction) {
+    static const struct eviction_policy policies[] = {
+        [EVICTION_LRU] = {admit_to_main, shard_promote, spare_none, 0},
+        [EVICTION_FIFO] = {admit_to_main, ignore_hit, spare_none, 0},
+        [EVICTION_S3FIFO] = {s3fifo_admit, s3fifo_hit, s3fifo_spare, 10},
+    };
+    return &policies[eviction];
+}

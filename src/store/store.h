@@ -1,0 +1,89 @@
+/* A group's entries, in shards that each have a mutex, under one budget for them all.
+ *
+ * A shard_ function needs that shard's lock. A store_ function takes the locks that it needs, one
+ * at a time, and so must be called with none held. The layer above keeps its own state for a key
+ * under the same lock. */
+#ifndef COVEY_STORE_STORE_H
+#define COVEY_STORE_STORE_H
+
+#include "store/entry.h"
+#include "store/eviction.h"
+
+#include <covey/config.h>
+
+struct store;
+struct shard;
+
+struct store_limits {
+    uint64_t bytes;
+    uint64_t entries; /* 0: no limit */
+    enum eviction eviction;
+    micros grace; /* how long a value is kept after it expires */
+};
+
+/* Receives, with no shard's lock held, the store's reference to an entry that it has let go. */
+struct store_sink {
+    void (*take)(void *context, covey_value *entry, covey_eviction_cause cause);
+    void *context;
+};
+
+/* `shard_count` is a power of two, at most 64. NULL when out of memory. */
+struct store *store_new(unsigned shard_count, uint64_t seed);
+void store_destroy(struct store *store);
+
+/* Needs the locks of all the shards. A smaller budget takes effect through store_tidy. */
+void store_set_limits(struct store *store, const struct store_limits *limits);
+
+/* Counts memory that is kept elsewhere against the budget; negative amounts give it back. Needs no
+ * lock. */
+void store_charge(struct store *store, int64_t bytes, int64_t entries);
+uint64_t store_bytes(const struct store *store);
+uint64_t store_entries(const struct store *store);
+bool store_has_room(const struct store *store, const covey_value *entry);
+
+uint64_t store_hash(const struct store *store, covey_bytes key);
+unsigned store_shard_index(const struct store *store, uint64_t hash);
+struct shard *store_shard(struct store *store, unsigned index);
+void shard_lock(struct shard *shard);
+void shard_unlock(struct shard *shard);
+
+/* The entry, expired or not, without a new reference; or NULL. */
+covey_value *shard_find(struct shard *shard, uint64_t hash, covey_bytes key);
+/* When the entry is of no more use, even stale. */
+micros shard_entry_ends(const struct shard *shard, const covey_value *entry);
+/* Tells the eviction policy of a hit. */
+void shard_touch(struct shard *shard, covey_value *entry);
+/* Takes a reference and replaces any entry with that key. A `cold` entry is the first to be
+ * evicted. Call store_trim afterwards. False when out of memory; the old entry is then gone. */
+bool shard_insert(struct shard *shard, uint64_t hash, covey_value *entry, bool cold);
+/* Gives the store's reference to the caller. */
+void shard_remove(struct shard *shard, uint64_t hash, covey_value *entry);
+/* Removes every entry at once. Their memory is freed bit by bit, later. */
+void shard_clear(struct shard *shard);
+
+/* Evicts while the store is over its budget, but little more than `added` bytes. */
+void store_trim(struct store *store, size_t added, const struct store_sink *sink);
+
+/* The calls below are for one thread at a time. Each does a bounded piece of work. */
+
+/* Removes expired entries, frees cleared ones and meets a lowered budget. True if it should be
+ * called again without a pause. */
+bool store_tidy(struct store *store, micros now, const struct store_sink *sink);
+
+/* Sees an entry under its shard's lock. */
+typedef bool store_visitor(void *context, covey_value *entry);
+
+/* A walk visits the entries from the most recently used on. Hits do not reorder entries while it
+ * lasts, so they hide none from it. A step ends early when the visitor returns false, and returns
+ * true while there is more. */
+void store_walk_begin(struct store *store);
+bool store_walk_step(struct store *store, store_visitor *visit, void *context);
+void store_walk_end(struct store *store);
+
+/* A purge is certain to see every entry that was there when it began, and removes those for which
+ * the visitor returns false. A step returns true while there is more. */
+void store_purge_begin(struct store *store);
+bool store_purge_step(struct store *store, store_visitor *keep, void *context);
+void store_purge_end(struct store *store);
+
+#endif
