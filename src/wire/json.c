@@ -100,7 +100,6 @@ static void put_scalar(struct buffer *buffer, const msgpack_object *object) {
         put(buffer, "null");
 }
 
-/* NOLINTNEXTLINE(misc-no-recursion): reader_decode bounds the depth. */
 void json_put_msgpack(struct buffer *buffer, const msgpack_object *object) {
     if (object->type == MSGPACK_OBJECT_ARRAY) {
         put(buffer, "[");
