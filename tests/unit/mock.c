@@ -103,9 +103,10 @@ void mock_stop(struct mock *mock) {
     buffer_free(&mock->latest);
 }
 
-const char *mock_latest(struct mock *mock) {
+struct mock_text mock_latest(struct mock *mock) {
+    struct mock_text latest;
     pthread_mutex_lock(&mock->lock);
-    const char *latest = mock->latest.data;
+    snprintf(latest.text, sizeof latest.text, "%s", mock->latest.data ? mock->latest.data : "");
     pthread_mutex_unlock(&mock->lock);
     return latest;
 }

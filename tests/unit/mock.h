@@ -53,8 +53,11 @@ void mock_start(struct mock *mock);
 /* A stopped mock can be started again, on the same endpoint. */
 void mock_stop(struct mock *mock);
 
-/* The latest request that was not a ping, as JSON. It lasts until the next request. */
-const char *mock_latest(struct mock *mock);
+/* The latest request that was not a ping, as JSON, cut to fit. */
+struct mock_text {
+    char text[256];
+};
+struct mock_text mock_latest(struct mock *mock);
 
 /* Answers a get, or each key of an mget, with the key itself, and other requests with
  * {"unreached": []}. */

@@ -271,7 +271,7 @@ TEST(a_write_carries_its_options_and_returns_the_unreached) {
     assert_int_equal(
         covey_client_set(pair.client, "g", LITERAL("k"), LITERAL("v"), 1500, &unreached, NULL),
         COVEY_OK);
-    assert_contains(mock_latest(&pair.first),
+    assert_contains(mock_latest(&pair.first).text,
                     "\"set\",\"g\",\"k\",\"v\",{\"ttl_ms\":1500,\"timeout_ms\":5");
     assert_int_equal(covey_names_count(unreached), 2);
     assert_string_equal(covey_names_at(unreached, 0), "b");

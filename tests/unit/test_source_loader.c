@@ -16,7 +16,7 @@ TEST(a_get_carries_the_group_the_key_and_the_timeout) {
     struct source_rig *rig = rig_start((struct source_settings){ENDPOINTS(loader.endpoint.text)});
     assert_loaded(rig_load(rig, LITERAL("\0\xff")), LITERAL("\0\xff"));
     assert_loaded(rig_load(rig, LITERAL("Tom")), LITERAL("Tom"));
-    assert_contains(mock_latest(&loader), ",\"get\",\"users\",\"Tom\",{\"timeout_ms\":5");
+    assert_contains(mock_latest(&loader).text, ",\"get\",\"users\",\"Tom\",{\"timeout_ms\":5");
     rig_free(rig);
     mock_stop(&loader);
 }
@@ -27,7 +27,7 @@ TEST(loads_that_wait_together_are_one_mget_and_a_lone_one_goes_at_once) {
     struct source_rig *rig = rig_start(
         (struct source_settings){ENDPOINTS(loader.endpoint.text), .batch = 100, .concurrency = 4});
     assert_loaded(rig_load(rig, LITERAL("Tom")), LITERAL("Tom"));
-    assert_contains(mock_latest(&loader), ",\"mget\",\"users\",[\"Tom\"],");
+    assert_contains(mock_latest(&loader).text, ",\"mget\",\"users\",[\"Tom\"],");
 
     char keys[950][8];
     for (size_t i = 0; i < COUNT_OF(keys); i++) {
