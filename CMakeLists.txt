@@ -3,6 +3,7 @@ project(covey VERSION 0.1.0 DESCRIPTION "A distributed read-through cache" LANGU
 
 string(COMPARE EQUAL "${CMAKE_SOURCE_DIR}" "${PROJECT_SOURCE_DIR}" covey_is_top_level)
 option(COVEY_TESTS "Build the tests" ${covey_is_top_level})
+option(COVEY_WITH_CURL "Build with libcurl, for etcd discovery" ON)
 option(COVEY_WERROR "Treat warnings as errors" OFF)
 set(COVEY_SANITIZE "" CACHE STRING "Sanitizers to build with, such as address,undefined or thread")
 
@@ -40,6 +41,12 @@ target_link_libraries(covey_objects PUBLIC PkgConfig::COVEY_LIBRARIES PkgConfig:
                                            Threads::Threads m)
 # Calls between public functions stay direct, as they would be outside a shared library.
 target_compile_options(covey_objects PRIVATE -fno-semantic-interposition)
+
+if(COVEY_WITH_CURL)
+  pkg_check_modules(COVEY_CURL REQUIRED IMPORTED_TARGET libcurl)
+  target_link_libraries(covey_objects PUBLIC PkgConfig::COVEY_CURL)
+  target_compile_definitions(covey_objects PUBLIC COVEY_WITH_CURL)
+endif()
 
 # For the program and the tests, which also call what libcovey hides.
 add_library(covey_core STATIC)

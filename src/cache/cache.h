@@ -74,8 +74,11 @@ void group_count(struct group *group, enum counter counter, uint64_t amount);
  * crowds out no other. group_allocate gives zeroed memory for a waiting request, or NULL at the
  * bound. Neither call takes a lock. */
 #define GROUP_MOST_WAITING (64 * MIB)
-#define TOO_MANY_WAITING "too many requests are waiting in group %s"
 void *group_allocate(struct group *group, size_t size);
+/* The same with a bound twice as high, for a request that may not have to wait at all. */
+void *group_allocate_anyway(struct group *group, size_t size);
+/* Counts `keys` gets as refused at the bound, and gives COVEY_OVERLOADED. */
+covey_status group_refuse(struct group *group, size_t keys, covey_error *error);
 void group_free(struct group *group, void *memory, size_t size);
 
 #endif

@@ -140,13 +140,27 @@ void group_count(struct group *group, enum counter counter, uint64_t amount) {
 }
 
 /* Whatever finds room is let in whole, so no one request is too large to be admitted. */
-void *group_allocate(struct group *group, size_t size) {
-    if (atomic_load_explicit(&group->waiting_bytes, memory_order_relaxed) >= GROUP_MOST_WAITING)
+static void *allocate(struct group *group, size_t size, size_t bound) {
+    if (atomic_load_explicit(&group->waiting_bytes, memory_order_relaxed) >= bound)
         return NULL;
     void *memory = calloc(1, size);
     if (memory)
         atomic_fetch_add_explicit(&group->waiting_bytes, size, memory_order_relaxed);
     return memory;
+}
+
+void *group_allocate(struct group *group, size_t size) {
+    return allocate(group, size, GROUP_MOST_WAITING);
+}
+
+void *group_allocate_anyway(struct group *group, size_t size) {
+    return allocate(group, size, 2 * GROUP_MOST_WAITING);
+}
+
+covey_status group_refuse(struct group *group, size_t keys, covey_error *error) {
+    group_count(group, COUNTER_GETS, keys);
+    group_count(group, COUNTER_OVERLOADS, keys);
+    return FAIL(error, COVEY_OVERLOADED, TOO_MANY_WAITING, group->name);
 }
 
 void group_free(struct group *group, void *memory, size_t size) {

@@ -9,6 +9,8 @@
 
 #include <stdalign.h>
 
+#define TOO_MANY_WAITING "too many requests are waiting in group %s"
+
 enum { STAMP_SLOTS = 64, RATE_SLOTS = 128 };
 
 /* How often one of another node's keys has been asked for lately. */

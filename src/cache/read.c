@@ -101,7 +101,9 @@ static bool answer_or_queue(struct turn *turn, struct stripe *stripe, struct rea
     turn->foreign |= route.foreign;
     if (route.kind == ROUTE_HERE && answer_here(turn, stripe, read, route.peer, answer))
         return true;
-    struct list *waiters = queue_for(turn, stripe, read, route);
+    /* A client's read was let in under the bound. A peer's was let in in case it was a hit. */
+    bool is_full = read->from_peer && stripe->group->waiting_bytes >= GROUP_MOST_WAITING;
+    struct list *waiters = is_full ? NULL : queue_for(turn, stripe, read, route);
     if (waiters) {
         list_append(waiters, &read->done.link);
         return false;

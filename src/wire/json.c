@@ -1,5 +1,7 @@
 #include "wire/json.h"
 
+#include "base/base64.h"
+
 #include "wire/reader.h"
 
 #include <float.h>
@@ -39,19 +41,8 @@ void json_put_string(struct buffer *buffer, covey_bytes text) {
 }
 
 void json_put_base64(struct buffer *buffer, covey_bytes bytes) {
-    static const char digits[] = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
-    const uint8_t *data = bytes.data;
     put(buffer, "{\"base64\":\"");
-    for (size_t at = 0; at < bytes.size; at += 3) {
-        size_t count = LESSER(bytes.size - at, 3);
-        uint32_t bits = 0;
-        for (size_t i = 0; i < count; i++)
-            bits |= (uint32_t)data[at + i] << (16 - 8 * i);
-        char four[] = {'=', '=', '=', '='};
-        for (size_t i = 0; i <= count; i++)
-            four[i] = digits[bits >> (18 - 6 * i) & 0x3F];
-        buffer_append(buffer, four, sizeof four);
-    }
+    base64_encode(buffer, bytes);
     put(buffer, "\"}");
 }
 

@@ -9,6 +9,7 @@ build_packages=(
     'pkg-config have pkg-config'
     'libzmq3-dev have_library libzmq'
     'libczmq-dev have_library libczmq'
+    'libcurl4-openssl-dev have_library libcurl'
     'libmsgpack-c-dev|libmsgpack-dev have_library msgpack-c msgpack'
     'libyaml-dev have_library yaml-0.1'
     'libxxhash-dev have_library libxxhash'

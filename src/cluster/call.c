@@ -1,0 +1,63 @@
+/* Requests to peers. Each ends exactly once: with its reply, with its link, or at its deadline. */
+#include "cluster/state.h"
+
+struct sender sender_to(const struct cluster *cluster, const struct peer *peer) {
+    return (struct sender){covey_text(cluster->name), cluster->incarnation, cluster->epoch,
+                           peer->id};
+}
+
+void peer_call_begin(struct cluster *cluster, struct peer_call *call, struct peer *peer,
+                     micros deadline, struct buffer *frame, enum peer_op op, size_t field_count) {
+    call->cluster = cluster;
+    call->peer = peer;
+    call->keyed = (struct keyed){.hash = ++cluster->last_call};
+    keymap_add(&cluster->calls, &call->keyed);
+    list_append(&peer->calls, &call->link);
+    timers_add(&cluster->call_deadlines, &call->deadline, deadline);
+    cache_wake_by(cluster->cache, deadline);
+    struct sender sender = sender_to(cluster, peer);
+    peer_request_begin(frame, call->keyed.hash, op, &sender, field_count);
+}
+
+void peer_call_send(struct peer_call *call, struct buffer *frame) {
+    const struct transport *transport = &call->cluster->transport;
+    if (frame->failed)
+        buffer_free(frame);
+    else
+        transport->send(transport->context, call->peer->wire, call->peer->endpoint, frame);
+}
+
+void peer_call_end(struct peer_call *call, struct turn *turn, enum call_outcome how,
+                   const struct reply *reply) {
+    keymap_remove(&call->cluster->calls, &call->keyed);
+    list_remove(&call->link);
+    timers_remove(&call->cluster->call_deadlines, &call->deadline);
+    call->end(call, turn, how, reply);
+}
+
+void calls_expire(struct cluster *cluster, struct turn *turn) {
+    for (struct timer *timer; (timer = timers_due(&cluster->call_deadlines, turn->now));)
+        peer_call_end(OWNER_OF(timer, struct peer_call, deadline), turn, CALL_TIMED_OUT, NULL);
+    cache_wake_by(cluster->cache, timers_next(&cluster->call_deadlines));
+}
+
+static void take_reply(struct peer_call *call, struct turn *turn, const struct reply *reply) {
+    /* Others count on a call being over by its deadline, even if this process was frozen. */
+    if (turn->now >= call->deadline.due)
+        peer_call_end(call, turn, CALL_TIMED_OUT, NULL);
+    else if (!call->partial || !call->partial(call, turn, reply))
+        peer_call_end(call, turn, CALL_ANSWERED, reply);
+}
+
+void cluster_link_reply(struct cluster *cluster, struct turn *turn, link_id link,
+                        const struct reply *reply) {
+    cluster_lock(cluster);
+    struct peer *peer = peer_by_link(cluster, link);
+    struct keyed *found =
+        reply->has_id ? keymap_find(&cluster->calls, reply->id, (covey_bytes){0}) : NULL;
+    if (peer && is_reachable(peer))
+        peer->heard_at = GREATER(peer->heard_at, turn->now);
+    if (found && OWNER_OF(found, struct peer_call, keyed)->peer == peer)
+        take_reply(OWNER_OF(found, struct peer_call, keyed), turn, reply);
+    cluster_unlock(cluster, turn);
+}

@@ -1,0 +1,179 @@
+/* The cluster's life, its lock, and the way from a peer's request to its handler. */
+#include "cluster/state.h"
+
+#include "base/random.h"
+
+#include <stdlib.h>
+
+static struct route route(void *context, covey_bytes key, bool from_peer) {
+    const struct cluster *cluster = context;
+    return view_route(cluster->view, key, from_peer);
+}
+
+static void foreign(void *context, struct turn *turn) {
+    cluster_lock(context);
+    phase_foreign(context, turn);
+    cluster_unlock(context, turn);
+}
+
+struct cluster *cluster_new(struct cache *cache, const struct transport *transport,
+                            const struct member *self, const struct log *log, uint64_t seed) {
+    struct cluster *cluster = calloc(1, sizeof *cluster);
+    if (!cluster)
+        return NULL;
+    pthread_mutex_init(&cluster->lock, NULL);
+    list_init(&cluster->peers);
+    list_init(&cluster->held_parts);
+    cluster->cache = cache;
+    cluster->transport = *transport;
+    cluster->log = log;
+    cluster->incarnation = random_next(&seed) | 1;
+    cluster->gave_at = cluster->foreign_at = -NEVER;
+    cluster->views[0].tenure = KEEP_PROMISED;
+    cluster->view = &cluster->views[0];
+    cluster->name = strdup(self->name);
+    cluster->endpoint = strdup(self->endpoint ? self->endpoint : "");
+    if (!cluster->name || !cluster->endpoint) {
+        cluster_destroy(cluster);
+        return NULL;
+    }
+    cache_set_peers(cache, &(struct cache_peers){route, asks_send, foreign, cluster});
+    return cluster;
+}
+
+void cluster_configure(struct cluster *cluster, const struct cluster_settings *settings) {
+    cluster_lock(cluster);
+    cluster->settings = *settings;
+    pthread_mutex_unlock(&cluster->lock);
+}
+
+void cluster_stop(struct cluster *cluster, struct turn *turn) {
+    cluster_lock(cluster);
+    cluster->stopped = true;
+    sweep_abandon(cluster);
+    writes_expire(cluster, turn, NEVER);
+    LIST_EACH (at, &cluster->peers)
+        PEER_AT(at)->state = PEER_DOWN;
+    cluster->view_is_old = true;
+    phase_refresh(cluster, turn);
+    LIST_EACH (at, &cluster->peers)
+        peer_hang_up(cluster, turn, PEER_AT(at));
+    cluster_unlock(cluster, turn);
+}
+
+void cluster_destroy(struct cluster *cluster) {
+    if (!cluster)
+        return;
+    LIST_EACH (at, &cluster->peers)
+        peer_forget(cluster, PEER_AT(at));
+    view_release(cluster->view);
+    placement_release(cluster->placement);
+    placement_release(cluster->former);
+    pthread_mutex_destroy(&cluster->lock);
+    free(cluster->name);
+    free(cluster->endpoint);
+    free(cluster);
+}
+
+void cluster_lock(struct cluster *cluster) {
+    pthread_mutex_lock(&cluster->lock);
+}
+
+void cluster_settle(struct cluster *cluster, struct turn *turn) {
+    while (cluster->news && !cluster->stopped) {
+        cluster->news = false;
+        health_settle(cluster, turn);
+        phase_settle(cluster, turn);
+    }
+}
+
+void cluster_unlock(struct cluster *cluster, struct turn *turn) {
+    cluster_settle(cluster, turn);
+    pthread_mutex_unlock(&cluster->lock);
+}
+
+void cluster_tick(struct cluster *cluster, struct turn *turn) {
+    cluster_lock(cluster);
+    if (!cluster->stopped) {
+        health_tick(cluster, turn);
+        calls_expire(cluster, turn);
+        writes_expire(cluster, turn, turn->now);
+        cluster->news = true; /* time itself: promises lapse, and waits end */
+        cluster_settle(cluster, turn);
+        phase_tick(cluster, turn);
+    }
+    cluster_unlock(cluster, turn);
+}
+
+void cluster_leave(struct cluster *cluster, struct turn *turn) {
+    cluster_lock(cluster);
+    if (!cluster->leaving) {
+        cluster->leaving = cluster->view_is_old = cluster->news = true;
+        cluster->sweep.deadline = turn->now + cluster->settings.handoff_time;
+    }
+    cluster_unlock(cluster, turn);
+}
+
+bool cluster_has_left(struct cluster *cluster) {
+    cluster_lock(cluster);
+    bool left = cluster->left;
+    pthread_mutex_unlock(&cluster->lock);
+    return left;
+}
+
+void cluster_serve(struct cluster *cluster, struct turn *turn, const struct peer_request *request,
+                   struct reply_path *path) {
+    static void (*const handlers[PEER_OP_COUNT])(const struct visit *) = {
+        [PEER_PING] = serve_ping,       [PEER_FETCH] = serve_fetch, [PEER_PEEK] = serve_peek,
+        [PEER_WRITE] = serve_write,     [PEER_DROP] = serve_drop,   [PEER_RECALL] = serve_recall,
+        [PEER_HANDOFF] = serve_handoff,
+    };
+    handlers[request->op](&(struct visit){cluster, turn, request, path});
+}
+
+void visit_reply(const struct visit *visit, struct buffer *frame) {
+    visit->path->send(visit->path, frame);
+    visit->path->release(visit->path);
+}
+
+void visit_reply_flags(const struct visit *visit, const char *name, bool value, const char *other,
+                       bool other_value) {
+    struct buffer frame = {0};
+    reply_begin(&frame, &visit->request->id, COVEY_OK);
+    put_map(&frame, other ? 2 : 1);
+    put_bool_field(&frame, name, value);
+    if (other)
+        put_bool_field(&frame, other, other_value);
+    visit_reply(visit, &frame);
+}
+
+void visit_refuse(const struct visit *visit, covey_status status, const char *message) {
+    struct buffer frame = {0};
+    reply_failure(&frame, &visit->request->id, status, message);
+    visit_reply(visit, &frame);
+}
+
+struct group *visit_group(const struct visit *visit) {
+    covey_bytes name;
+    return read_bytes(read_field(visit->request->fields, "group"), &name)
+               ? cache_group(visit->cluster->cache, name)
+               : NULL;
+}
+
+bool visit_keys(const struct visit *visit, covey_bytes **keys, size_t *count) {
+    const msgpack_object *array = read_field(visit->request->fields, "keys");
+    *count = read_length(array);
+    *keys = calloc(*count + 1, sizeof **keys);
+    if (!*keys) {
+        visit_refuse(visit, COVEY_OVERLOADED, "out of memory");
+        return false;
+    }
+    for (size_t i = 0; i < *count; i++) {
+        if (!read_peer_key(read_item(array, i), &(*keys)[i])) {
+            free(*keys);
+            visit_refuse(visit, COVEY_BAD_REQUEST, "a key is malformed");
+            return false;
+        }
+    }
+    return true;
+}

@@ -1,0 +1,189 @@
+/* Who is up. A peer is down when its connection closes, or after `down_after` without a reply of
+ * any kind; pings are answered by workers, which never block, so a slow load is not silence. Only
+ * replies count, not the peer's own requests: a node that cannot be reached is down even if it can
+ * reach this one. */
+#include "cluster/state.h"
+
+#include "base/names.h"
+
+/* A down peer gets a new connection this often. An old one could sit in TCP's back-off for many
+ * seconds after a partition has healed. */
+#define REDIAL_INTERVAL SECOND
+/* The longest that a returning peer is kept waiting for what other nodes owe it. */
+#define LONGEST_RETURN SECOND
+/* Ticks come every 250 ms. A much longer gap means that this process was not running. */
+#define FROZEN_GAP (750 * MILLISECOND)
+
+static micros ping_interval(const struct cluster *cluster, const struct peer *peer) {
+    return is_reachable(peer) ? cluster->settings.down_after / 4 : REDIAL_INTERVAL;
+}
+
+void peer_set_down(struct cluster *cluster, struct turn *turn, struct peer *peer, const char *why) {
+    if (!is_reachable(peer))
+        return;
+    if (peer->leaving)
+        LOG_NOTE(cluster->log, "node %s has left", peer->name);
+    else
+        LOG_WARN(cluster->log, "node %s is down: %s", peer->name, why);
+    peer->state = PEER_DOWN;
+    peer->its_promise_until = 0;
+    cluster->news = true;
+    phase_refresh(cluster, turn); /* first, so that the lost calls go to the stand-in */
+    peer_hang_up(cluster, turn, peer);
+    /* At once, to learn whether the process has ended or only the connection. */
+    peer->ping_at = turn->now;
+    cache_wake_by(cluster->cache, turn->now);
+}
+
+static void set_returning(struct cluster *cluster, struct turn *turn, struct peer *peer) {
+    peer->state = PEER_RETURNING;
+    peer->gone = false;
+    peer->heard_at = peer->returned_at = turn->now;
+    peer->repay_at = 0;
+    cluster->news = true;
+    ping_soon(cluster, turn, peer);
+}
+
+static void set_up(struct cluster *cluster, struct peer *peer) {
+    peer->state = PEER_UP;
+    cluster->news = true;
+    LOG_NOTE(cluster->log, "node %s is up", peer->name);
+}
+
+void peer_set_heard(struct cluster *cluster, struct turn *turn, struct peer *peer) {
+    if (peer->state == PEER_DOWN)
+        set_returning(cluster, turn, peer);
+    else if (peer->state == PEER_STARTING)
+        set_up(cluster, peer);
+}
+
+void cluster_link_event(struct cluster *cluster, struct turn *turn, link_id link,
+                        enum link_event event) {
+    static const char *const reasons[] = {
+        [LINK_CLOSED] = "the connection has closed",
+        [LINK_REFUSED] = "nothing answers at its endpoint",
+        [LINK_DENIED] = "the handshake failed; its keys or its protocol differ",
+    };
+    cluster_lock(cluster);
+    struct peer *peer = peer_by_link(cluster, link);
+    if (peer && event == LINK_REFUSED && !peer->gone) {
+        peer->gone = cluster->news = true;
+        peer->our_promise_until = 0; /* nobody is left to rely on it */
+        debts_inherit(cluster, turn, peer);
+    }
+    if (peer)
+        peer_set_down(cluster, turn, peer, reasons[event]);
+    cluster_unlock(cluster, turn);
+}
+
+static void meet_new_run(struct cluster *cluster, struct turn *turn, struct peer *peer,
+                         const struct sender *sender) {
+    if (peer->incarnation) {
+        debts_inherit(cluster, turn, peer);
+        cluster->view_is_old = true; /* it knows nothing of the hot copies that it granted */
+    }
+    peer->past_incarnation = peer->incarnation;
+    peer->incarnation = sender->incarnation;
+    peer->pairing = sender->pairing;
+    peer->epoch = peer->status_serial = peer->knows_epoch = 0;
+    peer->its_promise_until = 0;
+    peer->leaving = peer->holding = false;
+    cluster->arrivals++;
+    cluster->news = true;
+    /* It has just started. Routing to it before it is let in keeps each load in one place. */
+    if (!is_reachable(peer)) {
+        peer_hang_up(cluster, turn, peer);
+        set_returning(cluster, turn, peer);
+    }
+}
+
+bool peer_observe(struct cluster *cluster, struct turn *turn, struct peer *peer,
+                  const struct sender *sender) {
+    if (cluster->stopped || sender->incarnation == peer->past_incarnation)
+        return false;
+    if (sender->incarnation != peer->incarnation)
+        meet_new_run(cluster, turn, peer, sender);
+    if (sender->pairing > peer->pairing) {
+        LOG_WARN(cluster->log,
+                 "node %s had given this node up and kept no record of the writes "
+                 "that it missed: dropping all entries",
+                 peer->name);
+        peer->pairing = sender->pairing;
+        flush_everything(turn);
+    }
+    if (sender->epoch > peer->epoch) {
+        peer->epoch = sender->epoch;
+        peer->its_promise_until = 0;
+        ping_soon(cluster, turn, peer);
+    }
+    return sender->epoch == peer->epoch && sender->pairing == peer->pairing;
+}
+
+struct peer *visit_sender(const struct visit *visit) {
+    const struct sender *sender = &visit->request->sender;
+    struct peer *peer = peer_by_name(visit->cluster, sender->name);
+    return peer && peer_observe(visit->cluster, visit->turn, peer, sender) ? peer : NULL;
+}
+
+bool others_owe(const struct cluster *cluster, const char *name) {
+    LIST_EACH (at, &cluster->peers) {
+        if (is_reachable(PEER_AT(at)) && names_contain(PEER_AT(at)->owes, covey_text(name)))
+            return true;
+    }
+    return false;
+}
+
+void health_settle(struct cluster *cluster, struct turn *turn) {
+    LIST_EACH (at, &cluster->peers) {
+        struct peer *peer = PEER_AT(at);
+        if (is_reachable(peer) && is_owed(peer))
+            debts_repay(cluster, turn, peer);
+        if (peer->state == PEER_RETURNING && !is_owed(peer) &&
+            (turn->now >= peer->returned_at + LONGEST_RETURN || !others_owe(cluster, peer->name)))
+            set_up(cluster, peer);
+        if (is_owed(peer) != peer->owed_as_announced) {
+            peer->owed_as_announced = is_owed(peer);
+            ping_all_soon(cluster, turn);
+        }
+    }
+}
+
+/* A stranger that has only gone quiet may be a new member whose listing has not arrived yet. */
+static bool should_forget(const struct cluster *cluster, const struct peer *peer, micros now) {
+    if (peer->is_member || is_reachable(peer) || now < peer->our_promise_until)
+        return false;
+    micros patience = 2 * REDIAL_INTERVAL + (peer->gone ? 0 : 4 * cluster->settings.down_after);
+    return (peer->gone && peer->leaving) || now >= peer->pinged_at + patience;
+}
+
+static void tick_peer(struct cluster *cluster, struct turn *turn, struct peer *peer) {
+    micros down_after = cluster->settings.down_after;
+    if (turn->now >= peer->heard_at + down_after)
+        peer_set_down(cluster, turn, peer, "it has not answered within down_after");
+    if (turn->now >= peer->ping_at) {
+        if (!is_reachable(peer))
+            peer_hang_up(cluster, turn, peer);
+        peer->ping_at = turn->now + ping_interval(cluster, peer);
+        ping_send(cluster, turn, peer);
+    }
+    cache_wake_by(cluster->cache,
+                  LESSER(peer->ping_at, is_reachable(peer) ? peer->heard_at + down_after : NEVER));
+}
+
+void health_tick(struct cluster *cluster, struct turn *turn) {
+    bool was_frozen = cluster->ticked_at && turn->now > cluster->ticked_at + FROZEN_GAP;
+    cluster->ticked_at = turn->now;
+    LIST_EACH (at, &cluster->peers) {
+        struct peer *peer = PEER_AT(at);
+        if (was_frozen) /* the silence was this node's own */
+            peer->heard_at = turn->now;
+        if (should_forget(cluster, peer, turn->now)) {
+            LOG_NOTE(cluster->log, "node %s is not a member and is down: forgetting it",
+                     peer->name);
+            peer_hang_up(cluster, turn, peer);
+            peer_forget(cluster, peer);
+        } else {
+            tick_peer(cluster, turn, peer);
+        }
+    }
+}

@@ -1,0 +1,49 @@
+#include "cluster/item.h"
+
+void put_item(struct buffer *buffer, size_t index, const struct answer *answer, micros now) {
+    if (answer->unfinished || answer->same) {
+        put_array(buffer, 2);
+        put_uint(buffer, index);
+        put_uint(buffer, answer->same ? ITEM_SAME : ITEM_UNFINISHED);
+        return;
+    }
+    put_array(buffer, 7);
+    put_uint(buffer, index);
+    put_uint(buffer, answer->status);
+    if (answer->status == COVEY_OK)
+        put_bin(buffer, entry_value(answer->entry));
+    else if (answer_failed(answer))
+        put_str(buffer, answer_message(answer));
+    else
+        put_nil(buffer);
+    put_duration(buffer, time_left(answer->expires, now));
+    put_bool(buffer, answer->stale);
+    put_duration(buffer, answer->lease);
+    put_uint(buffer, answer->stamp);
+}
+
+struct answer read_item_answer(const msgpack_object *item, covey_bytes key, micros sent) {
+    uint64_t kind = COVEY_UNAVAILABLE;
+    covey_bytes bytes = covey_text("");
+    read_uint(read_item(item, 1), &kind);
+    read_bytes(read_item(item, 2), &bytes);
+    if (kind == ITEM_UNFINISHED || kind == ITEM_SAME)
+        return (struct answer){.status = COVEY_TIMEOUT,
+                               .unfinished = kind == ITEM_UNFINISHED,
+                               .same = kind == ITEM_SAME};
+
+    struct answer answer = {.status = COVEY_NOT_FOUND};
+    if (kind == COVEY_OK) {
+        answer.entry = entry_new(key, bytes);
+        answer.status = answer.entry ? COVEY_OK : COVEY_OVERLOADED;
+    } else if (kind != COVEY_NOT_FOUND) {
+        answer = answer_failure(kind <= COVEY_DENIED ? (covey_status)kind : COVEY_UNAVAILABLE,
+                                "%.*s", (int)bytes.size, (const char *)bytes.data);
+    }
+    answer.via = VIA_PEER;
+    answer.expires = micros_after(sent, read_duration(read_item(item, 3)));
+    answer.stale = read_flag(read_item(item, 4));
+    answer.lease = read_duration(read_item(item, 5));
+    read_uint(read_item(item, 6), &answer.stamp);
+    return answer;
+}

@@ -1,0 +1,316 @@
+/* Other threads leave orders in a queue; this thread owns the sockets. It waits in epoll, because
+ * zmq_poll costs two system calls for every socket on each pass.
+ *
+ * A socket's ZMQ_FD only signals that something may have changed, and any call on the socket can
+ * swallow the signal. So a link that has been signalled or sent on is `stirred`, and stays so until
+ * a receive has found it empty. */
+#include "cluster/links.h"
+
+#include "base/keymap.h"
+#include "base/thread.h"
+#include "cluster/resolver.h"
+#include "wire/dial.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/epoll.h>
+#include <unistd.h>
+
+enum { REPLIES_AT_ONCE = 64, EVENTS_AT_ONCE = 64 };
+
+struct order {
+    struct list link;
+    link_id id;
+    struct buffer frame; /* empty to close the link */
+    char endpoint[];
+};
+
+struct link {
+    struct keyed keyed;
+    struct list member;  /* of the links' `open` or `unopened` */
+    struct list stirred; /* an empty list while it is not */
+    bool monitor_stirred;
+    struct endpoint endpoint;
+    struct dial dial;
+    struct list backlog; /* orders, until the dial is open */
+};
+
+struct links {
+    pthread_mutex_t lock; /* over the next three */
+    struct list orders;
+    bool asleep;
+    bool stopping;
+
+    void *zmq;
+    const struct log *log;
+    struct cache *cache;
+    struct cluster *cluster;
+    struct resolver *resolver;
+    pthread_t thread;
+    bool running;
+    int bell;
+    int epoll;
+    struct reader reader;
+    struct keymap by_id;
+    struct list open;
+    struct list unopened;
+    struct list stirred;
+};
+
+static void orders_free(struct list *orders) {
+    for (struct list *at; (at = list_take(orders));) {
+        buffer_free(&OWNER_OF(at, struct order, link)->frame);
+        free(OWNER_OF(at, struct order, link));
+    }
+}
+
+static void queue_frame(void *context, link_id id, const char *endpoint, struct buffer *frame) {
+    struct links *links = context;
+    struct order *order = malloc(sizeof *order + strlen(endpoint) + 1);
+    if (!order) {
+        buffer_free(frame);
+        return;
+    }
+    *order = (struct order){.id = id, .frame = *frame};
+    memcpy(order->endpoint, endpoint, strlen(endpoint) + 1);
+    pthread_mutex_lock(&links->lock);
+    list_append(&links->orders, &order->link);
+    bool ring = links->asleep;
+    links->asleep = false;
+    pthread_mutex_unlock(&links->lock);
+    if (ring)
+        bell_ring(links->bell);
+}
+
+static void queue_close(void *context, link_id id) {
+    queue_frame(context, id, "", &(struct buffer){0});
+}
+
+static void stir(struct links *links, struct link *link) {
+    if (list_is_empty(&link->stirred))
+        list_append(&links->stirred, &link->stirred);
+}
+
+/* The lowest bit of the tag says that it is the monitor. */
+static bool watch(struct links *links, int operation, struct link *link, bool monitor) {
+    int descriptor;
+    size_t size = sizeof descriptor;
+    struct epoll_event event = {.events = EPOLLIN, .data.ptr = (char *)link + monitor};
+    return zmq_getsockopt(monitor ? link->dial.monitor : link->dial.socket, ZMQ_FD, &descriptor,
+                          &size) == 0 &&
+           epoll_ctl(links->epoll, operation, descriptor, &event) == 0;
+}
+
+static void hang_up(struct links *links, struct link *link) {
+    if (link->dial.socket) {
+        watch(links, EPOLL_CTL_DEL, link, false);
+        watch(links, EPOLL_CTL_DEL, link, true);
+    }
+    dial_close(&link->dial);
+}
+
+static void link_free(struct links *links, struct link *link) {
+    hang_up(links, link);
+    orders_free(&link->backlog);
+    keymap_remove(&links->by_id, &link->keyed);
+    list_remove(&link->member);
+    list_remove(&link->stirred);
+    free(link);
+}
+
+static void send_backlog(struct links *links, struct link *link) {
+    LIST_EACH (at, &link->backlog) {
+        const struct buffer *frame = &OWNER_OF(at, struct order, link)->frame;
+        zmq_send(link->dial.socket, frame->data, frame->size, ZMQ_DONTWAIT);
+    }
+    orders_free(&link->backlog);
+    stir(links, link);
+}
+
+/* A link that cannot be opened stays silent, and the cluster replaces it in time. */
+static void try_to_open(struct links *links, struct link *link, bool refresh) {
+    struct endpoint address;
+    covey_error error;
+    if (!resolver_find(links->resolver, link->endpoint.text, refresh, &address))
+        return;
+    list_remove(&link->member);
+    list_append(&links->open, &link->member);
+    if (dial_open(&link->dial, links->zmq, address.text, &error) != COVEY_OK)
+        LOG_WARN(links->log, "%s", error.message);
+    else if (!watch(links, EPOLL_CTL_ADD, link, false) || !watch(links, EPOLL_CTL_ADD, link, true))
+        hang_up(links, link);
+    if (link->dial.socket) {
+        link->monitor_stirred = true;
+        send_backlog(links, link);
+    }
+}
+
+static struct link *link_new(struct links *links, const struct order *order) {
+    struct link *link = calloc(1, sizeof *link);
+    if (!link)
+        return NULL;
+    link->keyed.hash = order->id;
+    snprintf(link->endpoint.text, sizeof link->endpoint.text, "%s", order->endpoint);
+    list_init(&link->stirred);
+    list_init(&link->backlog);
+    list_append(&links->unopened, &link->member);
+    keymap_add(&links->by_id, &link->keyed);
+    try_to_open(links, link, true);
+    return link;
+}
+
+static void carry_out(struct links *links, struct list *orders) {
+    LIST_EACH (at, orders) {
+        struct order *order = OWNER_OF(at, struct order, link);
+        struct link *link = (struct link *)keymap_find(&links->by_id, order->id, (covey_bytes){0});
+        if (order->frame.size == 0) {
+            if (link)
+                link_free(links, link);
+        } else if (link || (link = link_new(links, order))) {
+            list_remove(at);
+            list_append(&link->backlog, at);
+            if (link->dial.socket)
+                send_backlog(links, link);
+        }
+    }
+    orders_free(orders);
+}
+
+/* True if the socket has been found empty. */
+static bool receive_replies(struct links *links, struct turn *turn, struct link *link) {
+    zmq_msg_t message;
+    zmq_msg_init(&message);
+    int count = 0;
+    for (; count < REPLIES_AT_ONCE && zmq_msg_recv(&message, link->dial.socket, ZMQ_DONTWAIT) >= 0;
+         count++) {
+        struct reply reply;
+        covey_bytes frame = bytes_of(zmq_msg_data(&message), zmq_msg_size(&message));
+        turn->now = clock_now();
+        if (reply_decode(&links->reader, frame, &reply, NULL) == COVEY_OK)
+            cluster_link_reply(links->cluster, turn, link->keyed.hash, &reply);
+    }
+    zmq_msg_close(&message);
+    return count < REPLIES_AT_ONCE;
+}
+
+static void receive_events(struct links *links, struct turn *turn, struct link *link) {
+    link->monitor_stirred = false;
+    for (enum dial_event event; (event = dial_event(&link->dial)) != DIAL_QUIET;) {
+        turn->now = clock_now();
+        if (event != DIAL_UP)
+            cluster_link_event(links->cluster, turn, link->keyed.hash,
+                               event == DIAL_CLOSED    ? LINK_CLOSED
+                               : event == DIAL_REFUSED ? LINK_REFUSED
+                                                       : LINK_DENIED);
+    }
+}
+
+static void attend(struct links *links) {
+    struct turn turn;
+    struct list stirred;
+    turn_begin(&turn, links->cache, 0);
+    list_init(&stirred);
+    list_move(&stirred, &links->stirred);
+    for (struct list *at; (at = list_take(&stirred));) {
+        struct link *link = OWNER_OF(at, struct link, stirred);
+        /* Replies first: a peer's last ones came before the end of its connection. */
+        if (!receive_replies(links, &turn, link))
+            stir(links, link);
+        else if (link->monitor_stirred)
+            receive_events(links, &turn, link);
+    }
+    turn_finish(&turn);
+}
+
+static void wait_for_news(struct links *links, bool may_sleep) {
+    struct epoll_event events[EVENTS_AT_ONCE];
+    int count = epoll_wait(links->epoll, events, EVENTS_AT_ONCE, may_sleep ? -1 : 0);
+    for (int i = 0; i < count; i++) {
+        if (!events[i].data.ptr) {
+            bell_clear(links->bell);
+            LIST_EACH (at, &links->unopened)
+                try_to_open(links, OWNER_OF(at, struct link, member), false);
+            continue;
+        }
+        bool monitor = (uintptr_t)events[i].data.ptr & 1;
+        struct link *link = (struct link *)(void *)((char *)events[i].data.ptr - monitor);
+        link->monitor_stirred |= monitor;
+        stir(links, link);
+    }
+}
+
+static void *run(void *argument) {
+    struct links *links = argument;
+    for (bool stopping = false; !stopping;) {
+        struct list orders;
+        list_init(&orders);
+        pthread_mutex_lock(&links->lock);
+        list_move(&orders, &links->orders);
+        stopping = links->stopping;
+        bool idle = list_is_empty(&orders) && list_is_empty(&links->stirred) && !stopping;
+        links->asleep = idle;
+        pthread_mutex_unlock(&links->lock);
+        carry_out(links, &orders);
+        wait_for_news(links, idle);
+        attend(links);
+    }
+    return NULL;
+}
+
+struct links *links_new(void *zmq, const struct log *log) {
+    struct links *links = malloc(sizeof *links);
+    if (!links)
+        return NULL;
+    *links = (struct links){
+        .zmq = zmq, .log = log, .bell = bell_open(), .epoll = epoll_create1(EPOLL_CLOEXEC)};
+    pthread_mutex_init(&links->lock, NULL);
+    list_init(&links->orders);
+    list_init(&links->open);
+    list_init(&links->unopened);
+    list_init(&links->stirred);
+    links->resolver = resolver_new(links->bell, log);
+    if (links->resolver && epoll_ctl(links->epoll, EPOLL_CTL_ADD, links->bell,
+                                     &(struct epoll_event){.events = EPOLLIN}) == 0)
+        return links;
+    links_destroy(links);
+    return NULL;
+}
+
+struct transport links_transport(struct links *links) {
+    return (struct transport){queue_frame, queue_close, links};
+}
+
+bool links_start(struct links *links, struct cache *cache, struct cluster *cluster) {
+    links->cache = cache;
+    links->cluster = cluster;
+    links->running = thread_start(&links->thread, "covey-links", run, links);
+    return links->running;
+}
+
+void links_stop(struct links *links) {
+    if (!links || !links->running)
+        return;
+    pthread_mutex_lock(&links->lock);
+    links->stopping = true;
+    pthread_mutex_unlock(&links->lock);
+    bell_ring(links->bell);
+    pthread_join(links->thread, NULL);
+    links->running = false;
+    list_move(&links->open, &links->unopened);
+    LIST_EACH (at, &links->open)
+        link_free(links, OWNER_OF(at, struct link, member));
+}
+
+void links_destroy(struct links *links) {
+    if (!links)
+        return;
+    links_stop(links);
+    resolver_destroy(links->resolver);
+    orders_free(&links->orders);
+    reader_free(&links->reader);
+    bell_close(links->bell);
+    if (links->epoll >= 0)
+        close(links->epoll);
+    pthread_mutex_destroy(&links->lock);
+    free(links);
+}

@@ -1,0 +1,18 @@
+/* The cluster's transport over ZeroMQ: one DEALER for each peer, all on one thread. */
+#ifndef COVEY_CLUSTER_LINKS_H
+#define COVEY_CLUSTER_LINKS_H
+
+#include "cluster/cluster.h"
+
+struct links;
+
+/* NULL when out of memory or descriptors. Until links_start, frames only queue. */
+struct links *links_new(void *zmq, const struct log *log);
+struct transport links_transport(struct links *links);
+bool links_start(struct links *links, struct cache *cache, struct cluster *cluster);
+
+/* Ends the thread and closes the sockets. The transport may still be called, to no effect. */
+void links_stop(struct links *links);
+void links_destroy(struct links *links); /* both take NULL */
+
+#endif

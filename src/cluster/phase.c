@@ -1,0 +1,241 @@
+/* Promises, which let a write skip nodes, and the phases that a node goes through to keep them.
+ *
+ * In reply to a ping, a calm node promises: "we have the same members, I see you as up, and for the
+ * next half of down_after I will hold none of the keys that you answer for, except under your own
+ * leases". An owner with a promise from everyone in contact writes without telling them. Without
+ * one, it tells all of them. So a node that has no promise running may keep any key: every write
+ * reaches it, or lists it as unreached.
+ *
+ * When its view changes, or a peer sends it a key that is not its own, a node goes through:
+ *   OPENING  it raises its epoch and pings everyone, which withdraws its promises. Keys that it was
+ *            not keeping already wait until each peer has replied, has died, or its promise has run
+ *            out. That takes one round trip as a rule.
+ *   OPEN     it keeps any key, and waits until all peers agree and nobody owes anybody a write.
+ *   HANDING  it passes the entries that are not its own to their owners.
+ *   CLOSING  it drops them, with their flights.
+ *   CALM     it makes promises again.
+ * A node starts in OPENING with no keys of its own, since its peers may not know of it yet. */
+#include "cluster/state.h"
+
+#include <inttypes.h>
+
+/* Peers have stopped sending other nodes' keys if none has come for this long. */
+#define FOREIGN_QUIET (250 * MILLISECOND)
+#define PASS_RETRY (100 * MILLISECOND)
+
+static bool takes_keys(const struct peer *peer) {
+    return (peer->state == PEER_UP || peer->state == PEER_STARTING) && !peer->leaving;
+}
+
+static void survey(const struct cluster *cluster, struct routing *routing) {
+    *routing = (struct routing){.placement = cluster->placement};
+    for (size_t i = 0; routing->placement && i < routing->placement->count; i++) {
+        const struct peer *peer = peer_by_id(cluster, routing->placement->seats[i].peer);
+        if (peer ? takes_keys(peer) : !cluster->leaving) {
+            routing->live[i / 8] |= (uint8_t)(1U << i % 8);
+            routing->live_count++;
+        }
+    }
+}
+
+/* A returning peer is not asked for entries: it may not have heard of a write yet. */
+static void mark_holders(const struct cluster *cluster, struct placement *placement) {
+    bool anyone = false;
+    for (size_t i = 0; placement && i < placement->count; i++) {
+        const struct peer *peer = peer_by_id(cluster, placement->seats[i].peer);
+        bool holding = peer && peer->state == PEER_UP && peer->holding && !is_owed(peer);
+        atomic_store_explicit(&placement->seats[i].holding, holding, memory_order_relaxed);
+        anyone |= holding;
+    }
+    if (placement)
+        placement->anyone_holding = anyone;
+}
+
+static void enter(struct cluster *cluster, struct turn *turn, enum phase phase) {
+    struct view *old = cluster->view;
+    struct view *view = &cluster->views[old == cluster->views];
+    *view = (struct view){.former = cluster->former};
+    survey(cluster, &view->now);
+    view->tenure = phase == PHASE_OPENING ? KEEP_PROMISED
+                   : phase == PHASE_OPEN  ? KEEP_ANY
+                                          : KEEP_OWN;
+    if (phase == PHASE_OPENING)
+        view->promised = cluster->phase == PHASE_OPENING ? old->promised : old->now;
+    view_retain(view);
+    mark_holders(cluster, cluster->placement);
+    mark_holders(cluster, cluster->former);
+    cluster->phase = phase;
+    cluster->view = view;
+    cache_reroute(turn);
+    view_release(old);
+    writes_resume(cluster, turn);
+    cache_wake_by(cluster->cache, turn->now);
+}
+
+static void reopen(struct cluster *cluster, struct turn *turn) {
+    sweep_abandon(cluster);
+    if (!cluster->leaving)
+        cluster->sweep.deadline = 0;
+    cluster->view_is_old = false;
+    cluster->news = true;
+    cluster->epoch++;
+    if (cluster->phase == PHASE_CALM || !cluster->opening_epoch)
+        cluster->opening_epoch = cluster->epoch;
+    bool promises_may_run = cluster->phase == PHASE_CALM || cluster->phase == PHASE_OPENING;
+    enter(cluster, turn, promises_may_run ? PHASE_OPENING : PHASE_OPEN);
+    ping_all_soon(cluster, turn);
+}
+
+void phase_refresh(struct cluster *cluster, struct turn *turn) {
+    struct routing routing;
+    survey(cluster, &routing);
+    const struct view *view = cluster->view;
+    if (cluster->view_is_old || memcmp(routing.live, view->now.live, sizeof routing.live) != 0)
+        reopen(cluster, turn);
+}
+
+void phase_foreign(struct cluster *cluster, struct turn *turn) {
+    cluster->foreign_at = turn->now;
+    cluster->foreign_since_pass = true;
+    if (cluster->phase == PHASE_CALM || cluster->phase == PHASE_CLOSING)
+        reopen(cluster, turn);
+}
+
+/* When the last promise that a peer may still rely on ends. */
+static micros promises_end(const struct cluster *cluster) {
+    micros end = cluster->placement ? 0 : NEVER;
+    LIST_EACH (at, &cluster->peers) {
+        struct peer *peer = PEER_AT(at);
+        if (peer->knows_epoch >= cluster->opening_epoch)
+            peer->our_promise_until = 0;
+        end = GREATER(end, peer->our_promise_until);
+    }
+    return end;
+}
+
+void phase_settle(struct cluster *cluster, struct turn *turn) {
+    phase_refresh(cluster, turn);
+    mark_holders(cluster, cluster->placement);
+    mark_holders(cluster, cluster->former);
+    if (cluster->phase == PHASE_OPENING) {
+        micros end = promises_end(cluster);
+        cache_wake_by(cluster->cache, end);
+        if (turn->now >= end) {
+            cluster->started = true;
+            enter(cluster, turn, PHASE_OPEN);
+        }
+    } else if (cluster->former && phase_is_settled(cluster)) {
+        placement_release(cluster->former);
+        cluster->former = NULL;
+        enter(cluster, turn, PHASE_CALM);
+    }
+}
+
+/* A node that has missed a write must hear of it before it passes anything on. */
+static bool may_hand_over(const struct cluster *cluster, micros now) {
+    LIST_EACH (at, &cluster->peers) {
+        const struct peer *peer = PEER_AT(at);
+        bool in_step = peer->state == PEER_UP && peer->knows_epoch == cluster->epoch &&
+                       (cluster->leaving || peer->leaving || peer_agrees(cluster, peer));
+        if (is_reachable(peer) && !in_step)
+            return false;
+    }
+    return !others_owe(cluster, cluster->name) && now >= cluster->sweep.step_at &&
+           (cluster->leaving || now >= cluster->foreign_at + FOREIGN_QUIET);
+}
+
+static void finish_handing(struct cluster *cluster, struct turn *turn, bool in_time) {
+    sweep_abandon(cluster);
+    if (!in_time)
+        LOG_WARN(cluster->log, "the hand-off did not finish within handoff_time");
+    if (cluster->sweep.handed)
+        LOG_NOTE(cluster->log, "handed %" PRIu64 " entries to their owners", cluster->sweep.handed);
+    cluster->sweep.handed = 0;
+    if (cluster->leaving) {
+        cluster->left = true;
+        cluster->phase = PHASE_OPEN;
+    } else {
+        enter(cluster, turn, PHASE_CLOSING);
+        purge_begin(cluster, turn);
+    }
+}
+
+static void tick_open(struct cluster *cluster, struct turn *turn) {
+    if (cluster->left)
+        return;
+    if (cluster->leaving && turn->now >= cluster->sweep.deadline) {
+        finish_handing(cluster, turn, false);
+    } else if (may_hand_over(cluster, turn->now)) {
+        if (!cluster->sweep.deadline)
+            cluster->sweep.deadline = turn->now + cluster->settings.handoff_time;
+        cluster->phase = PHASE_HANDING;
+        cluster->foreign_since_pass = false;
+        handoff_begin(cluster);
+        cache_wake_by(cluster->cache, turn->now);
+    }
+}
+
+static void tick_handing(struct cluster *cluster, struct turn *turn) {
+    if (turn->now >= cluster->sweep.deadline) {
+        finish_handing(cluster, turn, false);
+        return;
+    }
+    enum pass_state state = handoff_step(cluster, turn);
+    if (state == PASS_RUNNING)
+        return;
+    if (state == PASS_DONE && (cluster->leaving || !cluster->foreign_since_pass)) {
+        finish_handing(cluster, turn, true);
+        return;
+    }
+    sweep_abandon(cluster);
+    cluster->phase = PHASE_OPEN;
+    cluster->sweep.step_at = turn->now + PASS_RETRY;
+    cache_wake_by(cluster->cache, cluster->sweep.step_at);
+}
+
+static void tick_closing(struct cluster *cluster, struct turn *turn) {
+    if (purge_step(cluster) == PASS_RUNNING) {
+        /* A pause, so that whoever waits for the cluster's lock gets it. */
+        cache_wake_by(cluster->cache, turn->now + MILLISECOND);
+        return;
+    }
+    cluster->phase = PHASE_CALM;
+    cluster->epoch++; /* a batch of the hand-off that arrives late is now refused */
+    ping_all_soon(cluster, turn);
+}
+
+void phase_tick(struct cluster *cluster, struct turn *turn) {
+    if (cluster->phase == PHASE_OPEN)
+        tick_open(cluster, turn);
+    else if (cluster->phase == PHASE_HANDING)
+        tick_handing(cluster, turn);
+    else if (cluster->phase == PHASE_CLOSING)
+        tick_closing(cluster, turn);
+}
+
+bool phase_could_promise(const struct cluster *cluster, const struct peer *peer) {
+    return cluster->phase == PHASE_CALM && peer->state == PEER_UP && !peer->leaving &&
+           peer_agrees(cluster, peer);
+}
+
+micros phase_promise(struct cluster *cluster, struct peer *peer, micros now) {
+    if (!phase_could_promise(cluster, peer))
+        return 0;
+    micros term = cluster->settings.down_after / 2;
+    peer->our_promise_until = GREATER(peer->our_promise_until, now + term);
+    return term;
+}
+
+bool phase_all_promised(const struct cluster *cluster, micros now) {
+    LIST_EACH (at, &cluster->peers) {
+        const struct peer *peer = PEER_AT(at);
+        if (is_reachable(peer) && (peer->state != PEER_UP || now >= peer->its_promise_until))
+            return false;
+    }
+    return true;
+}
+
+/* A promise that has only run out still shows that its maker was calm. */
+bool phase_is_settled(const struct cluster *cluster) {
+    return cluster->phase == PHASE_CALM && phase_all_promised(cluster, 0);
+}

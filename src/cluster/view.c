@@ -1,0 +1,151 @@
+#include "cluster/view.h"
+
+#include "base/hash.h"
+
+#include <stdlib.h>
+
+enum { MOST_STEPS_TO_PREVIOUS = 64 };
+
+static int by_name(const void *a, const void *b) {
+    return strcmp(((const struct member *)a)->name, ((const struct member *)b)->name);
+}
+
+static bool copy_members(struct placement *placement, const struct member *members, size_t count) {
+    placement->members = calloc(count + 1, sizeof *placement->members);
+    placement->seats = calloc(count + 1, sizeof *placement->seats);
+    if (!placement->members || !placement->seats)
+        return false;
+    for (size_t i = 0; i < count; i++) {
+        struct member *copy = &placement->members[placement->count++];
+        copy->name = strdup(members[i].name);
+        copy->endpoint = strdup(members[i].endpoint ? members[i].endpoint : "");
+        copy->weight = members[i].weight;
+        if (!copy->name || !copy->endpoint)
+            return false;
+    }
+    qsort(placement->members, count, sizeof *placement->members, by_name);
+    return true;
+}
+
+static bool measure(struct placement *placement) {
+    double *shares = calloc(placement->count + 1, sizeof *shares);
+    if (!shares)
+        return false;
+    ring_shares(&placement->ring, shares);
+    placement->digest = placement->ring_points;
+    for (size_t i = 0; i < placement->count; i++) {
+        const struct member *member = &placement->members[i];
+        placement->seats[i].share = shares[i];
+        placement->digest =
+            hash_bytes(covey_text(member->name), placement->digest + member->weight);
+    }
+    free(shares);
+    return true;
+}
+
+covey_status placement_new(const struct member *members, size_t count, unsigned ring_points,
+                           struct placement **placement, covey_error *error) {
+    uint64_t points = 0;
+    for (size_t i = 0; i < count; i++)
+        points += (uint64_t)members[i].weight * ring_points;
+    if (count > MOST_MEMBERS)
+        return FAIL(error, COVEY_BAD_REQUEST, "a cluster has at most %d nodes", MOST_MEMBERS);
+    if (points > MOST_RING_POINTS)
+        return FAIL(error, COVEY_BAD_REQUEST, "ring_points times the sum of the weights is over %d",
+                    MOST_RING_POINTS);
+    struct placement *made = calloc(1, sizeof *made);
+    if (!made)
+        return FAIL_MEMORY(error);
+    made->references = 1;
+    made->ring_points = ring_points;
+    if (!copy_members(made, members, count) ||
+        !ring_build(&made->ring, made->members, count, ring_points) || !measure(made)) {
+        placement_release(made);
+        return FAIL_MEMORY(error);
+    }
+    *placement = made;
+    return COVEY_OK;
+}
+
+struct placement *placement_retain(struct placement *placement) {
+    if (placement)
+        placement->references++;
+    return placement;
+}
+
+void placement_release(struct placement *placement) {
+    if (!placement || --placement->references > 0)
+        return;
+    for (size_t i = 0; i < placement->count; i++) {
+        free((char *)placement->members[i].name);
+        free((char *)placement->members[i].endpoint);
+    }
+    ring_free(&placement->ring);
+    free(placement->members);
+    free(placement->seats);
+    free(placement);
+}
+
+void view_retain(struct view *view) {
+    placement_retain(view->now.placement);
+    placement_retain(view->promised.placement);
+    placement_retain(view->former);
+}
+
+void view_release(struct view *view) {
+    placement_release(view->now.placement);
+    placement_release(view->promised.placement);
+    placement_release(view->former);
+}
+
+const struct seat *routing_seat(const struct routing *routing, covey_bytes key) {
+    if (routing->live_count == 0)
+        return NULL;
+    const struct ring *ring = &routing->placement->ring;
+    size_t point = ring_find(ring, key);
+    while (!routing_is_live(routing, ring->points[point].member))
+        point = ring_next(ring, point);
+    return &routing->placement->seats[ring->points[point].member];
+}
+
+/* The first member within `steps` points of the key that may still hold it. */
+static peer_id holder_near(const struct placement *placement, covey_bytes key, int steps) {
+    if (!placement || !placement->anyone_holding)
+        return NO_PEER;
+    const struct ring *ring = &placement->ring;
+    for (size_t point = ring_find(ring, key); steps-- > 0; point = ring_next(ring, point)) {
+        const struct seat *seat = &placement->seats[ring->points[point].member];
+        if (seat->holding)
+            return seat->peer;
+    }
+    return NO_PEER;
+}
+
+/* After a change of the list, it is the owner on the old ring. Otherwise it is the nearest other
+ * node: one ahead that is leaving, or the next one, which stood in. */
+static peer_id previous_owner(const struct view *view, covey_bytes key) {
+    peer_id former = holder_near(view->former, key, 1);
+    return former != NO_PEER ? former
+                             : holder_near(view->now.placement, key, MOST_STEPS_TO_PREVIOUS);
+}
+
+static bool may_keep(const struct view *view, covey_bytes key, bool is_own) {
+    switch (view->tenure) {
+    case KEEP_OWN:
+        return is_own;
+    case KEEP_PROMISED:
+        return view->promised.placement && routing_peer(&view->promised, key) == NO_PEER;
+    default:
+        return true;
+    }
+}
+
+struct route view_route(const struct view *view, covey_bytes key, bool from_peer) {
+    peer_id owner = routing_peer(&view->now, key);
+    /* A lease from a stand-in would break a promise that still runs to the owner. */
+    if (owner != NO_PEER && !from_peer)
+        return (struct route){ROUTE_PEER, owner, .may_lease = view->tenure != KEEP_PROMISED};
+    if (!may_keep(view, key, owner == NO_PEER))
+        return (struct route){ROUTE_HOLD, .foreign = owner != NO_PEER};
+    return (struct route){ROUTE_HERE, previous_owner(view, key), .foreign = owner != NO_PEER};
+}

@@ -1,0 +1,143 @@
+#include "wire/request.h"
+
+#include "base/bounds.h"
+#include "base/status.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+
+static const struct {
+    const char *name;
+    size_t name_size;
+    size_t argument_count;
+    const char *arguments;
+} ops[OP_COUNT] = {
+    [OP_GET] = {"get", 3, 2, ", group, key"},
+    [OP_MGET] = {"mget", 4, 2, ", group, [key...]"},
+    [OP_SET] = {"set", 3, 3, ", group, key, value"},
+    [OP_DELETE] = {"delete", 6, 2, ", group, key or [key...]"},
+    [OP_FLUSH] = {"flush", 5, 1, ", group"},
+    [OP_STATS] = {"stats", 5, 0, ""},
+    [OP_CLUSTER] = {"cluster", 7, 0, ""},
+    [OP_PING] = {"ping", 4, 0, ""},
+};
+
+const char *op_name(enum op op) {
+    return ops[op].name;
+}
+
+/* A positive number of milliseconds. Some languages send whole numbers as floats. */
+static covey_status decode_ms(const msgpack_object *options, const char *name, micros *duration,
+                              covey_error *error) {
+    const msgpack_object *option = read_field(options, name);
+    if (!option || option->type == MSGPACK_OBJECT_NIL)
+        return COVEY_OK;
+    uint64_t ms = 0;
+    bool is_float =
+        option->type == MSGPACK_OBJECT_FLOAT64 || option->type == MSGPACK_OBJECT_FLOAT32;
+    if (is_float && option->via.f64 >= 1)
+        ms = option->via.f64 < 0x1p63 ? (uint64_t)option->via.f64 : UINT64_MAX;
+    read_uint(option, &ms);
+    if (ms == 0)
+        return FAIL(error, COVEY_BAD_REQUEST, "%s must be a number, at least 1", name);
+    *duration = micros_from_ms(ms);
+    return COVEY_OK;
+}
+
+/* Unknown options are ignored, so that a newer client works with an older node. */
+static covey_status decode_options(const msgpack_object *options, struct request *request,
+                                   covey_error *error) {
+    const msgpack_object *meta = read_field(options, "meta");
+    if (meta && meta->type != MSGPACK_OBJECT_BOOLEAN && meta->type != MSGPACK_OBJECT_NIL)
+        return FAIL(error, COVEY_BAD_REQUEST, "meta must be true or false");
+    request->meta = read_flag(meta);
+    covey_status status = decode_ms(options, "timeout_ms", &request->timeout, error);
+    request->timeout = LESSER(request->timeout, LIMIT_TIMEOUT);
+    return status == COVEY_OK ? decode_ms(options, "ttl_ms", &request->ttl, error) : status;
+}
+
+static covey_status decode_arguments(const msgpack_object *root, struct request *request,
+                                     covey_error *error) {
+    size_t count = ops[request->op].argument_count;
+    if (count >= 1 && !read_bytes(read_item(root, 2), &request->group))
+        return FAIL(error, COVEY_BAD_REQUEST, "the group must be a str or a bin");
+    if (count >= 3 && !read_bytes(read_item(root, 4), &request->value))
+        return FAIL(error, COVEY_BAD_REQUEST, "the value must be a str or a bin");
+    if (count < 2)
+        return COVEY_OK;
+
+    request->keys = read_item(root, 3);
+    request->key_count = 1;
+    bool is_list = read_is(request->keys, MSGPACK_OBJECT_ARRAY);
+    if (request->op == OP_MGET && !is_list)
+        return FAIL(error, COVEY_BAD_REQUEST, "mget takes an array of keys");
+    if (is_list && (request->op == OP_MGET || request->op == OP_DELETE)) {
+        request->key_count = read_length(request->keys);
+        request->keys = read_item(request->keys, 0);
+    }
+    if (request->key_count > LIMIT_KEYS)
+        return FAIL(error, COVEY_TOO_LARGE, "the request has %zu keys, and the most is %zu",
+                    request->key_count, LIMIT_KEYS);
+    return COVEY_OK;
+}
+
+covey_status request_decode(const msgpack_object *root, struct request *request,
+                            covey_error *error) {
+    *request = (struct request){.timeout = DEFAULT_TIMEOUT};
+    request->has_id = read_uint(read_item(root, 0), &request->id);
+    covey_bytes op;
+    if (!request->has_id || !read_bytes(read_item(root, 1), &op))
+        return FAIL(error, COVEY_BAD_REQUEST,
+                    "a request is [id, op, ...], with an unsigned integer and a str");
+    while (!bytes_equal(op, bytes_of(ops[request->op].name, ops[request->op].name_size))) {
+        if (++request->op == OP_COUNT)
+            return FAIL(error, COVEY_BAD_REQUEST, "there is no operation %s", quote(op).text);
+    }
+
+    size_t least = 2 + ops[request->op].argument_count;
+    const msgpack_object *options = read_item(root, least);
+    if (read_length(root) < least || read_length(root) > least + 1 ||
+        (options && options->type != MSGPACK_OBJECT_MAP && options->type != MSGPACK_OBJECT_NIL))
+        return FAIL(error, COVEY_BAD_REQUEST, "the request should be [id, \"%s\"%s, {options}?]",
+                    ops[request->op].name, ops[request->op].arguments);
+    covey_status status = decode_arguments(root, request, error);
+    return status == COVEY_OK && options ? decode_options(options, request, error) : status;
+}
+
+bool request_salvage_id(covey_bytes frame, uint64_t *id) {
+    const uint8_t *data = frame.data;
+    if (frame.size < 2 || data[0] <= 0x90 || data[0] > 0x9F) /* every request is a fixarray */
+        return false;
+    *id = data[1];
+    if (data[1] < 0xCC || data[1] > 0xCF) /* uint 8 to uint 64 */
+        return data[1] < 0x80;
+    size_t end = 2 + ((size_t)1 << (data[1] - 0xCC));
+    *id = 0;
+    for (size_t at = 2; at < LESSER(end, frame.size); at++)
+        *id = *id << 8 | data[at];
+    return end <= frame.size;
+}
+
+covey_status key_check(covey_bytes key, covey_error *error) {
+    if (key.size == 0)
+        return FAIL(error, COVEY_BAD_REQUEST, "the key is empty");
+    if (key.size > LIMIT_KEY)
+        return FAIL(error, COVEY_TOO_LARGE, "the key has %zu bytes, and the most is %zu", key.size,
+                    LIMIT_KEY);
+    return COVEY_OK;
+}
+
+covey_status request_key(const struct request *request, size_t index, struct key_text *text,
+                         covey_bytes *key, covey_error *error) {
+    const msgpack_object *object = &request->keys[index];
+    if (read_bytes(object, key))
+        return key_check(*key, error);
+    if (object->type == MSGPACK_OBJECT_POSITIVE_INTEGER)
+        snprintf(text->digits, sizeof text->digits, "%" PRIu64, object->via.u64);
+    else if (object->type == MSGPACK_OBJECT_NEGATIVE_INTEGER)
+        snprintf(text->digits, sizeof text->digits, "%" PRId64, object->via.i64);
+    else
+        return FAIL(error, COVEY_BAD_REQUEST, "a key must be a str, a bin or an integer");
+    *key = covey_text(text->digits);
+    return COVEY_OK;
+}

@@ -1,0 +1,47 @@
+/* A client's request, as docs/protocol.md describes it. */
+#ifndef COVEY_WIRE_REQUEST_H
+#define COVEY_WIRE_REQUEST_H
+
+#include "base/clock.h"
+#include "wire/reader.h"
+
+enum { PROTOCOL_VERSION = 1 };
+
+enum op { OP_GET, OP_MGET, OP_SET, OP_DELETE, OP_FLUSH, OP_STATS, OP_CLUSTER, OP_PING, OP_COUNT };
+
+/* It points into the frame and the reader that it was decoded with. */
+struct request {
+    bool has_id;
+    uint64_t id;
+    enum op op;
+    covey_bytes group;
+    const msgpack_object *keys; /* not looked at yet: see request_key */
+    size_t key_count;
+    covey_bytes value;
+    micros timeout;
+    micros ttl; /* 0 if not given */
+    bool meta;
+};
+
+/* `has_id` and `id` are right even when it fails. */
+covey_status request_decode(const msgpack_object *root, struct request *request,
+                            covey_error *error);
+
+/* The id of a frame that could not be decoded, if its first bytes give one. */
+bool request_salvage_id(covey_bytes frame, uint64_t *id);
+
+/* Room for the decimal text of an integer key. */
+struct key_text {
+    char digits[24];
+};
+
+/* `key` points into the frame, or into `text`. */
+covey_status request_key(const struct request *request, size_t index, struct key_text *text,
+                         covey_bytes *key, covey_error *error);
+
+/* Refuses an empty key and one that is too long. */
+covey_status key_check(covey_bytes key, covey_error *error);
+
+const char *op_name(enum op op);
+
+#endif
