@@ -79,4 +79,10 @@ covey_status config_find_self(const covey_config *config, const char *name,
 covey_status config_check_sources(const covey_config *config, const struct log *log,
                                   covey_error *error);
 
+bool config_same_source(const struct source_settings *a, const struct source_settings *b);
+
+/* The name of a setting that differs and that a running node cannot change, or NULL. */
+const char *config_needs_restart(const covey_config *running, const struct node_config *self,
+                                 const covey_config *next, const struct node_config *next_self);
+
 #endif

@@ -1,0 +1,25 @@
+/* The counters of a node as a whole; a group's are in cache/counters.h. */
+#ifndef COVEY_NODE_COUNTERS_H
+#define COVEY_NODE_COUNTERS_H
+
+#include "cache/counters.h"
+
+/* clang-format off */
+#define NODE_COUNTERS(COUNT, GAUGE)                                                                \
+    COUNT(REQUESTS, "requests", "Messages received from clients and peers.")                       \
+    COUNT(BAD_REQUESTS, "bad_requests", "Messages that were not a valid request.")                 \
+    COUNT(REPLIES_REFUSED, "replies_refused", "Large replies refused to a client that lags.")      \
+    COUNT(REPLIES_DROPPED, "replies_dropped", "Replies lost because a client does not read.")      \
+    GAUGE(UNREAD_BYTES, "unread_bytes", "Bytes of replies that clients have not read yet.")        \
+    GAUGE(MEMBERS, "members", "Nodes in this node's member list.")                                 \
+    GAUGE(PEERS_DOWN, "peers_down", "Other nodes that this node cannot reach.")                    \
+    GAUGE(PEERS_DISAGREEING, "peers_disagreeing", "Other nodes with a different member list.")     \
+    GAUGE(SETTLED, "settled", "1 while the lists agree and no hand-off is open, else 0.")
+/* clang-format on */
+
+#define AS_NODE_COUNTER(symbol, name, help) NODE_##symbol,
+enum node_counter { NODE_COUNTERS(AS_NODE_COUNTER, AS_NODE_COUNTER) NODE_COUNTER_COUNT };
+
+const struct counter_info *node_counter_info(enum node_counter counter);
+
+#endif

@@ -1,0 +1,189 @@
+#include "node/desk.h"
+
+#include <stdlib.h>
+
+#define LARGEST_KEPT_BUFFER (2 * MIB)
+
+void desk_free(struct desk *desk) {
+    reader_free(&desk->reader);
+    buffer_free(&desk->reply);
+}
+
+void ticket_take(struct ticket *ticket, struct errand *errand) {
+    covey_node *node = errand->desk->node;
+    *ticket = (struct ticket){node, errand->desk->outbox, *errand->envelope, errand->request.id,
+                              node_begin_waiting(node)};
+    *errand->envelope = (struct envelope){0};
+}
+
+static void mend_if_failed(struct buffer *reply, const uint64_t *id) {
+    if (reply->failed) {
+        buffer_free(reply);
+        reply_failure(reply, id, COVEY_OVERLOADED, "out of memory");
+    }
+}
+
+void ticket_reply(struct ticket *ticket, struct buffer *reply) {
+    mend_if_failed(reply, &ticket->id);
+    outbox_reply(ticket->outbox, &ticket->envelope, reply);
+    (*ticket->waiting)--;
+}
+
+covey_status check_room(const struct caller *caller, size_t size, covey_error *error) {
+    if (size <= SMALL_REPLY || caller_has_room(caller))
+        return COVEY_OK;
+    node_count(caller->node, NODE_REPLIES_REFUSED, 1);
+    return FAIL(error, COVEY_OVERLOADED, "this connection has too many replies unread");
+}
+
+covey_status node_find_group(const covey_node *node, covey_bytes name, struct group **group,
+                             covey_error *error) {
+    *group = cache_group(node->cache, name);
+    return *group ? COVEY_OK
+                  : FAIL(error, COVEY_NO_GROUP, "there is no group %s", quote(name).text);
+}
+
+static covey_status serve_report(struct errand *errand) {
+    covey_node *node = errand->desk->node;
+    struct buffer *reply = &errand->desk->reply;
+    reply_begin(reply, &errand->request.id, COVEY_OK);
+    if (errand->request.op == OP_STATS) {
+        node_put_stats(node, reply);
+    } else if (errand->request.op == OP_CLUSTER) {
+        cluster_put_report(node->cluster, reply);
+    } else {
+        put_map(reply, 3);
+        put_text_field(reply, "node", node->name);
+        put_text_field(reply, "version", covey_version());
+        put_uint_field(reply, "protocol", PROTOCOL_VERSION);
+    }
+    return check_room(errand->envelope->caller, reply->size, &errand->error);
+}
+
+static covey_status serve_client(struct errand *errand) {
+    enum op op = errand->request.op;
+    if (op == OP_STATS || op == OP_CLUSTER || op == OP_PING)
+        return serve_report(errand);
+    covey_status status =
+        node_find_group(errand->desk->node, errand->request.group, &errand->group, &errand->error);
+    if (status != COVEY_OK)
+        return status;
+    return op == OP_GET    ? serve_get(errand)
+           : op == OP_MGET ? serve_mget(errand)
+                           : serve_write_request(errand);
+}
+
+/* A peer's request may have several replies, each with a copy of the envelope. */
+struct peer_path {
+    struct reply_path path;
+    struct ticket ticket;
+};
+
+static bool peer_has_room(struct reply_path *path) {
+    return caller_has_room(OWNER_OF(path, struct peer_path, path)->ticket.envelope.caller);
+}
+
+static void send_to_peer(struct reply_path *path, struct buffer *frame) {
+    struct ticket *ticket = &OWNER_OF(path, struct peer_path, path)->ticket;
+    struct envelope envelope = {ticket->envelope.caller, ticket->envelope.delimited, NULL};
+    envelope.caller->references++;
+    mend_if_failed(frame, &ticket->id);
+    outbox_reply(ticket->outbox, &envelope, frame);
+}
+
+static void release_peer(struct reply_path *path) {
+    struct peer_path *held = OWNER_OF(path, struct peer_path, path);
+    envelope_release(&held->ticket.envelope);
+    (*held->ticket.waiting)--;
+    free(held);
+}
+
+static covey_status serve_peer(struct errand *errand, const msgpack_object *root) {
+    struct peer_request request;
+    errand->request.has_id = read_uint(read_item(root, 0), &errand->request.id);
+    covey_status status = peer_request_decode(root, &request, &errand->error);
+    if (status != COVEY_OK)
+        return status;
+    struct peer_path *held = malloc(sizeof *held);
+    if (!held)
+        return FAIL_MEMORY(&errand->error);
+    held->path = (struct reply_path){peer_has_room, send_to_peer, release_peer};
+    ticket_take(&held->ticket, errand);
+    cluster_serve(errand->desk->node->cluster, &errand->desk->turn, &request, &held->path);
+    return COVEY_OK;
+}
+
+static covey_bytes frame_of(struct letter *letter) {
+    return bytes_of(zmq_msg_data(&letter->message), zmq_msg_size(&letter->message));
+}
+
+static covey_status serve_letter(struct errand *errand, struct letter *letter) {
+    msgpack_object root;
+    covey_status status =
+        letter->misframed
+            ? FAIL(&errand->error, COVEY_BAD_REQUEST, "a request is one frame, and this has more")
+            : reader_decode(&errand->desk->reader, frame_of(letter), &root, &errand->error);
+    if (status != COVEY_OK) {
+        errand->request.has_id = request_salvage_id(frame_of(letter), &errand->request.id);
+        return status;
+    }
+    if (peer_request_is(&root))
+        return serve_peer(errand, &root);
+    status = request_decode(&root, &errand->request, &errand->error);
+    return status == COVEY_OK ? serve_client(errand) : status;
+}
+
+/* Puts the desk's reply, if the letter is still to get one, in place of the request. */
+static void seal(struct desk *desk, struct letter *letter, const uint64_t *id) {
+    zmq_msg_close(&letter->message);
+    if (!letter->envelope.caller)
+        return;
+    mend_if_failed(&desk->reply, id);
+    if (!caller_wrap(letter->envelope.caller, &desk->reply, &letter->message)) {
+        node_count(desk->node, NODE_REPLIES_DROPPED, 1);
+        envelope_release(&letter->envelope);
+    }
+    if (desk->reply.capacity > LARGEST_KEPT_BUFFER)
+        buffer_free(&desk->reply);
+}
+
+void desk_serve(struct desk *desk, struct letter *letters, size_t count) {
+    struct errand errand;
+    errand.desk = desk;
+    turn_begin(&desk->turn, desk->node->cache, clock_now());
+    for (struct letter *letter = letters; letter < letters + count; letter++) {
+        errand.envelope = &letter->envelope;
+        buffer_reset(&desk->reply);
+        covey_status status = serve_letter(&errand, letter);
+        const uint64_t *id = errand.request.has_id ? &errand.request.id : NULL;
+        if (status != COVEY_OK) {
+            if (status == COVEY_BAD_REQUEST)
+                node_count(desk->node, NODE_BAD_REQUESTS, 1);
+            buffer_reset(&desk->reply);
+            reply_failure(&desk->reply, id, status, errand.error.message);
+        }
+        seal(desk, letter, id);
+    }
+}
+
+bool desk_serve_hit(struct desk *desk, struct letter *letter) {
+    struct errand errand;
+    struct key_text text;
+    covey_bytes key;
+    msgpack_object root;
+    errand.desk = desk;
+    errand.envelope = &letter->envelope;
+    if (letter->misframed || zmq_msg_size(&letter->message) > SMALL_REPLY ||
+        reader_decode(&desk->reader, frame_of(letter), &root, NULL) != COVEY_OK ||
+        request_decode(&root, &errand.request, NULL) != COVEY_OK || errand.request.op != OP_GET ||
+        errand.request.meta ||
+        !(errand.group = cache_group(desk->node->cache, errand.request.group)) ||
+        request_key(&errand.request, 0, &text, &key, NULL) != COVEY_OK)
+        return false;
+    turn_begin(&desk->turn, desk->node->cache, clock_now());
+    buffer_reset(&desk->reply);
+    if (!serve_hit(&errand, key))
+        return false;
+    seal(desk, letter, &errand.request.id);
+    return true;
+}

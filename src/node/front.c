@@ -1,0 +1,200 @@
+/* The front end's thread alone touches the ROUTER. It drains what is waiting into a batch for a
+ * worker and sends what comes back. While the workers are full it reads nothing, so TCP holds the
+ * clients back and no queue of ours grows. */
+#include "node/front.h"
+
+#include "base/bounds.h"
+#include "base/thread.h"
+#include "node/workers.h"
+#include "wire/endpoint.h"
+
+#include <stdlib.h>
+
+enum {
+    BATCH_BYTES = 256 * KIB,
+    MOST_DEFAULT_WORKERS = 8, /* one front end cannot feed more */
+    CALLERS_BETWEEN_SWEEPS = 1024,
+};
+
+struct front {
+    covey_node *node;
+    void *router;
+    pthread_t thread;
+    bool running;
+    atomic_bool stopping;
+    struct outbox outbox;
+    struct workers workers;
+    struct callers callers;
+    size_t sweep_at;
+    struct batch *next; /* empty, and ready to be filled */
+    struct desk desk;
+};
+
+static struct batch *batch_new(void) {
+    return malloc(sizeof(struct batch) + BATCH_LETTERS * sizeof(struct letter));
+}
+
+static void send_letter(struct front *front, struct letter *letter) {
+    if (letter->envelope.caller)
+        envelope_send(&letter->envelope, front->router, &letter->message);
+}
+
+static void send_replies(struct front *front) {
+    struct list batches;
+    outbox_take(&front->outbox, &batches);
+    for (struct list *at; (at = list_take(&batches));) {
+        struct batch *batch = OWNER_OF(at, struct batch, link);
+        for (size_t i = 0, count = batch->count; i < count; i++)
+            send_letter(front, &batch->letters[i]);
+        if (batch->worker)
+            workers_take_back(&front->workers, batch);
+        if (batch->worker && !front->next)
+            front->next = batch;
+        else
+            free(batch);
+    }
+}
+
+/* False if no request has come: none is waiting, or the outbox has news. */
+static bool receive(struct front *front, struct letter *letter, int flags) {
+    char id[UINT8_MAX];
+    int size = zmq_recv(front->router, id, sizeof id, flags);
+    if (size < 0)
+        return false;
+    covey_bytes routing_id = bytes_of(id, LESSER((size_t)size, sizeof id));
+    if (!outbox_is_knock(&front->outbox, routing_id))
+        return letter_receive(letter, front->router, &front->callers, routing_id);
+    zmq_recv(front->router, id, 0, 0);
+    return false;
+}
+
+static bool wait_for_request(struct front *front, struct letter *letter) {
+    if (!outbox_may_sleep(&front->outbox))
+        return false;
+    bool received = receive(front, letter, 0);
+    outbox_woken(&front->outbox);
+    return received;
+}
+
+/* A trip to a worker and back would double the time of a hit that has no company. */
+static bool answer_lone_hit(struct front *front, struct letter *letter) {
+    if (front->workers.batches > 0 || !desk_serve_hit(&front->desk, letter))
+        return false;
+    send_letter(front, letter);
+    turn_finish(&front->desk.turn);
+    return true;
+}
+
+static void take_requests(struct front *front) {
+    struct letter *letters = front->next->letters;
+    if (!receive(front, letters, ZMQ_DONTWAIT) && !wait_for_request(front, letters))
+        return;
+    size_t count = 1;
+    size_t bytes = zmq_msg_size(&letters[0].message);
+    while (count < BATCH_LETTERS && bytes < BATCH_BYTES &&
+           receive(front, &letters[count], ZMQ_DONTWAIT))
+        bytes += zmq_msg_size(&letters[count++].message);
+    node_count(front->node, NODE_REQUESTS, count);
+    if (count == 1 && answer_lone_hit(front, letters))
+        return;
+    front->next->count = count;
+    workers_give(&front->workers, front->next);
+    front->next = NULL;
+}
+
+static void *run(void *argument) {
+    struct front *front = argument;
+    while (!front->stopping) {
+        if (!front->next && workers_have_room(&front->workers))
+            front->next = batch_new();
+        /* With no batch to fill, at least one is out with a worker and will come back. */
+        if (front->next && workers_have_room(&front->workers))
+            take_requests(front);
+        else
+            outbox_wait(&front->outbox);
+        send_replies(front);
+        if (front->callers.by_id.count >= front->sweep_at) {
+            callers_sweep(&front->callers);
+            front->sweep_at = front->callers.by_id.count + CALLERS_BETWEEN_SWEEPS;
+        }
+    }
+    return NULL;
+}
+
+static bool set_option(void *socket, int option, int value) {
+    return zmq_setsockopt(socket, option, &value, sizeof value) == 0;
+}
+
+/* ZMTP heartbeats stay off: libzmq 4.3 can abort on them. caller.h says why sending has no bound.
+ */
+static bool configure(void *router, const char *endpoint) {
+    int64_t largest = LIMIT_FRAME;
+    return set_option(router, ZMQ_LINGER, 500) && set_option(router, ZMQ_SNDHWM, 0) &&
+           set_option(router, ZMQ_BACKLOG, 4096) && set_option(router, ZMQ_TCP_KEEPALIVE, 1) &&
+           set_option(router, ZMQ_TCP_KEEPALIVE_IDLE, 60) &&
+           set_option(router, ZMQ_IPV6, strchr(endpoint, '[') != NULL) &&
+           zmq_setsockopt(router, ZMQ_MAXMSGSIZE, &largest, sizeof largest) == 0;
+}
+
+static covey_status listen_on(struct front *front, const char *endpoint, covey_error *error) {
+    struct endpoint address;
+    covey_status status = endpoint_resolve(endpoint, &address, error);
+    if (status != COVEY_OK)
+        return status;
+    front->router = zmq_socket(front->node->zmq, ZMQ_ROUTER);
+    if (!front->router || !configure(front->router, address.text) ||
+        !outbox_connect(&front->outbox, front->node->zmq, front->router) ||
+        zmq_bind(front->router, address.text) != 0)
+        return FAIL(error, COVEY_UNAVAILABLE, "cannot listen on %s: %s", endpoint,
+                    zmq_strerror(zmq_errno()));
+    return COVEY_OK;
+}
+
+covey_status front_new(covey_node *node, struct front **front, covey_error *error) {
+    struct front *made = *front = calloc(1, sizeof *made);
+    if (!made)
+        return FAIL_MEMORY(error);
+    made->node = node;
+    made->desk = (struct desk){.node = node, .outbox = &made->outbox};
+    outbox_init(&made->outbox);
+    callers_init(&made->callers, node);
+    made->next = batch_new();
+    if (!made->next)
+        return FAIL_MEMORY(error);
+    return listen_on(made, node->self.bind ? node->self.bind : node->self.endpoint, error);
+}
+
+covey_status front_start(struct front *front, covey_error *error) {
+    unsigned count = front->node->first_config->workers;
+    if (count == 0) /* the front end and libzmq's own thread need CPUs too */
+        count = LESSER(GREATER(thread_cpu_count() / 2, 2), MOST_DEFAULT_WORKERS);
+    front->running = workers_start(&front->workers, count, front->node, &front->outbox) &&
+                     thread_start(&front->thread, "covey-front", run, front);
+    return front->running ? COVEY_OK : FAIL(error, COVEY_UNAVAILABLE, "cannot start the workers");
+}
+
+void front_stop(struct front *front) {
+    if (!front)
+        return;
+    if (front->running) {
+        front->stopping = true;
+        outbox_nudge(&front->outbox);
+        pthread_join(front->thread, NULL);
+        front->running = false;
+    }
+    workers_stop(&front->workers);
+}
+
+void front_destroy(struct front *front) {
+    if (!front)
+        return;
+    send_replies(front);
+    workers_free(&front->workers);
+    outbox_free(&front->outbox);
+    if (front->router)
+        zmq_close(front->router);
+    callers_free(&front->callers);
+    desk_free(&front->desk);
+    free(front->next);
+    free(front);
+}

@@ -1,0 +1,118 @@
+/* `get`. A hit is answered on the spot; anything else is parked until the cache finishes it. */
+#include "node/desk.h"
+
+#include "cache/read.h"
+
+struct parked_get {
+    struct read read;
+    struct ticket ticket;
+    bool meta;
+    char key[];
+};
+
+void trace_read(covey_node *node, const struct group *group, covey_bytes key,
+                const struct answer *answer) {
+    static const char *const ways[] = {[VIA_CACHE] = "hit",
+                                       [VIA_HOT] = "hit on a hot copy",
+                                       [VIA_PEER] = "from a peer",
+                                       [VIA_SOURCE] = "after a load"};
+    struct buffer owner = {0};
+    cluster_print_owner(node->cluster, key, &owner);
+    log_line(&node->log, COVEY_LOG_DEBUG, "get %s %s: %s, %s%s, owner %s", group_name(group),
+             quote(key).text, covey_status_name(answer->status),
+             answer_failed(answer) ? "failed" : ways[answer->via], answer->stale ? ", stale" : "",
+             owner.failed ? "unknown" : owner.data);
+    buffer_free(&owner);
+}
+
+static void put_meta(covey_node *node, struct buffer *reply, covey_bytes key,
+                     const struct answer *answer, micros now) {
+    struct buffer owner = {0};
+    cluster_print_owner(node->cluster, key, &owner);
+    put_map(reply, 5);
+    put_text(reply, "value");
+    put_bin(reply, entry_value(answer->entry));
+    put_text(reply, "ttl_ms");
+    if (answer->expires == NEVER)
+        put_nil(reply);
+    else
+        put_uint(reply, (uint64_t)(time_left(answer->expires, now) / MILLISECOND));
+    put_bool_field(reply, "stale", answer->stale);
+    put_text(reply, "owner");
+    put_str(reply, buffer_bytes(&owner));
+    put_text_field(reply, "via", via_name(answer->via));
+    reply->failed |= owner.failed;
+    buffer_free(&owner);
+}
+
+struct asker {
+    struct caller *caller;
+    uint64_t id;
+    bool meta;
+};
+
+/* Writes the reply and releases the answer. */
+static void put_reply(struct buffer *reply, struct asker asker, const struct group *group,
+                      covey_bytes key, struct answer *answer, micros now) {
+    covey_node *node = asker.caller->node;
+    size_t size = answer->status == COVEY_OK ? answer->entry->value_size : 0;
+    covey_error error;
+    if (log_wants(&node->log, COVEY_LOG_DEBUG))
+        trace_read(node, group, key, answer);
+    if (check_room(asker.caller, size, &error) != COVEY_OK) {
+        reply_failure(reply, &asker.id, error.status, error.message);
+        answer_release(answer);
+        return;
+    }
+    buffer_reserve(reply, size + 128);
+    reply_begin(reply, &asker.id, answer->status);
+    if (answer->status == COVEY_NOT_FOUND)
+        put_nil(reply);
+    else if (answer->status != COVEY_OK)
+        put_str(reply, answer_message(answer));
+    else if (asker.meta)
+        put_meta(node, reply, key, answer, now);
+    else
+        put_bin(reply, entry_value(answer->entry));
+    answer_release(answer);
+}
+
+bool serve_hit(struct errand *errand, covey_bytes key) {
+    struct desk *desk = errand->desk;
+    struct answer answer;
+    if (!cache_hit(&desk->turn, errand->group, key, &answer))
+        return false;
+    struct asker asker = {errand->envelope->caller, errand->request.id, errand->request.meta};
+    put_reply(&desk->reply, asker, errand->group, key, &answer, desk->turn.now);
+    return true;
+}
+
+static void finish(struct task *task, struct turn *turn) {
+    struct parked_get *get = OWNER_OF(task, struct parked_get, read.done);
+    struct read *read = &get->read;
+    struct buffer reply = {0};
+    struct asker asker = {get->ticket.envelope.caller, get->ticket.id, get->meta};
+    put_reply(&reply, asker, read->group, read->key, &read->answer, turn->now);
+    ticket_reply(&get->ticket, &reply);
+    group_free(read->group, get, sizeof *get + read->key.size);
+}
+
+covey_status serve_get(struct errand *errand) {
+    struct key_text text;
+    covey_bytes key;
+    covey_status status = request_key(&errand->request, 0, &text, &key, &errand->error);
+    if (status != COVEY_OK || serve_hit(errand, key))
+        return status;
+    struct parked_get *get = group_allocate(errand->group, sizeof *get + key.size);
+    if (!get)
+        return group_refuse(errand->group, 1, &errand->error);
+    struct turn *turn = &errand->desk->turn;
+    get->read = (struct read){.done.run = finish,
+                              .group = errand->group,
+                              .key = bytes_copy(get->key, key),
+                              .deadline.due = turn->now + errand->request.timeout};
+    get->meta = errand->request.meta;
+    ticket_take(&get->ticket, errand);
+    cache_read(turn, &get->read);
+    return COVEY_OK;
+}

@@ -1,0 +1,28 @@
+/* Requests as they come off the ROUTER, and the batches in which they go to workers. */
+#ifndef COVEY_NODE_LETTER_H
+#define COVEY_NODE_LETTER_H
+
+#include "node/caller.h"
+
+struct letter {
+    /* Emptied by a worker that takes it to answer later, or that cannot answer at all. */
+    struct envelope envelope;
+    zmq_msg_t message; /* the request, and then the reply */
+    bool misframed;    /* the request is not one frame after a proper envelope */
+};
+
+/* Reads the rest of a message whose first frame, the routing id, is in `id`. False when out of
+ * memory; the message is then discarded. */
+bool letter_receive(struct letter *letter, void *router, struct callers *callers, covey_bytes id);
+
+enum { BATCH_LETTERS = 256 };
+
+/* Something for the front end to send: a batch that a worker has answered, or one late reply. */
+struct batch {
+    struct list link;
+    struct worker *worker; /* NULL for a late reply */
+    atomic_size_t count;   /* atomic so that ThreadSanitizer sees the hand-over through libzmq */
+    struct letter letters[];
+};
+
+#endif

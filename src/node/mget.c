@@ -1,0 +1,168 @@
+/* `mget`. Hits are written straight into the reply. If some keys must wait, what has been written
+ * is parked with them, and their items are spliced in when the last one is ready. */
+#include "node/desk.h"
+
+#include "base/bounds.h"
+#include "cache/read.h"
+
+/* A key that was not a hit, and where in the reply its item belongs. */
+struct gap {
+    size_t index;
+    size_t offset;
+};
+
+struct gap_read {
+    struct read read;
+    struct parked_mget *mget;
+    size_t offset;
+};
+
+/* The keys' bytes, and then the reply so far, follow the reads. */
+struct parked_mget {
+    struct ticket ticket;
+    size_t size;
+    covey_bytes written;
+    atomic_size_t reply_size;
+    atomic_size_t open;
+    size_t count;
+    struct gap_read reads[];
+};
+
+static covey_status check_size(const struct caller *caller, size_t size, covey_error *error) {
+    if (size > LIMIT_REPLY)
+        return FAIL(error, COVEY_TOO_LARGE, "the reply would be over %zu MiB: ask for fewer keys",
+                    LIMIT_REPLY / MIB);
+    return check_room(caller, size, error);
+}
+
+static size_t item_size(const struct answer *answer) {
+    return answer->entry ? answer->entry->value_size + (answer_failed(answer) ? 24 : 5) : 1;
+}
+
+static void put_failed_item(struct buffer *reply, covey_status status, covey_bytes message) {
+    put_array(reply, 2);
+    put_text(reply, covey_status_name(status));
+    put_str(reply, message);
+}
+
+static void put_answer(struct buffer *reply, const struct answer *answer) {
+    if (answer->status == COVEY_OK)
+        put_bin(reply, entry_value(answer->entry));
+    else if (answer->status == COVEY_NOT_FOUND)
+        put_nil(reply);
+    else
+        put_failed_item(reply, answer->status, answer_message(answer));
+}
+
+static void fill_gaps(const struct parked_mget *mget, struct buffer *reply) {
+    const char *written = mget->written.data;
+    size_t from = 0;
+    buffer_reserve(reply, mget->reply_size);
+    for (const struct gap_read *gap = mget->reads; gap < mget->reads + mget->count; gap++) {
+        buffer_append(reply, written + from, gap->offset - from);
+        put_answer(reply, &gap->read.answer);
+        from = gap->offset;
+    }
+    buffer_append(reply, written + from, mget->written.size - from);
+}
+
+static void finish(struct parked_mget *mget) {
+    struct buffer reply = {0};
+    covey_error error;
+    if (check_size(mget->ticket.envelope.caller, mget->reply_size, &error) == COVEY_OK)
+        fill_gaps(mget, &reply);
+    else
+        reply_failure(&reply, &mget->ticket.id, error.status, error.message);
+    ticket_reply(&mget->ticket, &reply);
+    for (size_t i = 0; i < mget->count; i++)
+        answer_release(&mget->reads[i].read.answer);
+    group_free(mget->reads[0].read.group, mget, mget->size);
+}
+
+static void gap_filled(struct task *task, struct turn *turn) {
+    (void)turn;
+    struct gap_read *gap = OWNER_OF(task, struct gap_read, read.done);
+    struct parked_mget *mget = gap->mget;
+    struct read *read = &gap->read;
+    if (log_wants(&mget->ticket.node->log, COVEY_LOG_DEBUG))
+        trace_read(mget->ticket.node, read->group, read->key, &read->answer);
+    /* Past the limit the reply is lost anyway, so the values need not be held. */
+    if ((mget->reply_size += item_size(&read->answer)) > LIMIT_REPLY)
+        answer_release(&read->answer);
+    if (--mget->open == 0)
+        finish(mget);
+}
+
+static covey_status park(struct errand *errand, const struct gap *gaps, size_t count,
+                         size_t key_bytes) {
+    struct desk *desk = errand->desk;
+    size_t size =
+        sizeof(struct parked_mget) + count * sizeof(struct gap_read) + key_bytes + desk->reply.size;
+    struct parked_mget *mget = desk->reply.failed ? NULL : group_allocate(errand->group, size);
+    if (!mget)
+        return group_refuse(errand->group, count, &errand->error);
+    char *space = (char *)&mget->reads[count];
+    mget->size = size;
+    mget->written = bytes_copy(space + key_bytes, buffer_bytes(&desk->reply));
+    mget->reply_size = mget->written.size;
+    mget->open = mget->count = count;
+    ticket_take(&mget->ticket, errand);
+    for (size_t i = 0; i < count; i++) {
+        struct key_text text;
+        covey_bytes key;
+        request_key(&errand->request, gaps[i].index, &text, &key, NULL);
+        mget->reads[i] = (struct gap_read){
+            .read = {.done.run = gap_filled,
+                     .group = errand->group,
+                     .key = bytes_copy(space, key),
+                     .deadline.due = desk->turn.now + errand->request.timeout},
+            .mget = mget,
+            .offset = gaps[i].offset,
+        };
+        space += key.size;
+        cache_read(&desk->turn, &mget->reads[i].read);
+    }
+    return COVEY_OK;
+}
+
+/* Writes a hit and releases it. */
+static covey_status put_hit(struct errand *errand, covey_bytes key, struct answer *answer) {
+    struct desk *desk = errand->desk;
+    if (log_wants(&desk->node->log, COVEY_LOG_DEBUG))
+        trace_read(desk->node, errand->group, key, answer);
+    covey_status status =
+        check_size(errand->envelope->caller, desk->reply.size + item_size(answer), &errand->error);
+    if (status == COVEY_OK)
+        put_answer(&desk->reply, answer);
+    answer_release(answer);
+    return status;
+}
+
+covey_status serve_mget(struct errand *errand) {
+    struct desk *desk = errand->desk;
+    size_t key_count = errand->request.key_count;
+    struct gap *gaps = reader_scratch(&desk->reader, (key_count + 1) * sizeof *gaps);
+    if (!gaps)
+        return FAIL_MEMORY(&errand->error);
+    size_t gap_count = 0;
+    size_t key_bytes = 0;
+    covey_status status = COVEY_OK;
+    reply_begin(&desk->reply, &errand->request.id, COVEY_OK);
+    put_array(&desk->reply, key_count);
+    for (size_t i = 0; i < key_count && status == COVEY_OK; i++) {
+        struct key_text text;
+        struct answer answer;
+        covey_bytes key;
+        if (request_key(&errand->request, i, &text, &key, &errand->error) != COVEY_OK) {
+            put_failed_item(&desk->reply, errand->error.status, covey_text(errand->error.message));
+        } else if (cache_hit(&desk->turn, errand->group, key, &answer)) {
+            status = put_hit(errand, key, &answer);
+        } else {
+            gaps[gap_count++] = (struct gap){i, desk->reply.size};
+            key_bytes += key.size;
+        }
+    }
+    if (status == COVEY_OK)
+        status = check_size(errand->envelope->caller, desk->reply.size, &errand->error);
+    return status == COVEY_OK && gap_count > 0 ? park(errand, gaps, gap_count, key_bytes) : status;
+}

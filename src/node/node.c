@@ -1,0 +1,181 @@
+/* Putting a node together and taking it apart. */
+#include "node/state.h"
+
+#include "base/bounds.h"
+#include "base/random.h"
+#include "base/thread.h"
+#include "cluster/discovery.h"
+#include "cluster/links.h"
+#include "node/front.h"
+#include "node/settings.h"
+#include "node/sources.h"
+
+#include <poll.h>
+#include <stdlib.h>
+#include <zmq.h>
+
+enum { STRIPES = 32, MOST_SOCKETS = 32768, LEAVE_POLL_MS = 5 };
+
+static void start_loads(void *context, struct group *group, struct list *loads) {
+    sources_load(((covey_node *)context)->sources, group, loads);
+}
+
+static void wake_keeper(void *context) {
+    bell_ring(((covey_node *)context)->keeper_bell);
+}
+
+static void *keep_time(void *argument) {
+    covey_node *node = argument;
+    micros reap_at = 0;
+    while (!node->stopping) {
+        struct turn turn;
+        turn_begin(&turn, node->cache, clock_now());
+        if (turn.now >= cache_alarm(node->cache)) {
+            cache_tick(&turn);
+            cluster_tick(node->cluster, &turn);
+            turn_finish(&turn);
+        }
+        if (turn.now >= reap_at) {
+            sources_reap(node->sources);
+            reap_at = turn.now + SECOND;
+        }
+        if (bell_wait(node->keeper_bell, cache_alarm(node->cache)))
+            bell_clear(node->keeper_bell);
+    }
+    return NULL;
+}
+
+static void send_nowhere(void *context, link_id link, const char *endpoint, struct buffer *frame) {
+    (void)context, (void)link, (void)endpoint;
+    buffer_free(frame);
+}
+
+static void close_nothing(void *context, link_id link) {
+    (void)context, (void)link;
+}
+
+static covey_status make_parts(covey_node *node, covey_error *error) {
+    struct cache_host host = {start_loads, wake_keeper, node, &node->log};
+    struct member self = {node->self.name, node->self.endpoint, node->self.weight};
+    node->keeper_bell = bell_open();
+    node->zmq = zmq_ctx_new();
+    if (node->keeper_bell < 0 || !node->zmq ||
+        zmq_ctx_set(node->zmq, ZMQ_MAX_SOCKETS, MOST_SOCKETS) != 0 ||
+        (self.endpoint && !(node->links = links_new(node->zmq, &node->log))))
+        return FAIL(error, COVEY_UNAVAILABLE, "out of descriptors or memory");
+    struct transport transport = node->links
+                                     ? links_transport(node->links)
+                                     : (struct transport){send_nowhere, close_nothing, NULL};
+    node->sources = sources_new(node);
+    node->cache = cache_new(&host, STRIPES, random_seed());
+    if (node->cache)
+        node->cluster = cluster_new(node->cache, &transport, &self, &node->log, random_seed());
+    if (!node->sources || !node->cluster)
+        return FAIL_MEMORY(error);
+    return self.endpoint ? front_new(node, &node->front, error) : COVEY_OK;
+}
+
+static covey_status start_threads(covey_node *node, covey_error *error) {
+    node->keeper_running = thread_start(&node->keeper, "covey-keeper", keep_time, node);
+    if (!node->keeper_running ||
+        (node->links && !links_start(node->links, node->cache, node->cluster)))
+        return FAIL(error, COVEY_UNAVAILABLE, "cannot start a thread");
+    return node->front ? front_start(node->front, error) : COVEY_OK;
+}
+
+static covey_status start(covey_node *node, const char *name, covey_error *error) {
+    covey_config *config = node->first_config;
+    covey_status status = settings_find_self(node, name, error);
+    if (status == COVEY_OK)
+        status = config_check_sources(config, &node->log, error);
+    if (status == COVEY_OK)
+        status = make_parts(node, error);
+    if (status == COVEY_OK)
+        status = settings_apply(node, config, error);
+    if (status == COVEY_OK && config_discovers(config))
+        status = settings_discover(node, error);
+    if (status == COVEY_OK)
+        status = start_threads(node, error);
+    if (status == COVEY_OK && node->self.endpoint)
+        LOG_NOTE(&node->log, "node %s is serving on %s", node->name, node->self.endpoint);
+    return status;
+}
+
+covey_status covey_node_start(covey_config *config, const char *name, covey_node **node,
+                              covey_error *error) {
+    *node = NULL;
+    if (!config)
+        return FAIL(error, COVEY_BAD_REQUEST, "there is no config");
+    covey_node *made = calloc(1, sizeof *made);
+    if (!made) {
+        covey_config_destroy(config);
+        return FAIL_MEMORY(error);
+    }
+    made->log = (struct log){config->logger, config->logger_context, (int)config->log};
+    made->first_config = config;
+    made->keeper_bell = -1;
+    made->started_at = clock_now();
+    pthread_mutex_init(&made->reload_lock, NULL);
+    covey_status status = start(made, name, error);
+    if (status == COVEY_OK)
+        *node = made;
+    else
+        covey_node_stop(made);
+    return status;
+}
+
+void covey_node_leave(covey_node *node) {
+    struct turn turn;
+    turn_begin(&turn, node->cache, clock_now());
+    LOG_NOTE(&node->log, "node %s is leaving", node->name);
+    cluster_leave(node->cluster, &turn);
+    turn_finish(&turn);
+    while (!cluster_has_left(node->cluster))
+        poll(NULL, 0, LEAVE_POLL_MS);
+    node->has_left = true;
+    for (micros end = clock_now() + DEFAULT_TIMEOUT; node->waiting[0] > 0 && clock_now() < end;)
+        poll(NULL, 0, LEAVE_POLL_MS);
+}
+
+/* Fails what waits. From here on nothing new can be parked. */
+static void fail_the_waiting(covey_node *node) {
+    struct turn turn;
+    turn_begin(&turn, node->cache, clock_now());
+    cache_stop(&turn);
+    cluster_stop(node->cluster, &turn);
+    turn_finish(&turn);
+}
+
+static void stop_threads(covey_node *node) {
+    discovery_stop(node->discovery);
+    front_stop(node->front);
+    if (node->cluster)
+        fail_the_waiting(node);
+    links_stop(node->links);
+    node->stopping = true;
+    if (node->keeper_running) {
+        bell_ring(node->keeper_bell);
+        pthread_join(node->keeper, NULL);
+    }
+    sources_stop(node->sources);
+}
+
+void covey_node_stop(covey_node *node) {
+    if (!node)
+        return;
+    stop_threads(node);
+    front_destroy(node->front);
+    links_destroy(node->links);
+    while (node->zmq && zmq_ctx_term(node->zmq) != 0 && zmq_errno() == EINTR)
+        continue;
+    if (node->keeper_running && node->self.endpoint)
+        LOG_NOTE(&node->log, "node %s has stopped", node->name);
+    cluster_destroy(node->cluster);
+    cache_destroy(node->cache);
+    sources_destroy(node->sources);
+    covey_config_destroy(node->first_config);
+    bell_close(node->keeper_bell);
+    pthread_mutex_destroy(&node->reload_lock);
+    free(node->name);
+    free(node);
+}

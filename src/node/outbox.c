@@ -1,0 +1,100 @@
+#include "node/outbox.h"
+
+#include "base/random.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#define ADDRESS "inproc://covey-front"
+
+void outbox_init(struct outbox *outbox) {
+    *outbox = (struct outbox){0};
+    pthread_mutex_init(&outbox->lock, NULL);
+    pthread_cond_init(&outbox->filled, NULL);
+    list_init(&outbox->batches);
+    snprintf(outbox->knocker_id, sizeof outbox->knocker_id, "%016" PRIx64, random_seed());
+}
+
+bool outbox_connect(struct outbox *outbox, void *zmq, void *router) {
+    int zero = 0;
+    outbox->knocker = zmq_socket(zmq, ZMQ_DEALER);
+    return outbox->knocker && zmq_bind(router, ADDRESS) == 0 &&
+           zmq_setsockopt(outbox->knocker, ZMQ_LINGER, &zero, sizeof zero) == 0 &&
+           zmq_setsockopt(outbox->knocker, ZMQ_SNDHWM, &zero, sizeof zero) == 0 &&
+           zmq_setsockopt(outbox->knocker, ZMQ_ROUTING_ID, outbox->knocker_id,
+                          strlen(outbox->knocker_id)) == 0 &&
+           zmq_connect(outbox->knocker, ADDRESS) == 0;
+}
+
+void outbox_free(struct outbox *outbox) {
+    if (outbox->knocker)
+        zmq_close(outbox->knocker);
+    pthread_cond_destroy(&outbox->filled);
+    pthread_mutex_destroy(&outbox->lock);
+}
+
+/* The lock is the memory barrier that libzmq needs when a socket passes between threads. */
+void outbox_put(struct outbox *outbox, struct batch *batch) {
+    pthread_mutex_lock(&outbox->lock);
+    if (batch)
+        list_append(&outbox->batches, &batch->link);
+    outbox->has_news = true;
+    if (outbox->wake_by_message) {
+        outbox->wake_by_message = false;
+        while (zmq_send(outbox->knocker, "", 0, ZMQ_DONTWAIT) < 0 && zmq_errno() == EINTR)
+            continue;
+    }
+    pthread_cond_signal(&outbox->filled);
+    pthread_mutex_unlock(&outbox->lock);
+}
+
+void outbox_nudge(struct outbox *outbox) {
+    outbox_put(outbox, NULL);
+}
+
+void outbox_reply(struct outbox *outbox, struct envelope *envelope, struct buffer *reply) {
+    struct batch *batch = malloc(sizeof *batch + sizeof(struct letter));
+    if (batch && caller_wrap(envelope->caller, reply, &batch->letters[0].message)) {
+        batch->worker = NULL;
+        atomic_init(&batch->count, 1);
+        batch->letters[0].envelope = *envelope;
+        *envelope = (struct envelope){0};
+        outbox_put(outbox, batch);
+    } else {
+        node_count(envelope->caller->node, NODE_REPLIES_DROPPED, 1);
+        envelope_release(envelope);
+        free(batch);
+    }
+    buffer_free(reply);
+}
+
+void outbox_take(struct outbox *outbox, struct list *batches) {
+    list_init(batches);
+    if (!atomic_load_explicit(&outbox->has_news, memory_order_relaxed))
+        return;
+    pthread_mutex_lock(&outbox->lock);
+    list_move(batches, &outbox->batches);
+    outbox->has_news = false;
+    pthread_mutex_unlock(&outbox->lock);
+}
+
+bool outbox_may_sleep(struct outbox *outbox) {
+    pthread_mutex_lock(&outbox->lock);
+    bool may_sleep = outbox->wake_by_message = !outbox->has_news;
+    pthread_mutex_unlock(&outbox->lock);
+    return may_sleep;
+}
+
+void outbox_woken(struct outbox *outbox) {
+    pthread_mutex_lock(&outbox->lock);
+    outbox->wake_by_message = false;
+    pthread_mutex_unlock(&outbox->lock);
+}
+
+void outbox_wait(struct outbox *outbox) {
+    pthread_mutex_lock(&outbox->lock);
+    while (!outbox->has_news)
+        pthread_cond_wait(&outbox->filled, &outbox->lock);
+    pthread_mutex_unlock(&outbox->lock);
+}

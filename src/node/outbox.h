@@ -1,0 +1,44 @@
+/* The way from any thread back to the front end.
+ *
+ * The front end blocks in a receive on its ROUTER, which is cheaper than polling. To wake it, the
+ * outbox sends it an empty message over inproc, under a routing id that no client can guess. */
+#ifndef COVEY_NODE_OUTBOX_H
+#define COVEY_NODE_OUTBOX_H
+
+#include "node/letter.h"
+
+struct outbox {
+    pthread_mutex_t lock;
+    pthread_cond_t filled;
+    struct list batches;
+    atomic_bool has_news; /* batches, or a nudge */
+    bool wake_by_message;
+    void *knocker;
+    char knocker_id[17];
+};
+
+void outbox_init(struct outbox *outbox);
+/* Binds the ROUTER to an inproc address and connects to it. */
+bool outbox_connect(struct outbox *outbox, void *zmq, void *router);
+void outbox_free(struct outbox *outbox);
+
+/* These three are for any thread. */
+void outbox_put(struct outbox *outbox, struct batch *batch);
+/* Wakes the front end with nothing to send. */
+void outbox_nudge(struct outbox *outbox);
+/* Sends a late reply and leaves the buffer empty. It takes the envelope. */
+void outbox_reply(struct outbox *outbox, struct envelope *envelope, struct buffer *reply);
+
+/* The rest is for the front end. */
+void outbox_take(struct outbox *outbox, struct list *batches);
+/* True if there is no news, in which case the next is announced by a message to the ROUTER. */
+bool outbox_may_sleep(struct outbox *outbox);
+void outbox_woken(struct outbox *outbox);
+/* Waits for news without reading the ROUTER. */
+void outbox_wait(struct outbox *outbox);
+
+static inline bool outbox_is_knock(const struct outbox *outbox, covey_bytes routing_id) {
+    return bytes_equal(routing_id, bytes_of(outbox->knocker_id, sizeof outbox->knocker_id - 1));
+}
+
+#endif

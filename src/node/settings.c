@@ -1,0 +1,136 @@
+#include "node/settings.h"
+
+#include "cache/write.h"
+#include "cluster/discovery.h"
+#include "node/sources.h"
+#include "wire/endpoint.h"
+
+#include <stdlib.h>
+
+covey_status settings_find_self(covey_node *node, const char *name, covey_error *error) {
+    const covey_config *config = node->first_config;
+    struct endpoint address;
+    covey_status status = config_find_self(config, name, &node->self, error);
+    if (status != COVEY_OK)
+        return status;
+    name = node->self.name;
+    /* DNS gives the others an address, so that is what this node must call itself. */
+    if (config->discovery.dns) {
+        status = endpoint_resolve(name, &address, error);
+        name = address.text;
+    }
+    if (status != COVEY_OK)
+        return status;
+    node->self.name = node->name = strdup(name);
+    if (config_discovers(config))
+        node->self.endpoint = node->name;
+    return node->name ? COVEY_OK : FAIL_MEMORY(error);
+}
+
+static covey_status set_listed_members(covey_node *node, struct turn *turn,
+                                       const covey_config *config, covey_error *error) {
+    struct member *members = calloc(config->node_count + 1, sizeof *members);
+    if (!members)
+        return FAIL_MEMORY(error);
+    members[0] = (struct member){node->name, NULL, 1}; /* if it stands alone */
+    for (size_t i = 0; i < config->node_count; i++) {
+        const struct node_config *listed = &config->nodes[i];
+        members[i] = (struct member){listed->name, listed->endpoint, listed->weight};
+    }
+    covey_status status = cluster_set_members(
+        node->cluster, turn, members, GREATER(config->node_count, 1), config->ring_points, error);
+    free(members);
+    return status;
+}
+
+static void configure_cluster(covey_node *node, const covey_config *config) {
+    cluster_configure(
+        node->cluster,
+        &(struct cluster_settings){config->down_after, config->handoff_rate, config->handoff_time});
+}
+
+covey_status settings_apply(covey_node *node, covey_config *config, covey_error *error) {
+    struct turn turn;
+    turn_begin(&turn, node->cache, clock_now());
+    if (config == node->first_config)
+        configure_cluster(node, config);
+    covey_status status = sources_prepare(node->sources, config, error);
+    if (status != COVEY_OK)
+        return status;
+    if (!config_discovers(config))
+        status = set_listed_members(node, &turn, config, error);
+    if (status == COVEY_OK) {
+        configure_cluster(node, config);
+        node->log.level = (int)config->log;
+        sources_commit(node->sources, &turn);
+    } else {
+        sources_abandon(node->sources);
+    }
+    turn_finish(&turn);
+    return status;
+}
+
+static covey_status check_reload(const covey_node *node, const covey_config *config,
+                                 covey_error *error) {
+    const char *setting = "discovery";
+    if (config_discovers(config) == config_discovers(node->first_config)) {
+        struct node_config self;
+        covey_status status =
+            config_find_self(config, node->self.endpoint ? node->name : NULL, &self, error);
+        if (status != COVEY_OK)
+            return status;
+        setting = config_needs_restart(node->first_config, &node->self, config, &self);
+    }
+    if (setting)
+        return FAIL(error, COVEY_BAD_REQUEST, "a change of %s needs a restart", setting);
+    return config_check_sources(config, &node->log, error);
+}
+
+covey_status covey_node_reload(covey_node *node, covey_config *config, covey_error *error) {
+    if (!config)
+        return FAIL(error, COVEY_BAD_REQUEST, "there is no config");
+    pthread_mutex_lock(&node->reload_lock);
+    covey_status status = check_reload(node, config, error);
+    if (status == COVEY_OK)
+        status = settings_apply(node, config, error);
+    pthread_mutex_unlock(&node->reload_lock);
+    if (status != COVEY_OK)
+        covey_config_destroy(config);
+    return status;
+}
+
+static bool set_found_members(void *context, const struct member *members, size_t count) {
+    covey_node *node = context;
+    struct member alone = {node->name, node->name, 1};
+    struct turn turn;
+    covey_error error;
+    turn_begin(&turn, node->cache, clock_now());
+    covey_status status =
+        cluster_set_members(node->cluster, &turn, count ? members : &alone, GREATER(count, 1),
+                            node->first_config->ring_points, &error);
+    if (status != COVEY_OK) {
+        LOG_WARN(&node->log, "the member list was refused: %s", error.message);
+    } else {
+        /* While it stood alone, no other node knew to tell it of writes. */
+        for (struct group *group = NULL;
+             node->has_guessed_members && (group = cache_next_group(node->cache, group));)
+            cache_flush(&turn, group, &(struct effect){0});
+        node->has_guessed_members = count == 0;
+    }
+    turn_finish(&turn);
+    return status == COVEY_OK;
+}
+
+covey_status settings_discover(covey_node *node, covey_error *error) {
+    const struct discovery_config *config = &node->first_config->discovery;
+    struct discovery_settings settings = {.dns = config->dns,
+                                          .etcd = config->etcd,
+                                          .prefix = config->prefix,
+                                          .interval = config->interval,
+                                          .lease = config->lease,
+                                          .self = node->name,
+                                          .log = &node->log,
+                                          .found = set_found_members,
+                                          .context = node};
+    return discovery_start(&settings, &node->discovery, error);
+}

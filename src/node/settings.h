@@ -1,0 +1,17 @@
+/* Bringing a config into force, at the start and at each reload. */
+#ifndef COVEY_NODE_SETTINGS_H
+#define COVEY_NODE_SETTINGS_H
+
+#include "node/state.h"
+
+/* Fills in the node's `self` and `name` from its first config. */
+covey_status settings_find_self(covey_node *node, const char *name, covey_error *error);
+
+/* Sets the members and the groups, wholly or not at all. If it succeeds, it has taken the config,
+ * unless that is the node's first. */
+covey_status settings_apply(covey_node *node, covey_config *config, covey_error *error);
+
+/* Takes the members from DNS or etcd, now and from now on. */
+covey_status settings_discover(covey_node *node, covey_error *error);
+
+#endif
