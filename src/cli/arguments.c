@@ -1,0 +1,118 @@
+/* Flags and operands. Flags may stand anywhere before "--". They are never abbreviated, as
+ * getopt_long would allow, so that adding one cannot break a script. */
+#include "cli/cli.h"
+
+#include "base/units.h"
+
+#include <ctype.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+static const struct {
+    const char *name;
+    const char *value; /* NULL if it takes none */
+    const char *help;
+} flags[FLAG_COUNT] = {
+    [FLAG_NODE] = {"--node", "NAME", "which of the file's nodes this is"},
+    [FLAG_OWN_ENDPOINT] = {"--endpoint", "E", "with discovery: where the others reach this node"},
+    [FLAG_META] = {"--meta", NULL, "also show each key's owner, way and lifetime"},
+    [FLAG_TTL] = {"--ttl", "TIME", "the value's lifetime, such as 90s (default: the group's)"},
+    [FLAG_ENDPOINT] = {"--endpoint", "E[,E...]",
+                       "nodes to ask (default: $COVEY_ENDPOINT, or tcp://127.0.0.1:7001)"},
+    [FLAG_TIMEOUT] = {"--timeout", "TIME", "how long to wait, such as 500ms (default: 5s)"},
+    [FLAG_JSON] = {"--json", NULL, "print JSON, for scripts"},
+};
+
+void print_flags(unsigned wanted) {
+    for (int flag = 0; flag < FLAG_COUNT; flag++) {
+        if (wanted & TAKES(flag))
+            printf("  %s %-*s%s\n", flags[flag].name, 20 - (int)strlen(flags[flag].name),
+                   flags[flag].value ? flags[flag].value : "", flags[flag].help);
+    }
+}
+
+static covey_bytes name_of(const char *argument) {
+    return bytes_of(argument, strcspn(argument, "="));
+}
+
+/* FLAG_COUNT if there is none among `allowed`. */
+static int find_flag(const char *argument, unsigned allowed) {
+    int flag = 0;
+    while (flag < FLAG_COUNT &&
+           !(allowed & TAKES(flag) && bytes_are(name_of(argument), flags[flag].name)))
+        flag++;
+    return flag;
+}
+
+bool argument_wants_value(const char *argument) {
+    int flag = find_flag(argument, ~0U);
+    return flag < FLAG_COUNT && flags[flag].value && !strchr(argument, '=');
+}
+
+/* "-" and negative numbers are operands. */
+static bool is_flag(const char *argument) {
+    return argument[0] == '-' && argument[1] && !isdigit((unsigned char)argument[1]);
+}
+
+/* `next` is the following argument, or NULL. */
+static covey_status take_flag(struct invocation *invocation, const char *argument, const char *next,
+                              covey_error *error) {
+    int flag = find_flag(argument, invocation->command->flags);
+    if (flag == FLAG_COUNT)
+        return FAIL(error, COVEY_BAD_REQUEST, "%s has no flag %s", invocation->command->name,
+                    quote(name_of(argument)).text);
+    const char *equals = strchr(argument, '=');
+    const char *value = equals ? equals + 1 : next;
+    if (invocation->flags[flag])
+        return FAIL(error, COVEY_BAD_REQUEST, "%s is given twice", flags[flag].name);
+    if (!flags[flag].value && equals)
+        return FAIL(error, COVEY_BAD_REQUEST, "%s takes no value", flags[flag].name);
+    if (flags[flag].value && (!value || (!equals && is_flag(value))))
+        return FAIL(error, COVEY_BAD_REQUEST, "%s needs a value", flags[flag].name);
+    invocation->flags[flag] = flags[flag].value ? value : "";
+    return COVEY_OK;
+}
+
+covey_status arguments_parse(struct invocation *invocation, char **arguments, size_t count,
+                             covey_error *error) {
+    invocation->operands = arguments;
+    invocation->first_literal = SIZE_MAX;
+    for (size_t i = 0; i < count; i++) {
+        char *argument = arguments[i];
+        if (invocation->first_literal != SIZE_MAX || !is_flag(argument)) {
+            arguments[invocation->operand_count++] = argument;
+        } else if (strcmp(argument, "--") == 0) {
+            invocation->first_literal = invocation->operand_count;
+        } else {
+            if (take_flag(invocation, argument, i + 1 < count ? arguments[i + 1] : NULL, error))
+                return COVEY_BAD_REQUEST;
+            i += argument_wants_value(argument);
+        }
+    }
+    const struct command *command = invocation->command;
+    if (invocation->operand_count < command->least_operands)
+        return FAIL(error, COVEY_BAD_REQUEST, "%s needs %s", command->name, command->operands);
+    if (invocation->operand_count > command->most_operands)
+        return FAIL(error, COVEY_BAD_REQUEST, "%s does not expect the argument %s", command->name,
+                    quote(covey_text(arguments[command->most_operands])).text);
+    return COVEY_OK;
+}
+
+covey_status flag_milliseconds(const struct invocation *invocation, enum flag flag, uint64_t *ms,
+                               covey_error *error) {
+    const char *text = invocation->flags[flag];
+    micros duration = 0;
+    if (text && (!units_read_duration(text, &duration) || duration < MILLISECOND))
+        return FAIL(error, COVEY_BAD_REQUEST,
+                    "%s takes a time from 1ms up, such as 500ms, 90s or 5m, and not %s",
+                    flags[flag].name, quote(covey_text(text)).text);
+    *ms = (uint64_t)(duration / MILLISECOND);
+    return COVEY_OK;
+}
+
+covey_bytes *operand_keys(const struct invocation *invocation) {
+    covey_bytes *keys = calloc(invocation->operand_count, sizeof *keys);
+    for (size_t i = 1; keys && i < invocation->operand_count; i++)
+        keys[i - 1] = covey_text(invocation->operands[i]);
+    return keys;
+}

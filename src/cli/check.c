@@ -1,0 +1,56 @@
+#include "cli/cli.h"
+
+#include "config/config.h"
+
+static void warn(void *context, covey_log_level level, const char *line) {
+    (void)context;
+    (void)level;
+    complain("warning: %s", line);
+}
+
+static const char *plural(size_t count) {
+    return count == 1 ? "" : "s";
+}
+
+static enum exit_code summarise(const char *file, const covey_config *config) {
+    struct buffer text = {0};
+    put_visible(&text, covey_text(file), false);
+    if (config_discovers(config))
+        buffer_print(&text, " is valid: nodes from %s", config->discovery.dns ? "DNS" : "etcd");
+    else
+        buffer_print(&text, " is valid: %zu node%s", config->node_count,
+                     plural(config->node_count));
+    buffer_print(&text, ", %zu group%s\n", config->group_count, plural(config->group_count));
+    return print_text(&text);
+}
+
+static enum exit_code run(const struct invocation *invocation) {
+    const char *name = node_config_name(invocation);
+    struct log log = {.write = warn, .level = COVEY_LOG_WARNING};
+    covey_config *config = NULL;
+    struct node_config self;
+    covey_error error;
+    covey_status status = node_config_load(invocation, &config, &error);
+    /* Without a name, the file may be checked on a machine that is none of its nodes. */
+    if (status == COVEY_OK && name)
+        status = config_find_self(config, name, &self, &error);
+    if (status == COVEY_OK)
+        status = config_check_sources(config, &log, &error);
+    enum exit_code code = status == COVEY_OK ? summarise(invocation->operands[0], config)
+                                             : report_failure(invocation, &error);
+    covey_config_destroy(config);
+    return code;
+}
+
+const struct command check_command = {
+    .name = "check",
+    .operands = "FILE",
+    .summary = "check a config file without serving",
+    .details =
+        "Finds the mistakes that `covey serve` would refuse the file for, such as an unknown\n"
+        "setting or a query that does not prepare. It listens on nothing.",
+    .least_operands = 1,
+    .most_operands = 1,
+    .flags = NODE_FLAGS,
+    .run = run,
+};

@@ -1,0 +1,107 @@
+/* What the subcommands share. Each is a `struct command` in a file of its own, listed in main.c.
+ * Results go to standard output and everything else to standard error. */
+#ifndef COVEY_CLI_CLI_H
+#define COVEY_CLI_CLI_H
+
+#include "base/buffer.h"
+#include "base/clock.h"
+
+#include <covey/covey.h>
+#include <msgpack.h>
+
+enum exit_code {
+    EXIT_DONE = 0,
+    EXIT_NOT_FOUND = 1,
+    EXIT_USAGE = 2, /* or a mistake in the config */
+    EXIT_FAILED = 3,
+};
+
+enum flag {
+    FLAG_NODE,
+    FLAG_OWN_ENDPOINT,
+    FLAG_META,
+    FLAG_TTL,
+    FLAG_ENDPOINT,
+    FLAG_TIMEOUT,
+    FLAG_JSON,
+    FLAG_COUNT,
+};
+
+#define TAKES(flag) (1U << (flag))
+#define CLIENT_FLAGS (TAKES(FLAG_ENDPOINT) | TAKES(FLAG_TIMEOUT) | TAKES(FLAG_JSON))
+#define NODE_FLAGS (TAKES(FLAG_NODE) | TAKES(FLAG_OWN_ENDPOINT))
+
+struct invocation {
+    const struct command *command;
+    char **operands;
+    size_t operand_count;
+    size_t first_literal;          /* the first operand after "--" */
+    const char *flags[FLAG_COUNT]; /* NULL if not given, and "" for one that takes no value */
+    covey_client *client;          /* open, for a command with CLIENT_FLAGS */
+};
+
+struct command {
+    const char *name;
+    const char *operands; /* as the usage line shows them */
+    const char *summary;
+    const char *details;
+    size_t least_operands;
+    size_t most_operands;
+    unsigned flags;
+    enum exit_code (*run)(const struct invocation *invocation);
+};
+
+extern const struct command check_command;
+extern const struct command cluster_command;
+extern const struct command delete_command;
+extern const struct command flush_command;
+extern const struct command get_command;
+extern const struct command serve_command;
+extern const struct command set_command;
+extern const struct command stats_command;
+
+/* arguments.c */
+
+/* Sorts the command's arguments, in place, into flags and operands. */
+covey_status arguments_parse(struct invocation *invocation, char **arguments, size_t count,
+                             covey_error *error);
+/* Whether `argument` is a flag whose value is the next argument. */
+bool argument_wants_value(const char *argument);
+void print_flags(unsigned wanted);
+/* Reads a flag's duration, of at least a millisecond. Without the flag, `*ms` is 0. */
+covey_status flag_milliseconds(const struct invocation *invocation, enum flag flag, uint64_t *ms,
+                               covey_error *error);
+/* The operands after the group, as keys to free(). NULL when out of memory. */
+covey_bytes *operand_keys(const struct invocation *invocation);
+
+/* output.c */
+
+/* Prints "covey: ", the message with its control characters escaped, and a line break. */
+PRINTF_LIKE(1, 2) void complain(const char *format, ...);
+enum exit_code exit_code_for(covey_status status);
+/* Tells of a failure, with --json on standard output too. */
+enum exit_code report_failure(const struct invocation *invocation, const covey_error *error);
+enum exit_code report_no_memory(const struct invocation *invocation);
+/* Tells how a write went, and destroys `unreached`. */
+enum exit_code report_write(const struct invocation *invocation, covey_status status,
+                            covey_names *unreached, const covey_error *error);
+/* Writes the text to standard output and frees it. */
+enum exit_code print_text(struct buffer *text);
+enum exit_code print_json(const msgpack_object *object);
+/* Appends bytes as a terminal can show them: control characters and bytes that are not UTF-8 are
+ * written as \xNN. Line breaks and tabs stay only with `keep_layout`. */
+void put_visible(struct buffer *text, covey_bytes bytes, bool keep_layout);
+/* The same for the text that a map has under `name`. */
+void put_field(struct buffer *text, const msgpack_object *map, const char *name);
+/* A duration for people, such as 850ms, 4.2s or 3h 12m. */
+void put_time_span(struct buffer *text, uint64_t ms);
+
+/* node_config.c */
+
+/* Loads the command's FILE, and refuses one that does not go with --node or --endpoint. */
+covey_status node_config_load(const struct invocation *invocation, covey_config **config,
+                              covey_error *error);
+/* The `name` for covey_node_start. */
+const char *node_config_name(const struct invocation *invocation);
+
+#endif

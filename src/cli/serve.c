@@ -1,0 +1,105 @@
+/* Runs a node until it is told to stop. The signals are blocked before any thread starts and are
+ * taken with sigwait, so nothing happens in a handler but the last resort. */
+#include "cli/cli.h"
+
+#include "base/log.h"
+
+#include <signal.h>
+#include <stdio.h>
+#include <sys/resource.h>
+#include <time.h>
+#include <unistd.h>
+
+static void log_to_stderr(void *context, covey_log_level level, const char *line) {
+    static const char *const levels[] = {"error", "warning", "info", "debug"};
+    (void)context;
+    struct timespec now;
+    clock_gettime(CLOCK_REALTIME, &now);
+    struct tm utc;
+    char second[32] = "";
+    if (gmtime_r(&now.tv_sec, &utc))
+        strftime(second, sizeof second, "%Y-%m-%dT%H:%M:%S", &utc);
+    fprintf(stderr, "%s.%03ldZ %-7s %s\n", second, now.tv_nsec / 1000000, levels[level], line);
+}
+
+/* Every connection takes a descriptor, and the usual soft limit is 1024. */
+static void raise_descriptor_limit(void) {
+    struct rlimit limit;
+    if (getrlimit(RLIMIT_NOFILE, &limit) == 0) {
+        limit.rlim_cur = limit.rlim_max;
+        setrlimit(RLIMIT_NOFILE, &limit);
+    }
+}
+
+static covey_status load(const struct invocation *invocation, covey_config **config,
+                         covey_error *error) {
+    covey_status status = node_config_load(invocation, config, error);
+    if (status == COVEY_OK)
+        covey_config_set_logger(*config, log_to_stderr, NULL);
+    return status;
+}
+
+static void reload(const struct invocation *invocation, covey_node *node) {
+    const struct log log = {.write = log_to_stderr, .level = COVEY_LOG_INFO};
+    covey_config *config;
+    covey_error error;
+    if (load(invocation, &config, &error) == COVEY_OK &&
+        covey_node_reload(node, config, &error) == COVEY_OK)
+        LOG_NOTE(&log, "reloaded");
+    else
+        LOG_ERROR(&log, "reload refused: %s", error.message);
+}
+
+static void exit_at_once(int number) {
+    (void)number;
+    _exit(EXIT_FAILED);
+}
+
+/* With a handler, because process 1 of a container is not ended by a signal's default action. */
+static void exit_on_next(const sigset_t *ending) {
+    signal(SIGTERM, exit_at_once);
+    signal(SIGINT, exit_at_once);
+    pthread_sigmask(SIG_UNBLOCK, ending, NULL);
+}
+
+static enum exit_code run(const struct invocation *invocation) {
+    sigset_t ending;
+    sigemptyset(&ending);
+    sigaddset(&ending, SIGTERM);
+    sigaddset(&ending, SIGINT);
+    sigset_t awaited = ending;
+    sigaddset(&awaited, SIGHUP);
+    pthread_sigmask(SIG_BLOCK, &awaited, NULL);
+    signal(SIGPIPE, SIG_IGN);
+    raise_descriptor_limit();
+
+    covey_config *config;
+    covey_node *node;
+    covey_error error;
+    if (load(invocation, &config, &error) != COVEY_OK ||
+        covey_node_start(config, node_config_name(invocation), &node, &error) != COVEY_OK)
+        return report_failure(invocation, &error);
+
+    int number;
+    while (sigwait(&awaited, &number) == 0 && number == SIGHUP)
+        reload(invocation, node);
+    exit_on_next(&ending);
+    covey_node_leave(node);
+    covey_node_stop(node);
+    return EXIT_DONE;
+}
+
+const struct command serve_command = {
+    .name = "serve",
+    .operands = "FILE",
+    .summary = "run a node",
+    .details =
+        "Runs one node of the cluster that FILE describes, and logs to standard error. --node\n"
+        "may be left out if the file has one node, or one that is named like this host.\n\n"
+        "SIGHUP reloads the file. SIGTERM or SIGINT hands the entries over to the other nodes\n"
+        "and stops; a second one stops at once.",
+    .least_operands = 1,
+    .most_operands = 1,
+    .flags = NODE_FLAGS,
+    .run = run,
+};
