@@ -22,7 +22,7 @@ void grid_add_headings(struct grid *grid, const char *headings);
 /* Ends a cell that the caller has appended to `cells`. */
 void grid_end_cell(struct grid *grid);
 
-/* Appends the table to `text`, and frees it. */
+/* Appends the grid to `text`, and frees it. */
 void grid_finish(struct grid *grid, struct buffer *text);
 
 #endif

@@ -1,0 +1,107 @@
+"""Runs the examples in docs/cli.md, docs/c-api.md and docs/sources.md."""
+
+import os
+import re
+import shutil
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+from helpers import PATIENCE
+
+import covey
+from covey.testing import Port, wait_until
+
+ROOT = Path(__file__).parents[2]
+
+
+def examples(page, language):
+    text = (ROOT / "docs" / page).read_text()
+    found = re.findall(rf"^```{language}\n(.*?)^```$", text, re.DOTALL | re.MULTILINE)
+    assert found
+    return found
+
+
+def shell(command, folder, **variables):
+    """What the command prints. It may end with "not found", and with no other failure."""
+    done = subprocess.run(
+        ["bash", "-c", command],
+        cwd=folder,
+        env=os.environ | variables,
+        capture_output=True,
+        text=True,
+        timeout=PATIENCE,
+        check=False,
+    )
+    assert (done.returncode, done.stderr) in [(0, ""), (1, "")], command
+    return done.stdout
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """Holds the demo's database."""
+    with closing(sqlite3.connect(tmp_path / "scores.db")) as database:
+        database.executescript((ROOT / "conf" / "scores.sql").read_text())
+    return tmp_path
+
+
+@pytest.fixture
+def scores(make_cluster, folder):
+    """The cluster of conf/cluster.yaml, on ports of its own."""
+    query = "SELECT score FROM scores WHERE name = ?"
+    source = {"type": "sqlite", "path": folder / "scores.db", "query": query}
+    cluster = make_cluster({"scores": {"ttl": "5m", "hot_lease": 0, "source": source}})
+    cluster.start()
+    return cluster
+
+
+def outline(output):
+    """The words, without the times, ports and counts that differ from run to run."""
+    output = re.sub(r"\b\d+m \d+s|\b[\d.]+m?s\b", "TIME", output)
+    return re.sub(r"(?<=:)\d+|[\d.]+%|[\d.]+ (Ki)?B|\b\d(\.\d+)*\b", "N", output).split()
+
+
+def test_the_command_lines_print_what_the_page_shows(binary, scores, folder):
+    shutil.copy(ROOT / "conf" / "cluster.yaml", folder)
+    path = f"{Path(binary).parent}:{os.environ['PATH']}"
+    steps = re.split(r"^\$ ", "".join(examples("cli.md", "console")), flags=re.MULTILINE)
+    for step in steps[1:]:
+        command, shown = step.split("\n", 1)
+        printed = shell(command, folder, PATH=path, COVEY_ENDPOINT=scores["a"].endpoint)
+        assert outline(printed) == outline(shown), command
+
+
+@pytest.mark.unsanitized
+def test_the_c_programs_build_and_print_what_the_page_shows(binary, scores, folder):
+    (folder / "include").symlink_to(ROOT / "include")
+    (folder / "build").symlink_to(os.environ.get("COVEY_BUILD_DIR", Path(binary).parent))
+    [build] = examples("c-api.md", "sh")
+    for code, shown in zip(examples("c-api.md", "c"), examples("c-api.md", "text"), strict=True):
+        (folder / "example.c").write_text(code)
+        shell(f"{build.strip()} -std=c11 -Wall -Wextra -Wpedantic", folder)
+        assert shell(f"./example {','.join(scores.endpoints)}", folder) == shown
+
+
+def test_the_sources_serve_what_the_page_shows(binary, folder, cleanup):
+    node, loader = (cleanup.enter_context(Port()).endpoint for _ in range(2))
+    groups = "".join(each.removeprefix("groups:\n") for each in examples("sources.md", "yaml"))
+    config = f"nodes:\n  a: {node}\ngroups:\n{groups}"
+    [program] = examples("sources.md", "python")
+    (folder / "covey.yaml").write_text(config.replace("tcp://127.0.0.1:7100", loader))
+    (folder / "loader.py").write_text(program.replace("tcp://127.0.0.1:7100", loader))
+    for command in [[sys.executable, "loader.py"], [binary, "serve", "covey.yaml"]]:
+        cleanup.callback(cleanup.enter_context(subprocess.Popen(command, cwd=folder)).terminate)
+    client = cleanup.enter_context(covey.Client(node, timeout=PATIENCE))
+
+    def first_answer():
+        try:
+            return client.get_with_meta("users", 42)
+        except (covey.UnavailableError, covey.SourceError):
+            return None
+
+    assert wait_until(first_answer, "the node and the loader to start").value == b"Ada"
+    assert client.get("users", 43) is None
+    assert client.get("players", "Tom") == b'{"name":"Tom","score":630}'
