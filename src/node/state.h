@@ -44,7 +44,8 @@ static inline void node_count(covey_node *node, enum node_counter counter, uint6
 
 /* Counts a request as waiting until the counter that it returns is lowered. */
 static inline atomic_size_t *node_begin_waiting(covey_node *node) {
-    atomic_size_t *waiting = &node->waiting[node->has_left];
+    /* GCC 12 makes a plain load of an atomic that is used as a subscript. */
+    atomic_size_t *waiting = &node->waiting[atomic_load(&node->has_left)];
     (*waiting)++;
     return waiting;
 }
