@@ -53,14 +53,14 @@ add_library(covey_core STATIC)
 target_link_libraries(covey_core PUBLIC covey_objects)
 
 # libcovey exports the functions marked COVEY_API and nothing else.
-add_library(covey SHARED)
-add_library(covey::covey ALIAS covey)
-target_include_directories(covey INTERFACE $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include>)
-target_link_libraries(covey PRIVATE covey_objects)
-set_target_properties(covey PROPERTIES VERSION ${PROJECT_VERSION}
-                                       SOVERSION ${PROJECT_VERSION_MAJOR})
+add_library(covey_shared SHARED)
+add_library(covey::covey ALIAS covey_shared)
+target_include_directories(covey_shared INTERFACE $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include>)
+target_link_libraries(covey_shared PRIVATE covey_objects)
+set_target_properties(covey_shared PROPERTIES OUTPUT_NAME covey VERSION ${PROJECT_VERSION}
+                                              SOVERSION ${PROJECT_VERSION_MAJOR})
 if(NOT COVEY_SANITIZE) # Clang leaves a sanitizer's functions for the program to bring
-  target_link_options(covey PRIVATE LINKER:--no-undefined)
+  target_link_options(covey_shared PRIVATE LINKER:--no-undefined)
 endif()
 
 if(cli_sources)
