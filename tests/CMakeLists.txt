@@ -16,3 +16,10 @@ foreach(file ${unit_tests})
   add_test(NAME ${name} COMMAND ${name})
   set_tests_properties(${name} PROPERTIES TIMEOUT 120)
 endforeach()
+
+file(GLOB sim_sources CONFIGURE_DEPENDS sim/*.c)
+add_executable(test_sim ${sim_sources})
+target_link_libraries(test_sim PRIVATE covey_test_support)
+# The simulator has one thread, and a sanitizer slows it several times over.
+add_test(NAME test_sim COMMAND test_sim $<IF:$<BOOL:${COVEY_SANITIZE}>,100,1000>)
+set_tests_properties(test_sim PROPERTIES TIMEOUT 300)

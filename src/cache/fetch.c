@@ -134,7 +134,9 @@ static size_t conclude(struct turn *turn, struct stripe *stripe, struct fetch *f
         return added;
     }
     answer_release(&fetch->earlier);
-    fetch->earlier = answer_share(answer);
+    /* The owner confirms that there was no write, not that the value still has time left. */
+    bool has_expired = answer->expires > fetch->ask.sent && answer->expires <= turn->now;
+    fetch->earlier = has_expired ? (struct answer){0} : answer_share(answer);
     fetch->sent = fetch->renews = false;
     list_move(&fetch->waiters, &fetch->latecomers);
     list_append(&turn->fetches, &fetch->ask.link);

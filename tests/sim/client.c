@@ -1,0 +1,218 @@
+/* Clients, and the checks of what they are told: no old value after a write, none past its
+ * lifetime, the bytes unchanged, and one reply in time. */
+#include "sim/sim.h"
+
+#include "cache/read.h"
+
+#include <stdlib.h>
+
+enum { MOST_WRITTEN = 3 };
+
+struct asking {
+    struct node *node;
+    unsigned run;
+    micros began;
+    micros deadline;
+};
+
+struct reading {
+    struct read read;
+    struct asking asking;
+    int key;
+    struct key_name name;
+    unsigned floor;
+};
+
+struct writing {
+    struct write write;
+    struct asking asking;
+    int first, count;
+    unsigned versions[MOST_KEYS];
+    bool judged[MOST_KEYS];
+};
+
+static struct asking begin_asking(struct node *node, micros timeout) {
+    node->sim->open_requests++;
+    return (struct asking){node, node->run, node->sim->now, node->sim->now + timeout};
+}
+
+/* False if the node has stopped, so that the client never got this reply. */
+static bool end_asking(const struct asking *asking, covey_status status) {
+    struct node *node = asking->node;
+    struct sim *sim = node->sim;
+    sim->open_requests--;
+    sim->last_status = status;
+    if (asking->run != node->run)
+        return false;
+    if (sim->now > GREATER(asking->deadline, node->frozen_until) + MILLISECOND)
+        sim_fail(sim, ANY_KEY, "%s has replied after the deadline", node->name);
+    bool untroubled = sim->troubled_until + 2 * SECOND < asking->began && sim->loss == 0 &&
+                      asking->deadline - asking->began >= 5 * SECOND;
+    if (untroubled && status != COVEY_OK && status != COVEY_NOT_FOUND &&
+        status != COVEY_SOURCE_ERROR)
+        sim_fail(sim, ANY_KEY, "%s answers %s with no cause", node->name,
+                 covey_status_name(status));
+    return true;
+}
+
+static void check_not_found(struct sim *sim, const struct reading *reading) {
+    for (unsigned version = reading->floor; version <= sim->keys[reading->key].version; version++) {
+        if (version_is_absent(reading->key, version))
+            return;
+    }
+    sim_fail(sim, reading->key, "%s does not find %s, which has existed since v%u",
+             reading->asking.node->name, reading->name.text, reading->floor);
+}
+
+static void check_value(struct sim *sim, const struct reading *reading) {
+    const struct answer *answer = &reading->read.answer;
+    const struct policy *policy = &sim->policy;
+    const char *node = reading->asking.node->name;
+    unsigned version;
+    micros born;
+    if (!value_parse(entry_value(answer->entry), reading->key, &version, &born))
+        sim_fail(sim, reading->key, "%s returns %s for %s", node,
+                 quote(entry_value(answer->entry)).text, reading->name.text);
+    else if (version < reading->floor)
+        sim_fail(sim, reading->key,
+                 "%s returns %s v%u via %s to a read that began after v%u was written", node,
+                 reading->name.text, version, via_name(answer->via), reading->floor);
+    else if (reading->asking.began > born + policy->ttl && !answer->stale)
+        sim_fail(sim, reading->key, "%s returns %s past its lifetime", node, reading->name.text);
+    sim->hot_reads += answer->via == VIA_HOT;
+}
+
+static void read_done(struct task *task, struct turn *turn) {
+    (void)turn;
+    struct reading *reading = OWNER_OF(task, struct reading, read.done);
+    struct answer *answer = &reading->read.answer;
+    struct sim *sim = reading->asking.node->sim;
+    if (sim->tracing)
+        sim_trace(sim, reading->key, "%s answers the get of %.3f ms: %s via %s %s",
+                  reading->asking.node->name, (double)reading->asking.began / MILLISECOND,
+                  covey_status_name(answer->status), via_name(answer->via),
+                  answer->entry ? quote(entry_value(answer->entry)).text : "");
+    if (end_asking(&reading->asking, answer->status) && !answer_failed(answer)) {
+        (answer->status == COVEY_OK ? check_value : check_not_found)(sim, reading);
+        sim->reads_checked++;
+    }
+    answer_release(answer);
+    free(reading);
+}
+
+void client_read(struct node *node, int key, micros timeout) {
+    struct reading *reading = sim_allocate(sizeof *reading);
+    struct turn turn;
+    node_begin(node, &turn);
+    reading->asking = begin_asking(node, timeout);
+    reading->key = key;
+    reading->name = key_name(key);
+    reading->floor = node->sim->keys[key].floor;
+    reading->read = (struct read){.done.run = read_done,
+                                  .group = node->group,
+                                  .key = covey_text(reading->name.text),
+                                  .deadline.due = turn.now + timeout};
+    if (cache_hit(&turn, node->group, reading->read.key, &reading->read.answer))
+        turn_defer(&turn, &reading->read.done);
+    else
+        cache_read(&turn, &reading->read);
+    node_finish(node, &turn);
+}
+
+static void write_done(struct task *task, struct turn *turn) {
+    (void)turn;
+    struct writing *writing = OWNER_OF(task, struct writing, write.done);
+    struct write *write = &writing->write;
+    struct sim *sim = writing->asking.node->sim;
+    bool done = end_asking(&writing->asking, write->outcome.status) && !write->outcome.status;
+    sim->last_unreached = covey_names_count(write->unreached);
+    bool clean = done && sim->last_unreached == 0;
+    sim->clean_writes += clean;
+    for (int i = 0; i < writing->count; i++) {
+        struct key *key = &sim->keys[writing->first + i];
+        sim_trace(sim, writing->first + i, "%s answers the write of %s v%u: %s, %zu unreached",
+                  writing->asking.node->name, key_name(writing->first + i).text,
+                  writing->versions[i], covey_status_name(write->outcome.status),
+                  sim->last_unreached);
+        key->writes--;
+        key->written_at = done ? sim->now : sim->now + 2 * DOWN_AFTER;
+        if (clean && writing->judged[i])
+            key->floor = GREATER(key->floor, writing->versions[i]);
+        if (done)
+            key->pending_floor = GREATER(key->pending_floor, writing->versions[i]);
+        if (write->kind == WRITE_SET) {
+            key->setting = false;
+            key->tainted |= !clean;
+            key->barred |= !done;
+        }
+    }
+    answer_release(&write->outcome);
+    covey_names_destroy(write->unreached);
+    free(writing);
+}
+
+/* Of a set and another write at once, either may win, so a set runs alone. */
+static bool may_write(const struct sim *sim, enum write_kind kind, int first, int count) {
+    for (const struct key *key = sim->keys + first; key < sim->keys + first + count; key++) {
+        if (key->setting || key->barred || (kind == WRITE_SET && key->writes > 0))
+            return false;
+    }
+    return kind != WRITE_SET || !version_is_absent(first, sim->keys[first].version + 1);
+}
+
+bool client_write(struct node *node, enum write_kind kind, int key, int key_count) {
+    static const char *const verbs[] = {"sets", "deletes", "flushes"};
+    struct sim *sim = node->sim;
+    int first = kind == WRITE_FLUSH ? 0 : key;
+    int count = kind == WRITE_FLUSH ? sim->key_count
+                : kind == WRITE_SET ? 1
+                                    : LESSER(LESSER(key_count, MOST_WRITTEN), sim->key_count - key);
+    if (!may_write(sim, kind, first, count))
+        return false;
+    struct writing *writing = sim_allocate(sizeof *writing);
+    struct key_name names[MOST_KEYS];
+    covey_bytes keys[MOST_KEYS];
+    *writing =
+        (struct writing){.asking = begin_asking(node, 5 * SECOND), .first = first, .count = count};
+    for (int i = 0; i < count; i++) {
+        struct key *written = &sim->keys[first + i];
+        names[i] = key_name(first + i);
+        keys[i] = covey_text(names[i].text);
+        writing->versions[i] = ++written->version;
+        writing->judged[i] = !written->tainted;
+        written->writes++;
+        written->setting = kind == WRITE_SET;
+        sim_trace(sim, first + i, "the source has %s v%u; a client of %s %s", names[i].text,
+                  written->version, node->name, verbs[kind]);
+    }
+    struct buffer value = {0};
+    struct turn turn;
+    if (kind == WRITE_SET) /* it may lie in a frozen node for some time */
+        value_print(&value, key, writing->versions[0], sim->now + 10 * SECOND);
+    node_begin(node, &turn);
+    writing->write = (struct write){.done.run = write_done,
+                                    .group = node->group,
+                                    .kind = kind,
+                                    .keys = keys,
+                                    .key_count = kind == WRITE_FLUSH ? 0 : (size_t)count,
+                                    .value = buffer_bytes(&value),
+                                    .ttl = TTL_OF_GROUP,
+                                    .deadline = turn.now + 5 * SECOND};
+    cluster_write(node->cluster, &turn, &writing->write);
+    buffer_free(&value);
+    node_finish(node, &turn);
+    return true;
+}
+
+void client_bind_all_writes(struct sim *sim) {
+    sim_trace(sim, ANY_KEY, "all nodes have been in contact for 2 s");
+    for (struct key *key = sim->keys; key < sim->keys + sim->key_count; key++) {
+        key->floor = GREATER(key->floor, key->pending_floor);
+        key->tainted = key->barred = false;
+    }
+}
+
+void client_excuse_missed_writes(struct sim *sim) {
+    for (struct key *key = sim->keys; key < sim->keys + sim->key_count; key++)
+        key->pending_floor = 0;
+}

@@ -1,0 +1,154 @@
+/* A simulated node: the real cache and cluster, each with a clock of its own. */
+#include "sim/sim.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+enum { STRIPES = 2 };
+
+static void log_to_trace(void *context, covey_log_level level, const char *line) {
+    (void)level;
+    struct node *node = context;
+    node->sim->changed_at = node->sim->now;
+    sim_trace(node->sim, ANY_KEY, "%s logs: %s", node->name, line);
+}
+
+static void ignore_wake(void *context) {
+    (void)context; /* node_finish looks at the alarm */
+}
+
+static void tick(struct sim *sim, struct event *event, bool cancelled) {
+    struct node *node = event->node;
+    free(event);
+    if (cancelled || !node->cache || sim->now < node->tick_at)
+        return;
+    struct turn turn;
+    node->tick_at = NEVER;
+    node_begin(node, &turn);
+    cache_tick(&turn);
+    cluster_tick(node->cluster, &turn);
+    node_finish(node, &turn);
+    if (node->leaving && cluster_has_left(node->cluster))
+        node_crash(node, false);
+}
+
+static void check_budgets(struct node *node) {
+    struct counters counters;
+    group_counters(node->group, &counters);
+    const struct policy *policy = &node->sim->policy;
+    const uint64_t *values = counters.values;
+    if (values[COUNTER_BYTES] > policy->memory || values[COUNTER_HOT_BYTES] > policy->memory / 8 ||
+        (policy->max_entries && values[COUNTER_ENTRIES] > policy->max_entries))
+        sim_fail(node->sim, ANY_KEY,
+                 "%s is over budget: %" PRIu64 " bytes, %" PRIu64 " hot, %" PRIu64 " entries",
+                 node->name, values[COUNTER_BYTES], values[COUNTER_HOT_BYTES],
+                 values[COUNTER_ENTRIES]);
+}
+
+void node_begin(struct node *node, struct turn *turn) {
+    turn_begin(turn, node->cache, node->sim->now + node->clock_offset);
+}
+
+void node_finish(struct node *node, struct turn *turn) {
+    struct sim *sim = node->sim;
+    turn_finish(turn);
+    check_budgets(node);
+    micros alarm = GREATER(cache_alarm(node->cache) - node->clock_offset, sim->now + 20);
+    if (alarm < node->tick_at) {
+        node->tick_at = alarm;
+        sim_schedule(sim, sizeof(struct event), alarm, node, tick);
+    }
+}
+
+void node_learn_members(struct node *node) {
+    struct sim *sim = node->sim;
+    struct member members[MOST_NODES];
+    size_t count = 0;
+    for (const struct node *other = sim->nodes; other < sim->nodes + sim->node_count; other++) {
+        if (other->listed)
+            members[count++] = (struct member){other->name, other->endpoint, 1};
+    }
+    struct turn turn;
+    node_begin(node, &turn);
+    if (cluster_set_members(node->cluster, &turn, members, count, sim->ring_points, NULL))
+        abort();
+    node_finish(node, &turn);
+}
+
+void node_start(struct node *node) {
+    struct sim *sim = node->sim;
+    struct cache_host host = {source_start_loads, ignore_wake, node, &node->log};
+    struct transport transport = network_transport(node);
+    sim_trace(sim, ANY_KEY, "%s starts", node->name);
+    sim->changed_at = sim->now;
+    node->run++;
+    node->leaving = node->host_down = false;
+    node->tick_at = NEVER;
+    node->clock_offset = SECOND + sim_below(sim, 1000 * SECOND);
+    node->cache = cache_new(&host, STRIPES, random_next(&sim->random));
+    node->cluster =
+        cluster_new(node->cache, &transport, &(struct member){node->name, node->endpoint, 1},
+                    &node->log, random_next(&sim->random));
+    node->group = cache_reserve_group(node->cache, "g");
+    cluster_configure(node->cluster, &(struct cluster_settings){DOWN_AFTER, MIB, 5 * SECOND});
+    struct turn turn;
+    node_begin(node, &turn);
+    group_open(&turn, node->group, &(struct group_settings){sim->policy, .has_source = true});
+    node_learn_members(node);
+}
+
+void sim_add_nodes(struct sim *sim, int count) {
+    int first = sim->node_count;
+    sim->node_count += count;
+    for (int i = first; i < sim->node_count; i++) {
+        struct node *node = &sim->nodes[i];
+        *node = (struct node){
+            .sim = sim, .index = i, .log = {log_to_trace, node, COVEY_LOG_INFO}, .listed = true};
+        snprintf(node->name, sizeof node->name, "n%d", i % 1000);
+        snprintf(node->endpoint, sizeof node->endpoint, "ipc://%d", i);
+        list_init(&node->connections);
+        list_init(&node->loads);
+    }
+    for (int i = first; i < sim->node_count; i++)
+        node_start(&sim->nodes[i]);
+}
+
+void node_crash(struct node *node, bool host_down) {
+    sim_trace(node->sim, ANY_KEY, "%s %s", node->name,
+              host_down       ? "loses power"
+              : node->leaving ? "exits"
+                              : "is killed");
+    node->sim->changed_at = node->sim->now;
+    node->run++; /* from here on, nothing that it sends or answers counts */
+    node->host_down = host_down;
+    node->frozen_until = 0;
+    struct turn turn;
+    node_begin(node, &turn);
+    node->cache = NULL;
+    cache_stop(&turn);
+    cluster_stop(node->cluster, &turn);
+    turn_finish(&turn);
+    source_fail_loads(node, &turn);
+    network_forget(node);
+    cluster_destroy(node->cluster);
+    cache_destroy(turn.cache);
+    client_excuse_missed_writes(node->sim);
+}
+
+void node_leave(struct node *node) {
+    struct turn turn;
+    sim_trace(node->sim, ANY_KEY, "%s begins to leave", node->name);
+    node->sim->changed_at = node->sim->now;
+    node->leaving = true;
+    node_begin(node, &turn);
+    cluster_leave(node->cluster, &turn);
+    node_finish(node, &turn);
+}
+
+void node_freeze(struct node *node, micros duration) {
+    struct sim *sim = node->sim;
+    sim_trace(sim, ANY_KEY, "%s freezes for %" PRId64 " ms", node->name, duration / MILLISECOND);
+    node->frozen_until = sim->now + duration;
+    sim->troubled_until = GREATER(sim->troubled_until, node->frozen_until);
+}

@@ -1,0 +1,174 @@
+/* A whole cluster in one thread: the real cache, cluster and codec, over a virtual clock, a seeded
+ * network and a source whose values carry versions. The same seed gives the same run. */
+#ifndef COVEY_TESTS_SIM_H
+#define COVEY_TESTS_SIM_H
+
+#include "base/random.h"
+#include "base/timers.h"
+#include "cluster/cluster.h"
+
+enum { MOST_NODES = 112, MOST_KEYS = 64, ANY_KEY = -1, TRACE_LINES = 120 };
+
+#define DOWN_AFTER (2 * SECOND)
+
+struct sim;
+
+struct event {
+    struct timer timer;
+    struct node *node; /* if set, the event waits while that node is frozen */
+    /* It frees the event. `cancelled` means that the run is over. */
+    void (*run)(struct sim *sim, struct event *event, bool cancelled);
+};
+
+struct node {
+    struct sim *sim;
+    int index;
+    char name[8];
+    char endpoint[32];
+    struct log log;
+    micros clock_offset;
+
+    struct cache *cache; /* NULL while it is not running */
+    struct cluster *cluster;
+    struct group *group;
+    unsigned run; /* counts its starts and stops */
+    bool listed;  /* in the latest member list */
+    bool leaving;
+    bool host_down; /* it stopped without closing its connections, and refuses none */
+    micros frozen_until;
+    micros tick_at;
+    struct list connections; /* that it has dialled */
+    struct list loads;
+};
+
+struct key {
+    unsigned version;       /* at the source */
+    unsigned floor;         /* no read that starts now may see an older version */
+    unsigned pending_floor; /* the floor once every missed node has had 2 s of contact */
+    int writes;             /* under way */
+    bool setting;
+    bool tainted; /* a set may still be on its way to a node that was missed */
+    bool barred;  /* a set's outcome is unknown, so no later write could be judged */
+    micros written_at;
+    int loading;
+    micros load_began;
+};
+
+struct sim {
+    uint64_t seed;
+    uint64_t random;
+    micros now;
+    struct timers events;
+    struct reader reader;
+
+    struct policy policy;
+    unsigned ring_points;
+    int node_count;
+    struct node nodes[MOST_NODES];
+    int key_count;
+    struct key keys[MOST_KEYS];
+
+    double loss;     /* the chance that a message is lost */
+    double slowness; /* the chance that one takes long */
+    double source_failure;
+    micros load_time;                            /* the longest */
+    micros cut_until[MOST_NODES][MOST_NODES];    /* nothing gets from the first to the second */
+    micros barred_until[MOST_NODES][MOST_NODES]; /* connections that the first has dialled stall */
+    micros troubled_until;
+    micros changed_at; /* when a node last logged a change */
+
+    int open_requests;
+    unsigned long loads, messages[PEER_OP_COUNT], reads_checked, hot_reads, clean_writes;
+    covey_status last_status;
+    size_t last_unreached;
+
+    bool tracing;
+    int traced_key;
+    unsigned trace_count;
+    char trace[TRACE_LINES][240];
+    bool failed;
+    int failed_key;
+    char failure[256];
+};
+
+/* sim.c */
+
+/* With a calm network and no nodes yet. */
+struct sim *sim_new(uint64_t seed);
+void sim_destroy(struct sim *sim);
+/* Runs events for that long, or until a check fails. */
+void sim_run(struct sim *sim, micros duration);
+/* A zeroed event of `size` bytes that starts with a struct event. */
+void *sim_schedule(struct sim *sim, size_t size, micros at, struct node *node,
+                   void (*run)(struct sim *, struct event *, bool));
+PRINTF_LIKE(3, 4) void sim_trace(struct sim *sim, int key, const char *format, ...);
+PRINTF_LIKE(3, 4) void sim_fail(struct sim *sim, int key, const char *format, ...);
+void sim_print_trace(const struct sim *sim);
+void *sim_allocate(size_t size);
+
+static inline bool sim_chance(struct sim *sim, double chance) {
+    return random_fraction(&sim->random) < chance;
+}
+
+/* From 0 up to, and not including, `bound`. */
+static inline int64_t sim_below(struct sim *sim, int64_t bound) {
+    return (int64_t)(random_next(&sim->random) % (uint64_t)bound);
+}
+
+/* node.c */
+
+/* Lists `count` more nodes and starts them. */
+void sim_add_nodes(struct sim *sim, int count);
+void node_start(struct node *node);
+void node_crash(struct node *node, bool host_down);
+void node_leave(struct node *node);
+void node_freeze(struct node *node, micros duration);
+/* Gives the node the latest member list. */
+void node_learn_members(struct node *node);
+/* Everything that a node does happens between these two. The second checks its budgets. */
+void node_begin(struct node *node, struct turn *turn);
+void node_finish(struct node *node, struct turn *turn);
+
+static inline bool node_is_awake(const struct node *node) {
+    return node->cache && node->sim->now >= node->frozen_until;
+}
+
+/* network.c */
+
+struct transport network_transport(struct node *node);
+/* Closes the connections to and from a node that has stopped. */
+void network_forget(struct node *node);
+/* Resets the connection that `from` has dialled to `to`, if there is one. */
+void network_break(struct node *from, const struct node *to);
+void network_cut(struct node *from, struct node *to, micros duration);
+
+/* source.c */
+
+void source_start_loads(void *node, struct group *group, struct list *loads);
+void source_fail_loads(struct node *node, struct turn *turn);
+struct key_name {
+    char text[8];
+};
+struct key_name key_name(int key);
+/* Some versions are the absence of a row. */
+bool version_is_absent(int key, unsigned version);
+/* `born` is no earlier than the moment from which the value's lifetime counts. */
+void value_print(struct buffer *buffer, int key, unsigned version, micros born);
+bool value_parse(covey_bytes value, int key, unsigned *version, micros *born);
+
+/* client.c */
+
+void client_read(struct node *node, int key, micros timeout);
+/* Changes the source and then writes. False if the writes under way rule that out. */
+bool client_write(struct node *node, enum write_kind kind, int key, int key_count);
+/* Every node has been in contact for 2 s, so the writes that missed some now bind them too. */
+void client_bind_all_writes(struct sim *sim);
+/* A node has stopped, perhaps as the only one to know of a missed write. */
+void client_excuse_missed_writes(struct sim *sim);
+
+/* story.c */
+
+/* Plays the seed's own mix of settings, requests and faults. */
+void story_play(struct sim *sim);
+
+#endif

@@ -1,0 +1,131 @@
+/* The source, and the check of "one load". A load reads the row at once and reports it later, which
+ * is the order that a write can get between. */
+#include "sim/sim.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+struct loading {
+    struct event event;
+    struct list link;
+    covey_load *load; /* NULL once its node has stopped */
+    int key;
+    unsigned version;
+};
+
+struct key_name key_name(int key) {
+    struct key_name name;
+    snprintf(name.text, sizeof name.text, "k%03u", (unsigned)key % 1000);
+    return name;
+}
+
+bool version_is_absent(int key, unsigned version) {
+    return (version + (unsigned)key) % 7 == 6;
+}
+
+void value_print(struct buffer *buffer, int key, unsigned version, micros born) {
+    buffer_print(buffer, "%s v%u %" PRId64 " %*s", key_name(key).text, version, born,
+                 (int)(version * 37 % 5) * 20, "");
+}
+
+bool value_parse(covey_bytes value, int key, unsigned *version, micros *born) {
+    char text[256] = "";
+    char *rest;
+    bytes_copy(text, bytes_of(value.data, LESSER(value.size, sizeof text - 1)));
+    *version = (unsigned)strtoul(text + strlen("k000 v"), &rest, 10);
+    *born = strtoll(rest, NULL, 10);
+    struct buffer expected = {0};
+    value_print(&expected, key, *version, *born);
+    bool exact = bytes_equal(value, buffer_bytes(&expected));
+    buffer_free(&expected);
+    return exact;
+}
+
+/* Every node that runs has settled, and sees as down just those that do not. */
+static bool is_steady(struct sim *sim) {
+    size_t stopped = 0;
+    for (int i = 0; i < sim->node_count; i++)
+        stopped += sim->nodes[i].listed && !sim->nodes[i].cache;
+    for (int i = 0; i < sim->node_count; i++) {
+        struct node *node = &sim->nodes[i];
+        struct cluster_health health =
+            node->cache ? cluster_health(node->cluster) : (struct cluster_health){0};
+        if (node->cache && (!health.settled || health.peers_down != stopped))
+            return false;
+    }
+    return true;
+}
+
+static void check_one_load(struct node *node, int index) {
+    struct sim *sim = node->sim;
+    struct key *key = &sim->keys[index];
+    if (key->loading > 0 && key->writes == 0 && key->written_at < key->load_began &&
+        sim->troubled_until + 2 * SECOND < key->load_began &&
+        sim->changed_at + SECOND < key->load_began && is_steady(sim))
+        sim_fail(sim, index, "%s loads %s while it is being loaded", node->name,
+                 key_name(index).text);
+    if (key->loading++ == 0)
+        key->load_began = sim->now;
+}
+
+static void finish(struct sim *sim, struct event *event, bool cancelled) {
+    struct loading *loading = (struct loading *)event;
+    struct node *node = event->node;
+    if (!cancelled && loading->load) {
+        struct buffer value = {0};
+        value_print(&value, loading->key, loading->version, sim->now);
+        if (sim_chance(sim, sim->source_failure))
+            covey_load_fail(loading->load, "the source has failed");
+        else if (!version_is_absent(loading->key, loading->version))
+            covey_load_give(loading->load, buffer_bytes(&value));
+        buffer_free(&value);
+        sim_trace(sim, loading->key, "%s has loaded %s v%u: %s", node->name,
+                  key_name(loading->key).text, loading->version,
+                  covey_status_name(loading->load->status));
+        sim->keys[loading->key].loading--;
+        list_remove(&loading->link);
+
+        struct list loads;
+        struct turn turn;
+        list_init(&loads);
+        list_append(&loads, &loading->load->link);
+        node_begin(node, &turn);
+        cache_loaded(&turn, &loads);
+        node_finish(node, &turn);
+    }
+    free(loading);
+}
+
+void source_start_loads(void *context, struct group *group, struct list *loads) {
+    (void)group;
+    struct node *node = context;
+    struct sim *sim = node->sim;
+    for (struct list *at; node->cache && (at = list_take(loads));) {
+        struct loading *loading = sim_schedule(
+            sim, sizeof *loading, sim->now + 1 + sim_below(sim, sim->load_time), node, finish);
+        loading->load = OWNER_OF(at, covey_load, link);
+        const char *digits = loading->load->key.data;
+        loading->key = (digits[2] - '0') * 10 + digits[3] - '0';
+        loading->version = sim->keys[loading->key].version;
+        list_append(&node->loads, &loading->link);
+        sim->loads++;
+        sim_trace(sim, loading->key, "%s starts to load %s and reads v%u", node->name,
+                  key_name(loading->key).text, loading->version);
+        check_one_load(node, loading->key);
+    }
+}
+
+void source_fail_loads(struct node *node, struct turn *turn) {
+    struct list loads;
+    list_init(&loads);
+    for (struct list *at; (at = list_take(&node->loads));) {
+        struct loading *loading = OWNER_OF(at, struct loading, link);
+        covey_load_fail(loading->load, "stopped");
+        list_append(&loads, &loading->load->link);
+        node->sim->keys[loading->key].loading--;
+        loading->load = NULL;
+    }
+    cache_loaded(turn, &loads);
+    turn_finish(turn);
+}

@@ -1,0 +1,187 @@
+/* What happens in a seed's run: spells of traffic with faults, each followed by a calm in which the
+ * cluster must heal. */
+#include "sim/sim.h"
+
+#include <inttypes.h>
+#include <stdlib.h>
+
+enum fault { BREAK, PARTITION, ONE_WAY, FIREWALL, FREEZE, KILL, POWER_CUT, RESTART, LEAVE, FAULTS };
+
+static struct node *any_node(struct sim *sim) {
+    return &sim->nodes[sim_below(sim, sim->node_count)];
+}
+
+static int running_count(const struct sim *sim) {
+    int count = 0;
+    for (int i = 0; i < sim->node_count; i++)
+        count += sim->nodes[i].cache && !sim->nodes[i].leaving;
+    return count;
+}
+
+static void choose_settings(struct sim *sim) {
+    struct policy *policy = &sim->policy;
+    policy->memory = sim_chance(sim, 0.3) ? 4 * KIB : MIB;
+    policy->max_entries = sim_chance(sim, 0.2) ? 8 : 0;
+    policy->eviction = (enum eviction)sim_below(sim, 3);
+    policy->hot_lease = sim_chance(sim, 0.2) ? 0 : (100 + sim_below(sim, 1400)) * MILLISECOND;
+    if (sim_chance(sim, 0.5)) {
+        policy->ttl = (50 + sim_below(sim, 3000)) * MILLISECOND;
+        policy->ttl_jitter = sim_chance(sim, 0.5) ? 0.2 : 0;
+        policy->stale_while_revalidate = sim_chance(sim, 0.5) ? SECOND : 0;
+        policy->stale_if_error = sim_chance(sim, 0.5) ? 10 * SECOND : 0;
+    }
+    policy->negative_ttl = sim_chance(sim, 0.5) ? 2 * SECOND : 0;
+    sim->key_count = sim_chance(sim, 0.7) ? 4 : MOST_KEYS;
+    sim->slowness = sim_chance(sim, 0.7) ? 0.1 : 0;
+    sim->source_failure = sim_chance(sim, 0.3) ? 0.1 : 0;
+    sim->load_time = (sim_chance(sim, 0.5) ? 5 : 150) * MILLISECOND;
+}
+
+static void request(struct sim *sim, double write_share) {
+    struct node *node = any_node(sim);
+    int key = (int)sim_below(sim, sim_chance(sim, 0.5) ? 2 : sim->key_count);
+    if (!node_is_awake(node))
+        return;
+    if (!sim_chance(sim, write_share))
+        client_read(node, key, sim_chance(sim, 0.1) ? 20 * MILLISECOND : 5 * SECOND);
+    else if (sim_chance(sim, 0.05))
+        client_write(node, WRITE_FLUSH, 0, 0);
+    else
+        client_write(node, sim_chance(sim, 0.4) ? WRITE_SET : WRITE_DELETE, key,
+                     1 + (int)sim_below(sim, 3));
+}
+
+static void traffic(struct sim *sim, micros duration, double write_share) {
+    for (micros end = sim->now + duration; sim->now < end && !sim->failed;) {
+        request(sim, write_share);
+        sim_run(sim, sim_below(sim, (sim_chance(sim, 0.8) ? 2 : 40) * MILLISECOND));
+    }
+}
+
+static void partition(struct sim *sim, micros duration, bool both_ways) {
+    bool apart[MOST_NODES];
+    for (int i = 0; i < sim->node_count; i++) {
+        apart[i] = sim_chance(sim, 0.35);
+        if (apart[i])
+            sim_trace(sim, ANY_KEY, "%s is %s for %" PRId64 " ms", sim->nodes[i].name,
+                      both_ways ? "on the far side of a partition" : "not heard by the others",
+                      duration / MILLISECOND);
+    }
+    for (int a = 0; a < sim->node_count; a++) {
+        for (int b = 0; b < sim->node_count; b++) {
+            if (apart[a] != apart[b] && (both_ways || apart[a]))
+                network_cut(&sim->nodes[a], &sim->nodes[b], duration);
+        }
+    }
+}
+
+static void strike(struct sim *sim, enum fault fault) {
+    struct node *node = any_node(sim);
+    struct node *other = any_node(sim);
+    micros duration = sim_below(sim, 2 * DOWN_AFTER);
+    bool can_stop = node_is_awake(node) && running_count(sim) > 2;
+    sim->troubled_until = GREATER(sim->troubled_until, sim->now);
+    if (fault == BREAK) {
+        sim_trace(sim, ANY_KEY, "the link from %s to %s breaks", node->name, other->name);
+        network_break(node, other);
+    } else if (fault == PARTITION || fault == ONE_WAY) {
+        partition(sim, duration, fault == PARTITION);
+    } else if (fault == FIREWALL) {
+        sim_trace(sim, ANY_KEY, "%s cannot call %s for %" PRId64 " ms", node->name, other->name,
+                  duration / MILLISECOND);
+        sim->barred_until[node->index][other->index] = sim->now + duration;
+        sim->troubled_until = GREATER(sim->troubled_until, sim->now + duration);
+    } else if (fault == FREEZE && node_is_awake(node)) {
+        node_freeze(node, duration);
+    } else if ((fault == KILL || fault == POWER_CUT) && can_stop) {
+        node_crash(node, fault == POWER_CUT);
+    } else if (fault == LEAVE && can_stop) {
+        node_leave(node);
+    }
+    for (int i = 0; fault == RESTART && i < sim->node_count; i++) {
+        if (sim->nodes[i].listed && !sim->nodes[i].cache)
+            node_start(&sim->nodes[i]);
+    }
+}
+
+static void learn_members(struct sim *sim, struct event *event, bool cancelled) {
+    (void)sim;
+    if (!cancelled && event->node->cache)
+        node_learn_members(event->node);
+    free(event);
+}
+
+/* The new list reaches each node at a time of its own. A change comes while the network is whole,
+ * for a write cannot list as unreached a node that its own node has never heard of. */
+static void change_members(struct sim *sim, double write_share) {
+    struct node *node = any_node(sim);
+    bool joins = sim_chance(sim, 0.5) || running_count(sim) <= 3;
+    if (joins)
+        sim_add_nodes(sim, 1);
+    else
+        node->listed = false;
+    for (int i = 0; i < sim->node_count; i++)
+        sim_schedule(sim, sizeof(struct event), sim->now + sim_below(sim, SECOND), &sim->nodes[i],
+                     learn_members);
+    traffic(sim, 500 * MILLISECOND + sim_below(sim, SECOND), write_share);
+    if (!joins && node->cache)
+        node_leave(node);
+    while (!joins && node->cache && !sim->failed)
+        traffic(sim, 100 * MILLISECOND, write_share);
+}
+
+static bool anyone_leaving(const struct sim *sim) {
+    for (int i = 0; i < sim->node_count; i++) {
+        if (sim->nodes[i].cache && sim->nodes[i].leaving)
+            return true;
+    }
+    return false;
+}
+
+static void heal(struct sim *sim, double write_share) {
+    while ((sim->now < sim->troubled_until || anyone_leaving(sim)) && !sim->failed)
+        traffic(sim, 100 * MILLISECOND, write_share);
+    sim->loss = 0;
+    strike(sim, RESTART);
+    traffic(sim, 2 * SECOND, 0);
+    while (sim->open_requests > 0 && !sim->failed) /* the last writes may be at their deadline */
+        sim_run(sim, 10 * MILLISECOND);
+    client_bind_all_writes(sim);
+    traffic(sim, 300 * MILLISECOND, 0);
+}
+
+static void check_at_rest(struct sim *sim) {
+    sim_run(sim, 6 * SECOND);
+    for (struct node *node = sim->nodes; node < sim->nodes + sim->node_count; node++) {
+        struct counters counters;
+        if (!node->cache)
+            continue;
+        group_counters(node->group, &counters);
+        if (!cluster_health(node->cluster).settled)
+            sim_fail(sim, ANY_KEY, "%s has not settled", node->name);
+        if (counters.values[COUNTER_WAITING_BYTES] > 0 || counters.values[COUNTER_HOT_ENTRIES] > 0)
+            sim_fail(sim, ANY_KEY, "%s still holds a request or a hot copy", node->name);
+    }
+}
+
+void story_play(struct sim *sim) {
+    choose_settings(sim);
+    int size = sim->seed % 500 == 499 ? 100
+               : sim->seed % 50 == 49 ? 10 + (int)sim_below(sim, 20)
+                                      : 3 + (int)sim_below(sim, 3);
+    double write_share = sim_chance(sim, 0.5) ? 0.15 : 0.02;
+    int kinds = sim_chance(sim, 0.25) ? BREAK + 1 : sim_chance(sim, 0.5) ? FREEZE + 1 : FAULTS;
+    sim_add_nodes(sim, size);
+    traffic(sim, 2 * SECOND, write_share);
+    for (int spell = 0; spell < (size < 100 ? 2 : 1) && !sim->failed; spell++) {
+        if (kinds == FAULTS && sim_chance(sim, 0.6))
+            change_members(sim, write_share);
+        sim->loss = sim_chance(sim, 0.3) ? 0.01 : 0;
+        for (int faults = 1 + (int)sim_below(sim, 4); faults > 0; faults--) {
+            strike(sim, (enum fault)sim_below(sim, kinds));
+            traffic(sim, sim_below(sim, 1500 * MILLISECOND), write_share);
+        }
+        heal(sim, write_share);
+    }
+    check_at_rest(sim);
+}

@@ -1,0 +1,148 @@
+/* Plays seeded stories against the promises, and a few set scenes.
+ *
+ *   test_sim              1,000 seeds
+ *   test_sim COUNT        that many
+ *   test_sim COUNT FIRST  from that seed on: `test_sim 1 SEED` plays a failure again */
+#include "sim/sim.h"
+#include "unit/check.h"
+
+#include <inttypes.h>
+#include <stdlib.h>
+
+struct seeds {
+    uint64_t count;
+    uint64_t first;
+};
+
+/* Tracing is slow, so a failing seed is played once more with it on. */
+static void explain(uint64_t seed, int key) {
+    struct sim *sim = sim_new(seed);
+    sim->tracing = true;
+    sim->traced_key = key;
+    story_play(sim);
+    sim_print_trace(sim);
+    print_error("seed %" PRIu64 ": %s\n", seed, sim->failure);
+    sim_destroy(sim);
+}
+
+static void every_seed_keeps_the_promises(void **state) {
+    const struct seeds *seeds = *state;
+    unsigned long reads = 0, hot_reads = 0, writes = 0, handoffs = 0;
+    for (uint64_t seed = seeds->first; seed < seeds->first + seeds->count; seed++) {
+        struct sim *sim = sim_new(seed);
+        story_play(sim);
+        bool failed = sim->failed;
+        int key = sim->failed_key;
+        reads += sim->reads_checked;
+        hot_reads += sim->hot_reads;
+        writes += sim->clean_writes;
+        handoffs += sim->messages[PEER_HANDOFF];
+        sim_destroy(sim);
+        if (failed) {
+            explain(seed, key);
+            fail();
+        }
+    }
+    print_message("%lu reads checked, %lu of them hot, against %lu writes and %lu hand-offs\n",
+                  reads, hot_reads, writes, handoffs);
+    assert_true(seeds->count < 100 || (hot_reads > 0 && writes > 0 && handoffs > 0));
+}
+
+static struct sim *calm_cluster(int size) {
+    struct sim *sim = sim_new(1);
+    sim_add_nodes(sim, size);
+    sim_run(sim, SECOND);
+    return sim;
+}
+
+static void read_all(struct sim *sim, int node) {
+    for (int key = 0; key < sim->key_count; key++)
+        client_read(&sim->nodes[node], key, 5 * SECOND);
+    sim_run(sim, 100 * MILLISECOND);
+}
+
+static void write_all(struct sim *sim, int node) {
+    for (int key = 0; key < sim->key_count; key++)
+        assert_true(client_write(&sim->nodes[node], WRITE_DELETE, key, 1));
+    sim_run(sim, 100 * MILLISECOND);
+}
+
+static void finish(struct sim *sim) {
+    assert_string_equal(sim->failure, "");
+    assert_int_equal(sim->open_requests, 0);
+    sim_destroy(sim);
+}
+
+TEST(a_write_costs_one_round_trip_at_any_size) {
+    struct sim *sim = calm_cluster(40);
+    read_all(sim, 1);
+    write_all(sim, 0);
+    assert_int_equal(sim->clean_writes, sim->key_count);
+    assert_in_range(sim->messages[PEER_WRITE], 1, sim->key_count);
+    assert_int_equal(sim->messages[PEER_DROP] + sim->messages[PEER_RECALL], 0);
+    finish(sim);
+}
+
+TEST(a_stampede_makes_one_load_of_each_key_as_its_owner_dies) {
+    struct sim *sim = calm_cluster(5);
+    node_crash(&sim->nodes[4], false);
+    for (int round = 0; round < 3; round++) {
+        for (int node = 0; node < 4; node++) {
+            for (int key = 0; key < 6; key++)
+                client_read(&sim->nodes[node], key, 5 * SECOND);
+        }
+        sim_run(sim, MILLISECOND / 2);
+    }
+    sim_run(sim, SECOND);
+    assert_int_equal(sim->loads, 6);
+    finish(sim);
+}
+
+TEST(a_missed_write_outlives_the_node_that_noted_it) {
+    struct sim *sim = calm_cluster(4);
+    read_all(sim, 0);
+    node_freeze(&sim->nodes[3], 6 * SECOND);
+    sim_run(sim, 3 * SECOND);
+    write_all(sim, 0);
+    assert_int_equal(sim->last_unreached, 1);
+    for (int node = 0; node < 3; node++) { /* a rolling restart of all who know */
+        node_crash(&sim->nodes[node], false);
+        sim_run(sim, 100 * MILLISECOND);
+        node_start(&sim->nodes[node]);
+        sim_run(sim, 500 * MILLISECOND);
+    }
+    sim_run(sim, sim->nodes[3].frozen_until + 2 * SECOND - sim->now);
+    for (int key = 0; key < sim->key_count; key++)
+        sim->keys[key].floor = sim->keys[key].version;
+    read_all(sim, 3);
+    finish(sim);
+}
+
+TEST(a_node_that_was_struck_off_drops_everything_on_its_return) {
+    struct sim *sim = calm_cluster(3);
+    read_all(sim, 0);
+    node_freeze(&sim->nodes[2], 20 * SECOND);
+    sim->nodes[2].listed = false;
+    node_learn_members(&sim->nodes[0]);
+    node_learn_members(&sim->nodes[1]);
+    sim_run(sim, 15 * SECOND);
+    write_all(sim, 0);
+    assert_int_equal(sim->last_unreached, 0);
+    sim_run(sim, 7 * SECOND);
+    read_all(sim, 2);
+    read_all(sim, 0);
+    finish(sim);
+}
+
+int main(int argc, char **argv) {
+    struct seeds seeds = {argc > 1 ? strtoull(argv[1], NULL, 10) : 1000,
+                          argc > 2 ? strtoull(argv[2], NULL, 10) : 1};
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test_prestate(every_seed_keeps_the_promises, &seeds),
+        cmocka_unit_test(a_write_costs_one_round_trip_at_any_size),
+        cmocka_unit_test(a_stampede_makes_one_load_of_each_key_as_its_owner_dies),
+        cmocka_unit_test(a_missed_write_outlives_the_node_that_noted_it),
+        cmocka_unit_test(a_node_that_was_struck_off_drops_everything_on_its_return),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
