@@ -114,7 +114,6 @@ bool peer_observe(struct cluster *cluster, struct turn *turn, struct peer *peer,
     if (sender->epoch > peer->epoch) {
         peer->epoch = sender->epoch;
         peer->its_promise_until = 0;
-        ping_soon(cluster, turn, peer);
     }
     return sender->epoch == peer->epoch && sender->pairing == peer->pairing;
 }
@@ -160,7 +159,9 @@ static void tick_peer(struct cluster *cluster, struct turn *turn, struct peer *p
     micros down_after = cluster->settings.down_after;
     if (turn->now >= peer->heard_at + down_after)
         peer_set_down(cluster, turn, peer, "it has not answered within down_after");
-    if (turn->now >= peer->ping_at) {
+    /* Those that are nearly due go along, so that a tick does not come for each peer. */
+    micros early = is_reachable(peer) ? (micros)cluster->peers_by_id.count * MILLISECOND / 4 : 0;
+    if (turn->now + early >= peer->ping_at && turn->now > peer->ping_sent) {
         if (!is_reachable(peer))
             peer_hang_up(cluster, turn, peer);
         peer->ping_at = turn->now + ping_interval(cluster, peer);

@@ -134,19 +134,24 @@ void ping_send(struct cluster *cluster, struct turn *turn, struct peer *peer) {
     if (!ping)
         return;
     *ping = (struct ping){.call.end = end_ping, .sent = turn->now, .epoch = cluster->epoch};
+    peer->ping_sent = turn->now;
     struct buffer frame = {0};
     peer_call_begin(cluster, &ping->call, peer,
                     turn->now + GREATER(cluster->settings.down_after, SECOND), &frame, PEER_PING,
-                    STATUS_FIELDS + 1);
+                    STATUS_FIELDS + 2);
     put_status(cluster, peer, &frame);
+    put_bool_field(&frame, "offers_promise", phase_could_promise(cluster, peer));
     put_text_field(&frame, "endpoint", cluster->endpoint);
     peer_call_send(&ping->call, &frame);
 }
 
 void ping_soon(struct cluster *cluster, const struct turn *turn, struct peer *peer) {
+    /* In a partition each node's view changes once for every peer that it loses. Spacing the pings
+     * by the cluster's size keeps them to about a thousand a second from each node. */
+    micros earliest = peer->ping_sent + (micros)cluster->peers_by_id.count * MILLISECOND;
     if (is_reachable(peer)) {
-        peer->ping_at = turn->now;
-        cache_wake_by(cluster->cache, turn->now);
+        peer->ping_at = LESSER(peer->ping_at, GREATER(earliest, turn->now));
+        cache_wake_by(cluster->cache, peer->ping_at);
     }
 }
 
@@ -183,6 +188,9 @@ static void answer_ping(const struct visit *visit, struct peer *peer, struct buf
     bool is_latest = peer_observe(cluster, visit->turn, peer, sender);
     if (sender->incarnation == peer->incarnation)
         take_status(cluster, peer, visit->request->fields);
+    if (!peer->its_promise_until && peer_agrees(cluster, peer) &&
+        read_flag(read_field(visit->request->fields, "offers_promise")))
+        ping_soon(cluster, visit->turn, peer);
     cluster_settle(cluster, visit->turn);
 
     reply_begin(frame, &visit->request->id, COVEY_OK);

@@ -34,7 +34,8 @@ struct peer {
     micros heard_at;    /* its last reply */
     micros pinged_at;   /* its last ping */
     micros returned_at; /* when it last ceased to be down */
-    micros ping_at;
+    micros ping_sent;   /* our last one */
+    micros ping_at;     /* our next one */
     micros complained_at;
 
     /* What it has said of itself: */

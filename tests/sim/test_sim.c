@@ -31,6 +31,7 @@ static void every_seed_keeps_the_promises(void **state) {
     for (uint64_t seed = seeds->first; seed < seeds->first + seeds->count; seed++) {
         struct sim *sim = sim_new(seed);
         story_play(sim);
+        print_message("%lu pings %ld s\n", sim->messages[PEER_PING], sim->now / SECOND);
         bool failed = sim->failed;
         int key = sim->failed_key;
         reads += sim->reads_checked;
