@@ -18,6 +18,7 @@ struct change *change_new(struct cluster *cluster, const struct write *write, mi
                               .group = write->group,
                               .kind = write->kind,
                               .ttl = write->ttl,
+                              .is_echo = write->is_echo,
                               .began = now,
                               .size = size + sizeof(struct part) + write->value.size,
                               .key_count = write->key_count};

@@ -16,6 +16,7 @@ struct change {
     micros ttl;
     micros began;
 
+    bool is_echo;
     bool from_peer;
     peer_id sender; /* with these two, a set that its sender has given up on can be told */
     uint64_t sender_epoch;
@@ -69,8 +70,9 @@ void put_part_keys(struct buffer *frame, const struct part *part);
 
 /* spread.c */
 
-/* Applies the part here, brings it to every other node that may hold its keys, and ends it. */
-void spread(struct part *part, struct turn *turn, bool is_owner);
+/* Applies the part here, brings it to every other node that may hold its keys, and ends it.
+ * `may_skip` says that a peer's promise covers these keys. */
+void spread(struct part *part, struct turn *turn, bool may_skip);
 /* Brings an old write to the one peer that missed it, and ends the part. */
 void spread_late(struct part *part, struct turn *turn, struct peer *peer);
 

@@ -92,7 +92,7 @@ static bool gather(void *context, covey_value *entry) {
         batch->count++;
         step->bytes += entry_cost(entry);
     }
-    return step->bytes < STEP_BYTES;
+    return step->bytes < LESSER(STEP_BYTES, step->cluster->settings.handoff_rate / 20);
 }
 
 static void end_batch(struct peer_call *call, struct turn *turn, enum call_outcome how,

@@ -155,10 +155,10 @@ static void recall_holders(struct part *part, const struct buffer *holders) {
     }
 }
 
-void spread(struct part *part, struct turn *turn, bool is_owner) {
+void spread(struct part *part, struct turn *turn, bool may_skip) {
     struct change *change = part->change;
     struct cluster *cluster = change->cluster;
-    bool alone = is_owner && change->kind != WRITE_FLUSH && phase_all_promised(cluster, turn->now);
+    bool alone = may_skip && phase_all_promised(cluster, turn->now);
     struct effect effect = {
         .bar_until = alone ? 0 : bar_until(cluster, turn->now, cluster->settings.down_after)};
     if (change->kind != WRITE_SET)
@@ -166,10 +166,11 @@ void spread(struct part *part, struct turn *turn, bool is_owner) {
     else if (!cache_set(turn, change->group, change->entry, change->ttl, &effect))
         change_fail(change, (struct answer){.status = COVEY_OVERLOADED});
     part->leased = effect.leased;
-    if (alone && !effect.holders.failed)
-        recall_holders(part, &effect.holders);
-    else
+    part->arrivals = cluster->arrivals;
+    if (!alone || effect.holders.failed)
         begin_drops(part, turn);
+    else if (change->kind != WRITE_FLUSH) /* which names no holders, and so recalls from all */
+        recall_holders(part, &effect.holders);
     buffer_free(&effect.holders);
     advance(part, turn);
 }

@@ -102,9 +102,12 @@ static void route_part(struct part *part, struct turn *turn) {
         part_end(part, turn);
         return;
     }
-    if (part->key_count <= 1) {
-        send_part(part, turn,
-                  part->key_count ? route_key(change, part->keys[0]) : (struct route){ROUTE_HERE});
+    if (change->is_echo || change->kind == WRITE_FLUSH) {
+        spread(part, turn, change->is_echo);
+        return;
+    }
+    if (part->key_count == 1) {
+        send_part(part, turn, route_key(change, part->keys[0]));
         return;
     }
     for (struct part *share; part->key_count && (share = part_new(change, part->key_count));) {
@@ -183,7 +186,8 @@ void cluster_write(struct cluster *cluster, struct turn *turn, struct write *wri
         turn_defer(turn, &write->done);
         return;
     }
-    group_count(write->group, counters[write->kind], GREATER(write->key_count, 1));
+    if (!write->is_echo)
+        group_count(write->group, counters[write->kind], GREATER(write->key_count, 1));
     cluster_lock(cluster);
     launch(change, turn, write);
     cluster_unlock(cluster, turn);

@@ -1,5 +1,7 @@
 #include "node/sources.h"
 
+#include "base/bounds.h"
+#include "cache/write.h"
 #include "source/source.h"
 
 #include <stdlib.h>
@@ -119,6 +121,35 @@ static void loads_finished(void *context, struct list *loads) {
     binding->loads -= count;
 }
 
+static void echo_done(struct task *task, struct turn *turn) {
+    struct write *write = OWNER_OF(task, struct write, done);
+    if (write->outcome.status == COVEY_OVERLOADED) /* nobody will say it again */
+        cache_flush(turn, write->group, &(struct effect){0});
+    answer_release(&write->outcome);
+    covey_names_destroy(write->unreached);
+    free(write);
+}
+
+static void source_changed(void *context, const covey_bytes *keys, size_t count) {
+    const struct binding *binding = context;
+    struct turn turn;
+    turn_begin(&turn, binding->node->cache, clock_now());
+    struct write *write = malloc(sizeof *write);
+    if (write) {
+        *write = (struct write){.done.run = echo_done,
+                                .group = binding->group,
+                                .kind = count ? WRITE_DELETE : WRITE_FLUSH,
+                                .keys = keys,
+                                .key_count = count,
+                                .deadline = turn.now + LIMIT_TIMEOUT,
+                                .is_echo = true};
+        cluster_write(binding->node->cluster, &turn, write);
+    } else {
+        cache_flush(&turn, binding->group, &(struct effect){0});
+    }
+    turn_finish(&turn);
+}
+
 void sources_reap(struct sources *sources) {
     struct list idle;
     list_init(&idle);
@@ -153,6 +184,7 @@ static covey_status prepare_group(struct sources *sources, const struct group_co
                                .log = &node->log,
                                .zmq = node->zmq,
                                .finished = loads_finished,
+                               .changed = source_changed,
                                .context = binding};
     return source_new(binding->settings, &host, &binding->source, error);
 }

@@ -14,6 +14,11 @@ struct source_host {
     /* Takes back answered loads, on any thread, with no lock of the source's held. Every load that
      * was submitted comes back exactly once. It leaves the list empty, and may submit more. */
     void (*finished)(void *context, struct list *loads);
+    /* Says that keys have changed at the source, or with none, that any may have. It acts on this
+     * node and on the hot copies that it granted, so every node's source must say the same. For any
+     * thread, with no lock of the source's held; it does not block. At most LIMIT_KEYS valid keys.
+     */
+    void (*changed)(void *context, const covey_bytes *keys, size_t count);
     void *context;
 };
 
