@@ -99,6 +99,21 @@ TEST(a_stampede_makes_one_load_of_each_key_as_its_owner_dies) {
     finish(sim);
 }
 
+TEST(a_stand_in_keeps_nothing_while_the_owner_may_rely_on_its_promise) {
+    struct sim *sim = calm_cluster(2);
+    sim->troubled_until = sim->now + 5 * SECOND;
+    network_break(&sim->nodes[0], &sim->nodes[1]);
+    while (cluster_health(sim->nodes[0].cluster).peers_down == 0)
+        sim_run(sim, 10);
+    sim->barred_until[0][1] = sim->troubled_until;
+    read_all(sim, 0);
+    write_all(sim, 1);
+    assert_true(sim->clean_writes > 0);
+    read_all(sim, 0);
+    sim_run(sim, 5 * SECOND);
+    finish(sim);
+}
+
 TEST(a_missed_write_outlives_the_node_that_noted_it) {
     struct sim *sim = calm_cluster(4);
     read_all(sim, 0);
@@ -142,6 +157,7 @@ int main(int argc, char **argv) {
         cmocka_unit_test_prestate(every_seed_keeps_the_promises, &seeds),
         cmocka_unit_test(a_write_costs_one_round_trip_at_any_size),
         cmocka_unit_test(a_stampede_makes_one_load_of_each_key_as_its_owner_dies),
+        cmocka_unit_test(a_stand_in_keeps_nothing_while_the_owner_may_rely_on_its_promise),
         cmocka_unit_test(a_missed_write_outlives_the_node_that_noted_it),
         cmocka_unit_test(a_node_that_was_struck_off_drops_everything_on_its_return),
     };

@@ -1,0 +1,203 @@
+/* The read path on the owner: one load, lifetimes and the stale windows. */
+#include "unit/cache_rig.h"
+#include "unit/check.h"
+
+#include <stdio.h>
+
+static struct cache_rig *holding_old(struct policy policy) {
+    struct cache_rig *rig = cache_rig_new(policy);
+    rig_get(rig, "k");
+    rig_give(rig, "old");
+    return rig;
+}
+
+TEST(readers_share_one_load_and_each_has_its_own_deadline) {
+    struct cache_rig *rig = cache_rig_new((struct policy){0});
+    struct get *hasty = rig_read(rig, "k", (struct read){.deadline.due = 10 * MILLISECOND});
+    struct get *patient = rig_get(rig, "k");
+    rig_wait(rig, 10 * MILLISECOND - 1);
+    assert_got(hasty, "[waiting]");
+    rig_wait(rig, 1);
+    assert_got(hasty, "[timeout]");
+    rig_give(rig, "v");
+    assert_got(patient, "v");
+    assert_got(rig_get(rig, "k"), "v");
+    assert_int_equal(rig_counter(rig, COUNTER_LOADS), 1);
+    assert_int_equal(rig_counter(rig, COUNTER_COALESCED), 1);
+    assert_int_equal(rig_counter(rig, COUNTER_HITS), 1);
+    cache_rig_destroy(rig);
+}
+
+TEST(a_failure_reaches_every_waiter_and_is_not_kept) {
+    struct cache_rig *rig = cache_rig_new((struct policy){.negative_ttl = SECOND});
+    struct get *first = rig_get(rig, "k");
+    struct get *second = rig_get(rig, "k");
+    rig_give(rig, "!");
+    assert_got(first, "[source_error]");
+    assert_bytes(answer_message(&second->read.answer), LITERAL("the source is down"));
+    assert_got(rig_get(rig, "k"), "[waiting]");
+    cache_rig_destroy(rig);
+}
+
+TEST(a_write_detaches_the_running_load) {
+    struct cache_rig *rig = cache_rig_new((struct policy){0});
+    struct get *before = rig_get(rig, "k");
+    rig_delete(rig, "k");
+    struct get *after = rig_get(rig, "k");
+    rig_give(rig, "old");
+    assert_got(before, "old");
+    assert_got(after, "[waiting]");
+    assert_int_equal(rig_counter(rig, COUNTER_ENTRIES), 0);
+    rig_give(rig, "new");
+    assert_got(after, "new");
+    cache_rig_destroy(rig);
+}
+
+TEST(a_value_over_a_quarter_of_the_memory_is_served_and_not_kept) {
+    struct cache_rig *rig = cache_rig_new((struct policy){.memory = 400});
+    char value[102] = "";
+    memset(value, 'v', 101);
+    struct get *get = rig_get(rig, "k");
+    rig_give(rig, value);
+    assert_got(get, value);
+    assert_got(rig_get(rig, "k"), "[waiting]");
+    rig_give(rig, value + 1);
+    assert_got(rig_get(rig, "k"), value + 1);
+    assert_int_equal(group_check_value(rig->group, LITERAL("k"), 101, NULL), COVEY_TOO_LARGE);
+    cache_rig_destroy(rig);
+}
+
+TEST(entries_expire_and_not_found_has_its_own_lifetime) {
+    struct cache_rig *rig = holding_old((struct policy){.ttl = 3 * SECOND, .negative_ttl = SECOND});
+    rig_get(rig, "absent");
+    rig_give(rig, NULL);
+    rig_wait(rig, SECOND - 1);
+    assert_got(rig_get(rig, "absent"), "[not_found]");
+    rig_wait(rig, 2 * SECOND);
+    assert_got(rig_get(rig, "k"), "old");
+    assert_int_equal(rig_counter(rig, COUNTER_EXPIRATIONS), 1);
+    rig_wait(rig, 1);
+    assert_got(rig_get(rig, "k"), "[waiting]");
+    cache_rig_destroy(rig);
+}
+
+TEST(a_source_may_give_its_own_lifetime_or_none) {
+    struct cache_rig *rig = cache_rig_new((struct policy){.ttl = SECOND});
+    rig_get(rig, "k");
+    covey_load_set_ttl(rig_next_load(rig), 0);
+    rig_give(rig, "once");
+    assert_got(rig_get(rig, "k"), "[waiting]");
+    covey_load_set_ttl(rig_next_load(rig), 9000);
+    rig_give(rig, "long");
+    rig_wait(rig, 8 * SECOND);
+    assert_got(rig_get(rig, "k"), "long");
+    cache_rig_destroy(rig);
+}
+
+TEST(jitter_spreads_lifetimes_and_only_shortens) {
+    struct cache_rig *rig = cache_rig_new((struct policy){.ttl = 100 * SECOND, .ttl_jitter = 0.1});
+    int early = 0;
+    for (int i = 0; i < 400; i++) {
+        char key[16];
+        snprintf(key, sizeof key, "k%d", i);
+        const struct get *get = rig_get(rig, key);
+        rig_give(rig, "v");
+        assert_in_range(get->read.answer.expires - rig->turn.now, 90 * SECOND, 100 * SECOND);
+        early += get->read.answer.expires - rig->turn.now < 95 * SECOND;
+    }
+    assert_in_range(early, 150, 250);
+    cache_rig_destroy(rig);
+}
+
+TEST(a_stale_value_is_served_at_once_while_one_load_refreshes_it) {
+    struct cache_rig *rig =
+        holding_old((struct policy){.ttl = SECOND, .stale_while_revalidate = 10 * SECOND});
+    rig_wait(rig, 2 * SECOND);
+    assert_got(rig_get(rig, "k"), "old (stale)");
+    assert_got(rig_get(rig, "k"), "old (stale)");
+    assert_int_equal(rig_pending(&rig->loads), 1);
+    rig_give(rig, "new");
+    assert_got(rig_get(rig, "k"), "new");
+    rig_wait(rig, 2 * SECOND);
+    rig_get(rig, "k");
+    rig_give(rig, NULL); /* the row has gone, so the stale value goes too */
+    assert_got(rig_get(rig, "k"), "[waiting]");
+    assert_int_equal(rig_counter(rig, COUNTER_STALE_HITS), 3);
+    cache_rig_destroy(rig);
+}
+
+TEST(a_failing_source_is_covered_and_tried_once_a_second) {
+    struct cache_rig *rig =
+        holding_old((struct policy){.ttl = SECOND, .stale_if_error = 5 * SECOND});
+    rig_wait(rig, SECOND);
+    for (int step = 0; step < 30; step++) {
+        struct get *get = rig_get(rig, "k");
+        if (!get->done)
+            rig_give(rig, "!");
+        assert_got(get, "old (stale)");
+        rig_wait(rig, SECOND / 10);
+    }
+    assert_int_equal(rig_counter(rig, COUNTER_LOAD_ERRORS), 3);
+    assert_int_equal(rig_counter(rig, COUNTER_STALE_ERRORS), 30);
+    struct get *hung = rig_read(rig, "k", (struct read){.deadline.due = SECOND});
+    struct get *beyond = rig_get(rig, "k");
+    rig_wait(rig, 2 * SECOND);
+    assert_got(hung, "old (stale)");
+    rig_give(rig, "!");
+    assert_got(beyond, "[source_error]");
+    cache_rig_destroy(rig);
+}
+
+TEST(a_deleted_value_is_no_cover) {
+    struct cache_rig *rig =
+        holding_old((struct policy){.ttl = SECOND, .stale_if_error = 5 * SECOND});
+    rig_wait(rig, SECOND);
+    rig_delete(rig, "k");
+    struct get *get = rig_get(rig, "k");
+    rig_give(rig, "!");
+    assert_got(get, "[source_error]");
+    cache_rig_destroy(rig);
+}
+
+TEST(at_the_bound_misses_are_refused_and_hits_are_not) {
+    struct cache_rig *rig = holding_old((struct policy){0});
+    void *ballast = group_allocate(rig->group, GROUP_MOST_WAITING);
+    assert_got(rig_get(rig, "other"), "[overloaded]");
+    assert_got(rig_get(rig, "@other"), "[overloaded]");
+    assert_got(rig_get(rig, "k"), "old");
+    group_free(rig->group, ballast, GROUP_MOST_WAITING);
+    cache_rig_destroy(rig);
+}
+
+TEST(a_hand_off_neither_replaces_a_value_nor_undoes_a_write) {
+    struct cache_rig *rig = holding_old((struct policy){0});
+    cache_delete(&rig->turn, rig->group, LITERAL("deleted"), &(struct effect){.bar_until = NEVER});
+    const char *const keys[] = {"k", "deleted", "new"};
+    for (size_t i = 0; i < COUNT_OF(keys); i++) {
+        covey_value *entry = entry_new(covey_text(keys[i]), LITERAL("handed"));
+        cache_accept(&rig->turn, rig->group, entry, true);
+        covey_value_release(entry);
+    }
+    assert_got(rig_get(rig, "k"), "old");
+    assert_got(rig_get(rig, "deleted"), "[waiting]");
+    assert_got(rig_get(rig, "new"), "handed");
+    cache_rig_destroy(rig);
+}
+
+int main(void) {
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(readers_share_one_load_and_each_has_its_own_deadline),
+        cmocka_unit_test(a_failure_reaches_every_waiter_and_is_not_kept),
+        cmocka_unit_test(a_write_detaches_the_running_load),
+        cmocka_unit_test(a_value_over_a_quarter_of_the_memory_is_served_and_not_kept),
+        cmocka_unit_test(entries_expire_and_not_found_has_its_own_lifetime),
+        cmocka_unit_test(a_source_may_give_its_own_lifetime_or_none),
+        cmocka_unit_test(jitter_spreads_lifetimes_and_only_shortens),
+        cmocka_unit_test(a_stale_value_is_served_at_once_while_one_load_refreshes_it),
+        cmocka_unit_test(a_failing_source_is_covered_and_tried_once_a_second),
+        cmocka_unit_test(a_deleted_value_is_no_cover),
+        cmocka_unit_test(at_the_bound_misses_are_refused_and_hits_are_not),
+        cmocka_unit_test(a_hand_off_neither_replaces_a_value_nor_undoes_a_write),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
