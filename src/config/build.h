@@ -5,7 +5,6 @@
 
 #include "config/config.h"
 
-#define CONFIG_MOST_NODES 2048
 #define CONFIG_MOST_GROUPS 2048
 
 /* `what` is "node" or "group". The copy belongs to the config. */

@@ -102,6 +102,11 @@ static covey_status add_scalar(struct builder *builder, const yaml_event_t *even
     covey_bytes text = bytes_of(event->data.scalar.value, event->data.scalar.length);
     if (memchr(text.data, '\0', text.size))
         return REFUSE(builder->error, "a name or a value cannot hold a NUL character");
+    /* Text copied from a web page has them in place of spaces, and nobody can see it. */
+    if (event->data.scalar.plain_implicit && strstr(text.data, "\xC2\xA0"))
+        return REFUSE(builder->error,
+                      "there is a no-break space (U+00A0) here; type a plain space, "
+                      "or quote the text if it is meant");
     struct open_item scalar;
     covey_status status = begin(builder, &scalar, sizeof(struct item) + text.size,
                                 event->data.scalar.anchor, event->data.scalar.tag);
@@ -191,8 +196,11 @@ static unsigned line_at(covey_bytes yaml, yaml_encoding_t encoding, size_t offse
 /* What people most often mean when libyaml stops at a character. */
 static const char *hint(const yaml_parser_t *parser) {
     const yaml_char_t *next = parser->buffer.pointer;
-    if (parser->error == YAML_SCANNER_ERROR && next < parser->buffer.last && *next == '\t')
+    int at = parser->error == YAML_SCANNER_ERROR && next < parser->buffer.last ? *next : 0;
+    if (at == '\t')
         return "; indent with spaces, not tabs";
+    if (at == '`')
+        return "; remove the backticks, or quote a value that starts with one";
     if (parser->context && strstr(parser->context, "flow"))
         return "; inside {} or [], quote a value that holds a comma, a ?, a bracket or ${NAME}";
     return "";

@@ -3,6 +3,7 @@
 #include "config/build.h"
 
 #include "base/bounds.h"
+#include "cluster/ring.h"
 #include "config/message.h"
 #include "config/value.h"
 #include "wire/endpoint.h"
@@ -136,19 +137,24 @@ covey_status config_add_node(covey_config *config, const struct node_config *nod
                              covey_error *error) {
     if (config_discovers(config))
         return REFUSE(error, "a config has either nodes or discovery, not both");
-    if (config->node_count == CONFIG_MOST_NODES)
-        return REFUSE(error, "there cannot be more than %d nodes", CONFIG_MOST_NODES);
+    if (config->node_count == MOST_MEMBERS)
+        return REFUSE(error, "there cannot be more than %d nodes", MOST_MEMBERS);
     if (!is_reachable(node->endpoint))
         return REFUSE(error, "an endpoint is where others reach the node; to listen on every "
                              "interface, put that address under bind");
     if (http_takes_endpoint(node, node))
         return REFUSE(error, "the node %s has one port for http and for its endpoint",
                       quote(covey_text(node->name)).text);
+    uint64_t weights = node->weight;
     for (size_t i = 0; i < config->node_count; i++) {
         covey_status status = check_apart(node, &config->nodes[i], error);
         if (status)
             return status;
+        weights += config->nodes[i].weight;
     }
+    if (weights * config->ring_points > MOST_RING_POINTS)
+        return REFUSE(error, "ring_points times the sum of the weights is over %d; lower either",
+                      MOST_RING_POINTS);
     struct node_config *nodes =
         config_grow(&config->memory, config->nodes, config->node_count, sizeof *node);
     if (!nodes)

@@ -108,12 +108,10 @@ static const struct section discovery_section = {
     "discovery", "under discovery", OPTIONS(discovery_options), .kind = discovery_kind,
     .unsettled = "discovery needs either dns or etcd, and not both"};
 
-/* `nodes` comes after `discovery`, which rules them out, and `groups` after `max_value`, which they
- * inherit. */
+/* `nodes` and `groups` come last, as they depend on `discovery`, `ring_points` and `max_value`. */
 static const struct option top_options[] = {
     {"discovery", OPTION_SECTION, TOP(discovery), .section = &discovery_section,
      .help = "how the members find each other"},
-    {"nodes", OPTION_NODES, TOP(nodes), .help = "the members of the cluster, by name"},
     {"workers", OPTION_COUNT, TOP(workers), "0", 0, 256,
      .help = "how many threads answer requests"},
     {"ring_points", OPTION_COUNT, TOP(ring_points), "1024", 1, 16384,
@@ -127,6 +125,7 @@ static const struct option top_options[] = {
     {"max_value", OPTION_SIZE, TOP(max_value), "16MiB", 1, LIMIT_VALUE,
      .help = "the size of the largest value"},
     {"log", OPTION_CHOICE, TOP(log), "info", .choices = log_levels, .help = "how much is logged"},
+    {"nodes", OPTION_NODES, TOP(nodes), .help = "the members of the cluster, by name"},
     {"groups", OPTION_GROUPS, TOP(groups), .help = "the caches, by name"},
 };
 

@@ -2,7 +2,8 @@
 #include "unit/check.h"
 
 #include "base/bounds.h"
-#include "config/build.h"
+#include "cluster/ring.h"
+#include "config/config.h"
 
 #include <stdio.h>
 #include <unistd.h>
@@ -91,7 +92,7 @@ TEST(nodes_are_checked_and_bounded) {
     covey_error error;
     check_refused(covey_config_add_node(config, "b", "tcp://localhost:1", &error), &error, "same");
     check_refused(covey_config_add_node(config, "b", NULL, &error), &error, "endpoint must be");
-    for (unsigned port = 2; port <= CONFIG_MOST_NODES; port++) {
+    for (unsigned port = 2; port <= MOST_MEMBERS; port++) {
         char endpoint[32];
         snprintf(endpoint, sizeof endpoint, "tcp://h:%u", port);
         assert_int_equal(covey_config_add_node(config, endpoint, endpoint, NULL), COVEY_OK);

@@ -159,6 +159,8 @@ TEST(broken_yaml_gets_a_line_and_a_cause) {
         {"log: 'info\n\nworkers: 1\n", "from line 1"},
         {"log: info\n# caf\xE9 noir\n", ":2: invalid trailing UTF-8 octet; save the file as UTF-8"},
         {"log: info\n---\nlog: debug", ":3: a second YAML document"},
+        {"groups:\n  g:\n  \xC2\xA0 ttl:", ":3: there is a no-break space"},
+        {"```yaml\nlog: info\n```", "remove the backticks"},
         {"log: !env LEVEL", "tags are not supported"},
         {"log: info\n...\n%TAG !a! b\n---\n", ":3: YAML tags are not supported"},
         {"{[a]: b}", "a name is expected"},
@@ -192,6 +194,16 @@ TEST(every_kind_of_size_has_a_limit) {
     check_many(SOURCE "type: zmq\n      endpoint:\n", "      - tcp://h:", "", 300, "more than 256");
     check_many("- &a [x]\n", "- &a [*a, ", "]", 20, "nested more than 16 deep");
     check_many("- &a [x]\n", "- &a [*a, *a, *a, *a, *a, *a, *a, *a, ", "]", 10, "too many values");
+}
+
+TEST(a_ring_that_no_node_would_build_is_refused) {
+    struct buffer yaml = {0};
+    buffer_print(&yaml, "nodes:\n");
+    for (unsigned i = 1; i <= 11; i++)
+        buffer_print(&yaml, "  n%u: {endpoint: 'tcp://h:%u', weight: 100}\n", i, i);
+    buffer_print(&yaml, "ring_points: 16384\n");
+    check_refused(buffer_bytes(&yaml), ":12: ring_points times the sum of the weights");
+    buffer_free(&yaml);
 }
 
 TEST(the_environment_cannot_swell_a_config) {
@@ -237,6 +249,7 @@ int main(void) {
         cmocka_unit_test(secrets_and_the_environment_stay_out_of_messages),
         cmocka_unit_test(broken_yaml_gets_a_line_and_a_cause),
         cmocka_unit_test(every_kind_of_size_has_a_limit),
+        cmocka_unit_test(a_ring_that_no_node_would_build_is_refused),
         cmocka_unit_test(the_environment_cannot_swell_a_config),
         cmocka_unit_test(a_file_that_is_no_config_is_named),
         cmocka_unit_test(a_source_that_fails_its_check_is_located),
