@@ -97,22 +97,20 @@ clean_up() {
     rm -rf "$demo_folder"
 }
 
-show_reads() {
-    local owner other
-    scene "A miss: Tom's owner loads him from the database"
-    show a get scores Tom --meta
-    echo "Loads from the database so far: $(total loads)"
+show_loads() { echo "Loads from the database so far: $(total loads)"; }
 
-    [[ $(ask a get scores Tom --meta --json) =~ \"owner\":\"([a-z]+)\" ]] || fail "Tom has no owner"
-    owner=${BASH_REMATCH[1]}
-    if [[ $owner == b ]]; then other=c; else other=b; fi
-    scene "A peer hit: node $other asks the owner, node $owner, which now has him in memory"
-    show "$other" get scores Tom --meta
-    echo "Loads from the database so far: $(total loads)"
+show_reads() {
+    scene "A miss: node c owns the key Tom, and loads it from the database"
+    show c get scores Tom --meta
+    show_loads
+
+    scene "A peer hit: node a asks the owner, which has the value in memory"
+    show a get scores Tom --meta
+    show_loads
 
     scene "Not found: there is no such row"
     show a get scores Nobody || (($? == 1))
-    echo "Loads from the database so far: $(total loads)"
+    show_loads
 }
 
 # The database stays locked until every client is waiting, as it would with a slow query.
