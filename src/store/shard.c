@@ -86,6 +86,7 @@ bool shard_insert(struct shard *shard, uint64_t hash, covey_value *entry, bool c
     if (!table_add(&shard->table, hash, entry, store->seed))
         return false;
     atomic_fetch_add_explicit(&store->insertions, 1, memory_order_relaxed);
+    atomic_store_explicit(&store->latest, cold ? 0 : (uintptr_t)entry, memory_order_relaxed);
     enqueue(shard, entry_retain(entry), cold);
     account(shard, entry->queue, (int64_t)stored_cost(entry), 1);
 

@@ -50,6 +50,7 @@ struct store {
     unsigned walk_shard;
 
     alignas(CACHE_LINE) atomic_uint insertions;
+    atomic_uintptr_t latest; /* the entry last inserted; only ever compared */
     atomic_uint next_sample;
     atomic_uint_least64_t bytes;
     atomic_uint_least64_t entries;

@@ -135,7 +135,10 @@ static covey_value *evict(struct shard *shard, enum queue_name queue, bool may_s
     covey_value *entry = shard->queues[queue].oldest;
     if (entry) {
         uint64_t hash = store_hash(shard->store, entry_key(entry));
-        if (may_spare && shard->store->policy->spare(shard, hash, entry)) {
+        /* Once all the others have been spared, an entry could be evicted to make room for itself.
+         */
+        bool is_latest = (uintptr_t)entry == RELAXED(shard->store->latest);
+        if (may_spare && (is_latest || shard->store->policy->spare(shard, hash, entry))) {
             shard_promote(shard, entry);
             entry = NULL;
         } else {
