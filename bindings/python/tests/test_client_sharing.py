@@ -1,0 +1,126 @@
+"""One client shared by threads, processes and tasks."""
+
+import asyncio
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+from helpers import GROUP, PATIENCE, value_of
+
+import covey
+from covey.testing import wait_until
+
+
+def connections_to(node):
+    """How many this process has open."""
+    port = f":{int(node.endpoint.rpartition(':')[2]):04X}"
+    ours = {os.path.realpath(path).rpartition("/")[2] for path in Path("/proc/self/fd").iterdir()}
+    rows = map(str.split, Path("/proc/net/tcp").read_text().splitlines())
+    return len({row[9] for row in rows if row[2].endswith(port) and f"socket:[{row[9]}]" in ours})
+
+
+def test_threads_get_their_own_replies(connect, cluster):
+    cache = connect(cluster.endpoints)
+
+    def work(thread):
+        for number in range(100):
+            key = f"{thread}-{number}"
+            assert cache.get(GROUP, key) == value_of(key)
+            cache.set("plain", thread, key)
+            assert cache.get("plain", thread) == key.encode()
+
+    with ThreadPoolExecutor(16) as threads:
+        list(threads.map(work, range(16)))
+
+
+def test_connections_are_reused_and_closed(connect, cluster):
+    node = cluster["a"]
+    before = connections_to(node)
+    cache = connect(node.endpoint, route=False)
+
+    for number in range(20):
+        with ThreadPoolExecutor(1) as short_lived:
+            short_lived.submit(cache.get, GROUP, number).result()
+
+    assert connections_to(node) == before + 1
+    cache.close()
+    wait_until(lambda: connections_to(node) == before, "the connection to close")
+
+
+FORKING = """
+import asyncio, os, sys, covey
+blocking = covey.Client(sys.argv[1], timeout=60)
+asynchronous = covey.AsyncClient(sys.argv[1], timeout=60)
+
+def work(name):
+    for number in range(50):
+        key = f"{name}-{number}"
+        assert blocking.get("things", key) == b"value of " + key.encode()
+    assert asyncio.run(asynchronous.get("things", name)) == b"value of " + name.encode()
+
+work("before")
+children = []
+for name in ("first", "second", "idle"):
+    if not (child := os.fork()):
+        if name != "idle":
+            work(name)
+            blocking.close()
+        sys.exit()
+    children.append(child)
+work("during")
+assert [os.waitpid(child, 0)[1] for child in children] == [0, 0, 0]
+work("after")
+"""
+
+
+def test_parent_and_children_go_on_after_a_fork_and_exit_without_closing(cluster, source):
+    command = [sys.executable, "-W", "ignore::DeprecationWarning", "-c", FORKING]
+    done = subprocess.run(
+        [*command, cluster["a"].endpoint], capture_output=True, timeout=PATIENCE, check=False
+    )
+    assert (done.returncode, done.stderr) == (0, b"")
+    assert source.loads() == 5 * 51
+
+
+def test_concurrent_tasks_share_one_connection(cluster):
+    node = cluster["a"]
+    before = connections_to(node)
+
+    async def main():
+        async with covey.AsyncClient(node.endpoint, timeout=PATIENCE, route=False) as cache:
+            values = await asyncio.gather(*(cache.get(GROUP, number) for number in range(3000)))
+            assert connections_to(node) == before + 1
+            return values
+
+    assert asyncio.run(main()) == [value_of(number) for number in range(3000)]
+
+
+def test_cancelling_a_get_harms_no_other(cluster, source):
+    async def main():
+        async with covey.AsyncClient(cluster.endpoints, timeout=PATIENCE) as cache:
+            source.hold()
+            gets = [asyncio.create_task(cache.get(GROUP, number // 2)) for number in range(20)]
+            await asyncio.to_thread(source.wait_for_loads, 10)
+            for get in gets[::2]:
+                get.cancel()
+            await asyncio.wait(gets[::2])
+            source.release()
+
+            assert all(get.cancelled() for get in gets[::2])
+            assert await asyncio.gather(*gets[1::2]) == [value_of(number) for number in range(10)]
+            assert await cache.get(GROUP, "later") == value_of("later")
+
+    asyncio.run(main())
+
+
+def test_an_async_client_refuses_a_second_running_loop(cluster, background_loop):
+    cache = covey.AsyncClient(cluster.endpoints, timeout=PATIENCE)
+    asyncio.run_coroutine_threadsafe(cache.ping(), background_loop).result()
+
+    with pytest.raises(RuntimeError, match="another event loop"):
+        asyncio.run(cache.ping())
+
+    asyncio.run_coroutine_threadsafe(cache.close(), background_loop).result()
