@@ -1,4 +1,4 @@
-"""Runs the examples in docs/cli.md, docs/c-api.md and docs/sources.md."""
+"""Runs the examples in the README and under docs/."""
 
 import os
 import re
@@ -83,6 +83,36 @@ def test_the_c_programs_build_and_print_what_the_page_shows(binary, scores, fold
         (folder / "example.c").write_text(code)
         shell(f"{build.strip()} -std=c11 -Wall -Wextra -Wpedantic", folder)
         assert shell(f"./example {','.join(scores.endpoints)}", folder) == shown
+
+
+def test_the_readme_config_serves_its_client(binary, folder, cleanup):
+    [config], [program] = examples("../README.md", "yaml"), examples("../README.md", "python")
+    for usual in ("tcp://127.0.0.1:7001", "tcp://127.0.0.1:7002"):
+        port = cleanup.enter_context(Port())
+        config, program = (text.replace(usual, port.endpoint) for text in (config, program))
+    (folder / "covey.yaml").write_text(config)
+    for name in "ab":
+        command = [binary, "serve", "covey.yaml", "--node", name]
+        node = subprocess.Popen(command, cwd=folder, stderr=subprocess.PIPE, text=True)
+        cleanup.callback(cleanup.enter_context(node).terminate)
+        assert any("is serving" in line for line in node.stderr)
+    exec(program, {})
+
+
+def test_the_way_to_invalidate_works(scores, folder):
+    names = {}
+    exec(examples("consistency.md", "python")[0], names)
+    cache = scores.client()
+    assert cache.get("scores", "Tom") == b"630"
+    with closing(sqlite3.connect(folder / "scores.db")) as database:
+        assert names["change_score"](database, cache, "Tom", 631).unreached == []
+    assert [node.client.get("scores", "Tom") for node in scores] == [b"631"] * 3
+
+
+def test_the_discovery_settings_are_valid(binary, folder):
+    for text in examples("clustering.md", "yaml"):
+        (folder / "covey.yaml").write_text(text)
+        subprocess.run([binary, "check", folder / "covey.yaml"], check=True)
 
 
 def test_the_sources_serve_what_the_page_shows(binary, folder, cleanup):

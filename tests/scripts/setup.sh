@@ -19,14 +19,21 @@ build_packages=(
 )
 demo_packages=('sqlite3 have sqlite3')
 python_packages=('python3-venv have_venv')
-test_packages=("${demo_packages[@]}" "${python_packages[@]}")
+test_packages=(
+    "${demo_packages[@]}"
+    "${python_packages[@]}"
+    'git have git'
+    'iproute2 have ip'
+    'etcd-server have etcd'
+    'dnsmasq-base have dnsmasq'
+)
 lint_packages=(
     'clang-format have clang-format'
     'clang-tidy have clang-tidy'
     'shellcheck have shellcheck'
 )
 
-have() { command -v "$1" >/dev/null; }
+have() { PATH=$PATH:/usr/sbin command -v "$1" >/dev/null; }
 
 have_compiler() { have make && "${CC:-cc}" -E - <<<'#include <stdio.h>' >/dev/null; }
 

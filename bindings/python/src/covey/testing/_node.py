@@ -69,7 +69,11 @@ class Node:
         if self._process:
             raise ClusterError(f"node {self.name} is already running")
         self.write_config()
-        command = [self._binary, "serve", str(self.config_path), "--node", self.name]
+        command = [self._binary, "serve", str(self.config_path)]
+        if "discovery" in self.config():
+            command += ["--endpoint", self.endpoint]
+        else:
+            command += ["--node", self.name]
         with self.log_path.open("ab") as log:
             self._process = subprocess.Popen(
                 command, stdin=subprocess.DEVNULL, stdout=log, stderr=log

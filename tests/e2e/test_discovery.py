@@ -1,0 +1,201 @@
+"""Members found through a real etcd and a real DNS server, with the files in conf/."""
+
+import re
+import subprocess
+from pathlib import Path
+
+import pytest
+from helpers import GROUP, Hammer, Origin, value_of
+from isolation import isolated
+from servers import Dnsmasq, Etcd
+
+import covey
+from covey.testing import Node, Port, wait_until
+
+CONF = Path(__file__).parents[2] / "conf"
+KEYS = range(100_000)
+NAME = "covey.test"
+
+
+class Flock:
+    """Nodes that are told of no others."""
+
+    def __init__(self, binary, cleanup, folder):
+        self.origin = cleanup.enter_context(Origin())
+        self.discovery = {}
+        self._binary, self._cleanup, self._folder = binary, cleanup, folder
+        self._count = 0
+
+    def start(self, endpoint=None):
+        endpoint = endpoint or self._cleanup.enter_context(Port()).endpoint
+        self._count += 1
+        node = Node(f"n{self._count}", endpoint, self._binary, self._folder, self._config)
+        self._cleanup.callback(lambda: print(node.log))
+        self._cleanup.callback(node.client.close)
+        self._cleanup.callback(lambda: node.running and node.stop())
+        node.start()
+        return node
+
+    def client(self, *nodes):
+        endpoints = [node.endpoint for node in nodes]
+        return self._cleanup.enter_context(covey.Client(endpoints, timeout=60))
+
+    def _config(self):
+        groups = {GROUP: {"source": self.origin.source(batch=1000)}}
+        return {"discovery": self.discovery, "down_after": "20s", "groups": groups}
+
+
+def members(node):
+    return {each["name"] for each in node.client.cluster()["nodes"] if each["weight"]}
+
+
+def settle(*nodes):
+    wanted = {node.endpoint for node in nodes}
+
+    def agrees(node):
+        view = node.client.cluster()
+        up = {each["name"] for each in view["nodes"] if each["up"] and each["weight"]}
+        return view["settled"] and members(node) == up == wanted
+
+    wait_until(lambda: all(map(agrees, nodes)), f"{len(nodes)} nodes to agree")
+
+
+def grow_and_restart(flock, nodes, add):
+    """Neither a fourth node nor a restart of each costs the source or a reader anything."""
+    cache = flock.client(*nodes)
+    assert len(cache.get_many(GROUP, KEYS)) == flock.origin.loads() == len(KEYS)
+
+    def read():
+        assert cache.get_many(GROUP, KEYS[::997]) == {key: value_of(key) for key in KEYS[::997]}
+
+    with Hammer(read) as reader:
+        nodes = [*nodes, add()]
+        settle(*nodes)
+        for node in nodes:
+            reader.wait_for_rounds(5)
+            node.restart()
+            settle(*nodes)
+    assert len(cache.get_many(GROUP, KEYS)) == len(KEYS)
+    assert flock.origin.loads() <= 1.02 * len(KEYS)
+
+
+@pytest.fixture
+def etcd(cleanup):
+    return cleanup.enter_context(Etcd())
+
+
+@pytest.fixture
+def flock(etcd, binary, cleanup, tmp_path):
+    flock = Flock(binary, cleanup, tmp_path)
+    flock.discovery = {"etcd": etcd.url, "prefix": "/test/", "interval": "100ms", "lease": "3s"}
+    return flock
+
+
+def test_etcd_nodes_join_and_restart_warm(flock):
+    nodes = [flock.start() for _ in range(3)]
+    settle(*nodes)
+    grow_and_restart(flock, nodes, flock.start)
+
+
+def test_etcd_forgets_a_stopped_node_at_once_and_a_killed_one_with_its_lease(flock, etcd):
+    first, stopped, killed = (flock.start() for _ in range(3))
+    settle(first, stopped, killed)
+
+    stopped.stop()
+    assert etcd.values("/test/") == {first.endpoint, killed.endpoint}
+    killed.kill()
+    assert len(first.client.get_many(GROUP, range(100))) == 100
+    settle(first)
+
+
+def test_the_last_list_stays_while_etcd_is_down(flock, etcd):
+    nodes = [flock.start() for _ in range(2)]
+    settle(*nodes)
+
+    etcd.stop()
+    for node in nodes:
+        node.wait_for_log("through etcd has failed, so the last good member list stays")
+    settle(*nodes)
+    late = flock.start()
+    late.wait_for_log("this node serves alone for now")
+    assert late.client.get(GROUP, "key") == value_of("key")
+
+    etcd.start()
+    settle(*nodes, late)
+    nodes[0].wait_for_log("through etcd works again")
+    assert nodes[0].log.count("has failed") == 1
+
+
+def test_nodes_register_again_when_their_keys_are_deleted(flock, etcd):
+    etcd.call("kv/put", key="/test/note", value="not an endpoint")
+    etcd.call("kv/put", key="/test0", value="tcp://127.0.0.1:1")
+    nodes = [flock.start() for _ in range(3)]
+    settle(*nodes)
+
+    etcd.call("kv/deleterange", key="/test/", range_end="/test0")
+
+    wait_until(lambda: len(etcd.values("/test/")) == 3, "the nodes to register again")
+    settle(*nodes)
+
+
+def with_dns(binary, cleanup, folder):
+    dns = cleanup.enter_context(Dnsmasq())
+    flock = Flock(binary, cleanup, folder)
+    flock.discovery = {"dns": f"{NAME}:7001", "interval": "100ms"}
+    addresses = [f"127.0.0.{number}" for number in (1, 2, 3)]
+    dns.publish(NAME, *addresses)
+    nodes = [flock.start(f"tcp://{address}:7001") for address in addresses]
+    settle(*nodes)
+    return dns, flock, nodes, addresses
+
+
+@isolated
+def test_dns_nodes_join_and_restart_warm(binary, cleanup, tmp_path):
+    dns, flock, nodes, addresses = with_dns(binary, cleanup, tmp_path)
+
+    def add():
+        node = flock.start("tcp://127.0.0.4:7001")
+        node.wait_for_log("is not among the members found")
+        assert node.client.get(GROUP, 1) == value_of(1)
+        dns.publish(NAME, *addresses, "127.0.0.4")
+        return node
+
+    grow_and_restart(flock, nodes, add)
+
+
+@isolated
+def test_the_last_list_stays_while_dns_is_empty_or_down(binary, cleanup, tmp_path):
+    dns, _, nodes, addresses = with_dns(binary, cleanup, tmp_path)
+    for fail in (lambda: dns.publish(NAME), dns.stop):
+        logged = len(nodes[0].log)
+        fail()
+        nodes[0].wait_for_log("through DNS has failed, so the last good member", start=logged)
+        settle(*nodes)
+        dns.start()
+        dns.publish(NAME, *addresses)
+        nodes[0].wait_for_log("through DNS works again", start=logged)
+
+    nodes[2].stop()
+    dns.publish(NAME, *addresses[:2])
+    settle(*nodes[:2])
+
+
+@isolated
+@pytest.mark.parametrize("name", ["dns.yaml", "etcd.yaml"])
+def test_the_commands_in_the_file_make_a_cluster(name, binary, cleanup, tmp_path):
+    text = (CONF / name).read_text()
+    if name == "dns.yaml":
+        cleanup.enter_context(Dnsmasq()).publish("covey.internal", "127.0.0.1", "127.0.0.2")
+    else:
+        text = text.replace("http://127.0.0.1:2379", cleanup.enter_context(Etcd()).url)
+    (tmp_path / name).write_text(text)
+    endpoints = re.findall(rf"covey serve conf/{name} --endpoint (\S+)", text)
+    for endpoint in endpoints:
+        command = [binary, "serve", tmp_path / name, "--endpoint", endpoint]
+        cleanup.callback(cleanup.enter_context(subprocess.Popen(command)).terminate)
+
+    def both_are_up():
+        command = [binary, "cluster", "--endpoint", endpoints[0]]
+        return b"2 of 2 up" in subprocess.run(command, capture_output=True, check=False).stdout
+
+    assert wait_until(both_are_up, "the nodes to meet")
