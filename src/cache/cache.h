@@ -67,6 +67,7 @@ struct group *cache_group(const struct cache *cache, covey_bytes name);
 struct group *cache_next_group(const struct cache *cache, const struct group *group);
 
 const char *group_name(const struct group *group);
+struct policy group_policy(struct group *group);
 void group_counters(struct group *group, struct counters *counters);
 void group_count(struct group *group, enum counter counter, uint64_t amount);
 

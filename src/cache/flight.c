@@ -172,6 +172,7 @@ static struct answer answer_of(struct turn *turn, struct stripe *stripe, covey_l
         count(stripe, COUNTER_LOAD_ERRORS);
     }
     answer.via = VIA_SOURCE;
+    answer.expires = LESSER(answer.expires, micros_after(turn->now, load->longest_ttl));
     histogram_add(&stripe->counters.load_times, turn->now - load->asked);
     load_clear(load);
     return answer;

@@ -118,6 +118,13 @@ struct store *group_store(struct group *group) {
     return group->store;
 }
 
+struct policy group_policy(struct group *group) {
+    struct stripe *stripe = stripe_lock_at(group, 0);
+    struct policy policy = *policy_of(stripe);
+    stripe_unlock(stripe);
+    return policy;
+}
+
 void group_counters(struct group *group, struct counters *counters) {
     *counters = (struct counters){0};
     for (unsigned i = 0; i < group->cache->stripe_count; i++) {

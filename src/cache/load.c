@@ -7,8 +7,11 @@
 #include <stdlib.h>
 
 void load_init(covey_load *load, covey_bytes key, size_t max_value) {
-    *load = (covey_load){
-        .key = key, .max_value = max_value, .status = COVEY_NOT_FOUND, .ttl = TTL_OF_GROUP};
+    *load = (covey_load){.key = key,
+                         .max_value = max_value,
+                         .status = COVEY_NOT_FOUND,
+                         .ttl = TTL_OF_GROUP,
+                         .longest_ttl = NEVER};
     list_init(&load->link);
 }
 

@@ -22,6 +22,7 @@ struct covey_load {
     covey_value *entry; /* with COVEY_OK */
     char *message;      /* with a failure; NULL if memory ran out */
     micros ttl;         /* TTL_OF_GROUP, or the source's own; 0 means not to keep the answer */
+    micros longest_ttl; /* a cap on either of them */
 };
 
 /* Makes the load a not-found for `key`, which it borrows. */
