@@ -3,7 +3,9 @@ project(covey VERSION 0.1.0 DESCRIPTION "A distributed read-through cache" LANGU
 
 string(COMPARE EQUAL "${CMAKE_SOURCE_DIR}" "${PROJECT_SOURCE_DIR}" covey_is_top_level)
 option(COVEY_TESTS "Build the tests" ${covey_is_top_level})
-option(COVEY_WITH_CURL "Build with libcurl, for etcd discovery" ON)
+option(COVEY_WITH_CURL "Build with libcurl, for the http source and etcd discovery" ON)
+option(COVEY_WITH_POSTGRES "Build the postgres source, with libpq" ON)
+option(COVEY_WITH_MYSQL "Build the mysql source, with MariaDB Connector/C" ON)
 option(COVEY_WERROR "Treat warnings as errors" OFF)
 set(COVEY_SANITIZE "" CACHE STRING "Sanitizers to build with, such as address,undefined or thread")
 
@@ -34,7 +36,7 @@ pkg_search_module(COVEY_MSGPACK REQUIRED IMPORTED_TARGET msgpack-c msgpack)
 file(GLOB core_sources CONFIGURE_DEPENDS src/*/*.c)
 file(GLOB cli_sources CONFIGURE_DEPENDS src/cli/*.c)
 list(FILTER core_sources EXCLUDE REGEX "/src/cli/[^/]*$")
-add_library(covey_objects OBJECT ${core_sources})
+add_library(covey_objects OBJECT)
 target_include_directories(covey_objects PUBLIC include src)
 target_compile_definitions(covey_objects PUBLIC _GNU_SOURCE COVEY_VERSION="${PROJECT_VERSION}")
 target_link_libraries(covey_objects PUBLIC PkgConfig::COVEY_LIBRARIES PkgConfig::COVEY_MSGPACK
@@ -42,11 +44,23 @@ target_link_libraries(covey_objects PUBLIC PkgConfig::COVEY_LIBRARIES PkgConfig:
 # Calls between public functions stay direct, as they would be outside a shared library.
 target_compile_options(covey_objects PRIVATE -fno-semantic-interposition)
 
-if(COVEY_WITH_CURL)
-  pkg_check_modules(COVEY_CURL REQUIRED IMPORTED_TARGET libcurl)
-  target_link_libraries(covey_objects PUBLIC PkgConfig::COVEY_CURL)
-  target_compile_definitions(covey_objects PUBLIC COVEY_WITH_CURL)
-endif()
+# A part that can be switched off: its pkg-config module, and a pattern for the files that need it.
+macro(covey_part name module files)
+  if(COVEY_WITH_${name})
+    pkg_check_modules(COVEY_${name} IMPORTED_TARGET ${module})
+    if(NOT COVEY_${name}_FOUND)
+      message(FATAL_ERROR "Install ${module}, or build without it: -DCOVEY_WITH_${name}=OFF")
+    endif()
+    target_link_libraries(covey_objects PUBLIC PkgConfig::COVEY_${name})
+    target_compile_definitions(covey_objects PUBLIC COVEY_WITH_${name})
+  else()
+    list(FILTER core_sources EXCLUDE REGEX "/src/(${files})[.]c$")
+  endif()
+endmacro()
+covey_part(CURL libcurl "source/http|wire/transfer")
+covey_part(POSTGRES libpq "source/postgres[a-z_]*")
+covey_part(MYSQL libmariadb "source/mysql[a-z_]*")
+target_sources(covey_objects PRIVATE ${core_sources})
 
 # For the program and the tests, which also call what libcovey hides.
 add_library(covey_core STATIC)
@@ -63,11 +77,9 @@ if(NOT COVEY_SANITIZE) # Clang leaves a sanitizer's functions for the program to
   target_link_options(covey_shared PRIVATE LINKER:--no-undefined)
 endif()
 
-if(cli_sources)
-  add_executable(covey_cli ${cli_sources})
-  set_target_properties(covey_cli PROPERTIES OUTPUT_NAME covey)
-  target_link_libraries(covey_cli PRIVATE covey_core)
-endif()
+add_executable(covey_cli ${cli_sources})
+set_target_properties(covey_cli PROPERTIES OUTPUT_NAME covey)
+target_link_libraries(covey_cli PRIVATE covey_core)
 
 if(COVEY_TESTS)
   enable_testing()

@@ -1,4 +1,3 @@
--- The table behind cluster.yaml and single.yaml:
---   sqlite3 conf/scores.db < conf/scores.sql
-CREATE TABLE IF NOT EXISTS scores (name TEXT PRIMARY KEY, score INTEGER NOT NULL);
-INSERT OR REPLACE INTO scores VALUES ('Tom', 630), ('Jack', 589), ('Sam', 567);
+-- The table behind the examples, for SQLite, PostgreSQL and MySQL alike.
+CREATE TABLE scores (name VARCHAR(100) PRIMARY KEY, score INTEGER NOT NULL);
+INSERT INTO scores VALUES ('Tom', 630), ('Jack', 589), ('Sam', 567);

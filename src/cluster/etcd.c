@@ -6,9 +6,9 @@
 #include "base/names.h"
 #include "base/thread.h"
 #include "wire/endpoint.h"
+#include "wire/transfer.h"
 
 #include <cjson/cJSON.h>
-#include <curl/curl.h>
 #include <inttypes.h>
 #include <stdlib.h>
 
@@ -18,8 +18,7 @@
 struct etcd {
     const struct discovery_settings *settings;
     int stop_bell;
-    CURLM *multi;
-    CURL *curl;
+    struct transfer transfer;
     struct buffer range; /* the JSON fields that select the prefix */
     struct buffer request;
     struct buffer answer;
@@ -38,20 +37,6 @@ static size_t receive(char *data, size_t size, size_t count, void *context) {
     return etcd->answer.failed || etcd->answer.size > LARGEST_ANSWER || has_news ? 0 : size * count;
 }
 
-static CURLcode perform(struct etcd *etcd) {
-    CURLcode result = CURLE_ABORTED_BY_CALLBACK;
-    struct curl_waitfd stop = {.fd = etcd->stop_bell, .events = CURL_WAIT_POLLIN};
-    int left = 1;
-    curl_multi_add_handle(etcd->multi, etcd->curl);
-    while (curl_multi_perform(etcd->multi, &left) == CURLM_OK && left > 0 && !stop.revents)
-        curl_multi_poll(etcd->multi, &stop, 1, 1000, NULL);
-    const CURLMsg *done = curl_multi_info_read(etcd->multi, &left);
-    if (done)
-        result = done->data.result;
-    curl_multi_remove_handle(etcd->multi, etcd->curl);
-    return result;
-}
-
 /* Posts `etcd->request` and empties it. */
 static CURLcode post(struct etcd *etcd, const char *path, micros timeout) {
     const char *base = etcd->settings->etcd;
@@ -60,10 +45,10 @@ static CURLcode post(struct etcd *etcd, const char *path, micros timeout) {
     buffer_reset(&etcd->answer);
     CURLcode result = CURLE_OUT_OF_MEMORY;
     if (!url.failed && !etcd->request.failed && buffer_reserve(&etcd->answer, 1)) {
-        curl_easy_setopt(etcd->curl, CURLOPT_URL, url.data);
-        curl_easy_setopt(etcd->curl, CURLOPT_POSTFIELDS, etcd->request.data);
-        curl_easy_setopt(etcd->curl, CURLOPT_TIMEOUT_MS, (long)(timeout / MILLISECOND));
-        result = perform(etcd);
+        curl_easy_setopt(etcd->transfer.curl, CURLOPT_URL, url.data);
+        curl_easy_setopt(etcd->transfer.curl, CURLOPT_POSTFIELDS, etcd->request.data);
+        curl_easy_setopt(etcd->transfer.curl, CURLOPT_TIMEOUT_MS, (long)(timeout / MILLISECOND));
+        result = transfer_perform(&etcd->transfer, etcd->stop_bell);
     }
     buffer_free(&url);
     buffer_reset(&etcd->request);
@@ -77,7 +62,7 @@ static covey_status call(struct etcd *etcd, const char *path, cJSON **answer, co
     CURLcode result = post(etcd, path, REQUEST_TIMEOUT);
     if (result != CURLE_OK)
         return FAIL(error, COVEY_UNAVAILABLE, "%s", curl_easy_strerror(result));
-    curl_easy_getinfo(etcd->curl, CURLINFO_RESPONSE_CODE, &code);
+    curl_easy_getinfo(etcd->transfer.curl, CURLINFO_RESPONSE_CODE, &code);
     *answer = code == 200 ? cJSON_ParseWithLength(etcd->answer.data, etcd->answer.size) : NULL;
     if (cJSON_IsObject(*answer) && !cJSON_HasObjectItem(*answer, "error"))
         return COVEY_OK;
@@ -203,14 +188,11 @@ covey_status etcd_new(const struct discovery_settings *settings, int stop_bell, 
     if (!made)
         return FAIL_MEMORY(error);
     *made = (struct etcd){.settings = settings, .stop_bell = stop_bell};
-    made->curl = curl_easy_init();
-    made->multi = curl_multi_init();
     describe_range(&made->range, settings->prefix);
-    if (!made->curl || !made->multi || made->range.failed)
+    if (!transfer_open(&made->transfer) || made->range.failed)
         return FAIL_MEMORY(error);
-    curl_easy_setopt(made->curl, CURLOPT_NOSIGNAL, 1L);
-    curl_easy_setopt(made->curl, CURLOPT_WRITEFUNCTION, receive);
-    curl_easy_setopt(made->curl, CURLOPT_WRITEDATA, made);
+    curl_easy_setopt(made->transfer.curl, CURLOPT_WRITEFUNCTION, receive);
+    curl_easy_setopt(made->transfer.curl, CURLOPT_WRITEDATA, made);
     return COVEY_OK;
 }
 
@@ -221,8 +203,7 @@ void etcd_destroy(struct etcd *etcd) {
         buffer_print(&etcd->request, "{\"ID\":\"%" PRId64 "\"}", etcd->lease);
         post(etcd, "lease/revoke", REQUEST_TIMEOUT);
     }
-    curl_easy_cleanup(etcd->curl);
-    curl_multi_cleanup(etcd->multi);
+    transfer_close(&etcd->transfer);
     buffer_free(&etcd->range);
     buffer_free(&etcd->request);
     buffer_free(&etcd->answer);

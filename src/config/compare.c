@@ -36,6 +36,7 @@ static bool same_option(const struct option *option, const void *a, const void *
     case OPTION_ENDPOINT:
         return same_text(*(const char *const *)a, *(const char *const *)b);
     case OPTION_ENDPOINTS:
+    case OPTION_HEADERS:
         return same_list(a, b);
     case OPTION_SECTION:
         return same_section(option->section, a, b);

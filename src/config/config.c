@@ -124,7 +124,8 @@ static covey_status set_source_option(covey_config *config, struct source_settin
     }
     if (!source->type)
         return REFUSE(error, "the group has no source to set %s on", name);
-    if (option->type == OPTION_WORD || option->type == OPTION_ENDPOINTS)
+    if (option->type == OPTION_WORD || option->type == OPTION_ENDPOINTS ||
+        option->type == OPTION_HEADERS)
         return REFUSE(error, "a source's %s can be set in YAML only", name);
     covey_status status = option_check_kind(option, source->type, error);
     return status ? status : value_store(option, value, source, &config->memory, error);

@@ -18,7 +18,8 @@ struct loader {
     covey_config *config;
     const char *path; /* NULL for text that is not from a file */
     unsigned line;
-    size_t allowance; /* the bytes that the environment may still add */
+    const char *header; /* the name of the one that is being read */
+    size_t allowance;   /* the bytes that the environment may still add */
     covey_error *error;
 };
 
@@ -91,8 +92,9 @@ static covey_status read_value(struct loader *loader, const struct option *optio
     struct buffer text = {0};
     covey_status status = environment_expand(item->text, &text, &loader->allowance, loader->error);
     if (!status)
-        status = value_store(option, (struct value){text.data, item->text, loader->path}, settings,
-                             &loader->config->memory, loader->error);
+        status =
+            value_store(option, (struct value){text.data, item->text, loader->path, loader->header},
+                        settings, &loader->config->memory, loader->error);
     if (!status && option->type == OPTION_PATH && strcmp(text.data, item->text) != 0)
         status = withhold(loader->config, *(const char **)((char *)settings + option->offset),
                           item->text, loader->error);
@@ -111,6 +113,27 @@ static covey_status read_list(struct loader *loader, const struct option *option
             return REFUSE(loader->error, "%s cannot list more than %d values", option->name,
                           MOST_LIST_ITEMS);
         status = read_value(loader, option, item, settings);
+    }
+    return status;
+}
+
+static covey_status read_headers(struct loader *loader, const struct option *option,
+                                 const struct item *map, void *settings) {
+    if (map->kind != ITEM_MAP)
+        return REFUSE(loader->error, "%s must be a map, such as {Accept: text/plain}",
+                      option->name);
+    covey_status status = COVEY_OK;
+    size_t count = 0;
+    for (const struct item *key = map->first; key && !status; key = key->next->next) {
+        loader->line = key->line;
+        if (++count > MOST_LIST_ITEMS)
+            return REFUSE(loader->error, "there cannot be more than %d headers", MOST_LIST_ITEMS);
+        for (const struct item *first = map->first; first != key; first = first->next->next) {
+            if (strcasecmp(first->text, key->text) == 0)
+                return config_refuse_repeat("header", key->text, first->line, loader->error);
+        }
+        loader->header = key->text;
+        status = read_value(loader, option, key->next, settings);
     }
     return status;
 }
@@ -169,6 +192,8 @@ static covey_status read_option(struct loader *loader, const struct option *opti
         return read_named(loader, option, key->next);
     if (option->type == OPTION_ENDPOINTS && key->next->kind == ITEM_LIST)
         return read_list(loader, option, key->next, settings);
+    if (option->type == OPTION_HEADERS)
+        return read_headers(loader, option, key->next, settings);
     if (!option->section)
         return read_value(loader, option, key->next, settings);
     void *inner = (char *)settings + option->offset;

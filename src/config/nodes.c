@@ -193,9 +193,11 @@ static covey_status find_listed(const covey_config *config, const char *name,
                                 struct node_config *self, covey_error *error) {
     char host[256] = "";
     const struct node_config *found = find_node(config, name);
-    if (!name && config->node_count == 1)
-        found = config->nodes;
-    else if (!name && gethostname(host, sizeof host - 1) == 0)
+    if (!name && config->node_count == 1) {
+        *self = config->nodes[0];
+        return COVEY_OK;
+    }
+    if (!name && gethostname(host, sizeof host - 1) == 0)
         found = find_host(config, host);
     if (found) {
         *self = *found;

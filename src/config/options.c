@@ -20,7 +20,8 @@
 static const char *const log_levels[] = {"error", "warning", "info", "debug", NULL};
 static const char *const evictions[] = {"lru", "fifo", "s3fifo", NULL};
 
-static const char *const source_types[] = {"sqlite", "zmq", NULL};
+static const char *const source_types[] = {"sqlite", "postgres", "mysql", "http",
+                                           "dir",    "zmq",      NULL};
 
 static const struct option source_options[] = {
     {"type", OPTION_WORD, SOURCE(type), .choices = source_types, .required = "*",
@@ -29,14 +30,26 @@ static const struct option source_options[] = {
      .help = "how long one load may take"},
     {"concurrency", OPTION_COUNT, SOURCE(concurrency), "16", 1, 1024,
      .help = "how many loads run at once on each node"},
-    {"path", OPTION_PATH, SOURCE(path), .kinds = "sqlite", .required = "sqlite",
-     .help = "the database file"},
-    {"query", OPTION_TEXT, SOURCE(query), .kinds = "sqlite", .required = "sqlite",
-     .help = "the SELECT that finds one key"},
+    {"path", OPTION_PATH, SOURCE(path), .kinds = "sqlite dir", .required = "sqlite dir",
+     .help = "the database file, or the folder"},
+    {"url", OPTION_TEXT, SOURCE(url), .kinds = "postgres mysql http",
+     .required = "postgres mysql http", .secret = true, .help = "the server's URL"},
+    {"query", OPTION_TEXT, SOURCE(query), .kinds = "sqlite postgres mysql",
+     .required = "sqlite postgres mysql", .help = "the SELECT that finds one key"},
+    {"batch_query", OPTION_TEXT, SOURCE(batch_query), .kinds = "postgres",
+     .help = "the SELECT that finds an array of keys"},
+    {"notify", OPTION_TEXT, SOURCE(notify), .kinds = "postgres",
+     .help = "the channel on which changed keys are announced"},
+    {"headers", OPTION_HEADERS, SOURCE(headers), .kinds = "http", .secret = true,
+     .help = "what is sent with each request"},
+    {"redirects", OPTION_COUNT, SOURCE(redirects), "0", 0, 10, .kinds = "http",
+     .help = "how many redirects a load follows"},
+    {"ca_file", OPTION_PATH, SOURCE(ca_file), .kinds = "http mysql",
+     .help = "the certificates that vouch for the server"},
     {"endpoint", OPTION_ENDPOINTS, SOURCE(endpoints), .kinds = "zmq", .required = "zmq",
      .help = "where the loader listens"},
-    {"batch", OPTION_COUNT, SOURCE(batch), "0", 0, LIMIT_KEYS, .kinds = "zmq",
-     .help = "the most keys in one request to the loader"},
+    {"batch", OPTION_COUNT, SOURCE(batch), "0", 0, LIMIT_KEYS, .kinds = "zmq postgres",
+     .help = "the most keys in one request to the source"},
 };
 
 static const char *source_kind(const void *settings) {

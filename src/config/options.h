@@ -23,6 +23,7 @@ enum option_type {
     OPTION_ADDRESS,    /* host:port */
     OPTION_ENDPOINT,   /* one to connect to, unless the option `listens` */
     OPTION_ENDPOINTS,  /* struct text_list, from one endpoint or a list */
+    OPTION_HEADERS,    /* struct text_list of "Name: value", from a map */
     OPTION_SECTION,    /* a struct, which `section` describes */
     OPTION_NODES,
     OPTION_GROUPS,

@@ -12,6 +12,7 @@
 #include <stdlib.h>
 
 #define SCHEME_SIZE (sizeof "tcp://" - 1)
+#define HEADER_NAME_BYTES "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_."
 
 struct assignment {
     const struct option *option;
@@ -171,11 +172,29 @@ static bool is_url(const char *text) {
     return is_http && host && host[3] && host[3] != '/' && !strpbrk(text, " \t\r\n");
 }
 
+static covey_status print_header(const struct assignment *to, struct buffer *out) {
+    const char *name = to->value.name;
+    const char *text = to->value.text;
+    if (!name[0] || name[strspn(name, HEADER_NAME_BYTES)])
+        return REFUSE(to->error, "a header's name has only letters, digits and -_.");
+    for (const uint8_t *at = (const uint8_t *)text; *at; at++) {
+        if (*at < ' ' && *at != '\t')
+            return REFUSE(to->error, "the header %s has a line break or another control character",
+                          name);
+    }
+    buffer_print(out, "%s: %s", name, text);
+    return COVEY_OK;
+}
+
 static covey_status print_text(const struct assignment *to, struct buffer *out) {
     const char *text = to->value.text;
     enum option_type type = to->option->type;
+    if (!text[0] && type == OPTION_HEADERS)
+        return REFUSE(to->error, "the header %s is empty", quote(covey_text(to->value.name)).text);
     if (!text[0])
         return expect(to, to->option->help);
+    if (type == OPTION_HEADERS)
+        return print_header(to, out);
     if (type == OPTION_PATH)
         return print_absolute(to, text, out);
     if (type == OPTION_ENDPOINT || type == OPTION_ENDPOINTS)
@@ -209,7 +228,7 @@ static covey_status store_text(const struct assignment *to) {
     buffer_free(&text);
     if (!copy)
         return status ? status : FAIL_MEMORY(to->error);
-    if (to->option->type == OPTION_ENDPOINTS)
+    if (to->option->type == OPTION_ENDPOINTS || to->option->type == OPTION_HEADERS)
         return append(to, copy);
     *(const char **)to->field = copy;
     return COVEY_OK;
@@ -239,6 +258,7 @@ covey_status value_store(const struct option *option, struct value value, void *
     case OPTION_ADDRESS:
     case OPTION_ENDPOINT:
     case OPTION_ENDPOINTS:
+    case OPTION_HEADERS:
         return store_text(&to);
     case OPTION_SECTION:
     case OPTION_NODES:

@@ -9,6 +9,7 @@ struct value {
     const char *text;    /* with the environment filled in */
     const char *written; /* as the user wrote it: all that a message may show */
     const char *file;    /* relative paths start at its folder; NULL for the working directory */
+    const char *name;    /* of a header */
 };
 
 /* Checks the value and stores it in `settings`, the struct of the option's section, with strings

@@ -150,6 +150,14 @@ static void source_changed(void *context, const covey_bytes *keys, size_t count)
     turn_finish(&turn);
 }
 
+/* With stale_if_error, the group would rather serve old values than none while its source is down.
+ */
+static void source_lost_track(void *context) {
+    const struct binding *binding = context;
+    if (group_policy(binding->group).stale_if_error == 0)
+        source_changed(context, NULL, 0);
+}
+
 void sources_reap(struct sources *sources) {
     struct list idle;
     list_init(&idle);
@@ -185,6 +193,7 @@ static covey_status prepare_group(struct sources *sources, const struct group_co
                                .zmq = node->zmq,
                                .finished = loads_finished,
                                .changed = source_changed,
+                               .lost_track = source_lost_track,
                                .context = binding};
     return source_new(binding->settings, &host, &binding->source, error);
 }

@@ -1,10 +1,8 @@
 /* The source of an embedding program: its callback. */
 #include "source/kind.h"
 
-static covey_status check(const struct source_settings *settings, const struct log *log,
-                          covey_error *error) {
-    (void)log;
-    return settings->getter ? COVEY_OK : FAIL(error, COVEY_BAD_REQUEST, "the getter is NULL");
+static covey_status check(const struct job *job, covey_error *error) {
+    return job->settings->getter ? COVEY_OK : FAIL(error, COVEY_BAD_REQUEST, "the getter is NULL");
 }
 
 /* A callback cannot be interrupted, so a late one is failed when it returns. */

@@ -1,14 +1,29 @@
 #include "source/kind.h"
 
+#include "base/bytes.h"
 #include "base/thread.h"
 #include "base/units.h"
 
-static bool is_stopping(const struct job *job) {
+#include <errno.h>
+#include <poll.h>
+
+bool job_is_stopping(const struct job *job) {
     return bell_wait(job->stop, 0);
 }
 
 bool job_is_over(const struct job *job) {
-    return clock_now() >= job->deadline || is_stopping(job);
+    return clock_now() >= job->deadline || job_is_stopping(job);
+}
+
+int job_await(const struct job *job, int descriptor, int events) {
+    struct pollfd items[] = {{.fd = descriptor, .events = (short)events},
+                             {.fd = job->stop, .events = POLLIN}};
+    for (micros now; (now = clock_now()) < job->deadline;) {
+        int ready = poll(items, COUNT_OF(items), clock_poll_ms(job->deadline, now));
+        if (ready > 0 || (ready < 0 && errno != EINTR))
+            return items[1].revents ? 0 : items[0].revents;
+    }
+    return 0;
 }
 
 void job_fail(const struct job *job, covey_status status, const char *message) {
@@ -17,7 +32,7 @@ void job_fail(const struct job *job, covey_status status, const char *message) {
 }
 
 void job_give_up(const struct job *job, const char *cause) {
-    bool stopping = is_stopping(job);
+    bool stopping = job_is_stopping(job);
     for (size_t i = 0; i < job->count; i++) {
         if (stopping)
             load_fail_stopped(job->loads[i]);
@@ -25,6 +40,23 @@ void job_give_up(const struct job *job, const char *cause) {
             load_fail(job->loads[i], COVEY_TIMEOUT, "%s after the source's timeout of %s", cause,
                       units_write_duration(job->settings->timeout).text);
     }
+}
+
+void job_fail_with(const struct job *job, const covey_error *error) {
+    if (error->status == COVEY_TIMEOUT)
+        job_give_up(job, error->message);
+    else
+        job_fail(job, error->status == COVEY_UNAVAILABLE ? COVEY_SOURCE_ERROR : error->status,
+                 error->message);
+}
+
+covey_status check_url_credentials(const char *url, covey_error *error) {
+    const char *scheme_end = strstr(url, "://");
+    const char *last = strrchr(url, '@');
+    if (!scheme_end || !last || strpbrk(scheme_end + strlen("://"), "@/") == last)
+        return COVEY_OK;
+    return FAIL(error, COVEY_BAD_REQUEST,
+                "url has a stray @ or /: in a user, password or parameter, write %%40 and %%2F");
 }
 
 void load_fail_stopped(covey_load *load) {

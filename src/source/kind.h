@@ -3,13 +3,15 @@
 #ifndef COVEY_SOURCE_KIND_H
 #define COVEY_SOURCE_KIND_H
 
-#include "source/source.h"
+#include "base/bytes.h"
+#include "source/backoff.h"
 
 /* Loads that go to the source together: one, or up to `batch`. */
 struct job {
     const struct source_settings *settings;
     const struct source_host *host;
     void *shared; /* from the kind's `share` */
+    struct backoff *backoff;
     covey_load **loads;
     size_t count;
     micros deadline;
@@ -19,12 +21,13 @@ struct job {
 struct source_kind {
     const char *name;
 
-    /* As source_check. */
-    covey_status (*check)(const struct source_settings *settings, const struct log *log,
-                          covey_error *error);
+    /* Gives COVEY_BAD_REQUEST for a mistake in the settings, and any other failure if they cannot
+     * be checked now. The job has only its settings and a deadline. */
+    covey_status (*check)(const struct job *job, covey_error *error);
 
-    /* Optional. Makes what the source's threads have in common, or NULL when out of memory. */
-    void *(*share)(const struct source_settings *settings);
+    /* Optional. Makes what the source's threads have in common, or NULL when out of memory. The
+     * job has no loads and no deadline; its `stop` rings before `unshare`. */
+    void *(*share)(const struct job *job);
     void (*unshare)(void *shared);
 
     /* Answers the job's loads, and returns soon after job_is_over. `*connection` is this thread's:
@@ -35,8 +38,12 @@ struct source_kind {
     void (*disconnect)(void *connection);
 };
 
+extern const struct source_kind dir_kind;
 extern const struct source_kind getter_kind;
+extern const struct source_kind http_kind;
 extern const struct source_kind loader_kind;
+extern const struct source_kind mysql_kind;
+extern const struct source_kind postgres_kind;
 extern const struct source_kind sqlite_kind;
 
 static inline covey_load *load_at(struct list *link) {
@@ -45,6 +52,10 @@ static inline covey_load *load_at(struct list *link) {
 
 /* True once the deadline has passed or the source is stopping. It makes a system call. */
 bool job_is_over(const struct job *job);
+bool job_is_stopping(const struct job *job);
+
+/* Waits for poll's `events` on a descriptor, and gives those that came, or 0 if the job is over. */
+int job_await(const struct job *job, int descriptor, int events);
 
 /* Fails all of the job's loads. */
 void job_fail(const struct job *job, covey_status status, const char *message);
@@ -52,6 +63,14 @@ void job_fail(const struct job *job, covey_status status, const char *message);
 /* Fails the loads of a job that is over, as timed out or as stopped. `cause` says what took too
  * long, as in "the query was still running". */
 void job_give_up(const struct job *job, const char *cause);
+
+/* job_give_up for COVEY_TIMEOUT, and otherwise job_fail. A server's being unavailable is a
+ * COVEY_SOURCE_ERROR to the client. */
+void job_fail_with(const struct job *job, const covey_error *error);
+
+/* Refuses a database URL whose password has a bare @ or /. Part of it would be taken for the host,
+ * and a message would show it. */
+covey_status check_url_credentials(const char *url, covey_error *error);
 
 /* The failure of a load that the source's stopping cuts short. */
 void load_fail_stopped(covey_load *load);

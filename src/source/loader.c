@@ -39,8 +39,8 @@ struct connection {
     } lines[];
 };
 
-static void *roster_new(const struct source_settings *settings) {
-    size_t count = settings->endpoints.count;
+static void *roster_new(const struct job *job) {
+    size_t count = job->settings->endpoints.count;
     struct roster *roster = calloc(1, sizeof *roster + count * sizeof(struct standing));
     if (roster) {
         pthread_mutex_init(&roster->lock, NULL);
@@ -195,9 +195,8 @@ static void disconnect(void *context) {
 }
 
 /* A loader often starts after the node, so none is dialled here. */
-static covey_status check(const struct source_settings *settings, const struct log *log,
-                          covey_error *error) {
-    (void)log;
+static covey_status check(const struct job *job, covey_error *error) {
+    const struct source_settings *settings = job->settings;
     if (settings->endpoints.count == 0)
         return FAIL(error, COVEY_BAD_REQUEST, "a zmq source needs an endpoint");
     covey_status status = COVEY_OK;

@@ -16,9 +16,15 @@ struct source_settings {
     const char *type; /* as in the config, or "getter" for an embedding program's callback */
     micros timeout;
     unsigned concurrency;
-    unsigned batch; /* the most keys in one request; 0 if the source takes one at a time */
+    unsigned batch; /* the most keys in one request; 0 if it is not set */
     const char *path;
     const char *query;
+    const char *batch_query;
+    const char *notify;
+    const char *url;
+    const char *ca_file;
+    struct text_list headers; /* each as "Name: value" */
+    unsigned redirects;
     struct text_list endpoints;
     covey_getter *getter;
     void *getter_context;

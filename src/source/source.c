@@ -16,7 +16,22 @@
 /* A connection unused for this long is closed, so a burst does not tie up the server for good. */
 enum { IDLE_SECONDS = 60 };
 
-static const struct source_kind *const kinds[] = {&getter_kind, &loader_kind, &sqlite_kind};
+#define CHECK_TIMEOUT (2 * SECOND)
+
+enum { USUAL_BATCH = 250 };
+
+static const struct source_kind *const kinds[] = {
+    &dir_kind,      &getter_kind, &loader_kind, &sqlite_kind,
+#ifdef COVEY_WITH_CURL
+    &http_kind,
+#endif
+#ifdef COVEY_WITH_MYSQL
+    &mysql_kind,
+#endif
+#ifdef COVEY_WITH_POSTGRES
+    &postgres_kind,
+#endif
+};
 
 struct runner {
     struct runner *next;
@@ -31,6 +46,7 @@ struct source {
     const struct source_settings *settings;
     struct source_host host;
     void *shared;
+    struct backoff backoff;
     size_t batch;
     int stop;
 
@@ -51,7 +67,7 @@ static covey_status find_kind(const struct source_settings *settings,
         if (bytes_are(covey_text(settings->type), kinds[i]->name))
             return COVEY_OK;
     }
-    return FAIL(error, COVEY_BAD_REQUEST, "there is no source of type %s",
+    return FAIL(error, COVEY_BAD_REQUEST, "this build of Covey has no source of type %s",
                 quote(covey_text(settings->type)).text);
 }
 
@@ -59,7 +75,19 @@ covey_status source_check(const struct source_settings *settings, const struct l
                           covey_error *error) {
     const struct source_kind *kind;
     covey_status status = find_kind(settings, &kind, error);
-    return status == COVEY_OK ? kind->check(settings, log, error) : status;
+    if (status != COVEY_OK)
+        return status;
+    struct job job = {.settings = settings,
+                      .deadline = clock_now() + LESSER(settings->timeout, CHECK_TIMEOUT),
+                      .stop = -1};
+    covey_error cause;
+    status = kind->check(&job, &cause);
+    if (status == COVEY_BAD_REQUEST)
+        return FAIL(error, status, "%s", cause.message);
+    if (status != COVEY_OK)
+        LOG_WARN(log, "the %s source on line %u is not checked: %s", kind->name, settings->line,
+                 cause.message);
+    return COVEY_OK;
 }
 
 /* With the lock held. False if there is still nothing to do after IDLE_SECONDS. */
@@ -93,17 +121,20 @@ static size_t take_loads(struct runner *runner, struct list *taken) {
     return count;
 }
 
+static struct job empty_job(struct source *source) {
+    return (struct job){.settings = source->settings,
+                        .host = &source->host,
+                        .shared = source->shared,
+                        .backoff = &source->backoff,
+                        .stop = source->stop};
+}
+
 static void run_job(struct runner *runner, size_t count) {
-    const struct source *source = runner->source;
-    struct job job = {
-        .settings = source->settings,
-        .host = &source->host,
-        .shared = source->shared,
-        .loads = runner->loads,
-        .count = count,
-        .deadline = micros_after(clock_now(), source->settings->timeout),
-        .stop = source->stop,
-    };
+    struct source *source = runner->source;
+    struct job job = empty_job(source);
+    job.loads = runner->loads;
+    job.count = count;
+    job.deadline = micros_after(clock_now(), source->settings->timeout);
     source->kind->load(&job, &runner->connection);
 }
 
@@ -223,8 +254,9 @@ covey_status source_new(const struct source_settings *settings, const struct sou
         .kind = kind,
         .settings = settings,
         .host = *host,
-        .shared = kind->share ? kind->share(settings) : NULL,
-        .batch = GREATER(settings->batch, 1),
+        .batch = settings->batch         ? settings->batch
+                 : settings->batch_query ? USUAL_BATCH
+                                         : 1,
         .stop = bell_open(),
     };
     list_init(&made->queue);
@@ -234,6 +266,9 @@ covey_status source_new(const struct source_settings *settings, const struct sou
     pthread_condattr_setclock(&attributes, CLOCK_MONOTONIC);
     pthread_cond_init(&made->work, &attributes);
     pthread_condattr_destroy(&attributes);
+    backoff_init(&made->backoff, &made->host);
+    struct job job = empty_job(made);
+    made->shared = kind->share && made->stop >= 0 ? kind->share(&job) : NULL;
     if (made->stop < 0 || (kind->share && !made->shared)) {
         source_destroy(made);
         return FAIL(error, COVEY_OVERLOADED, "out of memory or file descriptors");
@@ -266,6 +301,7 @@ void source_destroy(struct source *source) {
     }
     if (source->shared)
         source->kind->unshare(source->shared);
+    backoff_free(&source->backoff);
     bell_close(source->stop);
     pthread_cond_destroy(&source->work);
     pthread_mutex_destroy(&source->lock);

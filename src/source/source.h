@@ -19,6 +19,8 @@ struct source_host {
      * thread, with no lock of the source's held; it does not block. At most LIMIT_KEYS valid keys.
      */
     void (*changed)(void *context, const covey_bytes *keys, size_t count);
+    /* Says, in the same way, that `changed` will be silent for a while whatever changes. */
+    void (*lost_track)(void *context);
     void *context;
 };
 
@@ -29,7 +31,8 @@ struct source;
 covey_status source_check(const struct source_settings *settings, const struct log *log,
                           covey_error *error);
 
-/* Connects to nothing yet. `settings` must outlive the source; `host` is copied. */
+/* Connects only to listen for changes, and waits up to 2 s for that.
+ * `settings` must outlive the source; `host` is copied. */
 covey_status source_new(const struct source_settings *settings, const struct source_host *host,
                         struct source **source, covey_error *error);
 

@@ -14,7 +14,6 @@
 
 enum { STEPS_BETWEEN_LOOKS = 20000 }; /* of SQLite's virtual machine: well under a millisecond */
 #define LONGEST_BUSY_PAUSE (20 * MILLISECOND)
-#define CHECK_TIMEOUT (2 * SECOND)
 
 struct connection {
     const struct job *job; /* the one that is running */
@@ -225,10 +224,8 @@ static void load(const struct job *job, void **slot) {
     if (status == COVEY_OK)
         return;
     close_database(connection);
-    if (status == COVEY_TIMEOUT)
-        job_give_up(job, error.message);
-    else
-        job_fail(job, status, error.message);
+    error.status = status;
+    job_fail_with(job, &error);
 }
 
 static void disconnect(void *context) {
@@ -238,24 +235,13 @@ static void disconnect(void *context) {
     free(connection);
 }
 
-static covey_status check(const struct source_settings *settings, const struct log *log,
-                          covey_error *error) {
-    if (!settings->path || !settings->query)
+static covey_status check(const struct job *job, covey_error *error) {
+    if (!job->settings->path || !job->settings->query)
         return FAIL(error, COVEY_BAD_REQUEST, "a sqlite source needs a path and a query");
-    struct job job = {
-        .settings = settings,
-        .deadline = clock_now() + LESSER(settings->timeout, CHECK_TIMEOUT),
-        .stop = -1,
-    };
-    struct connection connection = {.job = &job};
-    covey_error cause;
-    covey_status status = open_database(&connection, &cause);
+    struct connection connection = {.job = job};
+    covey_status status = open_database(&connection, error);
     close_database(&connection);
-    if (status == COVEY_TIMEOUT)
-        LOG_WARN(log, "%s is locked, so its query is not checked", settings->path);
-    else if (status != COVEY_OK)
-        return FAIL(error, COVEY_BAD_REQUEST, "%s", cause.message);
-    return COVEY_OK;
+    return status == COVEY_SOURCE_ERROR ? COVEY_BAD_REQUEST : status;
 }
 
 const struct source_kind sqlite_kind = {

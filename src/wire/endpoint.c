@@ -89,8 +89,8 @@ covey_status endpoint_resolve(const char *endpoint, struct endpoint *resolved, c
         return FAIL(error, COVEY_UNAVAILABLE, "cannot resolve %s: %s", address.host,
                     gai_strerror(fault));
     const struct addrinfo *best = found;
-    for (const struct addrinfo *at = found; at && best->ai_family != AF_INET; at = at->ai_next) {
-        if (at->ai_family == AF_INET)
+    for (const struct addrinfo *at = found->ai_next; at; at = at->ai_next) {
+        if (at->ai_family == AF_INET && best->ai_family != AF_INET)
             best = at;
     }
     char number[INET6_ADDRSTRLEN] = "";

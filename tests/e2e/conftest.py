@@ -1,9 +1,11 @@
 """Fixtures for tests against real node processes. A node that crashes fails its test."""
 
 import contextlib
+import functools
 
 import pytest
-from helpers import GROUP, Dealer, Origin
+from databases import MariaDB, Postgres
+from helpers import GROUP, Closer, Dealer, Origin
 
 from covey.testing import Cluster, find_binary
 
@@ -54,6 +56,46 @@ def start(make_cluster, origin, cleanup):
         return cluster
 
     return start_cluster
+
+
+@pytest.fixture
+def serve_source(make_cluster):
+    """serve_source(source, **group) gives a running node with one group, GROUP."""
+
+    def serve(source, **group):
+        cluster = make_cluster({GROUP: {"source": source} | group}, 1)
+        cluster.start()
+        return cluster["a"]
+
+    return serve
+
+
+@pytest.fixture(scope="session")
+def session_database():
+    """Making a database takes seconds, so tests share one server of each kind."""
+    with contextlib.ExitStack() as stack:
+        yield functools.cache(lambda kind: stack.enter_context(kind()))
+
+
+def emptied(database):
+    database.start()
+    database.reset()
+    return database
+
+
+@pytest.fixture
+def postgres(session_database):
+    return emptied(session_database(Postgres))
+
+
+@pytest.fixture
+def mariadb(session_database):
+    return emptied(session_database(MariaDB))
+
+
+@pytest.fixture
+def closer(cleanup):
+    return cleanup.enter_context(Closer())
 
 
 @pytest.fixture

@@ -1,8 +1,10 @@
 """The two ends of a test: a source that counts its loads, and clients that add nothing."""
 
 import asyncio
+import contextlib
 import itertools
 import re
+import socket
 import threading
 import time
 from collections import Counter
@@ -181,6 +183,39 @@ class Hammer:
         while not self._stop.is_set():
             function()
             self.rounds[index] += 1
+
+
+class Closer:
+    """A server that hangs up on everyone, and counts them."""
+
+    def __enter__(self):
+        self.connections = 0
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        self.port = self._listener.getsockname()[1]
+        self._thread = threading.Thread(target=self._serve)
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_):
+        self._listener.shutdown(socket.SHUT_RDWR)
+        self._thread.join()
+        self._listener.close()
+
+    def _serve(self):
+        with contextlib.suppress(OSError):
+            while True:
+                with self._listener.accept()[0]:
+                    self.connections += 1
+
+
+def eventually(call):
+    """The result of a call that fails while a node or its source is still starting."""
+
+    def attempt():
+        with contextlib.suppress(covey.UnavailableError, covey.SourceError):
+            return [call()]
+
+    return wait_until(attempt, "a call to succeed")[0]
 
 
 def take(count, items):

@@ -1,4 +1,4 @@
-"""Other people's servers, each started by the test that needs it, on loopback, in its own folder."""
+"""Third-party servers, started by the tests that need them, on loopback, each in its own folder."""
 
 import json
 import os
@@ -155,3 +155,56 @@ class Dnsmasq(Server):
     def publish(self, name, *addresses):
         self.hosts.write_text("".join(f"{address} {name}\n" for address in addresses))
         self.send_signal(signal.SIGHUP)
+
+
+def make_certificate(folder):
+    """A self-signed certificate for localhost, and its key."""
+    certificate, key = folder / "certificate.pem", folder / "key.pem"
+    command = [program("openssl"), "req", "-x509", "-newkey", "ec", "-nodes", "-days", "2"]
+    command += ["-pkeyopt", "ec_paramgen_curve:prime256v1", "-subj", "/CN=localhost"]
+    command += ["-addext", "subjectAltName=DNS:localhost", "-out", certificate, "-keyout", key]
+    subprocess.run(command, check=True, capture_output=True)
+    key.chmod(0o644)
+    return certificate, key
+
+
+class Nginx(Server):
+    """Serves `root` on `url`, and with TLS on `secure_url`. `locations` is more configuration."""
+
+    def __init__(self, locations=""):
+        super().__init__()
+        self._locations = locations
+
+    def prepare(self):
+        self.root = self.folder / "root"
+        self.root.mkdir()
+        self._secure = Port()
+        self.url = f"http://127.0.0.1:{self.port}"
+        self.secure_url = f"https://localhost:{self._secure.number}"
+        self.certificate, key = make_certificate(self.folder)
+        kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+        (self.folder / "nginx.conf").write_text(f"""
+            daemon off; master_process off; pid pid; error_log stderr; events {{}}
+            http {{
+                {"".join(f"{kind}_temp_path {kind};" for kind in kinds)}
+                log_format brief '$connection $request_uri';
+                access_log access brief;
+                server {{
+                    listen 127.0.0.1:{self.port};
+                    listen 127.0.0.1:{self._secure.number} ssl;
+                    ssl_certificate {self.certificate}; ssl_certificate_key {key};
+                    root {self.root};
+                    {self._locations.replace("SECURE", self.secure_url).replace("PLAIN", self.url)}
+                }}
+            }}""")
+
+    def __exit__(self, *_):
+        super().__exit__()
+        self._secure.close()
+
+    def command(self):
+        return [program("nginx"), "-p", self.folder, "-c", "nginx.conf", "-e", "stderr"]
+
+    def requests(self):
+        """(connection, path) for each request so far."""
+        return [tuple(line.split()) for line in (self.folder / "access").read_text().splitlines()]

@@ -1,4 +1,4 @@
-"""The files in conf/ do what their comments say. cluster.yaml is run by test_demo.py."""
+"""The files in conf/ do what their comments say. The others are run by the tests of their subjects."""
 
 import re
 import sqlite3
@@ -11,6 +11,8 @@ from pathlib import Path
 
 import pytest
 
+from covey.testing import Port
+
 CONF = Path(__file__).parents[2] / "conf"
 
 
@@ -18,8 +20,9 @@ CONF = Path(__file__).parents[2] / "conf"
 def serve(binary, cleanup, tmp_path):
     """serve(name) runs a copy of a file with sockets in tmp_path for its ports, and gives it."""
 
-    def start(name):
+    def start(name, web_port=None):
         text = re.sub(r"tcp://127.0.0.1:", f"ipc://{tmp_path}/", (CONF / name).read_text())
+        text = text.replace("127.0.0.1:8080", f"127.0.0.1:{web_port}")
         (tmp_path / name).write_text(text)
         spawn(cleanup, binary, "serve", tmp_path / name)
         await_socket(tmp_path / "7001")
@@ -54,6 +57,22 @@ def test_single_serves_rows_and_keeps_what_is_set(serve, ask, tmp_path):
     assert row in text
     ask("set", "sessions", "id", "data")
     assert ask("get", "sessions", "id") == "data"
+
+
+def test_dir_serves_the_files_beside_it(serve, ask, tmp_path):
+    (tmp_path / "scores.sql").write_text("a file")
+    serve("dir.yaml")
+    assert ask("get", "files", "scores.sql") == "a file"
+
+
+def test_http_works_with_the_server_in_its_comment(serve, ask, cleanup):
+    port = cleanup.enter_context(Port()).number
+    words = re.search(r"python3 (.*)", serve("http.yaml", port))[1].replace("8080", str(port))
+    command = [sys.executable, "-u", *words.split()]
+    server = subprocess.Popen(command, cwd=CONF.parent, stdout=subprocess.PIPE)
+    cleanup.callback(cleanup.enter_context(server).terminate)
+    assert b"Serving" in server.stdout.readline()
+    assert ask("get", "files", "scores.sql") == (CONF / "scores.sql").read_text()
 
 
 def test_loader_works_with_the_program_in_its_comment(serve, ask, cleanup, tmp_path):

@@ -10,10 +10,11 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
-from helpers import PATIENCE
+from helpers import GROUP, PATIENCE, eventually
+from servers import Nginx
 
 import covey
-from covey.testing import Port, wait_until
+from covey.testing import Port
 
 ROOT = Path(__file__).parents[2]
 
@@ -115,23 +116,64 @@ def test_the_discovery_settings_are_valid(binary, folder):
         subprocess.run([binary, "check", folder / "covey.yaml"], check=True)
 
 
-def test_the_sources_serve_what_the_page_shows(binary, folder, cleanup):
+def test_the_sources_serve_what_the_page_shows(binary, folder, cleanup, postgres, mariadb):
     node, loader = (cleanup.enter_context(Port()).endpoint for _ in range(2))
+    nginx = cleanup.enter_context(Nginx('location /item/ { return 200 "$http_authorization"; }'))
+    for database in (postgres, mariadb):
+        database.sql((ROOT / "conf" / "scores.sql").read_text())
     groups = "".join(each.removeprefix("groups:\n") for each in examples("sources.md", "yaml"))
-    config = f"nodes:\n  a: {node}\ngroups:\n{groups}"
+    config = f"nodes:\n  a: {node}\ngroups:\n{groups}".replace("http://127.0.0.1:8080", nginx.url)
     [program] = examples("sources.md", "python")
     (folder / "covey.yaml").write_text(config.replace("tcp://127.0.0.1:7100", loader))
     (folder / "loader.py").write_text(program.replace("tcp://127.0.0.1:7100", loader))
+    secrets = {"DATABASE_URL": postgres.url, "MYSQL_URL": mariadb.url, "API_TOKEN": "abc"}
     for command in [[sys.executable, "loader.py"], [binary, "serve", "covey.yaml"]]:
-        cleanup.callback(cleanup.enter_context(subprocess.Popen(command, cwd=folder)).terminate)
+        process = subprocess.Popen(command, cwd=folder, env=os.environ | secrets)
+        cleanup.callback(cleanup.enter_context(process).terminate)
     client = cleanup.enter_context(covey.Client(node, timeout=PATIENCE))
 
-    def first_answer():
-        try:
-            return client.get_with_meta("users", 42)
-        except (covey.UnavailableError, covey.SourceError):
-            return None
-
-    assert wait_until(first_answer, "the node and the loader to start").value == b"Ada"
+    assert eventually(lambda: client.get("users", 42)) == b"Ada"
     assert client.get("users", 43) is None
-    assert client.get("players", "Tom") == b'{"name":"Tom","score":630}'
+    assert client.get("scores", "Tom") == b"630"
+    for group in ("players", "rankings"):
+        assert client.get(group, "Tom") == b'{"name":"Tom","score":630}'
+    assert client.get("items", 1) == b"Bearer abc"
+    assert client.get("files", "loader.py") == (folder / "loader.py").read_bytes()
+
+
+@pytest.fixture
+def node_folder(folder):
+    shell(examples("clients.md", "sh")[0].splitlines()[0] + " --loglevel=error", folder)
+    return folder
+
+
+@pytest.mark.unsanitized
+@pytest.mark.parametrize(
+    ("language", "name"), [("js", "client.mjs"), ("java", "Client.java"), ("python", "client.py")]
+)
+def test_a_client_with_no_covey_code(scores, folder, language, name):
+    code = examples("clients.md", language)[0]
+    (folder / name).write_text(code.replace("tcp://127.0.0.1:7001", scores["a"].endpoint))
+    [commands] = (each for each in examples("clients.md", "sh") if name in each)
+    # The tests' own Python has the packages.
+    commands = re.sub("(?m)^pip .*", "", commands).replace("python3", sys.executable)
+    done = subprocess.run(
+        ["bash", "-ec", commands], cwd=folder, capture_output=True, text=True, check=False
+    )
+    assert done.stdout.endswith("Tom: 630\nNobody: not found\n"), done.stdout + done.stderr
+
+
+@pytest.mark.unsanitized
+def test_a_loader_in_node_js(node_folder, serve_source, cleanup):
+    endpoint = cleanup.enter_context(Port()).endpoint
+    code = examples("clients.md", "js")[1].replace("tcp://127.0.0.1:7100", endpoint)
+    (node_folder / "loader.mjs").write_text(code)
+    loader = subprocess.Popen(["node", "loader.mjs"], cwd=node_folder)
+    cleanup.callback(cleanup.enter_context(loader).terminate)
+    cache = serve_source({"type": "zmq", "endpoint": endpoint}).client
+
+    assert eventually(lambda: cache.get(GROUP, 12)) == b"144"
+    assert cache.get_many(GROUP, range(-50, 50)) == {key: b"%d" % key**2 for key in range(50)}
+    assert cache.get_with_meta(GROUP, 12).ttl <= 60
+    with pytest.raises(covey.SourceError, match="Cannot convert abc"):
+        cache.get(GROUP, "abc")

@@ -14,6 +14,8 @@ build_packages=(
     'libyaml-dev have_library yaml-0.1'
     'libxxhash-dev have_library libxxhash'
     'libsqlite3-dev have_library sqlite3'
+    'libpq-dev have_library libpq'
+    'libmariadb-dev have_library libmariadb'
     'libcjson-dev have_library libcjson'
     'libcmocka-dev have_library cmocka'
 )
@@ -26,6 +28,14 @@ test_packages=(
     'iproute2 have ip'
     'etcd-server have etcd'
     'dnsmasq-base have dnsmasq'
+    'postgresql have_postgres'
+    'mariadb-server have mariadbd'
+    'nginx-light have nginx'
+    'openssl have openssl'
+    'nodejs have node'
+    'npm have npm'
+    'default-jdk-headless have javac'
+    'maven have mvn'
 )
 lint_packages=(
     'clang-format have clang-format'
@@ -36,6 +46,8 @@ lint_packages=(
 have() { PATH=$PATH:/usr/sbin command -v "$1" >/dev/null; }
 
 have_compiler() { have make && "${CC:-cc}" -E - <<<'#include <stdio.h>' >/dev/null; }
+
+have_postgres() { have initdb || compgen -G '/usr/lib/postgresql/*/bin/initdb' >/dev/null; }
 
 have_venv() { python3 -c 'import ensurepip, venv'; }
 

@@ -89,9 +89,10 @@ TEST(a_wrong_value_is_told_what_is_right) {
 TEST(a_source_has_the_settings_of_its_type) {
     const struct mistake mistakes[] = {
         {SOURCE "path: a", ":3: a source needs a type"},
-        {SOURCE "type: getter", "type must be one of sqlite, zmq"},
+        {SOURCE "type: getter", "type must be one of sqlite, postgres"},
         {SOURCE "type: sqlite\n      path: a", ":3: a source needs \"query\""},
-        {SOURCE "{type: sqlite, path: '', query: q}", "path must be the database file, not \"\""},
+        {SOURCE "{type: sqlite, path: '', query: q}",
+         "path must be the database file, or the folder, not \"\""},
         {SOURCE "path: a\n      type: zmq",
          ":4: path does not go with zmq; it is a setting for sqlite"},
         {SOURCE "{type: zmq, endpoint: []}", "endpoint needs a value"},

@@ -70,7 +70,7 @@ TEST(the_digest_follows_the_ring_and_nothing_else) {
 static void check_key(struct routing routing, const cJSON *vector) {
     struct buffer key = from_hex(vector_text(vector, "key_hex"));
     assert_string_equal(owner(&routing, buffer_bytes(&key)), vector_text(vector, "owner"));
-    routing.live[0] ^= (uint8_t)(1U << (routing_peer(&routing, buffer_bytes(&key)) - 1));
+    routing.live[0] ^= (uint8_t)((1U << routing_peer(&routing, buffer_bytes(&key))) >> 1);
     assert_string_equal(owner(&routing, buffer_bytes(&key)), vector_text(vector, "stand_in"));
     buffer_free(&key);
 }

@@ -1,0 +1,37 @@
+#include "wire/transfer.h"
+
+#include <pthread.h>
+
+/* Before 7.84, libcurl's own first-use set-up is not thread-safe. */
+static void start_curl(void) {
+    curl_global_init(CURL_GLOBAL_DEFAULT);
+}
+
+bool transfer_open(struct transfer *transfer) {
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    pthread_once(&once, start_curl);
+    transfer->curl = curl_easy_init();
+    transfer->multi = curl_multi_init();
+    return transfer->curl && transfer->multi &&
+           curl_easy_setopt(transfer->curl, CURLOPT_NOSIGNAL, 1L) == CURLE_OK &&
+           curl_easy_setopt(transfer->curl, CURLOPT_USERAGENT, "covey/" COVEY_VERSION) == CURLE_OK;
+}
+
+void transfer_close(struct transfer *transfer) {
+    curl_easy_cleanup(transfer->curl);
+    curl_multi_cleanup(transfer->multi);
+    *transfer = (struct transfer){0};
+}
+
+CURLcode transfer_perform(struct transfer *transfer, int stop) {
+    struct curl_waitfd bell = {.fd = stop, .events = CURL_WAIT_POLLIN};
+    int left = 1;
+    if (curl_multi_add_handle(transfer->multi, transfer->curl) != CURLM_OK)
+        return CURLE_OUT_OF_MEMORY;
+    while (curl_multi_perform(transfer->multi, &left) == CURLM_OK && left > 0 && !bell.revents)
+        curl_multi_poll(transfer->multi, &bell, 1, 1000, NULL);
+    const CURLMsg *done = curl_multi_info_read(transfer->multi, &left);
+    CURLcode result = done ? done->data.result : CURLE_ABORTED_BY_CALLBACK;
+    curl_multi_remove_handle(transfer->multi, transfer->curl);
+    return result;
+}

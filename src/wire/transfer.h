@@ -1,0 +1,21 @@
+/* HTTP requests through libcurl that a bell can interrupt. Connections are kept from one to the
+ * next. A transfer is used by one thread at a time. */
+#ifndef COVEY_WIRE_TRANSFER_H
+#define COVEY_WIRE_TRANSFER_H
+
+#include <curl/curl.h>
+#include <stdbool.h>
+
+struct transfer {
+    CURL *curl; /* for the caller to set options on */
+    CURLM *multi;
+};
+
+/* False when out of memory. Either way, transfer_close cleans up; it also takes a zeroed one. */
+bool transfer_open(struct transfer *transfer);
+void transfer_close(struct transfer *transfer);
+
+/* Makes the request. Gives CURLE_ABORTED_BY_CALLBACK if `stop` rings. */
+CURLcode transfer_perform(struct transfer *transfer, int stop);
+
+#endif
