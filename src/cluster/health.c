@@ -84,6 +84,7 @@ static void meet_new_run(struct cluster *cluster, struct turn *turn, struct peer
     }
     peer->past_incarnation = peer->incarnation;
     peer->incarnation = sender->incarnation;
+    peer->runs++;
     peer->pairing = sender->pairing;
     peer->epoch = peer->status_serial = peer->knows_epoch = 0;
     peer->its_promise_until = 0;

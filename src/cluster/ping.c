@@ -15,6 +15,7 @@ struct ping {
     struct peer_call call;
     micros sent;
     uint64_t epoch;
+    unsigned runs; /* the peer's, when it was sent */
 };
 
 static bool has_entries(const struct cluster *cluster) {
@@ -104,8 +105,12 @@ static void take_pong(const struct ping *ping, struct turn *turn, const struct r
         complain(cluster, turn, peer, "calls itself", sender.name);
         return;
     }
-    if (sender.incarnation == peer->past_incarnation)
+    /* Incarnations have no order, and any process can send a request under the peer's name. But one
+     * that answers at the peer's endpoint, when asked after the last change, is the live one. */
+    if (sender.incarnation != peer->incarnation && ping->runs != peer->runs)
         return;
+    if (sender.incarnation == peer->past_incarnation)
+        peer->past_incarnation = 0;
     peer_set_heard(cluster, turn, peer);
     bool is_latest = peer_observe(cluster, turn, peer, &sender);
     take_status(cluster, peer, reply->result);
@@ -114,9 +119,10 @@ static void take_pong(const struct ping *ping, struct turn *turn, const struct r
     peer->knows_epoch = GREATER(peer->knows_epoch, ping->epoch);
 
     /* Timed from the ping, which is before the peer began to time it; less a little, in case the
-     * peer's clock runs fast. */
+     * peer's clock runs fast. One from before a change of incarnation may have been withdrawn by a
+     * message that was ignored. */
     micros promise = LESSER(read_duration(read_field(reply->result, "promise")), LIMIT_TIMEOUT);
-    if (promise > 0 && is_latest && peer_agrees(cluster, peer))
+    if (promise > 0 && is_latest && ping->runs == peer->runs && peer_agrees(cluster, peer))
         peer->its_promise_until =
             GREATER(peer->its_promise_until, ping->sent + promise - promise / 64);
 }
@@ -133,7 +139,8 @@ void ping_send(struct cluster *cluster, struct turn *turn, struct peer *peer) {
     struct ping *ping = malloc(sizeof *ping);
     if (!ping)
         return;
-    *ping = (struct ping){.call.end = end_ping, .sent = turn->now, .epoch = cluster->epoch};
+    *ping = (struct ping){
+        .call.end = end_ping, .sent = turn->now, .epoch = cluster->epoch, .runs = peer->runs};
     peer->ping_sent = turn->now;
     struct buffer frame = {0};
     peer_call_begin(cluster, &ping->call, peer,

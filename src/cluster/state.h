@@ -39,8 +39,9 @@ struct peer {
     micros complained_at;
 
     /* What it has said of itself: */
-    uint64_t incarnation; /* 0 until it has spoken */
-    uint64_t past_incarnation;
+    uint64_t incarnation;      /* 0 until it has spoken */
+    uint64_t past_incarnation; /* its messages are ignored, unless it answers a later ping */
+    unsigned runs;             /* counts the changes of incarnation */
     uint64_t epoch;
     uint64_t pairing;
     uint64_t status_serial;

@@ -150,6 +150,26 @@ TEST(a_node_that_was_struck_off_drops_everything_on_its_return) {
     finish(sim);
 }
 
+TEST(a_second_process_under_a_name_does_not_displace_the_first) {
+    struct sim *sim = calm_cluster(2);
+    struct node *twin = &sim->nodes[2];
+    sim_add_nodes(sim, 1);
+    node_crash(twin, false);
+    twin->listed = false;
+    memcpy(twin->name, sim->nodes[1].name, sizeof twin->name);
+    node_start(twin);
+    sim_run(sim, 100 * MILLISECOND);
+    node_crash(twin, false);
+    sim_run(sim, 2 * SECOND);
+    assert_true(cluster_health(sim->nodes[0].cluster).settled);
+    int sets = 0;
+    for (int key = 0; key < sim->key_count; key++)
+        sets += client_write(&sim->nodes[1], WRITE_SET, key, 1);
+    sim_run(sim, 100 * MILLISECOND);
+    assert_int_equal(sim->clean_writes, sets);
+    finish(sim);
+}
+
 int main(int argc, char **argv) {
     struct seeds seeds = {argc > 1 ? strtoull(argv[1], NULL, 10) : 1000,
                           argc > 2 ? strtoull(argv[2], NULL, 10) : 1};
@@ -160,6 +180,7 @@ int main(int argc, char **argv) {
         cmocka_unit_test(a_stand_in_keeps_nothing_while_the_owner_may_rely_on_its_promise),
         cmocka_unit_test(a_missed_write_outlives_the_node_that_noted_it),
         cmocka_unit_test(a_node_that_was_struck_off_drops_everything_on_its_return),
+        cmocka_unit_test(a_second_process_under_a_name_does_not_displace_the_first),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
