@@ -56,6 +56,9 @@ bool marks_have(const struct marks *marks, uint64_t hash, micros now) {
 }
 
 void marks_tidy(struct marks *marks, micros now) {
-    for (struct note *note; (note = notes_lapsed(&marks->notes, now));)
+    for (struct note *note; (note = notes_lapsed(&marks->notes, now));) {
+        /* A thread that read the clock earlier and then stalled must still find the mark. */
+        marks->all_until = GREATER(marks->all_until, note->until);
         notes_remove(&marks->notes, note);
+    }
 }

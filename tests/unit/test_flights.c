@@ -184,6 +184,22 @@ TEST(a_hand_off_neither_replaces_a_value_nor_undoes_a_write) {
     cache_rig_destroy(rig);
 }
 
+TEST(a_bar_holds_for_a_turn_that_began_before_it_was_tidied) {
+    struct cache_rig *rig = cache_rig_new((struct policy){0});
+    struct turn stalled;
+    turn_begin(&stalled, rig->cache, rig->turn.now);
+    cache_delete(&rig->turn, rig->group, LITERAL("k"),
+                 &(struct effect){.bar_until = rig->turn.now + SECOND});
+    rig_wait(rig, 2 * SECOND);
+    covey_value *entry = entry_new(LITERAL("k"), LITERAL("handed"));
+    cache_accept(&stalled, rig->group, entry, true);
+    assert_int_equal(rig_counter(rig, COUNTER_ENTRIES), 0);
+    cache_accept(&rig->turn, rig->group, entry, true);
+    assert_got(rig_get(rig, "k"), "handed");
+    covey_value_release(entry);
+    cache_rig_destroy(rig);
+}
+
 int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(readers_share_one_load_and_each_has_its_own_deadline),
@@ -198,6 +214,7 @@ int main(void) {
         cmocka_unit_test(a_deleted_value_is_no_cover),
         cmocka_unit_test(at_the_bound_misses_are_refused_and_hits_are_not),
         cmocka_unit_test(a_hand_off_neither_replaces_a_value_nor_undoes_a_write),
+        cmocka_unit_test(a_bar_holds_for_a_turn_that_began_before_it_was_tidied),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
