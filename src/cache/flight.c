@@ -131,6 +131,9 @@ void flight_peeked(struct turn *turn, struct ask *ask, const struct answer *answ
     } else if (group->settings.has_source) {
         begin_load(turn, stripe, flight);
     } else {
+        detach(stripe, flight);
+        if (!group->open) /* the waiters are told so, and not that the key is missing */
+            reads_place(turn, stripe, &flight->waiters);
         land(turn, stripe, flight,
              (struct answer){.status = COVEY_NOT_FOUND, .expires = turn->now});
     }

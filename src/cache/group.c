@@ -94,6 +94,11 @@ void group_close(struct turn *turn, struct group *group) {
     group->open = false;
     configure(group, &(struct group_settings){0});
     cache_flush(turn, group, &(struct effect){0});
+    for (unsigned i = 0; i < group->cache->stripe_count; i++) {
+        struct stripe *stripe = stripe_lock_at(group, i);
+        reads_place(turn, stripe, &stripe->held);
+        stripe_unlock(stripe);
+    }
 }
 
 struct group *cache_next_group(const struct cache *cache, const struct group *group) {

@@ -81,6 +81,13 @@ static struct list *queue_for(struct turn *turn, struct stripe *stripe, const st
     }
 }
 
+/* A peer's client is not told no_group, for its own node has the group. */
+static struct answer group_is_gone(const struct read *read) {
+    return answer_failure(read->from_peer ? COVEY_UNAVAILABLE : COVEY_NO_GROUP,
+                          "group %s has been removed%s", read->group->name,
+                          read->from_peer ? " from the owner" : "");
+}
+
 /* Returns true with the answer, or false once the read is in a list of waiters. */
 static bool answer_or_queue(struct turn *turn, struct stripe *stripe, struct read *read,
                             struct answer *answer) {
@@ -95,6 +102,10 @@ static bool answer_or_queue(struct turn *turn, struct stripe *stripe, struct rea
     if (stripe->group->cache->stopping) {
         *answer = answer_failure(COVEY_UNAVAILABLE, "the node is stopping");
         answer->unfinished = true;
+        return true;
+    }
+    if (!stripe->group->open) {
+        *answer = group_is_gone(read);
         return true;
     }
     struct route route = route_of(stripe, read->key, read->from_peer);

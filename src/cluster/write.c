@@ -102,6 +102,12 @@ static void route_part(struct part *part, struct turn *turn) {
         part_end(part, turn);
         return;
     }
+    const char *group = group_name(change->group);
+    if (!cache_group(turn->cache, covey_text(group))) {
+        change_fail(change, answer_failure(COVEY_NO_GROUP, "group %s has been removed", group));
+        part_end(part, turn);
+        return;
+    }
     if (change->is_echo || change->kind == WRITE_FLUSH) {
         spread(part, turn, change->is_echo);
         return;

@@ -68,6 +68,18 @@ static void write_all(struct sim *sim, int node) {
     sim_run(sim, 100 * MILLISECOND);
 }
 
+/* A key that the first node takes to be that node's. */
+static int key_of(struct sim *sim, int node) {
+    for (int key = 0;; key++) {
+        struct buffer owner = {0};
+        cluster_print_owner(sim->nodes[0].cluster, covey_text(key_name(key).text), &owner);
+        bool found = bytes_are(buffer_bytes(&owner), sim->nodes[node].name);
+        buffer_free(&owner);
+        if (found)
+            return key;
+    }
+}
+
 static void finish(struct sim *sim) {
     assert_string_equal(sim->failure, "");
     assert_int_equal(sim->open_requests, 0);
@@ -170,6 +182,19 @@ TEST(a_second_process_under_a_name_does_not_displace_the_first) {
     finish(sim);
 }
 
+TEST(a_write_that_waits_as_its_group_is_removed_is_told_so) {
+    struct sim *sim = sim_new(1);
+    struct turn turn;
+    sim_add_nodes(sim, 2);
+    assert_true(client_write(&sim->nodes[0], WRITE_SET, key_of(sim, 0), 1)); /* held at the start */
+    node_begin(&sim->nodes[0], &turn);
+    group_close(&turn, sim->nodes[0].group);
+    node_finish(&sim->nodes[0], &turn);
+    sim_run(sim, SECOND);
+    assert_int_equal(sim->last_status, COVEY_NO_GROUP);
+    finish(sim);
+}
+
 int main(int argc, char **argv) {
     struct seeds seeds = {argc > 1 ? strtoull(argv[1], NULL, 10) : 1000,
                           argc > 2 ? strtoull(argv[2], NULL, 10) : 1};
@@ -181,6 +206,7 @@ int main(int argc, char **argv) {
         cmocka_unit_test(a_missed_write_outlives_the_node_that_noted_it),
         cmocka_unit_test(a_node_that_was_struck_off_drops_everything_on_its_return),
         cmocka_unit_test(a_second_process_under_a_name_does_not_displace_the_first),
+        cmocka_unit_test(a_write_that_waits_as_its_group_is_removed_is_told_so),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -200,6 +200,32 @@ TEST(a_bar_holds_for_a_turn_that_began_before_it_was_tidied) {
     cache_rig_destroy(rig);
 }
 
+/* A key that starts with 'h' is held, and any other has a previous owner. */
+static struct route route_in_flux(void *context, covey_bytes key, bool from_peer) {
+    (void)context, (void)from_peer;
+    return (struct route){*(const char *)key.data == 'h' ? ROUTE_HOLD : ROUTE_HERE,
+                          .peer = THE_PEER};
+}
+
+static void take_asks(void *context, struct turn *turn, struct list *asks) {
+    (void)turn;
+    list_move(context, asks);
+}
+
+TEST(reads_that_wait_as_their_group_is_removed_are_told_so) {
+    struct cache_rig *rig = cache_rig_new((struct policy){0});
+    cache_set_peers(rig->cache, &(struct cache_peers){route_in_flux, take_asks, NULL, &rig->asks});
+    struct get *held = rig_get(rig, "held");
+    struct get *peers = rig_read(rig, "held", (struct read){.from_peer = true});
+    struct get *peeking = rig_get(rig, "k");
+    group_close(&rig->turn, rig->group);
+    rig_answer(rig, NULL, (struct answer){.unfinished = true});
+    assert_got(peeking, "[no_group]");
+    assert_got(held, "[no_group]");
+    assert_got(peers, "[unavailable]");
+    cache_rig_destroy(rig);
+}
+
 int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(readers_share_one_load_and_each_has_its_own_deadline),
@@ -215,6 +241,7 @@ int main(void) {
         cmocka_unit_test(at_the_bound_misses_are_refused_and_hits_are_not),
         cmocka_unit_test(a_hand_off_neither_replaces_a_value_nor_undoes_a_write),
         cmocka_unit_test(a_bar_holds_for_a_turn_that_began_before_it_was_tidied),
+        cmocka_unit_test(reads_that_wait_as_their_group_is_removed_are_told_so),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
