@@ -73,11 +73,13 @@ void group_count(struct group *group, enum counter counter, uint64_t amount);
 
 /* What waits in a group is bounded in bytes, for each group apart, so that one stalled source
  * crowds out no other. group_allocate gives zeroed memory for a waiting request, or NULL at the
- * bound. Neither call takes a lock. */
+ * bound. Only group_refuse takes a lock. */
 #define GROUP_MOST_WAITING (64 * MIB)
 void *group_allocate(struct group *group, size_t size);
-/* The same with a bound twice as high, for a request that may not have to wait at all. */
+/* The same with a bound three times as high: for a request that may not have to wait at all, and
+ * for the flights and fetches of one that has been let in, which may take as much again as it. */
 void *group_allocate_anyway(struct group *group, size_t size);
+bool group_is_full(const struct group *group);
 /* Counts `keys` gets as refused at the bound, and gives COVEY_OVERLOADED. */
 covey_status group_refuse(struct group *group, size_t keys, covey_error *error);
 void group_free(struct group *group, void *memory, size_t size);

@@ -35,7 +35,7 @@ static struct fetch *find(struct stripe *stripe, uint64_t hash, covey_bytes key)
 
 static struct fetch *start(struct turn *turn, struct stripe *stripe, uint64_t hash,
                            covey_bytes key) {
-    struct fetch *fetch = group_allocate(stripe->group, size_of(key));
+    struct fetch *fetch = group_allocate_anyway(stripe->group, size_of(key));
     if (!fetch)
         return NULL;
     fetch->keyed = (struct keyed){.hash = hash, .key = bytes_copy(fetch->key, key)};
@@ -69,7 +69,9 @@ struct list *fetch_join(struct turn *turn, struct stripe *stripe, uint64_t hash,
 }
 
 void fetch_renew(struct turn *turn, struct stripe *stripe, uint64_t hash, covey_bytes key) {
-    struct fetch *fetch = find(stripe, hash, key) ? NULL : start(turn, stripe, hash, key);
+    if (group_is_full(stripe->group) || find(stripe, hash, key))
+        return;
+    struct fetch *fetch = start(turn, stripe, hash, key);
     if (fetch)
         fetch->renews = true;
 }

@@ -166,7 +166,11 @@ void *group_allocate(struct group *group, size_t size) {
 }
 
 void *group_allocate_anyway(struct group *group, size_t size) {
-    return allocate(group, size, 2 * GROUP_MOST_WAITING);
+    return allocate(group, size, 3 * GROUP_MOST_WAITING);
+}
+
+bool group_is_full(const struct group *group) {
+    return atomic_load_explicit(&group->waiting_bytes, memory_order_relaxed) >= GROUP_MOST_WAITING;
 }
 
 covey_status group_refuse(struct group *group, size_t keys, covey_error *error) {

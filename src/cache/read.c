@@ -36,7 +36,8 @@ static bool answer_stale(struct turn *turn, struct stripe *stripe, const struct 
     covey_value *entry = entries_find(turn, stripe, read->hash, read->key);
     bool resting = entry && marks_have(&stripe->resting, read->hash, turn->now);
     if (is_within(entry, policy->stale_while_revalidate, turn->now)) {
-        if (!resting && !flight_waiters(stripe, read->hash, read->key))
+        if (!resting && !group_is_full(stripe->group) &&
+            !flight_waiters(stripe, read->hash, read->key))
             flight_start(turn, stripe, read->hash, read->key, NO_PEER);
         count(stripe, COUNTER_STALE_HITS);
     } else if (resting && is_within(entry, policy->stale_if_error, turn->now)) {
@@ -112,9 +113,7 @@ static bool answer_or_queue(struct turn *turn, struct stripe *stripe, struct rea
     turn->foreign |= route.foreign;
     if (route.kind == ROUTE_HERE && answer_here(turn, stripe, read, route.peer, answer))
         return true;
-    /* A client's read was let in under the bound. A peer's was let in in case it was a hit. */
-    bool is_full = read->from_peer && stripe->group->waiting_bytes >= GROUP_MOST_WAITING;
-    struct list *waiters = is_full ? NULL : queue_for(turn, stripe, read, route);
+    struct list *waiters = read->must_not_wait ? NULL : queue_for(turn, stripe, read, route);
     if (waiters) {
         list_append(waiters, &read->done.link);
         return false;

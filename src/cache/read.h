@@ -12,6 +12,7 @@ struct read {
     covey_bytes key;
     peer_id peer; /* a peer that would like a lease, or NO_PEER */
     bool from_peer;
+    bool must_not_wait;    /* it found the group full, and was let in only in case it was a hit */
     uint64_t stamp;        /* of the peer's earlier answer, or 0 */
     struct timer deadline; /* the caller sets `due` */
 

@@ -57,6 +57,7 @@ struct fetch_visit {
     struct parcel parcel;
     struct task dispatch;
     bool dispatch_due;
+    bool found_full;
     size_t open;
     struct group *group;
     size_t size;
@@ -125,6 +126,7 @@ static void start_reads(const struct visit *visit, struct fetch_visit *fetch,
         *read = (struct read){.done.run = read_done,
                               .group = fetch->group,
                               .from_peer = true,
+                              .must_not_wait = fetch->found_full,
                               .peer = read_flag(read_item(item, 2)) ? lessee : NO_PEER,
                               .deadline.due = visit->turn->now + timeout};
         read_uint(read_item(item, 3), &read->stamp);
@@ -146,6 +148,7 @@ void serve_fetch(const struct visit *visit) {
     }
     /* Not refused at the group's bound, for the keys may all be hits; those that would have to
      * wait are refused one by one. */
+    bool found_full = group_is_full(group);
     struct fetch_visit *fetch = group_allocate_anyway(group, size);
     if (!fetch) {
         visit_refuse(visit, COVEY_OVERLOADED, "too many requests are waiting");
@@ -155,6 +158,7 @@ void serve_fetch(const struct visit *visit) {
     fetch->parcel = (struct parcel){.path = visit->path, .id = visit->request->id};
     fetch->dispatch.run = dispatch;
     fetch->open = read_length(keys);
+    fetch->found_full = found_full;
     fetch->group = group;
     fetch->size = size;
     start_reads(visit, fetch, keys);
