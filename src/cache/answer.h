@@ -33,6 +33,10 @@ static inline bool answer_failed(const struct answer *answer) {
 /* A failure's message. It is valid UTF-8 and lasts as long as the answer. */
 covey_bytes answer_message(const struct answer *answer);
 
+static inline size_t answer_value_size(const struct answer *answer) {
+    return answer->status == COVEY_OK && answer->entry ? answer->entry->value_size : 0;
+}
+
 /* A copy with its own reference. */
 static inline struct answer answer_share(const struct answer *answer) {
     entry_retain(answer->entry);

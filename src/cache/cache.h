@@ -84,4 +84,9 @@ bool group_is_full(const struct group *group);
 covey_status group_refuse(struct group *group, size_t keys, covey_error *error);
 void group_free(struct group *group, void *memory, size_t size);
 
+/* A value that is kept for a waiting request outlives its eviction, so it is counted too. Such
+ * values have a bound of their own, the size of the largest reply. group_pin is false at it. */
+bool group_pin(struct group *group, size_t size);
+void group_unpin(struct group *group, size_t size);
+
 #endif

@@ -47,12 +47,18 @@ static struct fetch *start(struct turn *turn, struct stripe *stripe, uint64_t ha
     return fetch;
 }
 
+static void forget_earlier(struct fetch *fetch) {
+    group_unpin(fetch->ask.group, answer_value_size(&fetch->earlier));
+    answer_release(&fetch->earlier);
+    fetch->earlier = (struct answer){0};
+}
+
 /* Frees the fetch and finds its readers another way. */
 static void dissolve(struct turn *turn, struct stripe *stripe, struct fetch *fetch) {
     keymap_remove(&stripe->fetches, &fetch->keyed);
     list_move(&fetch->waiters, &fetch->latecomers);
     reads_place(turn, stripe, &fetch->waiters);
-    answer_release(&fetch->earlier);
+    forget_earlier(fetch);
     group_free(stripe->group, fetch, size_of(fetch->keyed.key));
 }
 
@@ -135,10 +141,11 @@ static size_t conclude(struct turn *turn, struct stripe *stripe, struct fetch *f
         dissolve(turn, stripe, fetch);
         return added;
     }
-    answer_release(&fetch->earlier);
+    forget_earlier(fetch);
     /* The owner confirms that there was no write, not that the value still has time left. */
     bool has_expired = answer->expires > fetch->ask.sent && answer->expires <= turn->now;
-    fetch->earlier = has_expired ? (struct answer){0} : answer_share(answer);
+    if (!has_expired && group_pin(stripe->group, answer_value_size(answer)))
+        fetch->earlier = answer_share(answer);
     fetch->sent = fetch->renews = false;
     list_move(&fetch->waiters, &fetch->latecomers);
     list_append(&turn->fetches, &fetch->ask.link);

@@ -2,6 +2,7 @@
  * read without a lock. */
 #include "cache/group.h"
 
+#include "base/bounds.h"
 #include "base/hash.h"
 
 #include <stdlib.h>
@@ -142,7 +143,7 @@ void group_counters(struct group *group, struct counters *counters) {
     counters->values[COUNTER_BYTES] = store_bytes(group->store);
     counters->values[COUNTER_HOT_ENTRIES] = group->hot_entries;
     counters->values[COUNTER_HOT_BYTES] = group->hot_bytes;
-    counters->values[COUNTER_WAITING_BYTES] = group->waiting_bytes;
+    counters->values[COUNTER_WAITING_BYTES] = group->waiting_bytes + group->pinned_bytes;
 }
 
 void group_count(struct group *group, enum counter counter, uint64_t amount) {
@@ -182,4 +183,15 @@ covey_status group_refuse(struct group *group, size_t keys, covey_error *error) 
 void group_free(struct group *group, void *memory, size_t size) {
     atomic_fetch_sub_explicit(&group->waiting_bytes, size, memory_order_relaxed);
     free(memory);
+}
+
+bool group_pin(struct group *group, size_t size) {
+    if (size > 0 && group->pinned_bytes >= LIMIT_REPLY)
+        return false;
+    group->pinned_bytes += size;
+    return true;
+}
+
+void group_unpin(struct group *group, size_t size) {
+    group->pinned_bytes -= size;
 }

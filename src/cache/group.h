@@ -53,6 +53,7 @@ struct group {
     struct group_settings settings; /* changed under every stripe's lock, read under any */
 
     alignas(64) atomic_size_t waiting_bytes;
+    atomic_size_t pinned_bytes;
     atomic_size_t hot_bytes;
     atomic_size_t hot_entries;
     atomic_size_t lease_bytes;

@@ -23,6 +23,7 @@ struct parked_mget {
     size_t size;
     covey_bytes written;
     atomic_size_t reply_size;
+    atomic_size_t pinned;
     atomic_size_t open;
     size_t count;
     struct gap_read reads[];
@@ -76,7 +77,21 @@ static void finish(struct parked_mget *mget) {
     ticket_reply(&mget->ticket, &reply);
     for (size_t i = 0; i < mget->count; i++)
         answer_release(&mget->reads[i].read.answer);
+    group_unpin(mget->reads[0].read.group, mget->pinned);
     group_free(mget->reads[0].read.group, mget, mget->size);
+}
+
+/* Counts a value that has to wait for the other keys, or puts a refusal in its place. */
+static void pin(struct parked_mget *mget, struct read *read) {
+    size_t size = answer_value_size(&read->answer);
+    if (group_pin(read->group, size)) {
+        mget->pinned += size;
+        return;
+    }
+    answer_release(&read->answer);
+    read->answer = answer_failure(COVEY_OVERLOADED, "too many values are waiting in group %s",
+                                  group_name(read->group));
+    group_count(read->group, COUNTER_OVERLOADS, 1);
 }
 
 static void gap_filled(struct task *task, struct turn *turn) {
@@ -86,6 +101,8 @@ static void gap_filled(struct task *task, struct turn *turn) {
     struct read *read = &gap->read;
     if (log_wants(&mget->ticket.node->log, COVEY_LOG_DEBUG))
         trace_read(mget->ticket.node, read->group, read->key, &read->answer);
+    if (mget->open > 1 && mget->reply_size + item_size(&read->answer) <= LIMIT_REPLY)
+        pin(mget, read);
     /* Past the limit the reply is lost anyway, so the values need not be held. */
     if ((mget->reply_size += item_size(&read->answer)) > LIMIT_REPLY)
         answer_release(&read->answer);

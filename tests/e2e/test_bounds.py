@@ -1,7 +1,9 @@
 """What waits is bounded, and a bound falls only on those who have run into it."""
 
 import pytest
-from helpers import GROUP, PATIENT, take
+from helpers import GROUP, MIB, PATIENT, resident_bytes, take
+
+from covey.testing import wait_until
 
 
 @pytest.mark.parametrize("owner", ["a", "b"])
@@ -13,3 +15,46 @@ def test_the_largest_mget_does_not_overload_an_idle_cluster(start, origin, dial,
     status, items = dial(cluster["a"]).call("mget", GROUP, keys, PATIENT)
 
     assert (status, items.count(b"v")) == ("ok", len(keys))
+
+
+@pytest.mark.unsanitized
+def test_values_that_wait_for_a_slow_key_are_bounded(start, origin, dial):
+    (node,) = start(1, memory="8MiB")
+    client = dial(node)
+    origin.default = bytes(MIB)
+    origin.hold()
+    client.send("get", GROUP, "slow", PATIENT)
+    origin.wait_for_loads(1)
+    release = origin.let_new_loads_pass()
+
+    requests = []
+    for batch in range(30):
+        keys = [f"{batch}-{number}" for number in range(10)]
+        requests.append(client.send("mget", GROUP, ["slow", *keys], PATIENT))
+        wait_until(
+            lambda: (
+                node.counter(GROUP, "entries") + node.counter(GROUP, "evictions")
+                >= 10 * len(requests)
+            ),
+            "the loads to end",
+        )
+    resident, waiting = resident_bytes(node), node.counter(GROUP, "waiting_bytes")
+    release()
+
+    assert resident < 200 * MIB
+    assert 64 * MIB <= waiting < 66 * MIB
+    replies = [client.reply(request) for request in requests]
+    items = [item for status, result in replies if status == "ok" for item in result]
+    assert {item[0] for item in items if item != bytes(MIB)} <= {"overloaded"}
+    wait_until(lambda: node.counter(GROUP, "waiting_bytes") == 0, "the values to be let go")
+
+
+def test_an_mget_may_load_the_largest_reply(start, origin, dial):
+    (node,) = start(1, memory="8MiB")
+    origin.default = value = bytes(MIB - 16)
+    client = dial(node)
+
+    status, items = client.call("mget", GROUP, list(range(64)), PATIENT)
+
+    assert (status, items.count(value)) == ("ok", 64)
+    assert client.call("mget", GROUP, list(range(100, 170)), PATIENT)[0] == "too_large"

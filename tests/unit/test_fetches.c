@@ -162,6 +162,16 @@ TEST(the_owner_remembers_a_holder_until_it_confirms_or_the_lease_ends) {
     cache_rig_destroy(rig);
 }
 
+TEST(an_answer_that_awaits_confirmation_is_counted) {
+    struct cache_rig *rig = cache_rig_new((struct policy){0});
+    rig_get(rig, "@k");
+    rig_get(rig, "@k");
+    uint64_t before = rig_counter(rig, COUNTER_WAITING_BYTES);
+    rig_answer(rig, "value", (struct answer){.stamp = 5});
+    assert_int_equal(rig_counter(rig, COUNTER_WAITING_BYTES), before + strlen("value"));
+    cache_rig_destroy(rig);
+}
+
 int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(latecomers_share_the_next_fetch_which_only_confirms),
@@ -173,6 +183,7 @@ int main(void) {
         cmocka_unit_test(a_recall_spoils_the_fetch_in_flight),
         cmocka_unit_test(one_off_keys_get_no_copy_and_copies_keep_to_an_eighth),
         cmocka_unit_test(the_owner_remembers_a_holder_until_it_confirms_or_the_lease_ends),
+        cmocka_unit_test(an_answer_that_awaits_confirmation_is_counted),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
