@@ -22,6 +22,7 @@ enum {
 struct loan {
     _Atomic(struct caller *) caller; /* atomic so that ThreadSanitizer sees the hand-over */
     size_t charge;
+    bool is_small;
 };
 
 static void caller_release(struct caller *caller) {
@@ -45,6 +46,8 @@ static void loan_returned(void *data, void *hint) {
     struct loan *loan = hint;
     struct caller *caller = loan->caller;
     caller->unread -= loan->charge;
+    if (loan->is_small)
+        caller->unread_small -= loan->charge;
     node_count(caller->node, NODE_UNREAD_BYTES, -(uint64_t)loan->charge);
     caller_release(caller);
     free(data);
@@ -61,6 +64,9 @@ static bool lend(struct caller *caller, void *data, size_t size, size_t charge,
     }
     caller->references++;
     caller->unread += charge;
+    loan->is_small = size <= SMALL_REPLY;
+    if (loan->is_small)
+        caller->unread_small += charge;
     node_count(caller->node, NODE_UNREAD_BYTES, charge);
     loan->charge = charge;
     loan->caller = caller;
@@ -109,9 +115,9 @@ void envelope_send(struct envelope *envelope, void *router, zmq_msg_t *message) 
     struct caller *caller = envelope->caller;
     const int more = ZMQ_SNDMORE | ZMQ_DONTWAIT;
     bool is_small = zmq_msg_size(message) <= SMALL_REPLY;
-    /* A large reply was let in when it was made, and is counted already. */
-    if (is_small &&
-        atomic_load_explicit(&caller->unread, memory_order_relaxed) >= limit_for(caller, DROP_AT)) {
+    /* A large reply was let in when it was made, and must not cost the small ones their place. */
+    if (is_small && atomic_load_explicit(&caller->unread_small, memory_order_relaxed) >=
+                        limit_for(caller, DROP_AT)) {
         node_count(caller->node, NODE_REPLIES_DROPPED, 1);
     } else if (zmq_send(router, caller->id, caller->keyed.key.size, more) >= 0) {
         const struct buffer *hops = envelope->hops;

@@ -2,7 +2,7 @@
  *
  * libzmq bounds a queue in messages, not bytes, and drops in silence. So its bound is off and the
  * bytes are counted here: up when a reply is made, down when libzmq lets go of it. A caller that
- * lags is refused large replies, and one that goes on lagging loses replies. */
+ * lags is refused large replies, and one that lets the small ones pile up too loses those. */
 #ifndef COVEY_NODE_CALLER_H
 #define COVEY_NODE_CALLER_H
 
@@ -22,7 +22,8 @@ struct caller {
     covey_node *node;
     atomic_uint references;
     atomic_size_t unread;
-    size_t uncounted; /* this and `active` are the front end thread's */
+    atomic_size_t unread_small; /* the part of it that is in small replies */
+    size_t uncounted;           /* this and `active` are the front end thread's */
     bool active;
     char id[];
 };

@@ -1,7 +1,7 @@
 """What waits is bounded, and a bound falls only on those who have run into it."""
 
 import pytest
-from helpers import GROUP, MIB, PATIENT, resident_bytes, take
+from helpers import GROUP, MIB, PATIENT, resident_bytes, take, wait_for_counter
 
 from covey.testing import wait_until
 
@@ -58,3 +58,21 @@ def test_an_mget_may_load_the_largest_reply(start, origin, dial):
 
     assert (status, items.count(value)) == ("ok", 64)
     assert client.call("mget", GROUP, list(range(100, 170)), PATIENT)[0] == "too_large"
+
+
+@pytest.mark.unsanitized
+def test_a_large_reply_costs_no_small_ones_when_the_node_is_crowded(start, dial):
+    (node,) = start(1, memory="64MiB")
+    node.client.set(GROUP, "large", bytes(12 * MIB))
+    while node.client.stats()["counters"]["unread_bytes"] < 560 * MIB:
+        deaf = dial(node, rcvhwm=1, rcvbuf=4096)
+        gets = node.counter(GROUP, "gets")
+        for _ in range(8):
+            deaf.send("get", GROUP, "large")
+        wait_for_counter(node, "gets", gets + 8)
+
+    client = dial(node, rcvtimeo=10_000)
+    for _ in range(5):
+        requests = [client.send("ping"), client.send("get", GROUP, "large"), client.send("ping")]
+        assert [client.reply(request)[0] for request in requests][::2] == ["ok", "ok"]
+    assert node.client.stats()["counters"]["replies_dropped"] == 0
