@@ -150,8 +150,7 @@ void cache_reroute(struct turn *turn) {
 }
 
 static void detach_foreign(struct turn *turn, struct stripe *stripe) {
-    (void)turn;
-    flights_detach(stripe, true);
+    flights_detach(turn, stripe, true);
 }
 
 void cache_detach_foreign(struct turn *turn) {

@@ -3,7 +3,7 @@
  *
  * Locking: all that is known of a key (its entry, flight, fetch, hot copy and leases) is under the
  * lock of one stripe. The cluster may call in with its own lock held; the cache calls out with a
- * lock held only to `route` and `wake`. */
+ * lock held only to `route`, `wake` and a read's `overtaken`. */
 #ifndef COVEY_CACHE_CACHE_H
 #define COVEY_CACHE_CACHE_H
 

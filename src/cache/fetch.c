@@ -1,4 +1,4 @@
-/* Fetching a key from its owner, with at most one fetch of it outstanding.
+/* Fetching a key from its owner, with at most one fetch of it that new readers wait behind.
  *
  * A reader shares only a fetch that has not been sent. Otherwise:
  *   1. the owner answers a fetch, and the answer is slow to arrive;
@@ -6,7 +6,10 @@
  *   3. a new reader joins the fetch and gets the old value.
  * Readers who come later share the next fetch. That one carries the first answer's stamp, and if no
  * write has come between, the owner says "the same" and does not load again what it did not keep:
- * a not-found, an error, a value too large. */
+ * a not-found, an error, a value too large.
+ *
+ * When the owner says that a write has overtaken the load, the fetch is detached as the flight was:
+ * it still answers its waiters, and the latecomers go ahead without it. */
 #include "cache/group.h"
 
 #define SHORTEST_WAIT (50 * MILLISECOND)
@@ -20,6 +23,7 @@ struct fetch {
     bool sent;
     bool renews;  /* it is for a hot copy, and goes out even with no waiters */
     bool spoiled; /* the key was recalled since it was sent, so its lease is void */
+    bool detached;
     uint64_t recalls;
     char key[];
 };
@@ -53,9 +57,16 @@ static void forget_earlier(struct fetch *fetch) {
     fetch->earlier = (struct answer){0};
 }
 
+/* No recall can find it any more, so it is spoiled. */
+static void detach(struct stripe *stripe, struct fetch *fetch) {
+    if (!fetch->detached)
+        keymap_remove(&stripe->fetches, &fetch->keyed);
+    fetch->detached = fetch->spoiled = true;
+}
+
 /* Frees the fetch and finds its readers another way. */
 static void dissolve(struct turn *turn, struct stripe *stripe, struct fetch *fetch) {
-    keymap_remove(&stripe->fetches, &fetch->keyed);
+    detach(stripe, fetch);
     list_move(&fetch->waiters, &fetch->latecomers);
     reads_place(turn, stripe, &fetch->waiters);
     forget_earlier(fetch);
@@ -159,10 +170,14 @@ void fetch_answered(struct turn *turn, struct ask *ask, const struct answer *ans
     struct stripe *stripe = stripe_lock(group, fetch->keyed.hash);
     if (!answer || answer->status == COVEY_UNAVAILABLE)
         count(stripe, COUNTER_PEER_ERRORS);
-    if (!answer || answer->unfinished || (answer->same && !ask->stamp))
+    if (answer && answer->overtaken) {
+        detach(stripe, fetch);
+        reads_place(turn, stripe, &fetch->latecomers);
+    } else if (!answer || answer->unfinished || (answer->same && !ask->stamp)) {
         dissolve(turn, stripe, fetch);
-    else
+    } else {
         added = conclude(turn, stripe, fetch, answer);
+    }
     stripe_unlock(stripe);
     if (added)
         entries_trim(turn, group, added);

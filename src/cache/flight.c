@@ -5,7 +5,7 @@
  *   2. the application changes the row and deletes the key, and the delete is answered;
  *   3. a new reader joins the flight, or the flight ends and stores what it read.
  * A detached flight still answers its waiters, who all asked before the write, but it is out of the
- * table and keeps nothing.
+ * table and keeps nothing. Peers among them are told, so that their new readers do not wait for it.
  *
  * While a flight is out with a peer or a source, only that party's answer ends it. */
 #include "cache/group.h"
@@ -85,17 +85,26 @@ struct list *flight_start(struct turn *turn, struct stripe *stripe, uint64_t has
     return &flight->waiters;
 }
 
-void flight_detach(struct stripe *stripe, uint64_t hash, covey_bytes key) {
-    struct keyed *found = keymap_find(&stripe->flights, hash, key);
-    if (found)
-        detach(stripe, OWNER_OF(found, struct flight, keyed));
+static void overtake(struct turn *turn, struct stripe *stripe, struct flight *flight) {
+    detach(stripe, flight);
+    LIST_EACH (at, &flight->waiters) {
+        struct read *read = OWNER_OF(at, struct read, done.link);
+        if (read->overtaken)
+            read->overtaken(read, turn);
+    }
 }
 
-void flights_detach(struct stripe *stripe, bool only_foreign) {
+void flight_detach(struct turn *turn, struct stripe *stripe, uint64_t hash, covey_bytes key) {
+    struct keyed *found = keymap_find(&stripe->flights, hash, key);
+    if (found)
+        overtake(turn, stripe, OWNER_OF(found, struct flight, keyed));
+}
+
+void flights_detach(struct turn *turn, struct stripe *stripe, bool only_foreign) {
     LIST_EACH (at, &stripe->flight_list) {
         struct flight *flight = OWNER_OF(at, struct flight, link);
         if (!only_foreign || route_of(stripe, flight->keyed.key, false).kind != ROUTE_HERE)
-            detach(stripe, flight);
+            overtake(turn, stripe, flight);
     }
 }
 

@@ -152,8 +152,8 @@ struct list *flight_waiters(struct stripe *stripe, uint64_t hash, covey_bytes ke
 /* Starts a flight, which asks `previous` first unless that is NO_PEER. NULL if there is no room. */
 struct list *flight_start(struct turn *turn, struct stripe *stripe, uint64_t hash, covey_bytes key,
                           peer_id previous);
-void flight_detach(struct stripe *stripe, uint64_t hash, covey_bytes key);
-void flights_detach(struct stripe *stripe, bool only_foreign);
+void flight_detach(struct turn *turn, struct stripe *stripe, uint64_t hash, covey_bytes key);
+void flights_detach(struct turn *turn, struct stripe *stripe, bool only_foreign);
 /* These two are called with no stripe's lock held. */
 void flight_peeked(struct turn *turn, struct ask *ask, const struct answer *answer);
 void flights_submit(struct turn *turn);

@@ -49,7 +49,7 @@ struct cache_peers {
 void cache_set_peers(struct cache *cache, const struct cache_peers *peers);
 
 /* Takes back an ask. `answer` is borrowed; it is NULL if the peer was lost, and the key's readers
- * are then routed anew. */
+ * are then routed anew. An answer that is `overtaken` is only a notice, and leaves the ask out. */
 void cache_answered(struct turn *turn, struct ask *ask, const struct answer *answer);
 
 /* Routes have changed: held reads are tried again, hot copies are dropped and stamps are void. It

@@ -15,6 +15,9 @@ struct read {
     bool must_not_wait;    /* it found the group full, and was let in only in case it was a hit */
     uint64_t stamp;        /* of the peer's earlier answer, or 0 */
     struct timer deadline; /* the caller sets `due` */
+    /* Optional: told when the flight that it waits for is detached. It runs under the stripe's
+     * lock, so it must only queue its work. */
+    void (*overtaken)(struct read *read, struct turn *turn);
 
     struct answer answer; /* for `done`, which owns it */
     uint64_t hash;

@@ -6,7 +6,7 @@
 
 static void invalidate(struct turn *turn, struct stripe *stripe, uint64_t hash, covey_bytes key,
                        struct effect *effect) {
-    flight_detach(stripe, hash, key);
+    flight_detach(turn, stripe, hash, key);
     hot_recall(stripe, hash, key);
     (*writes_to(stripe, hash))++;
     lease_holders(stripe, hash, key, turn->now, effect);
@@ -59,7 +59,7 @@ void cache_delete(struct turn *turn, struct group *group, covey_bytes key, struc
 void cache_flush(struct turn *turn, struct group *group, struct effect *effect) {
     for (unsigned i = 0; i < group->cache->stripe_count; i++) {
         struct stripe *stripe = stripe_lock_at(group, i);
-        flights_detach(stripe, false);
+        flights_detach(turn, stripe, false);
         hot_recall_all(stripe);
         stamps_void(stripe);
         effect->leased |= stripe->leases.map.count > 0;

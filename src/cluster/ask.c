@@ -23,9 +23,12 @@ static bool take_answers(struct peer_call *call, struct turn *turn, const struct
             !inquiry->asks[index])
             continue;
         struct ask *ask = inquiry->asks[index];
-        inquiry->asks[index] = NULL;
-        inquiry->open--;
         struct answer answer = read_item_answer(read_item(items, i), ask->key, ask->sent);
+        answer.overtaken &= !ask->peek;
+        if (!answer.overtaken) {
+            inquiry->asks[index] = NULL;
+            inquiry->open--;
+        }
         cache_answered(turn, ask, &answer);
         answer_release(&answer);
     }

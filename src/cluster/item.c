@@ -1,10 +1,12 @@
 #include "cluster/item.h"
 
 void put_item(struct buffer *buffer, size_t index, const struct answer *answer, micros now) {
-    if (answer->unfinished || answer->same) {
+    if (answer->unfinished || answer->same || answer->overtaken) {
         put_array(buffer, 2);
         put_uint(buffer, index);
-        put_uint(buffer, answer->same ? ITEM_SAME : ITEM_UNFINISHED);
+        put_uint(buffer, answer->same        ? ITEM_SAME
+                         : answer->overtaken ? ITEM_OVERTAKEN
+                                             : ITEM_UNFINISHED);
         return;
     }
     put_array(buffer, 7);
@@ -27,9 +29,10 @@ struct answer read_item_answer(const msgpack_object *item, covey_bytes key, micr
     covey_bytes bytes = covey_text("");
     read_uint(read_item(item, 1), &kind);
     read_bytes(read_item(item, 2), &bytes);
-    if (kind == ITEM_UNFINISHED || kind == ITEM_SAME)
+    if (kind == ITEM_UNFINISHED || kind == ITEM_SAME || kind == ITEM_OVERTAKEN)
         return (struct answer){.status = COVEY_TIMEOUT,
                                .unfinished = kind == ITEM_UNFINISHED,
+                               .overtaken = kind == ITEM_OVERTAKEN,
                                .same = kind == ITEM_SAME};
 
     struct answer answer = {.status = COVEY_NOT_FOUND};

@@ -1,13 +1,14 @@
 /* The answer for one key of a fetch or a peek, on the wire:
  * [index, kind, value or message or nil, time left, stale, lease, stamp].
- * `kind` is a covey_status by its number, or one of the two below. */
+ * `kind` is a covey_status by its number, or one of those below. ITEM_OVERTAKEN is only a notice:
+ * the answer is still to come. */
 #ifndef COVEY_CLUSTER_ITEM_H
 #define COVEY_CLUSTER_ITEM_H
 
 #include "cache/answer.h"
 #include "wire/peer.h"
 
-enum { ITEM_UNFINISHED = 100, ITEM_SAME = 101 };
+enum { ITEM_UNFINISHED = 100, ITEM_SAME = 101, ITEM_OVERTAKEN = 102 };
 
 void put_item(struct buffer *buffer, size_t index, const struct answer *answer, micros now);
 

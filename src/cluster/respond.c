@@ -53,7 +53,7 @@ struct fetch_read {
 
 /* The keys' bytes follow the reads. */
 struct fetch_visit {
-    pthread_mutex_t lock; /* reads finish on any thread */
+    pthread_mutex_t lock; /* reads finish on any thread; it is taken after a stripe's */
     struct parcel parcel;
     struct task dispatch;
     bool dispatch_due;
@@ -79,6 +79,24 @@ static void dispatch(struct task *task, struct turn *turn) {
     }
 }
 
+/* With the visit's lock held. */
+static void dispatch_soon(struct fetch_visit *visit, struct turn *turn) {
+    if (!visit->dispatch_due)
+        turn_defer(turn, &visit->dispatch);
+    visit->dispatch_due = true;
+}
+
+static void read_overtaken(struct read *overtaken, struct turn *turn) {
+    struct fetch_read *read = OWNER_OF(overtaken, struct fetch_read, read);
+    struct fetch_visit *visit = read->visit;
+    pthread_mutex_lock(&visit->lock);
+    put_item(&visit->parcel.items, (size_t)(read - visit->reads),
+             &(struct answer){.overtaken = true}, turn->now);
+    visit->parcel.count++;
+    dispatch_soon(visit, turn);
+    pthread_mutex_unlock(&visit->lock);
+}
+
 static void read_done(struct task *task, struct turn *turn) {
     struct fetch_read *read = OWNER_OF(task, struct fetch_read, read.done);
     struct fetch_visit *visit = read->visit;
@@ -86,9 +104,7 @@ static void read_done(struct task *task, struct turn *turn) {
     parcel_add(&visit->parcel, (size_t)(read - visit->reads), &read->read.answer, turn->now);
     answer_release(&read->read.answer);
     visit->open--;
-    if (!visit->dispatch_due)
-        turn_defer(turn, &visit->dispatch);
-    visit->dispatch_due = true;
+    dispatch_soon(visit, turn);
     pthread_mutex_unlock(&visit->lock);
 }
 
@@ -124,6 +140,7 @@ static void start_reads(const struct visit *visit, struct fetch_visit *fetch,
         struct read *read = &fetch->reads[i].read;
         fetch->reads[i].visit = fetch;
         *read = (struct read){.done.run = read_done,
+                              .overtaken = read_overtaken,
                               .group = fetch->group,
                               .from_peer = true,
                               .must_not_wait = fetch->found_full,
