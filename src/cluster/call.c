@@ -21,6 +21,9 @@ void peer_call_begin(struct cluster *cluster, struct peer_call *call, struct pee
 
 void peer_call_send(struct peer_call *call, struct buffer *frame) {
     const struct transport *transport = &call->cluster->transport;
+    call->sent_through = call->peer->bytes_sent += frame->size;
+    if (peer_backlog(call->peer) >= BACKLOG_HOPELESS)
+        cache_wake_by(call->cluster->cache, 0);
     if (frame->failed)
         buffer_free(frame);
     else
@@ -42,6 +45,10 @@ void calls_expire(struct cluster *cluster, struct turn *turn) {
 }
 
 static void take_reply(struct peer_call *call, struct turn *turn, const struct reply *reply) {
+    struct peer *peer = call->peer;
+    peer->bytes_gone = GREATER(peer->bytes_gone, call->sent_through);
+    if (is_reachable(peer))
+        peer->heard_at = GREATER(peer->heard_at, turn->now);
     /* Others count on a call being over by its deadline, even if this process was frozen. */
     if (turn->now >= call->deadline.due)
         peer_call_end(call, turn, CALL_TIMED_OUT, NULL);
@@ -55,8 +62,6 @@ void cluster_link_reply(struct cluster *cluster, struct turn *turn, link_id link
     struct peer *peer = peer_by_link(cluster, link);
     struct keyed *found =
         reply->has_id ? keymap_find(&cluster->calls, reply->id, (covey_bytes){0}) : NULL;
-    if (peer && is_reachable(peer))
-        peer->heard_at = GREATER(peer->heard_at, turn->now);
     if (found && OWNER_OF(found, struct peer_call, keyed)->peer == peer)
         take_reply(OWNER_OF(found, struct peer_call, keyed), turn, reply);
     cluster_unlock(cluster, turn);

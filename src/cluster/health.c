@@ -1,7 +1,7 @@
-/* Who is up. A peer is down when its connection closes, or after `down_after` without a reply of
- * any kind; pings are answered by workers, which never block, so a slow load is not silence. Only
- * replies count, not the peer's own requests: a node that cannot be reached is down even if it can
- * reach this one. */
+/* Who is up. A peer is down when its connection closes, or after `down_after` without a reply
+ * that came in time; pings are answered by workers, which never block, so a slow load is not
+ * silence. Only replies count, not the peer's own requests: a node that cannot be reached is down
+ * even if it can reach this one. */
 #include "cluster/state.h"
 
 #include "base/names.h"
@@ -160,6 +160,8 @@ static void tick_peer(struct cluster *cluster, struct turn *turn, struct peer *p
     micros down_after = cluster->settings.down_after;
     if (turn->now >= peer->heard_at + down_after)
         peer_set_down(cluster, turn, peer, "it has not answered within down_after");
+    if (peer_backlog(peer) >= BACKLOG_HOPELESS)
+        peer_set_down(cluster, turn, peer, "it does not keep up with what it is sent");
     /* Those that are nearly due go along, so that a tick does not come for each peer. */
     micros early = is_reachable(peer) ? (micros)cluster->peers_by_id.count * MILLISECOND / 4 : 0;
     if (turn->now + early >= peer->ping_at && turn->now > peer->ping_sent) {

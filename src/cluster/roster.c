@@ -67,6 +67,7 @@ void peer_forget(struct cluster *cluster, struct peer *peer) {
 
 void peer_hang_up(struct cluster *cluster, struct turn *turn, struct peer *peer) {
     cluster->transport.close(cluster->transport.context, peer->wire++);
+    peer->bytes_gone = peer->bytes_sent;
     struct list lost;
     list_init(&lost);
     list_move(&lost, &peer->calls);

@@ -31,11 +31,13 @@ struct peer {
     bool gone; /* down, and nothing listens at its endpoint */
     link_id wire;
     struct list calls;
-    micros heard_at;    /* its last reply */
-    micros pinged_at;   /* its last ping */
-    micros returned_at; /* when it last ceased to be down */
-    micros ping_sent;   /* our last one */
-    micros ping_at;     /* our next one */
+    uint64_t bytes_sent;
+    uint64_t bytes_gone; /* those of them that are known to have left this node */
+    micros heard_at;     /* its last reply to a call that was still open */
+    micros pinged_at;    /* its last ping */
+    micros returned_at;  /* when it last ceased to be down */
+    micros ping_sent;    /* our last one */
+    micros ping_at;      /* our next one */
     micros complained_at;
 
     /* What it has said of itself: */
@@ -177,6 +179,7 @@ struct peer_call {
     struct timer deadline;
     struct cluster *cluster;
     struct peer *peer;
+    uint64_t sent_through; /* the peer's bytes_sent, with this request */
     /* Runs once, under the lock, and may free the call. `reply` comes with CALL_ANSWERED only. */
     void (*end)(struct peer_call *call, struct turn *turn, enum call_outcome how,
                 const struct reply *reply);
@@ -193,6 +196,16 @@ void peer_call_send(struct peer_call *call, struct buffer *frame);
 void peer_call_end(struct peer_call *call, struct turn *turn, enum call_outcome how,
                    const struct reply *reply);
 void calls_expire(struct cluster *cluster, struct turn *turn);
+
+/* A request stays in the link's queue when its call times out, so the queue needs its own bounds.
+ * At the first, writes are not forwarded; at the second, the link is given up. */
+#define BACKLOG_FULL (64 * MIB)
+#define BACKLOG_HOPELESS (256 * MIB)
+
+/* The most that can be in that queue. It is sent in order, so a reply vouches for all before it. */
+static inline uint64_t peer_backlog(const struct peer *peer) {
+    return peer->bytes_sent - peer->bytes_gone;
+}
 
 static inline bool reply_is_ok(const struct reply *reply) {
     return reply && reply->status == COVEY_OK;

@@ -46,7 +46,13 @@ static void end_forward(struct peer_call *call, struct turn *turn, enum call_out
 }
 
 static void forward(struct part *part, struct turn *turn, struct peer *owner) {
-    const struct change *change = part->change;
+    struct change *change = part->change;
+    if (peer_backlog(owner) >= BACKLOG_FULL) {
+        change_fail(change, answer_failure(COVEY_OVERLOADED,
+                                           "too many writes are waiting for node %s", owner->name));
+        part_end(part, turn);
+        return;
+    }
     bool is_set = change->kind == WRITE_SET;
     bool has_ttl = is_set && change->ttl != TTL_OF_GROUP;
     struct buffer frame = {0};

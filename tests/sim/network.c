@@ -41,7 +41,8 @@ static bool is_open(const struct connection *connection) {
 }
 
 static micros latency(struct sim *sim) {
-    return 50 + sim_below(sim, sim_chance(sim, sim->slowness) ? 80 * MILLISECOND : MILLISECOND);
+    return sim->lag + 50 +
+           sim_below(sim, sim_chance(sim, sim->slowness) ? 80 * MILLISECOND : MILLISECOND);
 }
 
 static void deliver(struct sim *sim, struct event *event, bool cancelled);

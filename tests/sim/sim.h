@@ -70,6 +70,7 @@ struct sim {
 
     double loss;     /* the chance that a message is lost */
     double slowness; /* the chance that one takes long */
+    micros lag;      /* added to every message's time */
     double source_failure;
     micros load_time;                            /* the longest */
     micros cut_until[MOST_NODES][MOST_NODES];    /* nothing gets from the first to the second */

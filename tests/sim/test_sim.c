@@ -3,6 +3,7 @@
  *   test_sim              1,000 seeds
  *   test_sim COUNT        that many
  *   test_sim COUNT FIRST  from that seed on: `test_sim 1 SEED` plays a failure again */
+#include "base/bounds.h"
 #include "sim/sim.h"
 #include "unit/check.h"
 
@@ -195,6 +196,104 @@ TEST(a_write_that_waits_as_its_group_is_removed_is_told_so) {
     finish(sim);
 }
 
+struct bulk {
+    struct write write;
+    unsigned *outcomes;
+};
+
+static void bulk_done(struct task *task, struct turn *turn) {
+    (void)turn;
+    struct bulk *bulk = OWNER_OF(task, struct bulk, write.done);
+    bulk->outcomes[bulk->write.outcome.status]++;
+    answer_release(&bulk->write.outcome);
+    covey_names_destroy(bulk->write.unreached);
+    free(bulk);
+}
+
+/* Writes through the first node, unchecked, and counts the status in `outcomes`. */
+static void bulk_write(struct sim *sim, struct write like, micros timeout, unsigned *outcomes) {
+    struct node *node = &sim->nodes[0];
+    struct bulk *bulk = sim_allocate(sizeof *bulk);
+    struct turn turn;
+    node_begin(node, &turn);
+    bulk->outcomes = outcomes;
+    bulk->write = like;
+    bulk->write.done.run = bulk_done;
+    bulk->write.group = node->group;
+    bulk->write.ttl = TTL_OF_GROUP;
+    bulk->write.deadline = turn.now + timeout;
+    cluster_write(node->cluster, &turn, &bulk->write);
+    node_finish(node, &turn);
+}
+
+/* Sets a key of that node's `count` times, a millisecond apart. */
+static void bulk_sets(struct sim *sim, int owner, int count, size_t size, micros timeout,
+                      unsigned *outcomes) {
+    struct key_name name = key_name(key_of(sim, owner));
+    covey_bytes key = covey_text(name.text);
+    void *value = sim_allocate(size);
+    struct write set = {
+        .kind = WRITE_SET, .keys = &key, .key_count = 1, .value = bytes_of(value, size)};
+    for (int i = 0; i < count; i++) {
+        bulk_write(sim, set, timeout, outcomes);
+        sim_run(sim, MILLISECOND);
+    }
+    free(value);
+}
+
+static struct sim *roomy_cluster(int size) {
+    struct sim *sim = sim_new(1);
+    sim->policy.memory = 256 * MIB;
+    sim->policy.max_value = LIMIT_VALUE;
+    sim_add_nodes(sim, size);
+    sim_run(sim, SECOND);
+    return sim;
+}
+
+TEST(writes_that_time_out_do_not_pile_up_in_a_link) {
+    struct sim *sim = roomy_cluster(2);
+    unsigned outcomes[COVEY_DENIED + 1] = {0};
+    node_freeze(&sim->nodes[1], 500 * MILLISECOND);
+    bulk_sets(sim, 1, 100, MIB, MILLISECOND, outcomes);
+    sim_run(sim, 2 * SECOND);
+    assert_int_equal(sim->messages[PEER_WRITE], 64);
+    assert_int_equal(outcomes[COVEY_OVERLOADED], 100 - 64);
+    bulk_sets(sim, 1, 100, MIB, SECOND, outcomes);
+    sim_run(sim, SECOND);
+    assert_int_equal(outcomes[COVEY_OK], 100);
+    finish(sim);
+}
+
+TEST(a_link_that_is_hopelessly_behind_is_given_up) {
+    struct sim *sim = roomy_cluster(2);
+    unsigned outcomes[COVEY_DENIED + 1] = {0};
+    static const char long_key[LIMIT_KEY];
+    covey_bytes *keys = sim_allocate(LIMIT_KEYS * sizeof *keys);
+    for (size_t i = 0; i < LIMIT_KEYS; i++)
+        keys[i] = bytes_of(long_key, sizeof long_key);
+    struct write drop = {
+        .kind = WRITE_DELETE, .keys = keys, .key_count = LIMIT_KEYS, .is_echo = true};
+    node_freeze(&sim->nodes[1], 5 * SECOND);
+    bulk_sets(sim, 1, 2, 60 * MIB, MILLISECOND, outcomes);
+    sim_run(sim, DOWN_AFTER / 2); /* its promise ends, so it is sent every write */
+    for (int i = 0; i < 4; i++) {
+        assert_int_equal(cluster_health(sim->nodes[0].cluster).peers_down, 0);
+        bulk_write(sim, drop, SECOND, outcomes);
+        sim_run(sim, MILLISECOND);
+    }
+    free(keys);
+    assert_int_equal(cluster_health(sim->nodes[0].cluster).peers_down, 1);
+    finish(sim);
+}
+
+TEST(a_peer_whose_every_reply_is_late_is_down) {
+    struct sim *sim = calm_cluster(2);
+    for (; sim->lag < DOWN_AFTER; sim->lag += 50 * MILLISECOND) /* slowly, so it is never silent */
+        sim_run(sim, 500 * MILLISECOND);
+    assert_int_equal(cluster_health(sim->nodes[0].cluster).peers_down, 1);
+    finish(sim);
+}
+
 int main(int argc, char **argv) {
     struct seeds seeds = {argc > 1 ? strtoull(argv[1], NULL, 10) : 1000,
                           argc > 2 ? strtoull(argv[2], NULL, 10) : 1};
@@ -207,6 +306,9 @@ int main(int argc, char **argv) {
         cmocka_unit_test(a_node_that_was_struck_off_drops_everything_on_its_return),
         cmocka_unit_test(a_second_process_under_a_name_does_not_displace_the_first),
         cmocka_unit_test(a_write_that_waits_as_its_group_is_removed_is_told_so),
+        cmocka_unit_test(writes_that_time_out_do_not_pile_up_in_a_link),
+        cmocka_unit_test(a_link_that_is_hopelessly_behind_is_given_up),
+        cmocka_unit_test(a_peer_whose_every_reply_is_late_is_down),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
