@@ -39,6 +39,14 @@ void change_start(struct change *change) {
     change_hold(change);
 }
 
+void change_shed_value(struct change *change) {
+    size_t size = change->entry ? change->entry->value_size : 0;
+    change->size -= size;
+    change->cluster->write_bytes -= size;
+    covey_value_release(change->entry);
+    change->entry = NULL;
+}
+
 void change_fail(struct change *change, struct answer failure) {
     if (change->outcome.status == COVEY_OK)
         change->outcome = failure;

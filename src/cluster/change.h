@@ -51,6 +51,8 @@ struct part {
 struct change *change_new(struct cluster *cluster, const struct write *write, micros now);
 /* Makes the change the cluster's, and holds it. */
 void change_start(struct change *change);
+/* Lets go of a set's value once it is stored, so that waiting for peers takes little room. */
+void change_shed_value(struct change *change);
 /* The first failure stands. It takes over the answer. */
 void change_fail(struct change *change, struct answer failure);
 /* Answers the waiting write with what is known so far. */

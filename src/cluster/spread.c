@@ -165,6 +165,7 @@ void spread(struct part *part, struct turn *turn, bool may_skip) {
         drop_here(turn, change->group, part->keys, part->key_count, &effect);
     else if (!cache_set(turn, change->group, change->entry, change->ttl, &effect))
         change_fail(change, (struct answer){.status = COVEY_OVERLOADED});
+    change_shed_value(change);
     part->leased = effect.leased;
     part->arrivals = cluster->arrivals;
     if (!alone || effect.holders.failed)

@@ -31,6 +31,7 @@ struct peer {
     bool gone; /* down, and nothing listens at its endpoint */
     link_id wire;
     struct list calls;
+    size_t write_bytes; /* of the changes that wait for it as their owner */
     uint64_t bytes_sent;
     uint64_t bytes_gone; /* those of them that are known to have left this node */
     micros heard_at;     /* its last reply to a call that was still open */

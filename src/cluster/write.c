@@ -25,6 +25,7 @@ static void end_forward(struct peer_call *call, struct turn *turn, enum call_out
                         const struct reply *reply) {
     struct part *part = OWNER_OF(call, struct part, forward);
     struct change *change = part->change;
+    call->peer->write_bytes -= change->size;
     /* The set may lie in a frozen node's socket and be applied after later writes. So that node
      * is owed a delete. */
     if (how != CALL_ANSWERED && change->kind == WRITE_SET)
@@ -45,9 +46,17 @@ static void end_forward(struct peer_call *call, struct turn *turn, enum call_out
     part_end(part, turn);
 }
 
+/* The writes that wait for one owner may take only as much as they leave free: half of the budget
+ * for one that has stalled, a quarter for a second, and so on. */
+static bool has_room_for(const struct cluster *cluster, const struct peer *owner) {
+    return peer_backlog(owner) < BACKLOG_FULL &&
+           (owner->write_bytes == 0 ||
+            owner->write_bytes + cluster->write_bytes < MOST_WRITE_BYTES);
+}
+
 static void forward(struct part *part, struct turn *turn, struct peer *owner) {
     struct change *change = part->change;
-    if (peer_backlog(owner) >= BACKLOG_FULL) {
+    if (!has_room_for(change->cluster, owner)) {
         change_fail(change, answer_failure(COVEY_OVERLOADED,
                                            "too many writes are waiting for node %s", owner->name));
         part_end(part, turn);
@@ -56,6 +65,7 @@ static void forward(struct part *part, struct turn *turn, struct peer *owner) {
     bool is_set = change->kind == WRITE_SET;
     bool has_ttl = is_set && change->ttl != TTL_OF_GROUP;
     struct buffer frame = {0};
+    owner->write_bytes += change->size;
     part->forward.end = end_forward;
     peer_call_begin(change->cluster, &part->forward, owner, change->deadline.due, &frame,
                     PEER_WRITE, 3 + is_set + has_ttl);

@@ -294,6 +294,32 @@ TEST(a_peer_whose_every_reply_is_late_is_down) {
     finish(sim);
 }
 
+TEST(frozen_owners_leave_room_for_writes_to_others) {
+    struct sim *sim = roomy_cluster(4);
+    unsigned stuck[COVEY_DENIED + 1] = {0};
+    unsigned others[COVEY_DENIED + 1] = {0};
+    for (int owner = 1; owner <= 2; owner++) {
+        node_freeze(&sim->nodes[owner], SECOND);
+        bulk_sets(sim, owner, 100, MIB, 5 * SECOND, stuck);
+    }
+    bulk_sets(sim, 0, 1, MIB, 5 * SECOND, others);
+    bulk_sets(sim, 3, 1, MIB, 5 * SECOND, others);
+    sim_run(sim, 10 * MILLISECOND);
+    assert_int_equal(others[COVEY_OK], 2);
+    finish(sim);
+}
+
+TEST(sets_that_are_stored_and_wait_for_a_frozen_peer_take_little_room) {
+    struct sim *sim = roomy_cluster(2);
+    unsigned outcomes[COVEY_DENIED + 1] = {0};
+    node_freeze(&sim->nodes[1], 5 * SECOND);
+    sim_run(sim, DOWN_AFTER / 2);
+    bulk_sets(sim, 0, 150, MIB, 5 * SECOND, outcomes);
+    sim_run(sim, DOWN_AFTER);
+    assert_int_equal(outcomes[COVEY_OK], 150);
+    finish(sim);
+}
+
 int main(int argc, char **argv) {
     struct seeds seeds = {argc > 1 ? strtoull(argv[1], NULL, 10) : 1000,
                           argc > 2 ? strtoull(argv[2], NULL, 10) : 1};
@@ -309,6 +335,8 @@ int main(int argc, char **argv) {
         cmocka_unit_test(writes_that_time_out_do_not_pile_up_in_a_link),
         cmocka_unit_test(a_link_that_is_hopelessly_behind_is_given_up),
         cmocka_unit_test(a_peer_whose_every_reply_is_late_is_down),
+        cmocka_unit_test(frozen_owners_leave_room_for_writes_to_others),
+        cmocka_unit_test(sets_that_are_stored_and_wait_for_a_frozen_peer_take_little_room),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
