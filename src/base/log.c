@@ -17,3 +17,18 @@ void log_line(const struct log *log, covey_log_level level, const char *format, 
     }
     log->write(log->context, level, line);
 }
+
+/* Each line is kept as a byte for its level, its text and a NUL. */
+void log_keep(void *lines, covey_log_level level, const char *line) {
+    size_t size = strlen(line) + 1;
+    if (buffer_reserve(lines, 1 + size)) {
+        buffer_append(lines, &(char){(char)level}, 1);
+        buffer_append(lines, line, size);
+    }
+}
+
+void log_replay(const struct log *log, struct buffer *lines) {
+    for (size_t at = 0; at < lines->size; at += 2 + strlen(lines->data + at + 1))
+        log_line(log, (covey_log_level)lines->data[at], "%s", lines->data + at + 1);
+    buffer_free(lines);
+}

@@ -2,6 +2,7 @@
 #ifndef COVEY_BASE_LOG_H
 #define COVEY_BASE_LOG_H
 
+#include "base/buffer.h"
 #include "base/status.h"
 
 #include <stdatomic.h>
@@ -20,6 +21,11 @@ static inline bool log_wants(const struct log *log, covey_log_level level) {
 /* Control characters become spaces, so no argument can forge a line. Pass keys through quote(). */
 PRINTF_LIKE(3, 4)
 void log_line(const struct log *log, covey_log_level level, const char *format, ...);
+
+/* For lines that are made under a lock. log_keep is a logger whose context is a buffer; log_replay
+ * passes on the lines that are wanted, once the lock is released, and frees the buffer. */
+void log_keep(void *lines, covey_log_level level, const char *line);
+void log_replay(const struct log *log, struct buffer *lines);
 
 /* These evaluate their arguments only if the line is wanted. */
 #define LOG_AT(log, level, ...)                                                                    \

@@ -3,24 +3,11 @@
 #include "cli/cli.h"
 
 #include "base/log.h"
+#include "cli/log_queue.h"
 
 #include <signal.h>
-#include <stdio.h>
 #include <sys/resource.h>
-#include <time.h>
 #include <unistd.h>
-
-static void log_to_stderr(void *context, covey_log_level level, const char *line) {
-    static const char *const levels[] = {"error", "warning", "info", "debug"};
-    (void)context;
-    struct timespec now;
-    clock_gettime(CLOCK_REALTIME, &now);
-    struct tm utc;
-    char second[32] = "";
-    if (gmtime_r(&now.tv_sec, &utc))
-        strftime(second, sizeof second, "%Y-%m-%dT%H:%M:%S", &utc);
-    fprintf(stderr, "%s.%03ldZ %-7s %s\n", second, now.tv_nsec / 1000000, levels[level], line);
-}
 
 /* Every connection takes a descriptor, and the usual soft limit is 1024. */
 static void raise_descriptor_limit(void) {
@@ -31,19 +18,19 @@ static void raise_descriptor_limit(void) {
     }
 }
 
-static covey_status load(const struct invocation *invocation, covey_config **config,
-                         covey_error *error) {
+static covey_status load(const struct invocation *invocation, struct log_queue *queue,
+                         covey_config **config, covey_error *error) {
     covey_status status = node_config_load(invocation, config, error);
     if (status == COVEY_OK)
-        covey_config_set_logger(*config, log_to_stderr, NULL);
+        covey_config_set_logger(*config, log_queue_put, queue);
     return status;
 }
 
-static void reload(const struct invocation *invocation, covey_node *node) {
-    const struct log log = {.write = log_to_stderr, .level = COVEY_LOG_INFO};
+static void reload(const struct invocation *invocation, struct log_queue *queue, covey_node *node) {
+    const struct log log = {log_queue_put, queue, COVEY_LOG_INFO};
     covey_config *config;
     covey_error error;
-    if (load(invocation, &config, &error) == COVEY_OK &&
+    if (load(invocation, queue, &config, &error) == COVEY_OK &&
         covey_node_reload(node, config, &error) == COVEY_OK)
         LOG_NOTE(&log, "reloaded");
     else
@@ -76,16 +63,23 @@ static enum exit_code run(const struct invocation *invocation) {
     covey_config *config;
     covey_node *node;
     covey_error error;
-    if (load(invocation, &config, &error) != COVEY_OK ||
-        covey_node_start(config, node_config_name(invocation), &node, &error) != COVEY_OK)
+    struct log_queue *queue = log_queue_new();
+    if (!queue)
+        return report_failure(invocation,
+                              &(covey_error){COVEY_UNAVAILABLE, "cannot start the log's thread"});
+    if (load(invocation, queue, &config, &error) != COVEY_OK ||
+        covey_node_start(config, node_config_name(invocation), &node, &error) != COVEY_OK) {
+        log_queue_destroy(queue);
         return report_failure(invocation, &error);
+    }
 
     int number;
     while (sigwait(&awaited, &number) == 0 && number == SIGHUP)
-        reload(invocation, node);
+        reload(invocation, queue, node);
     exit_on_next(&ending);
     covey_node_leave(node);
     covey_node_stop(node);
+    log_queue_destroy(queue);
     return EXIT_DONE;
 }
 

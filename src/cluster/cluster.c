@@ -26,7 +26,8 @@ struct cluster *cluster_new(struct cache *cache, const struct transport *transpo
     list_init(&cluster->held_parts);
     cluster->cache = cache;
     cluster->transport = *transport;
-    cluster->log = log;
+    cluster->log = (struct log){log_keep, &cluster->lines, COVEY_LOG_INFO};
+    cluster->host_log = log;
     cluster->incarnation = random_next(&seed) | 1;
     cluster->gave_at = cluster->foreign_at = -NEVER;
     cluster->views[0].tenure = KEEP_PROMISED;
@@ -89,7 +90,10 @@ void cluster_settle(struct cluster *cluster, struct turn *turn) {
 
 void cluster_unlock(struct cluster *cluster, struct turn *turn) {
     cluster_settle(cluster, turn);
+    struct buffer lines = cluster->lines;
+    cluster->lines = (struct buffer){0};
     pthread_mutex_unlock(&cluster->lock);
+    log_replay(cluster->host_log, &lines);
 }
 
 void cluster_tick(struct cluster *cluster, struct turn *turn) {

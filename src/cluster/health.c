@@ -22,9 +22,9 @@ void peer_set_down(struct cluster *cluster, struct turn *turn, struct peer *peer
     if (!is_reachable(peer))
         return;
     if (peer->leaving)
-        LOG_NOTE(cluster->log, "node %s has left", peer->name);
+        LOG_NOTE(&cluster->log, "node %s has left", peer->name);
     else
-        LOG_WARN(cluster->log, "node %s is down: %s", peer->name, why);
+        LOG_WARN(&cluster->log, "node %s is down: %s", peer->name, why);
     peer->state = PEER_DOWN;
     peer->its_promise_until = 0;
     cluster->news = true;
@@ -47,7 +47,7 @@ static void set_returning(struct cluster *cluster, struct turn *turn, struct pee
 static void set_up(struct cluster *cluster, struct peer *peer) {
     peer->state = PEER_UP;
     cluster->news = true;
-    LOG_NOTE(cluster->log, "node %s is up", peer->name);
+    LOG_NOTE(&cluster->log, "node %s is up", peer->name);
 }
 
 void peer_set_heard(struct cluster *cluster, struct turn *turn, struct peer *peer) {
@@ -105,7 +105,7 @@ bool peer_observe(struct cluster *cluster, struct turn *turn, struct peer *peer,
     if (sender->incarnation != peer->incarnation)
         meet_new_run(cluster, turn, peer, sender);
     if (sender->pairing > peer->pairing) {
-        LOG_WARN(cluster->log,
+        LOG_WARN(&cluster->log,
                  "node %s had given this node up and kept no record of the writes "
                  "that it missed: dropping all entries",
                  peer->name);
@@ -182,7 +182,7 @@ void health_tick(struct cluster *cluster, struct turn *turn) {
         if (was_frozen) /* the silence was this node's own */
             peer->heard_at = turn->now;
         if (should_forget(cluster, peer, turn->now)) {
-            LOG_NOTE(cluster->log, "node %s is not a member and is down: forgetting it",
+            LOG_NOTE(&cluster->log, "node %s is not a member and is down: forgetting it",
                      peer->name);
             peer_hang_up(cluster, turn, peer);
             peer_forget(cluster, peer);

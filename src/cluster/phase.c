@@ -147,9 +147,10 @@ static bool may_hand_over(const struct cluster *cluster, micros now) {
 static void finish_handing(struct cluster *cluster, struct turn *turn, bool in_time) {
     sweep_abandon(cluster);
     if (!in_time)
-        LOG_WARN(cluster->log, "the hand-off did not finish within handoff_time");
+        LOG_WARN(&cluster->log, "the hand-off did not finish within handoff_time");
     if (cluster->sweep.handed)
-        LOG_NOTE(cluster->log, "handed %" PRIu64 " entries to their owners", cluster->sweep.handed);
+        LOG_NOTE(&cluster->log, "handed %" PRIu64 " entries to their owners",
+                 cluster->sweep.handed);
     cluster->sweep.handed = 0;
     if (cluster->leaving) {
         cluster->left = true;

@@ -47,12 +47,12 @@ static void put_status(struct cluster *cluster, const struct peer *to, struct bu
 static void log_agreement(struct cluster *cluster, struct peer *peer) {
     bool differs = !peer_agrees(cluster, peer) && !peer->leaving && peer->digest != 0;
     if (differs && !peer->disagreement_logged)
-        LOG_WARN(cluster->log,
+        LOG_WARN(&cluster->log,
                  "node %s has a different member list; until the lists agree, "
                  "every write goes to every node",
                  peer->name);
     else if (peer_agrees(cluster, peer) && peer->disagreement_logged)
-        LOG_NOTE(cluster->log, "node %s has the same member list again", peer->name);
+        LOG_NOTE(&cluster->log, "node %s has the same member list again", peer->name);
     peer->disagreement_logged = differs;
 }
 
@@ -67,7 +67,7 @@ static void take_status(struct cluster *cluster, struct peer *peer, const msgpac
     bool holding = read_flag(read_field(fields, "holding"));
     const msgpack_object *owes = read_field(fields, "owes");
     if (leaving && !peer->leaving)
-        LOG_NOTE(cluster->log, "node %s is leaving", peer->name);
+        LOG_NOTE(&cluster->log, "node %s is leaving", peer->name);
     cluster->news |= digest != peer->digest || leaving != peer->leaving ||
                      holding != peer->holding || peer->owes || read_length(owes) > 0;
     peer->status_serial = serial;
@@ -85,7 +85,7 @@ static void complain(struct cluster *cluster, struct turn *turn, struct peer *pe
                      const char *what, covey_bytes detail) {
     if (turn->now >= peer->complained_at + COMPLAINT_INTERVAL) {
         peer->complained_at = turn->now;
-        LOG_WARN(cluster->log, "node %s at %s %s %s", peer->name, peer->endpoint, what,
+        LOG_WARN(&cluster->log, "node %s at %s %s %s", peer->name, peer->endpoint, what,
                  quote(detail).text);
     }
     peer_set_down(cluster, turn, peer, "it does not accept pings");

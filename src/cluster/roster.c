@@ -117,7 +117,7 @@ static void adopt(struct cluster *cluster, struct turn *turn, struct placement *
         placement_release(cluster->former);
         cluster->former = old;
         if (old)
-            LOG_NOTE(cluster->log, "the member list has changed: %zu nodes", placement->count);
+            LOG_NOTE(&cluster->log, "the member list has changed: %zu nodes", placement->count);
     }
     LIST_EACH (at, &cluster->peers) {
         struct peer *peer = PEER_AT(at);

@@ -86,7 +86,9 @@ struct cluster {
     pthread_mutex_t lock;
     struct cache *cache;
     struct transport transport;
-    const struct log *log;
+    struct log log; /* into `lines`, which cluster_unlock passes on to `host_log` */
+    struct buffer lines;
+    const struct log *host_log;
     struct cluster_settings settings;
     char *name;
     char *endpoint;

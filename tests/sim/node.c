@@ -1,6 +1,8 @@
 /* A simulated node: the real cache and cluster, each with a clock of its own. */
 #include "sim/sim.h"
 
+#include "cluster/state.h"
+
 #include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -10,6 +12,10 @@ enum { STRIPES = 2 };
 static void log_to_trace(void *context, covey_log_level level, const char *line) {
     (void)level;
     struct node *node = context;
+    if (pthread_mutex_trylock(&node->cluster->lock) == 0)
+        pthread_mutex_unlock(&node->cluster->lock);
+    else
+        sim_fail(node->sim, ANY_KEY, "%s logs under the cluster's lock: %s", node->name, line);
     node->sim->changed_at = node->sim->now;
     sim_trace(node->sim, ANY_KEY, "%s logs: %s", node->name, line);
 }

@@ -116,7 +116,7 @@ TEST(a_stand_in_keeps_nothing_while_the_owner_may_rely_on_its_promise) {
     struct sim *sim = calm_cluster(2);
     sim->troubled_until = sim->now + 5 * SECOND;
     network_break(&sim->nodes[0], &sim->nodes[1]);
-    while (cluster_health(sim->nodes[0].cluster).peers_down == 0)
+    while (!sim->failed && cluster_health(sim->nodes[0].cluster).peers_down == 0)
         sim_run(sim, 10);
     sim->barred_until[0][1] = sim->troubled_until;
     read_all(sim, 0);

@@ -1,0 +1,20 @@
+/* The log of `covey serve`. A thread of its own writes it to standard error, so a reader that has
+ * stalled holds up nothing else. Past a bound, lines are dropped, and the log says how many. */
+#ifndef COVEY_CLI_LOG_QUEUE_H
+#define COVEY_CLI_LOG_QUEUE_H
+
+#include <covey/types.h>
+
+struct log_queue;
+
+/* NULL when out of memory, descriptors or threads. */
+struct log_queue *log_queue_new(void);
+
+/* A covey_logger whose context is the queue. */
+void log_queue_put(void *context, covey_log_level level, const char *line);
+
+/* Writes what is left. If that takes five seconds it gives up, and leaves the thread and the queue
+ * to the end of the process. */
+void log_queue_destroy(struct log_queue *queue);
+
+#endif

@@ -1,0 +1,41 @@
+"""A log that nobody reads holds up nothing."""
+
+import re
+import signal
+import subprocess
+
+import pytest
+from helpers import GROUP, PATIENCE
+
+KEYS = 30_000
+
+
+@pytest.fixture
+def stalled(make_cluster, binary, cleanup, dial):
+    """The process of a node that has logged KEYS gets into a pipe that nobody has read."""
+    node = make_cluster({GROUP: {}}, 1, log="debug")["a"]
+    node.write_config()
+    command = [binary, "serve", node.config_path]
+    process = cleanup.enter_context(subprocess.Popen(command, stderr=subprocess.PIPE, text=True))
+    cleanup.callback(process.kill)
+    client = dial(node, rcvtimeo=20_000)
+    for first in range(0, KEYS, 1000):
+        assert client.call("mget", GROUP, list(range(first, first + 1000)))[0] == "ok"
+    return process
+
+
+def test_every_line_is_written_by_the_exit_or_counted_as_dropped(stalled):
+    stalled.send_signal(signal.SIGTERM)
+    log = stalled.communicate(timeout=PATIENCE)[1]
+
+    dropped = sum(map(int, re.findall(r"warning (\d+) log lines were dropped", log)))
+    assert dropped > 0
+    # The lines that say that it is leaving and has stopped may be among the dropped.
+    assert KEYS <= log.count(f" get {GROUP} ") + dropped <= KEYS + 2
+    assert stalled.returncode == 0
+
+
+def test_a_node_exits_though_its_log_is_never_read(stalled):
+    stalled.send_signal(signal.SIGTERM)
+
+    assert stalled.wait(PATIENCE) == 0
