@@ -119,9 +119,12 @@ TEST(a_stand_in_keeps_nothing_while_the_owner_may_rely_on_its_promise) {
     while (!sim->failed && cluster_health(sim->nodes[0].cluster).peers_down == 0)
         sim_run(sim, 10);
     sim->barred_until[0][1] = sim->troubled_until;
+    /* The reply to a ping of the owner's would withdraw the promise. */
+    sim->barred_until[1][0] = sim->now + 400 * MILLISECOND;
     read_all(sim, 0);
     write_all(sim, 1);
     assert_true(sim->clean_writes > 0);
+    assert_int_equal(sim->messages[PEER_DROP], 0);
     read_all(sim, 0);
     sim_run(sim, 5 * SECOND);
     finish(sim);
