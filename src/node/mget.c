@@ -104,7 +104,8 @@ static void gap_filled(struct task *task, struct turn *turn) {
     if (mget->open > 1 && mget->reply_size + item_size(&read->answer) <= LIMIT_REPLY)
         pin(mget, read);
     /* Past the limit the reply is lost anyway, so the values need not be held. */
-    if ((mget->reply_size += item_size(&read->answer)) > LIMIT_REPLY)
+    size_t size = item_size(&read->answer);
+    if (atomic_fetch_add(&mget->reply_size, size) + size > LIMIT_REPLY)
         answer_release(&read->answer);
     if (--mget->open == 0)
         finish(mget);
