@@ -6,6 +6,7 @@ option(COVEY_TESTS "Build the tests" ${covey_is_top_level})
 option(COVEY_WITH_CURL "Build with libcurl, for the http source and etcd discovery" ON)
 option(COVEY_WITH_POSTGRES "Build the postgres source, with libpq" ON)
 option(COVEY_WITH_MYSQL "Build the mysql source, with MariaDB Connector/C" ON)
+option(COVEY_WITH_JEMALLOC "Link the program, not the library, with jemalloc" ON)
 option(COVEY_WERROR "Treat warnings as errors" OFF)
 set(COVEY_SANITIZE "" CACHE STRING "Sanitizers to build with, such as address,undefined or thread")
 
@@ -77,9 +78,16 @@ if(NOT COVEY_SANITIZE) # Clang leaves a sanitizer's functions for the program to
   target_link_options(covey_shared PRIVATE LINKER:--no-undefined)
 endif()
 
+# A sanitizer brings its own allocator.
+add_library(covey_allocator INTERFACE)
+if(COVEY_WITH_JEMALLOC AND NOT COVEY_SANITIZE)
+  pkg_check_modules(COVEY_JEMALLOC REQUIRED IMPORTED_TARGET jemalloc)
+  target_link_libraries(covey_allocator INTERFACE PkgConfig::COVEY_JEMALLOC)
+endif()
+
 add_executable(covey_cli ${cli_sources})
 set_target_properties(covey_cli PROPERTIES OUTPUT_NAME covey)
-target_link_libraries(covey_cli PRIVATE covey_core)
+target_link_libraries(covey_cli PRIVATE covey_allocator covey_core)
 
 if(COVEY_TESTS)
   enable_testing()

@@ -5,6 +5,7 @@
 #include "base/units.h"
 
 #include <ctype.h>
+#include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
 
@@ -17,6 +18,17 @@ static const struct {
     [FLAG_OWN_ENDPOINT] = {"--endpoint", "E", "with discovery: where the others reach this node"},
     [FLAG_META] = {"--meta", NULL, "also show each key's owner, way and lifetime"},
     [FLAG_TTL] = {"--ttl", "TIME", "the value's lifetime, such as 90s (default: the group's)"},
+    [FLAG_CONNECTIONS] = {"--connections", "N", "how many connections (default: 8)"},
+    [FLAG_DEPTH] = {"--depth", "N", "requests in flight on each (default: 1)"},
+    [FLAG_BATCH] = {"--batch", "N", "keys in each read (default: 1)"},
+    [FLAG_DURATION] = {"--duration", "TIME", "how long to run (default: 10s, or the whole trace)"},
+    [FLAG_KEYS] = {"--keys", "N", "how many different keys (default: 100000)"},
+    [FLAG_ZIPF] = {"--zipf", "S", "favour some keys, with an exponent such as 0.99"},
+    [FLAG_TRACE] = {"--trace", "FILE", "take the keys from a file, or -, with one on each line"},
+    [FLAG_BINARY] = {"--binary", NULL, "the trace is big-endian 32-bit numbers"},
+    [FLAG_FILL] = {"--fill", NULL, "set every key first; with a trace, each one that is missed"},
+    [FLAG_WRITES] = {"--writes", "SHARE", "the share of requests that are sets, such as 10%"},
+    [FLAG_VALUE_SIZE] = {"--value-size", "SIZE", "of the values that are set (default: 100)"},
     [FLAG_ENDPOINT] = {"--endpoint", "E[,E...]",
                        "nodes to ask (default: $COVEY_ENDPOINT, or tcp://127.0.0.1:7001)"},
     [FLAG_TIMEOUT] = {"--timeout", "TIME", "how long to wait, such as 500ms (default: 5s)"},
@@ -98,14 +110,28 @@ covey_status arguments_parse(struct invocation *invocation, char **arguments, si
     return COVEY_OK;
 }
 
+covey_status flag_refuse(const struct invocation *invocation, enum flag flag, const char *expected,
+                         covey_error *error) {
+    return FAIL(error, COVEY_BAD_REQUEST, "%s takes %s, and not %s", flags[flag].name, expected,
+                quote(covey_text(invocation->flags[flag])).text);
+}
+
+covey_status flag_count(const struct invocation *invocation, enum flag flag, uint64_t most,
+                        uint64_t *count, covey_error *error) {
+    const char *text = invocation->flags[flag];
+    if (!text || (units_read_count(text, count) && *count >= 1 && *count <= most))
+        return COVEY_OK;
+    char expected[64];
+    snprintf(expected, sizeof expected, "a whole number from 1 to %" PRIu64, most);
+    return flag_refuse(invocation, flag, expected, error);
+}
+
 covey_status flag_milliseconds(const struct invocation *invocation, enum flag flag, uint64_t *ms,
                                covey_error *error) {
     const char *text = invocation->flags[flag];
     micros duration = 0;
     if (text && (!units_read_duration(text, &duration) || duration < MILLISECOND))
-        return FAIL(error, COVEY_BAD_REQUEST,
-                    "%s takes a time from 1ms up, such as 500ms, 90s or 5m, and not %s",
-                    flags[flag].name, quote(covey_text(text)).text);
+        return flag_refuse(invocation, flag, "a time from 1ms up, such as 500ms, 90s or 5m", error);
     *ms = (uint64_t)(duration / MILLISECOND);
     return COVEY_OK;
 }

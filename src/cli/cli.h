@@ -21,6 +21,17 @@ enum flag {
     FLAG_OWN_ENDPOINT,
     FLAG_META,
     FLAG_TTL,
+    FLAG_CONNECTIONS,
+    FLAG_DEPTH,
+    FLAG_BATCH,
+    FLAG_DURATION,
+    FLAG_KEYS,
+    FLAG_ZIPF,
+    FLAG_TRACE,
+    FLAG_BINARY,
+    FLAG_FILL,
+    FLAG_WRITES,
+    FLAG_VALUE_SIZE,
     FLAG_ENDPOINT,
     FLAG_TIMEOUT,
     FLAG_JSON,
@@ -51,6 +62,7 @@ struct command {
     enum exit_code (*run)(const struct invocation *invocation);
 };
 
+extern const struct command bench_command;
 extern const struct command check_command;
 extern const struct command cluster_command;
 extern const struct command delete_command;
@@ -68,6 +80,12 @@ covey_status arguments_parse(struct invocation *invocation, char **arguments, si
 /* Whether `argument` is a flag whose value is the next argument. */
 bool argument_wants_value(const char *argument);
 void print_flags(unsigned wanted);
+/* Says that the flag takes `expected`, and gives COVEY_BAD_REQUEST. */
+covey_status flag_refuse(const struct invocation *invocation, enum flag flag, const char *expected,
+                         covey_error *error);
+/* Reads a flag's number, from 1 to `most`. Without the flag, `*count` stays as it is. */
+covey_status flag_count(const struct invocation *invocation, enum flag flag, uint64_t most,
+                        uint64_t *count, covey_error *error);
 /* Reads a flag's duration, of at least a millisecond. Without the flag, `*ms` is 0. */
 covey_status flag_milliseconds(const struct invocation *invocation, enum flag flag, uint64_t *ms,
                                covey_error *error);

@@ -5,12 +5,13 @@
 
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/resource.h>
 
 #define DEFAULT_ENDPOINT "tcp://127.0.0.1:7001"
 
 static const struct command *const commands[] = {
-    &serve_command,  &check_command, &get_command,   &set_command,
-    &delete_command, &flush_command, &stats_command, &cluster_command,
+    &serve_command, &check_command, &get_command,     &set_command,   &delete_command,
+    &flush_command, &stats_command, &cluster_command, &bench_command,
 };
 
 static void print_overview(FILE *to) {
@@ -121,7 +122,17 @@ static enum exit_code dispatch(char **arguments, size_t count) {
     return EXIT_DONE;
 }
 
+/* Every connection takes a descriptor, and the usual soft limit is 1024. */
+static void raise_descriptor_limit(void) {
+    struct rlimit limit;
+    if (getrlimit(RLIMIT_NOFILE, &limit) == 0) {
+        limit.rlim_cur = limit.rlim_max;
+        setrlimit(RLIMIT_NOFILE, &limit);
+    }
+}
+
 int main(int argc, char **argv) {
+    raise_descriptor_limit();
     enum exit_code code = dispatch(argv + 1, argc > 0 ? (size_t)argc - 1 : 0);
     if (fflush(stdout) != 0 || ferror(stdout)) {
         complain("cannot write the output: %m");

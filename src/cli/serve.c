@@ -6,17 +6,7 @@
 #include "cli/log_queue.h"
 
 #include <signal.h>
-#include <sys/resource.h>
 #include <unistd.h>
-
-/* Every connection takes a descriptor, and the usual soft limit is 1024. */
-static void raise_descriptor_limit(void) {
-    struct rlimit limit;
-    if (getrlimit(RLIMIT_NOFILE, &limit) == 0) {
-        limit.rlim_cur = limit.rlim_max;
-        setrlimit(RLIMIT_NOFILE, &limit);
-    }
-}
 
 static covey_status load(const struct invocation *invocation, struct log_queue *queue,
                          covey_config **config, covey_error *error) {
@@ -58,7 +48,6 @@ static enum exit_code run(const struct invocation *invocation) {
     sigaddset(&awaited, SIGHUP);
     pthread_sigmask(SIG_BLOCK, &awaited, NULL);
     signal(SIGPIPE, SIG_IGN);
-    raise_descriptor_limit();
 
     covey_config *config;
     covey_node *node;

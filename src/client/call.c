@@ -9,7 +9,6 @@
 
 #include "base/bounds.h"
 #include "base/units.h"
-#include "wire/channel.h"
 #include "wire/endpoint.h"
 
 #include <errno.h>
@@ -22,6 +21,8 @@
 #define TRUSTED_FOR (100 * MILLISECOND)
 #define LARGEST_REQUEST (LIMIT_FRAME - KIB)
 #define LARGEST_KEPT_BUFFER MIB
+
+enum { MOST_SOCKETS = 32768 };
 
 struct server {
     const char *endpoint;
@@ -105,6 +106,15 @@ void covey_client_close(covey_client *client) {
 void covey_client_set_timeout(covey_client *client, uint32_t timeout_ms) {
     client->timeout =
         timeout_ms ? LESSER(micros_from_ms(timeout_ms), LIMIT_TIMEOUT) : DEFAULT_TIMEOUT;
+}
+
+covey_status call_connect(covey_client *client, size_t index, struct channel *channel,
+                          covey_error *error) {
+    zmq_ctx_set(client->zmq, ZMQ_MAX_SOCKETS, MOST_SOCKETS); /* counts until the first is made */
+    const char *endpoint = client->servers[index % client->server_count].endpoint;
+    covey_status status =
+        channel_connect(channel, client->zmq, endpoint, clock_now() + client->timeout, -1, error);
+    return status == COVEY_OK ? status : FAIL(error, status, "%s %s", endpoint, error->message);
 }
 
 bool covey_client_outcome_unknown(const covey_client *client) {

@@ -3,6 +3,7 @@
 #ifndef COVEY_CLIENT_CALL_H
 #define COVEY_CLIENT_CALL_H
 
+#include "wire/channel.h"
 #include "wire/reply.h"
 
 #include <covey/client.h>
@@ -28,6 +29,11 @@ covey_status call_send(covey_client *client, const msgpack_object **result, cove
 
 /* Frees the reply, which may be large, and returns `status`. */
 covey_status call_end(covey_client *client, covey_status status);
+
+/* Connects a channel of the caller's own to the client's endpoints, taken in turn by `index`. It
+ * must be closed before the client is. */
+covey_status call_connect(covey_client *client, size_t index, struct channel *channel,
+                          covey_error *error);
 
 /* The failure of a call whose result does not have the shape that the protocol gives it. */
 covey_status call_fail_malformed(covey_client *client, covey_error *error);

@@ -1,4 +1,4 @@
-"""The files in conf/ do what their comments say. The others are run by the tests of their subjects."""
+"""The files in conf/ do what their comments say. Other tests run those that need a server."""
 
 import re
 import sqlite3

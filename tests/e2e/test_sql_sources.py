@@ -131,7 +131,7 @@ def test_concurrency_bounds_the_queries_and_a_stop_does_not_wait_for_them(databa
 def test_a_query_cannot_write(database, serve):
     database.sql("CREATE SEQUENCE s")
     name = "'s'" if database.type == "postgres" else "s"
-    with pytest.raises((covey.SourceError, covey.testing.ClusterError), match="(?i)read.only"):
+    with pytest.raises((covey.SourceError, covey.testing.ClusterError), match=r"(?i)read.only"):
         serve(f"SELECT nextval({name}) FROM scores WHERE name = ?").client.get(GROUP, "Tom")
 
 

@@ -16,6 +16,7 @@ build_packages=(
     'libsqlite3-dev have_library sqlite3'
     'libpq-dev have_library libpq'
     'libmariadb-dev have_library libmariadb'
+    'libjemalloc-dev have_library jemalloc'
     'libcjson-dev have_library libcjson'
     'libcmocka-dev have_library cmocka'
 )
@@ -36,6 +37,12 @@ test_packages=(
     'npm have npm'
     'default-jdk-headless have javac'
     'maven have mvn'
+)
+bench_packages=(
+    'memcached have memcached'
+    'redis-server have redis-server'
+    'golang-go have go'
+    'golang-github-golang-groupcache-dev test -d /usr/share/gocode/src/github.com/golang/groupcache'
 )
 lint_packages=(
     'clang-format have clang-format'

@@ -1,0 +1,114 @@
+/* Covey inside a program, with a getter that makes values up, as groupcache/main.go has it.
+ *
+ *   embedded serve FILE NODE       runs a node of that config until it is killed
+ *   embedded hits THREADS MS       reads 100,000 cached keys in-process
+ *   embedded grow ENTRIES          sets that many keys, and finds the longest that one took */
+#include "base/random.h"
+#include "base/thread.h"
+
+#include <covey/covey.h>
+#include <err.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+enum { KEYS = 100000, KEY_SIZE = 16, MOST_THREADS = 64 };
+
+static const char value[100];
+
+struct reading {
+    covey_node *node;
+    const char (*keys)[KEY_SIZE + 1];
+    micros end;
+    pthread_t thread;
+    uint64_t count;
+};
+
+static void make_up(void *context, covey_bytes key, covey_load *load) {
+    (void)context, (void)key;
+    covey_load_give(load, (covey_bytes){value, sizeof value});
+}
+
+static covey_node *start(const char *file, const char *name) {
+    covey_config *config;
+    covey_node *node;
+    covey_error error;
+    if ((file ? covey_config_load(file, &config, &error)
+              : covey_config_parse(covey_text("groups: {bench: {memory: 8GiB}}"), &config,
+                                   &error)) ||
+        covey_config_set_getter(config, "bench", make_up, NULL, 0, &error) ||
+        covey_node_start(config, name, &node, &error))
+        errx(1, "%s", error.message);
+    return node;
+}
+
+static void get(covey_node *node, const char *key) {
+    covey_value *found;
+    if (covey_node_get(node, "bench", (covey_bytes){key, KEY_SIZE}, 0, &found, NULL) != COVEY_OK ||
+        covey_value_size(found) != sizeof value)
+        errx(1, "a get has failed");
+    covey_value_release(found);
+}
+
+static void *read_on(void *argument) {
+    struct reading *reading = argument;
+    uint64_t random = random_seed();
+    uint64_t count = 0;
+    for (; count % 1024 || clock_now() < reading->end; count++)
+        get(reading->node, reading->keys[random_next(&random) % KEYS]);
+    reading->count = count;
+    return NULL;
+}
+
+static void hit(size_t threads, micros duration) {
+    static char keys[KEYS][KEY_SIZE + 1];
+    struct reading readings[MOST_THREADS];
+    covey_node *node = start(NULL, NULL);
+    for (int i = 0; i < KEYS; i++) {
+        snprintf(keys[i], sizeof keys[i], "k%015d", i);
+        get(node, keys[i]);
+    }
+    micros began = clock_now();
+    uint64_t count = 0;
+    for (size_t i = 0; i < threads; i++) {
+        readings[i] = (struct reading){.node = node, .keys = keys, .end = began + duration};
+        if (!thread_start(&readings[i].thread, "reader", read_on, &readings[i]))
+            errx(1, "cannot start a thread");
+    }
+    for (size_t i = 0; i < threads; i++) {
+        pthread_join(readings[i].thread, NULL);
+        count += readings[i].count;
+    }
+    printf("{\"keys\": %" PRIu64 ", \"us\": %" PRId64 "}\n", count, clock_now() - began);
+}
+
+static void grow(unsigned entries) {
+    covey_node *node = start(NULL, NULL);
+    micros longest = 0;
+    for (unsigned i = 0; i < entries; i++) {
+        char key[KEY_SIZE + 1];
+        snprintf(key, sizeof key, "k%015u", i);
+        micros began = clock_now();
+        if (covey_node_set(node, "bench", covey_text(key), (covey_bytes){value, sizeof value}, 0, 0,
+                           NULL, NULL) != COVEY_OK)
+            errx(1, "a set has failed");
+        micros took = clock_now() - began;
+        longest = took > longest ? took : longest;
+    }
+    printf("{\"longest_us\": %" PRId64 "}\n", longest);
+}
+
+int main(int argc, char **argv) {
+    unsigned long count = argc > 2 ? strtoul(argv[2], NULL, 10) : 0;
+    if (argc == 4 && strcmp(argv[1], "serve") == 0 && start(argv[2], argv[3]))
+        pause();
+    else if (argc == 4 && strcmp(argv[1], "hits") == 0 && count <= MOST_THREADS)
+        hit(count, micros_from_ms(strtoul(argv[3], NULL, 10)));
+    else if (argc == 3 && strcmp(argv[1], "grow") == 0)
+        grow((unsigned)count);
+    else
+        errx(2, "see the top of embedded.c for the arguments");
+    return 0;
+}

@@ -1,0 +1,229 @@
+"""What is measured. Each scene yields rows, and runs its contenders in turn within every round."""
+
+import contextlib
+import itertools
+import lzma
+import random
+import statistics
+import struct
+import subprocess
+import time
+from collections import OrderedDict, defaultdict
+from dataclasses import dataclass
+
+from contenders import (
+    BUILD,
+    Covey,
+    CoveyWithGetter,
+    Floor,
+    Groupcache,
+    Memcached,
+    MemcachedWithTwoThreads,
+    Redis,
+    figures,
+)
+
+import covey
+
+KEYS = 100_000
+KIB, MIB = 1 << 10, 1 << 20
+EVERYONE = (Covey, Memcached, MemcachedWithTwoThreads, Redis, Groupcache, Floor)
+
+
+@dataclass
+class Row:
+    table: str
+    title: str
+    values: dict
+
+
+@contextlib.contextmanager
+def running(kinds, keys=KEYS, **options):
+    with contextlib.ExitStack() as stack:
+        servers = [stack.enter_context(kind(**options)) for kind in kinds]
+        for server in servers:
+            server.fill(keys)
+        yield servers
+
+
+def medians(plan, measures):
+    """`measures` are (name, function). Of two with one name, the higher median counts."""
+    samples = defaultdict(list)
+    for _ in range(plan.rounds):
+        for index, (_, measure) in enumerate(measures):
+            samples[index].append(measure())
+    best = {}
+    for index, (name, _) in enumerate(measures):
+        median = statistics.median(samples[index])
+        best[name] = max(median, best.get(name, median))
+    return best
+
+
+def race(plan, servers, shape, keys=KEYS, figure=lambda run: run["rate"] / 1000):
+    def measure(server):
+        return server.name, lambda: figure(server.run("get", shape, keys, plan.seconds))
+
+    return medians(plan, [measure(each) for each in servers if each.has_batches or shape[2] == 1])
+
+
+def label(shape):
+    return " x ".join(map(str, shape))
+
+
+def shapes(plan):
+    with running(EVERYONE, plan.scaled(KEYS)) as servers:
+        for shape in [(8, 32, 1), (8, 1, 100), (50, 1, 1)]:
+            yield Row("rate", label(shape), race(plan, servers, shape, plan.scaled(KEYS)))
+        times = race(plan, servers, (1, 1, 1), plan.scaled(KEYS), lambda run: -run["p50"])
+        yield Row("latency", "1 x 1 x 1", {name: -time for name, time in times.items()})
+
+
+def large(plan):
+    for title, size, keys in [("64 KiB", 64 * KIB, 1000), ("1 MiB", MIB, 100)]:
+        with running(EVERYONE, plan.scaled(keys), value_size=size) as servers:
+            rates = race(plan, servers, (8, 1, 1), plan.scaled(keys))
+            yield Row("rate", f"8 x 1 x 1, {title} values", rates)
+
+
+def cluster(plan):
+    def cold(server):
+        starts = itertools.count(10**9, 10**9)
+
+        def measure():
+            return server.run("walk", (8, 32, 1), 10**9, plan.seconds, next(starts))["rate"] / 1000
+
+        return server.name, measure
+
+    # Enough keys that neither side's copies of hot keys come to hold most of them.
+    keys = plan.scaled(3 * KEYS)
+    with running((CoveyWithGetter, Groupcache), keys, nodes=3) as servers:
+        yield Row("rate", "three nodes, 8 x 32 x 1", race(plan, servers, (8, 32, 1), keys))
+        yield Row("rate", "three nodes, cold loads", medians(plan, list(map(cold, servers))))
+
+
+def embedded(plan):
+    def hits(program):
+        command = (BUILD / "tests" / program, "hits", 2, int(1000 * plan.seconds))
+        return lambda: figures(*command)["rate"] / 1000
+
+    measures = [("Covey", hits("bench_embedded")), ("groupcache", hits("bench_groupcache"))]
+    yield Row("rate", "in-process, two threads", medians(plan, measures))
+
+
+def scale(plan):
+    few, million, many = (plan.scaled(count) for count in (KEYS, 10**6, 10**7))
+    with running((Covey, Memcached, Redis, Groupcache), few) as servers:
+        sizes = {}
+        for server in servers:
+            before = server.resident()
+            server.fill(million - few, few)
+            sizes[server.name] = (server.resident() - before) / (million - few)
+        yield Row("size", "from 100,000 entries to a million", sizes)
+        yield Row("rate", "8 x 32 x 1, a million entries", race(plan, servers, (8, 32, 1), million))
+        servers.pop().close()  # groupcache would need some 7 GB
+        for server in servers:
+            server.fill(many - million, million)
+        yield Row("rate", "8 x 32 x 1, ten million entries", race(plan, servers, (8, 32, 1), many))
+    pause = figures(BUILD / "tests/bench_embedded", "grow", many)["longest_us"] / 1000
+    yield Row("alone", "longest set while growing to ten million entries", {"ms": pause})
+
+
+def churn(plan):
+    sizes = [100, 1000, 10_000, 100_000, 100_000, 10_000, 1000, 100]
+    budget = plan.scaled(256 * MIB)
+    with Covey(memory=budget) as server:
+        for phase, size in enumerate(sizes):
+            keys = 10 * budget // len(sizes) // (size + 16)
+            shape = (4, 32 if size < 10_000 else 2, 1)
+            server.run("set", shape, keys, first=phase * 10**9, value_size=size)
+        for title, field in [("resident", "VmRSS"), ("peak resident", "VmHWM")]:
+            title += " size, writing ten times `memory: 256MiB`"
+            yield Row("alone", title, {"MiB": server.resident(field) / MIB})
+
+
+def idle(plan):
+    with running([Covey], plan.scaled(KEYS), nodes=3) as [server]:
+        seconds, before = plan.rounds * plan.seconds, server.cpu_seconds()
+        time.sleep(seconds)
+        share = (server.cpu_seconds() - before) / seconds
+        yield Row("alone", "an idle cluster of three nodes", {"% of a core": 100 * share})
+
+
+def python(plan):
+    import pymemcache
+    import redis
+
+    keys = [f"k{number:015}" for number in range(plan.scaled(KEYS))]
+
+    def timed(call, batch):
+        def measure():
+            began, count = time.perf_counter(), 0
+            while time.perf_counter() - began < plan.seconds:
+                at = random.randrange(len(keys) - batch)
+                assert len(call(keys[at] if batch == 1 else keys[at : at + batch])) == 100
+                count += batch
+            return count / (time.perf_counter() - began) / 1000
+
+        return measure
+
+    with running((Covey, Memcached, Redis), len(keys)) as servers, contextlib.ExitStack() as stack:
+        ours = stack.enter_context(covey.Client(servers[0].endpoints)).group("bench")
+        first = pymemcache.Client(("127.0.0.1", servers[1].ports[0]), no_delay=True)
+        second = redis.Redis("127.0.0.1", servers[2].ports[0])
+        calls = {
+            1: (ours.get, first.get, second.get),
+            100: (ours.get_many, first.get_many, second.mget),
+        }
+        for batch, three in calls.items():
+            pairs = zip(servers, three, strict=True)
+            measures = [(server.name, timed(call, batch)) for server, call in pairs]
+            yield Row("rate", f"Python client, 1 x 1 x {batch}", medians(plan, measures))
+
+
+def exact_lru_misses(keys, entries):
+    held, misses = OrderedDict(), 0
+    for key in keys:
+        misses += held.pop(key, None) is None
+        held[key] = True
+        if len(held) > entries:
+            held.popitem(last=False)
+    return misses
+
+
+def made_up_traces(plan):
+    """Zipf, and the same with a scan of new keys now and then."""
+    count, chance = plan.scaled(200_000), random.Random(1)
+    keys = chance.choices(range(50_000), [rank**-0.9 for rank in range(1, 50_001)], k=count)
+    yield "Zipf 0.9", keys
+    yield (
+        "Zipf 0.9 with scans",
+        [10**6 + at if at % 10_000 < 2500 else keys[at] for at in range(count)],
+    )
+
+
+def eviction(plan):
+    def replay(keys, entries, policy):
+        with Covey(max_entries=entries, eviction=policy) as server:
+            command = [BUILD / "covey", "bench", "bench", "--endpoint", server.endpoints[0]]
+            command += ["--trace", "-", "--binary", "--fill", "--connections", "1"]
+            trace = struct.pack(f">{len(keys)}I", *keys)
+            subprocess.run(command, input=trace, capture_output=True, check=True)
+            with covey.Client(server.endpoints) as client:
+                return len(keys) - client.stats()["groups"]["bench"]["hits"]
+
+    def read(path):
+        data = lzma.decompress(path.read_bytes()) if path.suffix == ".xz" else path.read_bytes()
+        return path.name.split(".")[0], struct.unpack(f">{len(data) // 4}I", data)
+
+    for name, keys in itertools.chain(made_up_traces(plan), map(read, plan.traces)):
+        for entries in (500, 2000):
+            misses = {"exact LRU": exact_lru_misses(keys, entries)}
+            misses |= {each: replay(keys, entries, each) for each in ("lru", "fifo", "s3fifo")}
+            shares = {policy: 100 * count / len(keys) for policy, count in misses.items()}
+            yield Row("misses", f"{name}, {entries:,} entries", shares)
+
+
+SCENES = {
+    scene.__name__: scene
+    for scene in (shapes, large, cluster, embedded, scale, churn, idle, python, eviction)
+}
