@@ -129,6 +129,10 @@ static void deliver(struct turn *turn, struct read *read, struct answer answer) 
     turn_defer(turn, &read->done);
 }
 
+void cache_prefetch(struct group *group, const covey_bytes *keys, size_t count) {
+    store_prefetch(group->store, keys, count);
+}
+
 bool cache_hit(struct turn *turn, struct group *group, covey_bytes key, struct answer *answer) {
     uint64_t hash = store_hash(group->store, key);
     struct stripe *stripe = stripe_lock(group, hash);

@@ -23,6 +23,9 @@ struct read {
     uint64_t hash;
 };
 
+/* Makes the hits that follow on these keys, at most PREFETCH_KEYS, faster. */
+void cache_prefetch(struct group *group, const covey_bytes *keys, size_t count);
+
 /* Answers a client from memory if it can, allocating nothing. Otherwise it returns false and counts
  * nothing, and the caller goes on to cache_read. */
 bool cache_hit(struct turn *turn, struct group *group, covey_bytes key, struct answer *answer);

@@ -1,5 +1,7 @@
 #include "node/desk.h"
 
+#include "cache/read.h"
+
 #include <stdlib.h>
 
 #define LARGEST_KEPT_BUFFER (2 * MIB)
@@ -117,23 +119,8 @@ static covey_bytes frame_of(struct letter *letter) {
     return bytes_of(zmq_msg_data(&letter->message), zmq_msg_size(&letter->message));
 }
 
-static covey_status serve_letter(struct errand *errand, struct letter *letter) {
-    msgpack_object root;
-    covey_status status =
-        letter->misframed
-            ? FAIL(&errand->error, COVEY_BAD_REQUEST, "a request is one frame, and this has more")
-            : reader_decode(&errand->desk->reader, frame_of(letter), &root, &errand->error);
-    if (status != COVEY_OK) {
-        errand->request.has_id = request_salvage_id(frame_of(letter), &errand->request.id);
-        return status;
-    }
-    if (peer_request_is(&root))
-        return serve_peer(errand, &root);
-    status = request_decode(&root, &errand->request, &errand->error);
-    return status == COVEY_OK ? serve_client(errand) : status;
-}
-
-/* Puts the desk's reply, if the letter is still to get one, in place of the request. */
+/* Puts the desk's reply, if the letter is still to get one, in place of the request. It leaves
+ * `desk->reply` empty. */
 static void seal(struct desk *desk, struct letter *letter, const uint64_t *id) {
     zmq_msg_close(&letter->message);
     if (!letter->envelope.caller)
@@ -147,23 +134,86 @@ static void seal(struct desk *desk, struct letter *letter, const uint64_t *id) {
         buffer_free(&desk->reply);
 }
 
-void desk_serve(struct desk *desk, struct letter *letters, size_t count) {
+static void conclude(struct errand *errand, struct letter *letter, covey_status status) {
+    struct desk *desk = errand->desk;
+    const uint64_t *id = errand->request.has_id ? &errand->request.id : NULL;
+    if (status != COVEY_OK) {
+        if (status == COVEY_BAD_REQUEST)
+            node_count(desk->node, NODE_BAD_REQUESTS, 1);
+        buffer_reset(&desk->reply);
+        reply_failure(&desk->reply, id, status, errand->error.message);
+    }
+    seal(desk, letter, id);
+}
+
+/* Gets in one group are set aside and served together, so that their cache misses overlap. */
+struct gets {
+    struct group *group;
+    size_t count;
+    covey_bytes keys[PREFETCH_KEYS];
+    struct letter *letters[PREFETCH_KEYS];
+    struct request requests[PREFETCH_KEYS];
+};
+
+static void serve_gets(struct desk *desk, struct gets *gets) {
     struct errand errand;
     errand.desk = desk;
-    turn_begin(&desk->turn, desk->node->cache, clock_now());
-    for (struct letter *letter = letters; letter < letters + count; letter++) {
-        errand.envelope = &letter->envelope;
-        buffer_reset(&desk->reply);
-        covey_status status = serve_letter(&errand, letter);
-        const uint64_t *id = errand.request.has_id ? &errand.request.id : NULL;
-        if (status != COVEY_OK) {
-            if (status == COVEY_BAD_REQUEST)
-                node_count(desk->node, NODE_BAD_REQUESTS, 1);
-            buffer_reset(&desk->reply);
-            reply_failure(&desk->reply, id, status, errand.error.message);
-        }
-        seal(desk, letter, id);
+    errand.group = gets->group;
+    if (gets->count > 0)
+        cache_prefetch(gets->group, gets->keys, gets->count);
+    for (size_t i = 0; i < gets->count; i++) {
+        errand.envelope = &gets->letters[i]->envelope;
+        errand.request = gets->requests[i];
+        conclude(&errand, gets->letters[i], serve_key(&errand, gets->keys[i]));
     }
+    gets->count = 0;
+}
+
+/* False unless it is a get whose key lies in its frame. */
+static bool is_plain_get(struct errand *errand, covey_bytes *key) {
+    return errand->request.op == OP_GET && read_bytes(errand->request.keys, key) &&
+           key_check(*key, NULL) == COVEY_OK &&
+           (errand->group = cache_group(errand->desk->node->cache, errand->request.group));
+}
+
+static void serve_letter(struct desk *desk, struct letter *letter, struct gets *gets) {
+    struct errand errand;
+    msgpack_object root;
+    covey_bytes key;
+    errand.desk = desk;
+    errand.envelope = &letter->envelope;
+    covey_status status =
+        letter->misframed
+            ? FAIL(&errand.error, COVEY_BAD_REQUEST, "a request is one frame, and this has more")
+            : reader_decode(&desk->reader, frame_of(letter), &root, &errand.error);
+    if (status != COVEY_OK) {
+        errand.request.has_id = request_salvage_id(frame_of(letter), &errand.request.id);
+    } else if (peer_request_is(&root)) {
+        status = serve_peer(&errand, &root);
+    } else if ((status = request_decode(&root, &errand.request, &errand.error)) == COVEY_OK) {
+        bool can_wait = is_plain_get(&errand, &key);
+        if (!can_wait || errand.group != gets->group || gets->count == PREFETCH_KEYS)
+            serve_gets(desk, gets);
+        if (can_wait) {
+            gets->group = errand.group;
+            gets->keys[gets->count] = key;
+            gets->letters[gets->count] = letter;
+            gets->requests[gets->count++] = errand.request;
+            return;
+        }
+        status = serve_client(&errand);
+    }
+    conclude(&errand, letter, status);
+}
+
+void desk_serve(struct desk *desk, struct letter *letters, size_t count) {
+    struct gets gets;
+    gets.group = NULL;
+    gets.count = 0;
+    turn_begin(&desk->turn, desk->node->cache, clock_now());
+    for (size_t i = 0; i < count; i++)
+        serve_letter(desk, &letters[i], &gets);
+    serve_gets(desk, &gets);
 }
 
 bool desk_serve_hit(struct desk *desk, struct letter *letter) {
@@ -181,7 +231,6 @@ bool desk_serve_hit(struct desk *desk, struct letter *letter) {
         request_key(&errand.request, 0, &text, &key, NULL) != COVEY_OK)
         return false;
     turn_begin(&desk->turn, desk->node->cache, clock_now());
-    buffer_reset(&desk->reply);
     if (!serve_hit(&errand, key))
         return false;
     seal(desk, letter, &errand.request.id);

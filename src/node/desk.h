@@ -53,6 +53,7 @@ covey_status check_room(const struct caller *caller, size_t size, covey_error *e
 
 /* False, with nothing written, if it is not a hit. */
 bool serve_hit(struct errand *errand, covey_bytes key);
+covey_status serve_key(struct errand *errand, covey_bytes key); /* a get, with its key read */
 covey_status serve_get(struct errand *errand);
 covey_status serve_mget(struct errand *errand);
 covey_status serve_write_request(struct errand *errand);

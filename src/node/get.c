@@ -97,12 +97,9 @@ static void finish(struct task *task, struct turn *turn) {
     group_free(read->group, get, sizeof *get + read->key.size);
 }
 
-covey_status serve_get(struct errand *errand) {
-    struct key_text text;
-    covey_bytes key;
-    covey_status status = request_key(&errand->request, 0, &text, &key, &errand->error);
-    if (status != COVEY_OK || serve_hit(errand, key))
-        return status;
+covey_status serve_key(struct errand *errand, covey_bytes key) {
+    if (serve_hit(errand, key))
+        return COVEY_OK;
     struct parked_get *get = group_allocate(errand->group, sizeof *get + key.size);
     if (!get)
         return group_refuse(errand->group, 1, &errand->error);
@@ -115,4 +112,11 @@ covey_status serve_get(struct errand *errand) {
     ticket_take(&get->ticket, errand);
     cache_read(turn, &get->read);
     return COVEY_OK;
+}
+
+covey_status serve_get(struct errand *errand) {
+    struct key_text text;
+    covey_bytes key;
+    covey_status status = request_key(&errand->request, 0, &text, &key, &errand->error);
+    return status == COVEY_OK ? serve_key(errand, key) : status;
 }

@@ -156,6 +156,14 @@ static covey_status put_hit(struct errand *errand, covey_bytes key, struct answe
     return status;
 }
 
+static void prefetch(const struct errand *errand, size_t first) {
+    covey_bytes keys[PREFETCH_KEYS];
+    size_t count = 0;
+    for (size_t i = first; i < LESSER(first + PREFETCH_KEYS, errand->request.key_count); i++)
+        count += read_bytes(&errand->request.keys[i], &keys[count]);
+    cache_prefetch(errand->group, keys, count);
+}
+
 covey_status serve_mget(struct errand *errand) {
     struct desk *desk = errand->desk;
     size_t key_count = errand->request.key_count;
@@ -171,6 +179,8 @@ covey_status serve_mget(struct errand *errand) {
         struct key_text text;
         struct answer answer;
         covey_bytes key;
+        if (i % PREFETCH_KEYS == 0)
+            prefetch(errand, i);
         if (request_key(&errand->request, i, &text, &key, &errand->error) != COVEY_OK) {
             put_failed_item(&desk->reply, errand->error.status, covey_text(errand->error.message));
         } else if (cache_hit(&desk->turn, errand->group, key, &answer)) {

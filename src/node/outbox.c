@@ -11,6 +11,7 @@
 void outbox_init(struct outbox *outbox) {
     *outbox = (struct outbox){0};
     pthread_mutex_init(&outbox->lock, NULL);
+    pthread_mutex_init(&outbox->knocker_lock, NULL);
     pthread_cond_init(&outbox->filled, NULL);
     list_init(&outbox->batches);
     snprintf(outbox->knocker_id, sizeof outbox->knocker_id, "%016" PRIx64, random_seed());
@@ -30,23 +31,31 @@ bool outbox_connect(struct outbox *outbox, void *zmq, void *router) {
 void outbox_free(struct outbox *outbox) {
     if (outbox->knocker)
         zmq_close(outbox->knocker);
+    pthread_mutex_destroy(&outbox->knocker_lock);
     pthread_cond_destroy(&outbox->filled);
     pthread_mutex_destroy(&outbox->lock);
 }
 
-/* The lock is the memory barrier that libzmq needs when a socket passes between threads. */
+static void knock(struct outbox *outbox) {
+    pthread_mutex_lock(&outbox->knocker_lock);
+    while (zmq_send(outbox->knocker, "", 0, ZMQ_DONTWAIT) < 0 && zmq_errno() == EINTR)
+        continue;
+    pthread_mutex_unlock(&outbox->knocker_lock);
+}
+
+/* The front end is woken with `lock` released, or it would wake only to wait for that. */
 void outbox_put(struct outbox *outbox, struct batch *batch) {
     pthread_mutex_lock(&outbox->lock);
     if (batch)
         list_append(&outbox->batches, &batch->link);
+    bool by_message = outbox->wake_by_message;
     outbox->has_news = true;
-    if (outbox->wake_by_message) {
-        outbox->wake_by_message = false;
-        while (zmq_send(outbox->knocker, "", 0, ZMQ_DONTWAIT) < 0 && zmq_errno() == EINTR)
-            continue;
-    }
-    pthread_cond_signal(&outbox->filled);
+    outbox->wake_by_message = false;
     pthread_mutex_unlock(&outbox->lock);
+    if (by_message)
+        knock(outbox);
+    else
+        pthread_cond_signal(&outbox->filled);
 }
 
 void outbox_nudge(struct outbox *outbox) {

@@ -13,6 +13,7 @@ struct outbox {
     struct list batches;
     atomic_bool has_news; /* batches, or a nudge */
     bool wake_by_message;
+    pthread_mutex_t knocker_lock;
     void *knocker;
     char knocker_id[17];
 };

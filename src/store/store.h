@@ -61,6 +61,10 @@ void shard_remove(struct shard *shard, uint64_t hash, covey_value *entry);
 /* Removes every entry at once. Their memory is freed bit by bit, later. */
 void shard_clear(struct shard *shard);
 
+/* Starts to bring what a hit on each key will touch into the CPU's cache. */
+enum { PREFETCH_KEYS = 32 };
+void store_prefetch(struct store *store, const covey_bytes *keys, size_t count);
+
 /* Evicts while the store is over its budget, but little more than `added` bytes. */
 void store_trim(struct store *store, size_t added, const struct store_sink *sink);
 
