@@ -11,7 +11,10 @@
 #include <stdlib.h>
 
 enum {
-    BATCH_BYTES = 256 * KIB,
+    /* A batch ends at about this many keys. Longer ones leave libzmq's thread, the front end and
+     * the workers taking turns when they could overlap. */
+    BATCH_KEYS = BATCH_LETTERS,
+    BYTES_PER_KEY = 16,
     MOST_DEFAULT_WORKERS = 8, /* one front end cannot feed more */
     CALLERS_BETWEEN_SWEEPS = 1024,
 };
@@ -85,15 +88,20 @@ static bool answer_lone_hit(struct front *front, struct letter *letter) {
     return true;
 }
 
+/* A guess from the size, less that of the request's other parts. */
+static size_t keys_in(struct letter *letter) {
+    size_t units = zmq_msg_size(&letter->message) / BYTES_PER_KEY;
+    return units > 4 ? units - 3 : 1;
+}
+
 static void take_requests(struct front *front) {
     struct letter *letters = front->next->letters;
     if (!receive(front, letters, ZMQ_DONTWAIT) && !wait_for_request(front, letters))
         return;
     size_t count = 1;
-    size_t bytes = zmq_msg_size(&letters[0].message);
-    while (count < BATCH_LETTERS && bytes < BATCH_BYTES &&
-           receive(front, &letters[count], ZMQ_DONTWAIT))
-        bytes += zmq_msg_size(&letters[count++].message);
+    size_t keys = keys_in(letters);
+    while (keys < BATCH_KEYS && receive(front, &letters[count], ZMQ_DONTWAIT))
+        keys += keys_in(&letters[count++]);
     node_count(front->node, NODE_REQUESTS, count);
     if (count == 1 && answer_lone_hit(front, letters))
         return;

@@ -15,7 +15,7 @@ struct letter {
  * memory; the message is then discarded. */
 bool letter_receive(struct letter *letter, void *router, struct callers *callers, covey_bytes id);
 
-enum { BATCH_LETTERS = 256 };
+enum { BATCH_LETTERS = 96 };
 
 /* Something for the front end to send: a batch that a worker has answered, or one late reply. */
 struct batch {
