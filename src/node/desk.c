@@ -123,8 +123,10 @@ static covey_bytes frame_of(struct letter *letter) {
  * `desk->reply` empty. */
 static void seal(struct desk *desk, struct letter *letter, const uint64_t *id) {
     zmq_msg_close(&letter->message);
-    if (!letter->envelope.caller)
+    if (!letter->envelope.caller) {
+        buffer_reset(&desk->reply);
         return;
+    }
     mend_if_failed(&desk->reply, id);
     if (!caller_wrap(letter->envelope.caller, &desk->reply, &letter->message)) {
         node_count(desk->node, NODE_REPLIES_DROPPED, 1);

@@ -111,8 +111,9 @@ static enum queue_name queue_to_shorten(const struct store *store) {
 
 /* NULL if that queue is empty in every shard. */
 static struct shard *shard_with_oldest(struct store *store, enum queue_name queue) {
+    /* An odd step, or the shards would fall into fixed sets whose sizes drift apart. */
     unsigned start =
-        atomic_fetch_add_explicit(&store->next_sample, SHARDS_COMPARED, memory_order_relaxed);
+        atomic_fetch_add_explicit(&store->next_sample, SHARDS_COMPARED + 1, memory_order_relaxed);
     uint32_t now = RELAXED(store->insertions);
     struct shard *best = NULL;
     int32_t best_age = 0;

@@ -150,6 +150,7 @@ def idle(plan):
 
 
 def python(plan):
+    # Only this scene needs them.
     import pymemcache
     import redis
 
@@ -203,13 +204,8 @@ def made_up_traces(plan):
 
 def eviction(plan):
     def replay(keys, entries, policy):
-        with Covey(max_entries=entries, eviction=policy) as server:
-            command = [BUILD / "covey", "bench", "bench", "--endpoint", server.endpoints[0]]
-            command += ["--trace", "-", "--binary", "--fill", "--connections", "1"]
-            trace = struct.pack(f">{len(keys)}I", *keys)
-            subprocess.run(command, input=trace, capture_output=True, check=True)
-            with covey.Client(server.endpoints) as client:
-                return len(keys) - client.stats()["groups"]["bench"]["hits"]
+        command = [BUILD / "tests/bench_embedded", "replay", policy, str(entries)]
+        return int(subprocess.check_output(command, input=struct.pack(f">{len(keys)}I", *keys)))
 
     def read(path):
         data = lzma.decompress(path.read_bytes()) if path.suffix == ".xz" else path.read_bytes()

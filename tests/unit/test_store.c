@@ -97,6 +97,14 @@ TEST(max_entries_is_exact_even_below_the_number_of_shards) {
     }
 }
 
+TEST(the_shards_stay_close_to_one_queue_over_a_long_run) {
+    struct rig rig;
+    rig_open(&rig, (struct store_limits){.entries = 1000, .eviction = EVICTION_FIFO});
+    fill(&rig, 0, 200000);
+    assert_int_equal(held(&rig, 200000 - 900, 900), 900);
+    store_destroy(rig.store);
+}
+
 /* How many of 100 keys that are in use survive `flood` new ones, in a store for 1,000. */
 static int survivors(enum eviction eviction, int flood) {
     struct rig rig;
@@ -227,6 +235,7 @@ int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(the_budget_holds_whatever_the_sizes),
         cmocka_unit_test(max_entries_is_exact_even_below_the_number_of_shards),
+        cmocka_unit_test(the_shards_stay_close_to_one_queue_over_a_long_run),
         cmocka_unit_test(lru_heeds_use_and_fifo_does_not),
         cmocka_unit_test(only_s3fifo_withstands_a_scan),
         cmocka_unit_test(a_reference_outlives_the_entry_and_the_store),
