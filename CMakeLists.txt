@@ -89,6 +89,8 @@ add_executable(covey_cli ${cli_sources})
 set_target_properties(covey_cli PROPERTIES OUTPUT_NAME covey)
 target_link_libraries(covey_cli PRIVATE covey_allocator covey_core)
 
+add_subdirectory(src/packaging)
+
 if(COVEY_TESTS)
   enable_testing()
   add_subdirectory(tests)

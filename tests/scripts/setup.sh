@@ -16,6 +16,7 @@ build_packages=(
     'libsqlite3-dev have_library sqlite3'
     'libpq-dev have_library libpq'
     'libmariadb-dev have_library libmariadb'
+    'libmicrohttpd-dev have_library libmicrohttpd'
     'libjemalloc-dev have_library jemalloc'
     'libcjson-dev have_library libcjson'
     'libcmocka-dev have_library cmocka'
@@ -37,12 +38,23 @@ test_packages=(
     'npm have npm'
     'default-jdk-headless have javac'
     'maven have mvn'
+    'prometheus have promtool'
+    'chromium have chromium'
+    'chromium-driver have chromedriver'
+    'systemd have systemd-analyze'
+    'dpkg-dev have dpkg-shlibdeps'
+    'file have file'
+    'man-db have man'
 )
 bench_packages=(
     'memcached have memcached'
     'redis-server have redis-server'
     'golang-go have go'
     'golang-github-golang-groupcache-dev test -d /usr/share/gocode/src/github.com/golang/groupcache'
+)
+fuzz_packages=(
+    'clang have clang'
+    'libclang-rt-dev|libclang-rt-14-dev have_libfuzzer'
 )
 lint_packages=(
     'clang-format have clang-format'
@@ -55,6 +67,10 @@ have() { PATH=$PATH:/usr/sbin command -v "$1" >/dev/null; }
 have_compiler() { have make && "${CC:-cc}" -E - <<<'#include <stdio.h>' >/dev/null; }
 
 have_postgres() { have initdb || compgen -G '/usr/lib/postgresql/*/bin/initdb' >/dev/null; }
+
+have_libfuzzer() {
+    clang -fsanitize=fuzzer -x c -o /dev/null - <<<'int LLVMFuzzerTestOneInput() { return 0; }'
+}
 
 have_venv() { python3 -c 'import ensurepip, venv'; }
 
