@@ -73,7 +73,7 @@ static bool configure(MYSQL *session, const struct address *address, const char 
     size_t stack = 512 * KIB; /* name lookups and TLS run on it */
     unsigned no = 0;
     unsigned for_ever = 3600; /* a limit must be set for my_await to be able to end the attempt */
-    my_bool verify = ca_file || address->parts[SSL_MODE].data;
+    my_bool verify = (my_bool)(ca_file || address->parts[SSL_MODE].data);
     unsigned protocol = address->parts[SOCKET].data ? MYSQL_PROTOCOL_SOCKET : MYSQL_PROTOCOL_TCP;
     return !mysql_options(session, MYSQL_OPT_NONBLOCK, &stack) &&
            !mysql_options(session, MYSQL_OPT_CONNECT_TIMEOUT, &for_ever) &&

@@ -51,7 +51,7 @@ static bool may_be_one_keys_fault(const PGresult *result) {
 static covey_status query(const struct job *job, struct connection *connection, bool *divisible,
                           covey_error *error) {
     PGconn *session = connection->session;
-    bool *seen = calloc(job->count, sizeof *seen);
+    bool *seen = calloc(job->count + 1, sizeof *seen);
     covey_status status =
         seen ? statements_send(&connection->statements, session, job->loads, job->count, error)
              : FAIL_MEMORY(error);

@@ -136,8 +136,8 @@ def churn(plan):
             keys = 10 * budget // len(sizes) // (size + 16)
             shape = (4, 32 if size < 10_000 else 2, 1)
             server.run("set", shape, keys, first=phase * 10**9, value_size=size)
-        for title, field in [("resident", "VmRSS"), ("peak resident", "VmHWM")]:
-            title += " size, writing ten times `memory: 256MiB`"
+        for kind, field in [("resident", "VmRSS"), ("peak resident", "VmHWM")]:
+            title = f"{kind} size, writing ten times `memory: 256MiB`"
             yield Row("alone", title, {"MiB": server.resident(field) / MIB})
 
 

@@ -82,6 +82,10 @@ static void check_value(struct sim *sim, const struct reading *reading) {
     sim->hot_reads += answer->via == VIA_HOT;
 }
 
+static covey_bytes answer_text(const struct answer *answer) {
+    return answer_failed(answer) ? answer_message(answer) : entry_value(answer->entry);
+}
+
 static void read_done(struct task *task, struct turn *turn) {
     (void)turn;
     struct reading *reading = OWNER_OF(task, struct reading, read.done);
@@ -91,7 +95,7 @@ static void read_done(struct task *task, struct turn *turn) {
         sim_trace(sim, reading->key, "%s answers the get of %.3f ms: %s via %s %s",
                   reading->asking.node->name, (double)reading->asking.began / MILLISECOND,
                   covey_status_name(answer->status), via_name(answer->via),
-                  answer->entry ? quote(entry_value(answer->entry)).text : "");
+                  answer->status == COVEY_NOT_FOUND ? "" : quote(answer_text(answer)).text);
     if (end_asking(&reading->asking, answer->status) && !answer_failed(answer)) {
         (answer->status == COVEY_OK ? check_value : check_not_found)(sim, reading);
         sim->reads_checked++;

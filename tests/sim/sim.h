@@ -145,7 +145,7 @@ void network_cut(struct node *from, struct node *to, micros duration);
 
 /* source.c */
 
-void source_start_loads(void *node, struct group *group, struct list *loads);
+void source_start_loads(void *context, struct group *group, struct list *loads);
 void source_fail_loads(struct node *node, struct turn *turn);
 struct key_name {
     char text[8];

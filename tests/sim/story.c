@@ -59,7 +59,7 @@ static void traffic(struct sim *sim, micros duration, double write_share) {
 }
 
 static void partition(struct sim *sim, micros duration, bool both_ways) {
-    bool apart[MOST_NODES];
+    bool apart[MOST_NODES] = {0};
     for (int i = 0; i < sim->node_count; i++) {
         apart[i] = sim_chance(sim, 0.35);
         if (apart[i])
