@@ -26,6 +26,12 @@ COVEY_API void covey_client_close(covey_client *client); /* takes NULL */
  * hour). */
 COVEY_API void covey_client_set_timeout(covey_client *client, uint32_t timeout_ms);
 
+/* Uses CURVE from now on. `key_file` is this client's secret certificate and `server_key_file` the
+ * cluster's public one, as `covey keygen` writes them. They are read now, and a bad one gives
+ * COVEY_BAD_REQUEST. Keys that the nodes do not accept make later calls give COVEY_DENIED. */
+COVEY_API covey_status covey_client_set_keys(covey_client *client, const char *key_file,
+                                             const char *server_key_file, covey_error *error);
+
 /* With COVEY_OK the caller releases `*value`; otherwise it is NULL. */
 COVEY_API covey_status covey_client_get(covey_client *client, const char *group, covey_bytes key,
                                         covey_value **value, covey_error *error);

@@ -24,6 +24,11 @@ COVEY_API covey_status covey_config_parse(covey_bytes yaml, covey_config **confi
 
 COVEY_API void covey_config_destroy(covey_config *config); /* takes NULL */
 
+/* Changes a top-level setting, both written as in YAML: "down_after", "5s". One in a section has a
+ * prefix, as in "security.key". A list gains the value. Call it before adding nodes and groups. */
+COVEY_API covey_status covey_config_set_option(covey_config *config, const char *name,
+                                               const char *value, covey_error *error);
+
 /* Adds a member of the cluster. A node whose config has no members stands alone, with no socket. */
 COVEY_API covey_status covey_config_add_node(covey_config *config, const char *name,
                                              const char *endpoint, covey_error *error);

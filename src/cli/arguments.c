@@ -29,8 +29,13 @@ static const struct {
     [FLAG_FILL] = {"--fill", NULL, "set every key first; with a trace, each one that is missed"},
     [FLAG_WRITES] = {"--writes", "SHARE", "the share of requests that are sets, such as 10%"},
     [FLAG_VALUE_SIZE] = {"--value-size", "SIZE", "of the values that are set (default: 100)"},
+    [FLAG_WATCH] = {"--watch", NULL, "show the rates, again and again, until interrupted"},
+    [FLAG_INTERVAL] = {"--interval", "TIME", "with --watch: how often (default: 1s)"},
     [FLAG_ENDPOINT] = {"--endpoint", "E[,E...]",
                        "nodes to ask (default: $COVEY_ENDPOINT, or tcp://127.0.0.1:7001)"},
+    [FLAG_KEY] = {"--key", "FILE", "this client's .key_secret file (default: $COVEY_KEY)"},
+    [FLAG_SERVER_KEY] = {"--server-key", "FILE",
+                         "the cluster's .key file (default: $COVEY_SERVER_KEY)"},
     [FLAG_TIMEOUT] = {"--timeout", "TIME", "how long to wait, such as 500ms (default: 5s)"},
     [FLAG_JSON] = {"--json", NULL, "print JSON, for scripts"},
 };

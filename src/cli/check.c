@@ -1,6 +1,7 @@
 #include "cli/cli.h"
 
 #include "config/config.h"
+#include "http/gateway.h"
 
 static void warn(void *context, covey_log_level level, const char *line) {
     (void)context;
@@ -24,16 +25,32 @@ static enum exit_code summarise(const char *file, const covey_config *config) {
     return print_text(&text);
 }
 
+static covey_status check_node(const covey_config *config, const struct node_config *node,
+                               covey_error *error) {
+    covey_status status = config_check_exposure(config, node, error);
+    return status == COVEY_OK ? gateway_check(config, node, error) : status;
+}
+
+/* Without a name, the file may be checked on a machine that is none of its nodes. */
+static covey_status check_nodes(const covey_config *config, const char *name, covey_error *error) {
+    struct node_config self = {.name = "any"};
+    covey_status status = name ? config_find_self(config, name, &self, error) : COVEY_OK;
+    if (name || config_discovers(config))
+        return status == COVEY_OK ? check_node(config, &self, error) : status;
+    for (size_t i = 0; i < config->node_count && status == COVEY_OK; i++)
+        status = check_node(config, &config->nodes[i], error);
+    return status;
+}
+
 static enum exit_code run(const struct invocation *invocation) {
-    const char *name = node_config_name(invocation);
     struct log log = {.write = warn, .level = COVEY_LOG_WARNING};
     covey_config *config = NULL;
-    struct node_config self;
     covey_error error;
     covey_status status = node_config_load(invocation, &config, &error);
-    /* Without a name, the file may be checked on a machine that is none of its nodes. */
-    if (status == COVEY_OK && name)
-        status = config_find_self(config, name, &self, &error);
+    if (status == COVEY_OK)
+        status = config_read_keys(config, &error);
+    if (status == COVEY_OK)
+        status = check_nodes(config, node_config_name(invocation), &error);
     if (status == COVEY_OK)
         status = config_check_sources(config, &log, &error);
     enum exit_code code = status == COVEY_OK ? summarise(invocation->operands[0], config)

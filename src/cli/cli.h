@@ -32,14 +32,20 @@ enum flag {
     FLAG_FILL,
     FLAG_WRITES,
     FLAG_VALUE_SIZE,
+    FLAG_WATCH,
+    FLAG_INTERVAL,
     FLAG_ENDPOINT,
+    FLAG_KEY,
+    FLAG_SERVER_KEY,
     FLAG_TIMEOUT,
     FLAG_JSON,
     FLAG_COUNT,
 };
 
 #define TAKES(flag) (1U << (flag))
-#define CLIENT_FLAGS (TAKES(FLAG_ENDPOINT) | TAKES(FLAG_TIMEOUT) | TAKES(FLAG_JSON))
+#define CLIENT_FLAGS                                                                               \
+    (TAKES(FLAG_ENDPOINT) | TAKES(FLAG_KEY) | TAKES(FLAG_SERVER_KEY) | TAKES(FLAG_TIMEOUT) |       \
+     TAKES(FLAG_JSON))
 #define NODE_FLAGS (TAKES(FLAG_NODE) | TAKES(FLAG_OWN_ENDPOINT))
 
 struct invocation {
@@ -68,6 +74,7 @@ extern const struct command cluster_command;
 extern const struct command delete_command;
 extern const struct command flush_command;
 extern const struct command get_command;
+extern const struct command keygen_command;
 extern const struct command serve_command;
 extern const struct command set_command;
 extern const struct command stats_command;
@@ -113,6 +120,14 @@ void put_visible(struct buffer *text, covey_bytes bytes, bool keep_layout);
 void put_field(struct buffer *text, const msgpack_object *map, const char *name);
 /* A duration for people, such as 850ms, 4.2s or 3h 12m. */
 void put_time_span(struct buffer *text, uint64_t ms);
+
+/* stats.c and watch.c */
+
+/* Asks for the stats, and makes sure that they have `groups`, with the command's GROUP if any. */
+covey_status stats_fetch(const struct invocation *invocation, const msgpack_object **stats,
+                         covey_error *error);
+void put_stats_heading(struct buffer *text, const msgpack_object *stats);
+enum exit_code stats_watch(const struct invocation *invocation);
 
 /* node_config.c */
 

@@ -34,6 +34,22 @@ void grid_add_field(struct grid *grid, const msgpack_object *map, const char *na
         grid_add(grid, text);
 }
 
+void grid_add_size(struct grid *grid, uint64_t bytes) {
+    static const char *const units[] = {"B", "KiB", "MiB", "GiB", "TiB"};
+    double size = (double)bytes;
+    size_t unit = 0;
+    for (; size >= 1024 && unit + 1 < COUNT_OF(units); unit++)
+        size /= 1024;
+    grid_addf(grid, "%.*f %s", unit ? 1 : 0, size, units[unit]);
+}
+
+void grid_add_share(struct grid *grid, double part, double whole) {
+    if (whole > 0)
+        grid_addf(grid, "%.1f%%", 100 * part / whole);
+    else
+        grid_addf(grid, "-");
+}
+
 void grid_add_headings(struct grid *grid, const char *headings) {
     while (*headings) {
         size_t size = strcspn(headings, " ");

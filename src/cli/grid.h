@@ -17,6 +17,9 @@ void grid_add(struct grid *grid, covey_bytes cell);
 PRINTF_LIKE(2, 3) void grid_addf(struct grid *grid, const char *format, ...);
 /* Adds a map's text or count, or "-" if it has none. */
 void grid_add_field(struct grid *grid, const msgpack_object *map, const char *name);
+void grid_add_size(struct grid *grid, uint64_t bytes);
+/* Adds a percentage, or "-" if the whole is nothing. */
+void grid_add_share(struct grid *grid, double part, double whole);
 /* Adds one cell for each word. */
 void grid_add_headings(struct grid *grid, const char *headings);
 /* Ends a cell that the caller has appended to `cells`. */

@@ -11,7 +11,7 @@
 
 static const struct command *const commands[] = {
     &serve_command, &check_command, &get_command,     &set_command,   &delete_command,
-    &flush_command, &stats_command, &cluster_command, &bench_command,
+    &flush_command, &stats_command, &cluster_command, &bench_command, &keygen_command,
 };
 
 static void print_overview(FILE *to) {
@@ -28,8 +28,9 @@ static void print_overview(FILE *to) {
 }
 
 static void print_help(const struct command *command) {
-    printf("Usage: covey %s %s%s[FLAG...]\n\n%s\n\nFlags:\n", command->name, command->operands,
-           command->operands[0] ? " " : "", command->details);
+    printf("Usage: covey %s%s%s%s\n\n%s\n%s", command->name, command->operands[0] ? " " : "",
+           command->operands, command->flags ? " [FLAG...]" : "", command->details,
+           command->flags ? "\nFlags:\n" : "");
     print_flags(command->flags);
 }
 
@@ -62,23 +63,40 @@ static const char *take_word(char **arguments, size_t *count) {
     return word;
 }
 
+/* NULL if neither is given. */
+static const char *flag_or_variable(const struct invocation *invocation, enum flag flag,
+                                    const char *name) {
+    const char *variable = getenv(name);
+    if (invocation->flags[flag])
+        return invocation->flags[flag];
+    return variable && variable[0] ? variable : NULL;
+}
+
+static covey_status set_keys(const struct invocation *invocation, covey_error *error) {
+    const char *key = flag_or_variable(invocation, FLAG_KEY, "COVEY_KEY");
+    const char *server_key = flag_or_variable(invocation, FLAG_SERVER_KEY, "COVEY_SERVER_KEY");
+    if (!key != !server_key)
+        return FAIL(error, COVEY_BAD_REQUEST,
+                    "--key ($COVEY_KEY) and --server-key ($COVEY_SERVER_KEY) go together");
+    return key ? covey_client_set_keys(invocation->client, key, server_key, error) : COVEY_OK;
+}
+
 static covey_status open_client(struct invocation *invocation, covey_error *error) {
-    const char *endpoints = invocation->flags[FLAG_ENDPOINT];
-    const char *variable = getenv("COVEY_ENDPOINT");
-    if (!endpoints)
-        endpoints = variable && variable[0] ? variable : DEFAULT_ENDPOINT;
+    const char *endpoints = flag_or_variable(invocation, FLAG_ENDPOINT, "COVEY_ENDPOINT");
     uint64_t timeout_ms;
     covey_status status = flag_milliseconds(invocation, FLAG_TIMEOUT, &timeout_ms, error);
     if (status != COVEY_OK)
         return status;
     if (micros_from_ms(timeout_ms) > LIMIT_TIMEOUT)
         return FAIL(error, COVEY_BAD_REQUEST, "--timeout can be an hour at most");
-    status = covey_client_open(endpoints, &invocation->client, error);
-    if (status == COVEY_OK)
-        covey_client_set_timeout(invocation->client, (uint32_t)timeout_ms);
-    else if (endpoints == variable)
-        error_format(error, status, "COVEY_ENDPOINT: %s", error->message);
-    return status;
+    status =
+        covey_client_open(endpoints ? endpoints : DEFAULT_ENDPOINT, &invocation->client, error);
+    if (status != COVEY_OK && endpoints && !invocation->flags[FLAG_ENDPOINT])
+        return FAIL(error, status, "COVEY_ENDPOINT: %s", error->message);
+    if (status != COVEY_OK)
+        return status;
+    covey_client_set_timeout(invocation->client, (uint32_t)timeout_ms);
+    return set_keys(invocation, error);
 }
 
 static enum exit_code run(const struct command *command, char **arguments, size_t count) {
@@ -88,9 +106,9 @@ static enum exit_code run(const struct command *command, char **arguments, size_
         complain("%s; see `covey %s --help`", error.message, command->name);
         return EXIT_USAGE;
     }
-    if (command->flags & TAKES(FLAG_ENDPOINT) && open_client(&invocation, &error) != COVEY_OK)
-        return report_failure(&invocation, &error);
-    enum exit_code code = command->run(&invocation);
+    bool ready =
+        !(command->flags & TAKES(FLAG_ENDPOINT)) || open_client(&invocation, &error) == COVEY_OK;
+    enum exit_code code = ready ? command->run(&invocation) : report_failure(&invocation, &error);
     covey_client_close(invocation.client);
     return code;
 }

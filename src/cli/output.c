@@ -114,17 +114,13 @@ enum exit_code report_write(const struct invocation *invocation, covey_status st
     if (status != COVEY_OK)
         return report_failure(invocation, error);
     struct buffer json = {0};
-    buffer_print(&json, "{\"status\":\"ok\",\"unreached\":[");
-    for (size_t i = 0; i < covey_names_count(unreached); i++) {
-        const char *name = covey_names_at(unreached, i);
+    for (size_t i = 0; i < covey_names_count(unreached); i++)
         complain("warning: node %s was unreached, and may serve old data until contact returns",
-                 name);
-        buffer_print(&json, "%s", i ? "," : "");
-        json_put_string(&json, covey_text(name));
+                 covey_names_at(unreached, i));
+    if (invocation->flags[FLAG_JSON]) {
+        json_put_written(&json, unreached);
+        buffer_print(&json, "\n");
     }
-    buffer_print(&json, "]}\n");
     covey_names_destroy(unreached);
-    if (!invocation->flags[FLAG_JSON])
-        buffer_free(&json);
     return print_text(&json);
 }

@@ -34,6 +34,7 @@ struct covey_client {
     void *zmq;
     char *endpoints; /* cut up into the servers' strings */
     micros timeout;
+    struct credentials credentials;
     struct channel channel;
     micros heard; /* when the channel last showed life */
     uint64_t last_id;
@@ -108,12 +109,27 @@ void covey_client_set_timeout(covey_client *client, uint32_t timeout_ms) {
         timeout_ms ? LESSER(micros_from_ms(timeout_ms), LIMIT_TIMEOUT) : DEFAULT_TIMEOUT;
 }
 
+covey_status covey_client_set_keys(covey_client *client, const char *key_file,
+                                   const char *server_key_file, covey_error *error) {
+    struct credentials credentials;
+    if (!key_file || !server_key_file)
+        return FAIL(error, COVEY_BAD_REQUEST, "a client needs both its key and the server key");
+    covey_status status = curve_read_pair(key_file, &credentials.own, error);
+    if (status == COVEY_OK)
+        status = curve_read_public(server_key_file, &credentials.server, error);
+    if (status == COVEY_OK) {
+        client->credentials = credentials;
+        channel_close(&client->channel);
+    }
+    return status;
+}
+
 covey_status call_connect(covey_client *client, size_t index, struct channel *channel,
                           covey_error *error) {
     zmq_ctx_set(client->zmq, ZMQ_MAX_SOCKETS, MOST_SOCKETS); /* counts until the first is made */
     const char *endpoint = client->servers[index % client->server_count].endpoint;
-    covey_status status =
-        channel_connect(channel, client->zmq, endpoint, clock_now() + client->timeout, -1, error);
+    covey_status status = channel_connect(channel, client->zmq, endpoint, &client->credentials,
+                                          clock_now() + client->timeout, -1, error);
     return status == COVEY_OK ? status : FAIL(error, status, "%s %s", endpoint, error->message);
 }
 
@@ -201,8 +217,9 @@ static covey_status probe(covey_client *client, micros until, covey_error *fault
 static covey_status reach(covey_client *client, covey_error *fault) {
     bool was_up = client->channel.up;
     micros until = within(client, patience(client));
-    covey_status status = channel_connect(
-        &client->channel, client->zmq, client->servers[client->current].endpoint, until, -1, fault);
+    covey_status status =
+        channel_connect(&client->channel, client->zmq, client->servers[client->current].endpoint,
+                        &client->credentials, until, -1, fault);
     if (status == COVEY_OK && was_up && client->kind == CALL_WRITE && servers_left(client) > 1 &&
         clock_now() - client->heard > TRUSTED_FOR)
         return probe(client, until, fault);
@@ -286,13 +303,17 @@ static void move_on(covey_client *client) {
 
 static covey_status fail_unanswered(const covey_client *client, covey_error *error) {
     covey_error all = {0};
+    bool denied = false;
     for (size_t i = 0; i < client->server_count; i++) {
         const struct server *server = &client->servers[i];
+        denied |= server->fault.status == COVEY_DENIED;
         if (server->fault.status != COVEY_OK)
             error_format(&all, COVEY_OK, "%s%s%s %s", all.message, all.message[0] ? "; " : "",
                          server->endpoint, server->fault.message);
     }
     const char *unsent = client->kind == CALL_WRITE ? ", so the write was not sent" : "";
+    if (servers_left(client) == 0 && denied)
+        return FAIL(error, COVEY_DENIED, "%s", all.message);
     if (servers_left(client) == 0)
         return FAIL(error, COVEY_UNAVAILABLE, "no node can be reached%s: %s", unsent, all.message);
     return FAIL(error, COVEY_TIMEOUT, "no reply within %s%s: %s",

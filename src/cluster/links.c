@@ -42,6 +42,7 @@ struct links {
     bool stopping;
 
     void *zmq;
+    struct credentials credentials;
     const struct log *log;
     struct cache *cache;
     struct cluster *cluster;
@@ -135,7 +136,7 @@ static void try_to_open(struct links *links, struct link *link, bool refresh) {
         return;
     list_remove(&link->member);
     list_append(&links->open, &link->member);
-    if (dial_open(&link->dial, links->zmq, address.text, &error) != COVEY_OK)
+    if (dial_open(&link->dial, links->zmq, address.text, &links->credentials, &error) != COVEY_OK)
         LOG_WARN(links->log, "%s", error.message);
     else if (!watch(links, EPOLL_CTL_ADD, link, false) || !watch(links, EPOLL_CTL_ADD, link, true))
         hang_up(links, link);
@@ -257,12 +258,15 @@ static void *run(void *argument) {
     return NULL;
 }
 
-struct links *links_new(void *zmq, const struct log *log) {
+struct links *links_new(void *zmq, const struct curve_pair *pair, const struct log *log) {
     struct links *links = malloc(sizeof *links);
     if (!links)
         return NULL;
-    *links = (struct links){
-        .zmq = zmq, .log = log, .bell = bell_open(), .epoll = epoll_create1(EPOLL_CLOEXEC)};
+    *links = (struct links){.zmq = zmq,
+                            .credentials = {*pair, pair->public},
+                            .log = log,
+                            .bell = bell_open(),
+                            .epoll = epoll_create1(EPOLL_CLOEXEC)};
     pthread_mutex_init(&links->lock, NULL);
     list_init(&links->orders);
     list_init(&links->open);

@@ -3,11 +3,13 @@
 #define COVEY_CLUSTER_LINKS_H
 
 #include "cluster/cluster.h"
+#include "wire/curve.h"
 
 struct links;
 
-/* NULL when out of memory or descriptors. Until links_start, frames only queue. */
-struct links *links_new(void *zmq, const struct log *log);
+/* NULL when out of memory or descriptors. Until links_start, frames only queue. `pair` is the
+ * cluster's, which every node has, or is zeroed. */
+struct links *links_new(void *zmq, const struct curve_pair *pair, const struct log *log);
 struct transport links_transport(struct links *links);
 bool links_start(struct links *links, struct cache *cache, struct cluster *cluster);
 

@@ -36,6 +36,7 @@ static bool same_option(const struct option *option, const void *a, const void *
     case OPTION_ENDPOINT:
         return same_text(*(const char *const *)a, *(const char *const *)b);
     case OPTION_ENDPOINTS:
+    case OPTION_PATHS:
     case OPTION_HEADERS:
         return same_list(a, b);
     case OPTION_SECTION:
@@ -57,15 +58,20 @@ static bool same_section(const struct section *section, const void *a, const voi
 
 bool config_same_source(const struct source_settings *a, const struct source_settings *b) {
     return same_section(&source_section, a, b) && a->getter == b->getter &&
-           a->getter_context == b->getter_context;
+           a->getter_context == b->getter_context &&
+           memcmp(&a->credentials, &b->credentials, sizeof a->credentials) == 0;
 }
 
 const char *config_needs_restart(const covey_config *running, const struct node_config *self,
                                  const covey_config *next, const struct node_config *next_self) {
     if (!same_text(self->endpoint, next_self->endpoint) || !same_text(self->bind, next_self->bind))
         return "this node's endpoint";
-    if (!same_text(self->http, next_self->http))
+    if (!same_text(config_http_address(running, self), config_http_address(next, next_self)))
         return "this node's http address";
+    if (!same_text(running->security.pair.public.text, next->security.pair.public.text))
+        return "the cluster's key";
+    if (!running->gateway.tls_cert != !next->gateway.tls_cert)
+        return "whether the gateway uses TLS";
     if (!same_option(option_find(&top_section, "discovery"), &running->discovery, &next->discovery))
         return "discovery";
     if (config_discovers(next) && running->ring_points != next->ring_points)

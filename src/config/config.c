@@ -32,6 +32,34 @@ void covey_config_set_logger(covey_config *config, covey_logger *logger, void *c
     config->logger_context = context;
 }
 
+covey_status covey_config_set_option(covey_config *config, const char *name, const char *value,
+                                     covey_error *error) {
+    if (!name || !value)
+        return REFUSE(error, "a setting needs a name and a value");
+    if (config->node_count || config->group_count)
+        return REFUSE(error, "%s must be set before nodes and groups are added",
+                      quote(covey_text(name)).text);
+    const struct section *section = &top_section;
+    char *settings = (char *)config;
+    char prefix[32];
+    snprintf(prefix, sizeof prefix, "%.*s", (int)strcspn(name, "."), name);
+    const struct option *outer = strchr(name, '.') ? option_find(section, prefix) : NULL;
+    if (outer && outer->section) {
+        section = outer->section;
+        settings += outer->offset;
+        name += strlen(prefix) + 1;
+    }
+    const struct option *option = option_find(section, name);
+    if (!option) {
+        option_explain_unknown(section, name, error);
+        return COVEY_BAD_REQUEST;
+    }
+    if (section->kind)
+        return REFUSE(error, "%s can be set in YAML only", section->name);
+    return value_store(option, (struct value){.text = value, .written = value}, settings,
+                       &config->memory, error);
+}
+
 static bool has_control_character(const char *text) {
     for (const uint8_t *at = (const uint8_t *)text; *at; at++) {
         if (*at < 0x20 || *at == 0x7F || (*at == 0xC2 && at[1] < 0xA0))

@@ -5,7 +5,7 @@
 #define COVEY_CONFIG_CONFIG_H
 
 #include "cache/policy.h"
-#include "source/settings.h"
+#include "config/security.h"
 
 #include <covey/config.h>
 
@@ -49,6 +49,8 @@ struct covey_config {
     struct group_config *groups;
     size_t group_count;
     struct discovery_config discovery;
+    struct security_config security;
+    struct gateway_config gateway;
 
     unsigned workers; /* 0: from the CPUs */
     unsigned ring_points;
@@ -67,6 +69,16 @@ struct covey_config {
 static inline bool config_discovers(const covey_config *config) {
     return config->discovery.dns || config->discovery.etcd;
 }
+
+/* Where the node serves HTTP, or NULL. */
+static inline const char *config_http_address(const covey_config *config,
+                                              const struct node_config *node) {
+    return node->http ? node->http : config->gateway.listen;
+}
+
+/* Whether only this machine can reach a checked endpoint, or host:port. No name is resolved. */
+bool config_endpoint_is_local(const char *endpoint);
+bool config_address_is_local(const char *address);
 
 /* Works out which node this process is, as covey_node_start describes. With discovery, `name` is
  * an endpoint and is the node's name too. With neither nodes nor discovery, the node is called

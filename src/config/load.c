@@ -4,12 +4,9 @@
 
 #include "config/document.h"
 #include "config/environment.h"
+#include "config/file.h"
 #include "config/message.h"
 #include "config/value.h"
-
-#include <errno.h>
-#include <fcntl.h>
-#include <unistd.h>
 
 #define MERGE_KEY "<<"
 #define MOST_LIST_ITEMS 256
@@ -104,7 +101,7 @@ static covey_status read_value(struct loader *loader, const struct option *optio
 
 static covey_status read_list(struct loader *loader, const struct option *option,
                               const struct item *list, void *settings) {
-    if (!list->first)
+    if (!list->first && option->required)
         return REFUSE(loader->error, "%s needs a value: %s", option->name, option->help);
     covey_status status = COVEY_OK;
     size_t count = 0;
@@ -190,15 +187,15 @@ static covey_status read_option(struct loader *loader, const struct option *opti
     loader->line = key->line;
     if (option->type == OPTION_NODES || option->type == OPTION_GROUPS)
         return read_named(loader, option, key->next);
-    if (option->type == OPTION_ENDPOINTS && key->next->kind == ITEM_LIST)
+    if (option_is_list(option) && key->next->kind == ITEM_LIST)
         return read_list(loader, option, key->next, settings);
     if (option->type == OPTION_HEADERS)
         return read_headers(loader, option, key->next, settings);
     if (!option->section)
         return read_value(loader, option, key->next, settings);
     void *inner = (char *)settings + option->offset;
-    if (option->section == &source_section)
-        ((struct source_settings *)inner)->line = key->line;
+    if (option->section->line_at)
+        *(unsigned *)((char *)inner + option->section->line_at) = key->line;
     return read_section(loader, option->section, key, inner);
 }
 
@@ -288,32 +285,12 @@ covey_status covey_config_parse(covey_bytes yaml, covey_config **config, covey_e
     return parse(yaml, NULL, config, error);
 }
 
-/* Stops just past the limit, since the file may be a device or a pipe with no end. */
-static covey_status read_file(const char *path, struct buffer *text, covey_error *error) {
-    int file = open(path, O_RDONLY | O_CLOEXEC | O_NOCTTY);
-    int fault = file < 0 ? errno : 0;
-    while (!fault && text->size <= DOCUMENT_MOST_BYTES && buffer_reserve(text, 16 * KIB)) {
-        ssize_t got = read(file, text->data + text->size, 16 * KIB);
-        if (got == 0)
-            break;
-        if (got > 0)
-            text->size += (size_t)got;
-        else if (errno != EINTR)
-            fault = errno;
-    }
-    if (file >= 0)
-        close(file);
-    if (fault)
-        return REFUSE(error, "cannot read the config: %s", strerror(fault));
-    return text->failed ? FAIL_MEMORY(error) : COVEY_OK;
-}
-
 covey_status covey_config_load(const char *path, covey_config **config, covey_error *error) {
     *config = NULL;
     if (!path || !path[0])
         return REFUSE(error, "no config file is named");
     struct buffer text = {0};
-    covey_status status = read_file(path, &text, error);
+    covey_status status = file_read(path, "the config", &text, error);
     message_locate(error, status, path, 0);
     if (!status)
         status = parse(buffer_bytes(&text), path, config, error);

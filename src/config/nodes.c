@@ -54,7 +54,20 @@ static struct place place_of_endpoint(const char *endpoint) {
 }
 
 static bool is_loopback(const struct place *place) {
-    return strncmp(place->host, "127.", 4) == 0 || strcmp(place->host, "::1") == 0;
+    struct in_addr number;
+    if (inet_pton(AF_INET, place->host, &number))
+        return ntohl(number.s_addr) >> IN_CLASSA_NSHIFT == IN_LOOPBACKNET;
+    return strcmp(place->host, "::1") == 0;
+}
+
+bool config_endpoint_is_local(const char *endpoint) {
+    struct place place = place_of_endpoint(endpoint);
+    return is_loopback(&place);
+}
+
+bool config_address_is_local(const char *address) {
+    struct place place = place_of(address);
+    return is_loopback(&place);
 }
 
 static bool is_everywhere(const struct place *place) {

@@ -12,12 +12,15 @@
 #define NODE(field) offsetof(struct node_config, field)
 #define GROUP(field) offsetof(struct group_config, field)
 #define SOURCE(field) offsetof(struct source_settings, field)
+#define SECURITY(field) offsetof(struct security_config, field)
+#define GATEWAY(field) offsetof(struct gateway_config, field)
 #define DISCOVERY(field) offsetof(struct discovery_config, field)
 
 #define OPTIONS(table) .options = (table), .count = COUNT_OF(table)
 
 /* Each in the order of its enum. */
 static const char *const log_levels[] = {"error", "warning", "info", "debug", NULL};
+static const char *const truths[] = {"false", "true", NULL};
 static const char *const evictions[] = {"lru", "fifo", "s3fifo", NULL};
 
 static const char *const source_types[] = {"sqlite", "postgres", "mysql", "http",
@@ -48,6 +51,10 @@ static const struct option source_options[] = {
      .help = "the certificates that vouch for the server"},
     {"endpoint", OPTION_ENDPOINTS, SOURCE(endpoints), .kinds = "zmq", .required = "zmq",
      .help = "where the loader listens"},
+    {"server_key", OPTION_PATH, SOURCE(server_key), .kinds = "zmq",
+     .help = "the loader's public key file"},
+    {"key", OPTION_PATH, SOURCE(key), .kinds = "zmq",
+     .help = "the secret key file with which the node calls the loader"},
     {"batch", OPTION_COUNT, SOURCE(batch), "0", 0, LIMIT_KEYS, .kinds = "zmq postgres",
      .help = "the most keys in one request to the source"},
 };
@@ -56,9 +63,12 @@ static const char *source_kind(const void *settings) {
     return ((const struct source_settings *)settings)->type;
 }
 
-const struct section source_section = {"a source", "under a group's source",
-                                       OPTIONS(source_options), .kind = source_kind,
-                                       .unsettled = "a source needs a type"};
+const struct section source_section = {"a source",
+                                       "under a group's source",
+                                       OPTIONS(source_options),
+                                       .kind = source_kind,
+                                       .unsettled = "a source needs a type",
+                                       .line_at = SOURCE(line)};
 
 static const struct option group_options[] = {
     {"memory", OPTION_SIZE, GROUP(policy.memory), "64MiB", KIB, 1024 * TIB,
@@ -121,10 +131,59 @@ static const struct section discovery_section = {
     "discovery", "under discovery", OPTIONS(discovery_options), .kind = discovery_kind,
     .unsettled = "discovery needs either dns or etcd, and not both"};
 
+static const struct option security_options[] = {
+    {"key", OPTION_PATH, SECURITY(key), .help = "the cluster's secret key file"},
+    {"read", OPTION_PATHS, SECURITY(allowed[ROLE_READ]), .help = "the public keys that may read"},
+    {"write", OPTION_PATHS, SECURITY(allowed[ROLE_WRITE]),
+     .help = "the public keys that may read and write"},
+    {"peer", OPTION_PATHS, SECURITY(allowed[ROLE_PEER]),
+     .help = "the public keys that may do all that a node may"},
+    {"insecure", OPTION_CHOICE, SECURITY(insecure), "false", .choices = truths,
+     .help = "whether a node may listen beyond loopback unprotected"},
+};
+
+static const struct section security_section = {
+    "security", "under security", OPTIONS(security_options), .line_at = SECURITY(line)};
+
+static const char *base_path_fault(const char *text) {
+    size_t plain =
+        strspn(text, "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-._~/");
+    bool fits = text[0] == '/' && !text[plain] && plain <= LONGEST_BASE_PATH &&
+                !strstr(text, "//") && !strstr(text, "/.");
+    return fits ? NULL : "a path such as /cache, of up to 255 letters, digits and -._~/";
+}
+
+static const char *token_fault(const char *text) {
+    size_t size = 0;
+    while (text[size] > ' ' && text[size] <= '~')
+        size++;
+    return !text[size] && size <= LONGEST_TOKEN
+               ? NULL
+               : "up to 512 ASCII characters, with no space or line break";
+}
+
+static const struct option gateway_options[] = {
+    {"listen", OPTION_ADDRESS, GATEWAY(listen), .listens = true,
+     .help = "where a node with no http of its own serves HTTP"},
+    {"base_path", OPTION_TEXT, GATEWAY(base_path), "/cache", .fault = base_path_fault,
+     .help = "the start of the path of each key"},
+    {"token", OPTION_TEXT, GATEWAY(token), .fault = token_fault, .secret = true,
+     .help = "the bearer token that requests must carry"},
+    {"tls_cert", OPTION_PATH, GATEWAY(tls_cert), .help = "the certificate chain's PEM file"},
+    {"tls_key", OPTION_PATH, GATEWAY(tls_key), .help = "the private key's PEM file"},
+};
+
+static const struct section gateway_section = {"the gateway", "under gateway",
+                                               OPTIONS(gateway_options), .line_at = GATEWAY(line)};
+
 /* `nodes` and `groups` come last, as they depend on `discovery`, `ring_points` and `max_value`. */
 static const struct option top_options[] = {
     {"discovery", OPTION_SECTION, TOP(discovery), .section = &discovery_section,
      .help = "how the members find each other"},
+    {"security", OPTION_SECTION, TOP(security), .section = &security_section,
+     .help = "who may connect"},
+    {"gateway", OPTION_SECTION, TOP(gateway), .section = &gateway_section,
+     .help = "how HTTP is served"},
     {"workers", OPTION_COUNT, TOP(workers), "0", 0, 256,
      .help = "how many threads answer requests"},
     {"ring_points", OPTION_COUNT, TOP(ring_points), "1024", 1, 16384,
@@ -145,7 +204,8 @@ static const struct option top_options[] = {
 const struct section top_section = {"the top level", "at the top level", OPTIONS(top_options)};
 
 const struct section *const all_sections[] = {
-    &top_section, &group_section, &source_section, &node_section, &discovery_section, NULL,
+    &top_section,  &group_section,     &security_section, &source_section,
+    &node_section, &discovery_section, &gateway_section,  NULL,
 };
 
 const struct option *option_find(const struct section *section, const char *name) {

@@ -23,6 +23,7 @@ enum option_type {
     OPTION_ADDRESS,    /* host:port */
     OPTION_ENDPOINT,   /* one to connect to, unless the option `listens` */
     OPTION_ENDPOINTS,  /* struct text_list, from one endpoint or a list */
+    OPTION_PATHS,      /* the same, of paths */
     OPTION_HEADERS,    /* struct text_list of "Name: value", from a map */
     OPTION_SECTION,    /* a struct, which `section` describes */
     OPTION_NODES,
@@ -42,8 +43,10 @@ struct option {
     const struct section *section;
     const char *kinds;    /* the kinds that take it, between spaces; NULL for all */
     const char *required; /* the kinds that need it; "*" for all */
-    bool listens;         /* the host may be * */
-    bool secret;          /* no message shows the value */
+    /* For text with rules of its own: what it must be, if it is not that, or else NULL. */
+    const char *(*fault)(const char *text);
+    bool listens; /* the host may be * */
+    bool secret;  /* no message shows the value */
 };
 
 /* A map of settings. They are applied in the table's order, whatever the order in the file. */
@@ -56,10 +59,15 @@ struct section {
      * `kinds` are applied. NULL if they do not settle it, which `unsettled` explains. */
     const char *(*kind)(const void *settings);
     const char *unsettled;
+    size_t line_at; /* the offset of a field for the line on which it is named, or 0 */
 };
 
 extern const struct section top_section, node_section, group_section, source_section;
 extern const struct section *const all_sections[]; /* ends with NULL */
+
+static inline bool option_is_list(const struct option *option) {
+    return option->type == OPTION_ENDPOINTS || option->type == OPTION_PATHS;
+}
 
 /* NULL if the section has no such option. */
 const struct option *option_find(const struct section *section, const char *name);

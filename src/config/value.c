@@ -195,7 +195,9 @@ static covey_status print_text(const struct assignment *to, struct buffer *out) 
         return expect(to, to->option->help);
     if (type == OPTION_HEADERS)
         return print_header(to, out);
-    if (type == OPTION_PATH)
+    if (to->option->fault && to->option->fault(text))
+        return expect(to, to->option->fault(text));
+    if (type == OPTION_PATH || type == OPTION_PATHS)
         return print_absolute(to, text, out);
     if (type == OPTION_ENDPOINT || type == OPTION_ENDPOINTS)
         return print_endpoint(to, out);
@@ -228,7 +230,7 @@ static covey_status store_text(const struct assignment *to) {
     buffer_free(&text);
     if (!copy)
         return status ? status : FAIL_MEMORY(to->error);
-    if (to->option->type == OPTION_ENDPOINTS || to->option->type == OPTION_HEADERS)
+    if (option_is_list(to->option) || to->option->type == OPTION_HEADERS)
         return append(to, copy);
     *(const char **)to->field = copy;
     return COVEY_OK;
@@ -258,6 +260,7 @@ covey_status value_store(const struct option *option, struct value value, void *
     case OPTION_ADDRESS:
     case OPTION_ENDPOINT:
     case OPTION_ENDPOINTS:
+    case OPTION_PATHS:
     case OPTION_HEADERS:
         return store_text(&to);
     case OPTION_SECTION:

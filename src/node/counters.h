@@ -8,6 +8,9 @@
 #define NODE_COUNTERS(COUNT, GAUGE)                                                                \
     COUNT(REQUESTS, "requests", "Messages received from clients and peers.")                       \
     COUNT(BAD_REQUESTS, "bad_requests", "Messages that were not a valid request.")                 \
+    COUNT(DENIED, "denied", "Requests that their key or token did not allow.")                     \
+    COUNT(KEYS_REFUSED, "keys_refused", "Connections refused for a key that is not allowed.")      \
+    COUNT(HTTP_REQUESTS, "http_requests", "Requests to the HTTP gateway.")                         \
     COUNT(REPLIES_REFUSED, "replies_refused", "Large replies refused to a client that lags.")      \
     COUNT(REPLIES_DROPPED, "replies_dropped", "Replies lost because a client does not read.")      \
     GAUGE(UNREAD_BYTES, "unread_bytes", "Bytes of replies that clients have not read yet.")        \

@@ -62,12 +62,25 @@ static covey_status serve_report(struct errand *errand) {
     return check_room(errand->envelope->caller, reply->size, &errand->error);
 }
 
-static covey_status serve_client(struct errand *errand) {
+static covey_status check_role(struct errand *errand, enum role held, enum role needed) {
+    if (held >= needed)
+        return COVEY_OK;
+    node_count(errand->desk->node, NODE_DENIED, 1);
+    if (held == ROLE_NONE)
+        return FAIL(&errand->error, COVEY_DENIED, "this key is no longer allowed");
+    return FAIL(&errand->error, COVEY_DENIED, "this key has the role %s, and the request needs %s",
+                role_name(held), role_name(needed));
+}
+
+static covey_status serve_client(struct errand *errand, enum role role) {
     enum op op = errand->request.op;
     if (op == OP_STATS || op == OP_CLUSTER || op == OP_PING)
         return serve_report(errand);
     covey_status status =
-        node_find_group(errand->desk->node, errand->request.group, &errand->group, &errand->error);
+        check_role(errand, role, op == OP_GET || op == OP_MGET ? ROLE_READ : ROLE_WRITE);
+    if (status == COVEY_OK)
+        status = node_find_group(errand->desk->node, errand->request.group, &errand->group,
+                                 &errand->error);
     if (status != COVEY_OK)
         return status;
     return op == OP_GET    ? serve_get(errand)
@@ -178,16 +191,25 @@ static bool is_plain_get(struct errand *errand, covey_bytes *key) {
            (errand->group = cache_group(errand->desk->node->cache, errand->request.group));
 }
 
+static covey_status open_letter(struct errand *errand, struct letter *letter,
+                                msgpack_object *root) {
+    if (letter->role == ROLE_NONE)
+        return check_role(errand, letter->role, ROLE_READ);
+    if (letter->misframed)
+        return FAIL(&errand->error, COVEY_BAD_REQUEST, "a request is one frame, and this has more");
+    covey_status status =
+        reader_decode(&errand->desk->reader, frame_of(letter), root, &errand->error);
+    return status == COVEY_OK && peer_request_is(root) ? check_role(errand, letter->role, ROLE_PEER)
+                                                       : status;
+}
+
 static void serve_letter(struct desk *desk, struct letter *letter, struct gets *gets) {
     struct errand errand;
     msgpack_object root;
     covey_bytes key;
     errand.desk = desk;
     errand.envelope = &letter->envelope;
-    covey_status status =
-        letter->misframed
-            ? FAIL(&errand.error, COVEY_BAD_REQUEST, "a request is one frame, and this has more")
-            : reader_decode(&desk->reader, frame_of(letter), &root, &errand.error);
+    covey_status status = open_letter(&errand, letter, &root);
     if (status != COVEY_OK) {
         errand.request.has_id = request_salvage_id(frame_of(letter), &errand.request.id);
     } else if (peer_request_is(&root)) {
@@ -203,7 +225,7 @@ static void serve_letter(struct desk *desk, struct letter *letter, struct gets *
             gets->requests[gets->count++] = errand.request;
             return;
         }
-        status = serve_client(&errand);
+        status = serve_client(&errand, letter->role);
     }
     conclude(&errand, letter, status);
 }
@@ -225,7 +247,8 @@ bool desk_serve_hit(struct desk *desk, struct letter *letter) {
     msgpack_object root;
     errand.desk = desk;
     errand.envelope = &letter->envelope;
-    if (letter->misframed || zmq_msg_size(&letter->message) > SMALL_REPLY ||
+    if (letter->role == ROLE_NONE || letter->misframed ||
+        zmq_msg_size(&letter->message) > SMALL_REPLY ||
         reader_decode(&desk->reader, frame_of(letter), &root, NULL) != COVEY_OK ||
         request_decode(&root, &errand.request, NULL) != COVEY_OK || errand.request.op != OP_GET ||
         errand.request.meta ||

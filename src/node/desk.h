@@ -58,8 +58,4 @@ covey_status serve_get(struct errand *errand);
 covey_status serve_mget(struct errand *errand);
 covey_status serve_write_request(struct errand *errand);
 
-/* Logs a read's way, at the debug level. */
-void trace_read(covey_node *node, const struct group *group, covey_bytes key,
-                const struct answer *answer);
-
 #endif

@@ -5,8 +5,10 @@
 
 #include "base/bounds.h"
 #include "base/thread.h"
+#include "node/guard.h"
 #include "node/workers.h"
 #include "wire/endpoint.h"
+#include "wire/socket.h"
 
 #include <stdlib.h>
 
@@ -129,28 +131,26 @@ static void *run(void *argument) {
     return NULL;
 }
 
-static bool set_option(void *socket, int option, int value) {
-    return zmq_setsockopt(socket, option, &value, sizeof value) == 0;
-}
-
 /* ZMTP heartbeats stay off: libzmq 4.3 can abort on them. caller.h says why sending has no bound.
  */
 static bool configure(void *router, const char *endpoint) {
     int64_t largest = LIMIT_FRAME;
-    return set_option(router, ZMQ_LINGER, 500) && set_option(router, ZMQ_SNDHWM, 0) &&
-           set_option(router, ZMQ_BACKLOG, 4096) && set_option(router, ZMQ_TCP_KEEPALIVE, 1) &&
-           set_option(router, ZMQ_TCP_KEEPALIVE_IDLE, 60) &&
-           set_option(router, ZMQ_IPV6, strchr(endpoint, '[') != NULL) &&
+    return socket_set(router, ZMQ_LINGER, 500) && socket_set(router, ZMQ_SNDHWM, 0) &&
+           socket_set(router, ZMQ_BACKLOG, 4096) && socket_set(router, ZMQ_TCP_KEEPALIVE, 1) &&
+           socket_set(router, ZMQ_TCP_KEEPALIVE_IDLE, 60) &&
+           socket_set(router, ZMQ_IPV6, strchr(endpoint, '[') != NULL) &&
            zmq_setsockopt(router, ZMQ_MAXMSGSIZE, &largest, sizeof largest) == 0;
 }
 
 static covey_status listen_on(struct front *front, const char *endpoint, covey_error *error) {
+    const struct guard *guard = front->node->guard;
     struct endpoint address;
     covey_status status = endpoint_resolve(endpoint, &address, error);
     if (status != COVEY_OK)
         return status;
     front->router = zmq_socket(front->node->zmq, ZMQ_ROUTER);
     if (!front->router || !configure(front->router, address.text) ||
+        (guard && !guard_protect(guard, front->router)) ||
         !outbox_connect(&front->outbox, front->node->zmq, front->router) ||
         zmq_bind(front->router, address.text) != 0)
         return FAIL(error, COVEY_UNAVAILABLE, "cannot listen on %s: %s", endpoint,

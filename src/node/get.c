@@ -10,21 +10,6 @@ struct parked_get {
     char key[];
 };
 
-void trace_read(covey_node *node, const struct group *group, covey_bytes key,
-                const struct answer *answer) {
-    static const char *const ways[] = {[VIA_CACHE] = "hit",
-                                       [VIA_HOT] = "hit on a hot copy",
-                                       [VIA_PEER] = "from a peer",
-                                       [VIA_SOURCE] = "after a load"};
-    struct buffer owner = {0};
-    cluster_print_owner(node->cluster, key, &owner);
-    log_line(&node->log, COVEY_LOG_DEBUG, "get %s %s: %s, %s%s, owner %s", group_name(group),
-             quote(key).text, covey_status_name(answer->status),
-             answer_failed(answer) ? "failed" : ways[answer->via], answer->stale ? ", stale" : "",
-             owner.failed ? "unknown" : owner.data);
-    buffer_free(&owner);
-}
-
 static void put_meta(covey_node *node, struct buffer *reply, covey_bytes key,
                      const struct answer *answer, micros now) {
     struct buffer owner = {0};
@@ -58,7 +43,7 @@ static void put_reply(struct buffer *reply, struct asker asker, const struct gro
     size_t size = answer->status == COVEY_OK ? answer->entry->value_size : 0;
     covey_error error;
     if (log_wants(&node->log, COVEY_LOG_DEBUG))
-        trace_read(node, group, key, answer);
+        node_trace_read(node, group, key, answer);
     if (check_room(asker.caller, size, &error) != COVEY_OK) {
         reply_failure(reply, &asker.id, error.status, error.message);
         answer_release(answer);

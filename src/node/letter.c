@@ -1,5 +1,7 @@
 #include "node/letter.h"
 
+#include "node/guard.h"
+
 #include <stdlib.h>
 
 enum { MOST_HOPS = 8 };
@@ -50,6 +52,7 @@ bool letter_receive(struct letter *letter, void *router, struct callers *callers
     letter->misframed = false;
     zmq_msg_init(&letter->message);
     zmq_msg_recv(&letter->message, router, 0);
+    letter->role = guard_role(callers->node->guard, &letter->message);
     if ((!zmq_msg_more(&letter->message) || read_envelope(letter, router)) &&
         letter->envelope.caller)
         return true;

@@ -8,7 +8,8 @@ struct letter {
     /* Emptied by a worker that takes it to answer later, or that cannot answer at all. */
     struct envelope envelope;
     zmq_msg_t message; /* the request, and then the reply */
-    bool misframed;    /* the request is not one frame after a proper envelope */
+    enum role role;
+    bool misframed; /* the request is not one frame after a proper envelope */
 };
 
 /* Reads the rest of a message whose first frame, the routing id, is in `id`. False when out of

@@ -100,7 +100,7 @@ static void gap_filled(struct task *task, struct turn *turn) {
     struct parked_mget *mget = gap->mget;
     struct read *read = &gap->read;
     if (log_wants(&mget->ticket.node->log, COVEY_LOG_DEBUG))
-        trace_read(mget->ticket.node, read->group, read->key, &read->answer);
+        node_trace_read(mget->ticket.node, read->group, read->key, &read->answer);
     if (mget->open > 1 && mget->reply_size + item_size(&read->answer) <= LIMIT_REPLY)
         pin(mget, read);
     /* Past the limit the reply is lost anyway, so the values need not be held. */
@@ -147,7 +147,7 @@ static covey_status park(struct errand *errand, const struct gap *gaps, size_t c
 static covey_status put_hit(struct errand *errand, covey_bytes key, struct answer *answer) {
     struct desk *desk = errand->desk;
     if (log_wants(&desk->node->log, COVEY_LOG_DEBUG))
-        trace_read(desk->node, errand->group, key, answer);
+        node_trace_read(desk->node, errand->group, key, answer);
     covey_status status =
         check_size(errand->envelope->caller, desk->reply.size + item_size(answer), &errand->error);
     if (status == COVEY_OK)

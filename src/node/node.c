@@ -6,7 +6,9 @@
 #include "base/thread.h"
 #include "cluster/discovery.h"
 #include "cluster/links.h"
+#include "http/gateway.h"
 #include "node/front.h"
+#include "node/guard.h"
 #include "node/settings.h"
 #include "node/sources.h"
 
@@ -57,11 +59,16 @@ static void close_nothing(void *context, link_id link) {
 static covey_status make_parts(covey_node *node, covey_error *error) {
     struct cache_host host = {start_loads, wake_keeper, node, &node->log};
     struct member self = {node->self.name, node->self.endpoint, node->self.weight};
+    const struct security_config *security = &node->first_config->security;
+    /* libzmq encrypts on its own threads. */
+    int zmq_threads = security->key ? (int)GREATER(thread_cpu_count() / 4, 1) : 1;
     node->keeper_bell = bell_open();
     node->zmq = zmq_ctx_new();
     if (node->keeper_bell < 0 || !node->zmq ||
         zmq_ctx_set(node->zmq, ZMQ_MAX_SOCKETS, MOST_SOCKETS) != 0 ||
-        (self.endpoint && !(node->links = links_new(node->zmq, &node->log))))
+        zmq_ctx_set(node->zmq, ZMQ_IO_THREADS, zmq_threads) != 0 ||
+        (self.endpoint && security->key && !(node->guard = guard_new(node))) ||
+        (self.endpoint && !(node->links = links_new(node->zmq, &security->pair, &node->log))))
         return FAIL(error, COVEY_UNAVAILABLE, "out of descriptors or memory");
     struct transport transport = node->links
                                      ? links_transport(node->links)
@@ -72,7 +79,8 @@ static covey_status make_parts(covey_node *node, covey_error *error) {
         node->cluster = cluster_new(node->cache, &transport, &self, &node->log, random_seed());
     if (!node->sources || !node->cluster)
         return FAIL_MEMORY(error);
-    return self.endpoint ? front_new(node, &node->front, error) : COVEY_OK;
+    covey_status status = gateway_new(node, &node->gateway, error);
+    return status == COVEY_OK && self.endpoint ? front_new(node, &node->front, error) : status;
 }
 
 static covey_status start_threads(covey_node *node, covey_error *error) {
@@ -80,14 +88,15 @@ static covey_status start_threads(covey_node *node, covey_error *error) {
     if (!node->keeper_running ||
         (node->links && !links_start(node->links, node->cache, node->cluster)))
         return FAIL(error, COVEY_UNAVAILABLE, "cannot start a thread");
-    return node->front ? front_start(node->front, error) : COVEY_OK;
+    covey_status status = node->front ? front_start(node->front, error) : COVEY_OK;
+    return status == COVEY_OK ? gateway_start(node->gateway, error) : status;
 }
 
 static covey_status start(covey_node *node, const char *name, covey_error *error) {
     covey_config *config = node->first_config;
     covey_status status = settings_find_self(node, name, error);
     if (status == COVEY_OK)
-        status = config_check_sources(config, &node->log, error);
+        status = settings_check(node, config, &node->self, error);
     if (status == COVEY_OK)
         status = make_parts(node, error);
     if (status == COVEY_OK)
@@ -151,6 +160,7 @@ static void stop_threads(covey_node *node) {
     front_stop(node->front);
     if (node->cluster)
         fail_the_waiting(node);
+    gateway_destroy(node->gateway);
     links_stop(node->links);
     node->stopping = true;
     if (node->keeper_running) {
@@ -168,6 +178,7 @@ void covey_node_stop(covey_node *node) {
     links_destroy(node->links);
     while (node->zmq && zmq_ctx_term(node->zmq) != 0 && zmq_errno() == EINTR)
         continue;
+    guard_destroy(node->guard);
     if (node->keeper_running && node->self.endpoint)
         LOG_NOTE(&node->log, "node %s has stopped", node->name);
     cluster_destroy(node->cluster);

@@ -2,10 +2,14 @@
 
 #include "cache/write.h"
 #include "cluster/discovery.h"
+#include "http/gateway.h"
+#include "node/guard.h"
 #include "node/sources.h"
 #include "wire/endpoint.h"
 
 #include <stdlib.h>
+
+#define NEEDS_RESTART "a change of %s needs a restart"
 
 covey_status settings_find_self(covey_node *node, const char *name, covey_error *error) {
     const covey_config *config = node->first_config;
@@ -25,6 +29,20 @@ covey_status settings_find_self(covey_node *node, const char *name, covey_error 
     if (config_discovers(config))
         node->self.endpoint = node->name;
     return node->name ? COVEY_OK : FAIL_MEMORY(error);
+}
+
+covey_status settings_check(const covey_node *node, covey_config *config,
+                            const struct node_config *self, covey_error *error) {
+    covey_status status = config_read_keys(config, error);
+    if (status != COVEY_OK)
+        return status;
+    const char *setting = config_needs_restart(node->first_config, &node->self, config, self);
+    if (setting)
+        return FAIL(error, COVEY_BAD_REQUEST, NEEDS_RESTART, setting);
+    status = config_check_exposure(config, self, error);
+    if (status == COVEY_OK)
+        status = gateway_check(config, self, error);
+    return status == COVEY_OK ? config_check_sources(config, &node->log, error) : status;
 }
 
 static covey_status set_listed_members(covey_node *node, struct turn *turn,
@@ -54,6 +72,8 @@ covey_status settings_apply(covey_node *node, covey_config *config, covey_error 
     turn_begin(&turn, node->cache, clock_now());
     if (config == node->first_config)
         configure_cluster(node, config);
+    if (!guard_prepare(node->guard, &config->security) || !gateway_prepare(node->gateway, config))
+        return FAIL_MEMORY(error);
     covey_status status = sources_prepare(node->sources, config, error);
     if (status != COVEY_OK)
         return status;
@@ -62,6 +82,8 @@ covey_status settings_apply(covey_node *node, covey_config *config, covey_error 
     if (status == COVEY_OK) {
         configure_cluster(node, config);
         node->log.level = (int)config->log;
+        guard_commit(node->guard);
+        gateway_commit(node->gateway);
         sources_commit(node->sources, &turn);
     } else {
         sources_abandon(node->sources);
@@ -70,20 +92,13 @@ covey_status settings_apply(covey_node *node, covey_config *config, covey_error 
     return status;
 }
 
-static covey_status check_reload(const covey_node *node, const covey_config *config,
-                                 covey_error *error) {
-    const char *setting = "discovery";
-    if (config_discovers(config) == config_discovers(node->first_config)) {
-        struct node_config self;
-        covey_status status =
-            config_find_self(config, node->self.endpoint ? node->name : NULL, &self, error);
-        if (status != COVEY_OK)
-            return status;
-        setting = config_needs_restart(node->first_config, &node->self, config, &self);
-    }
-    if (setting)
-        return FAIL(error, COVEY_BAD_REQUEST, "a change of %s needs a restart", setting);
-    return config_check_sources(config, &node->log, error);
+static covey_status check_reload(const covey_node *node, covey_config *config, covey_error *error) {
+    if (config_discovers(config) != config_discovers(node->first_config))
+        return FAIL(error, COVEY_BAD_REQUEST, NEEDS_RESTART, "discovery");
+    struct node_config self;
+    covey_status status =
+        config_find_self(config, node->self.endpoint ? node->name : NULL, &self, error);
+    return status == COVEY_OK ? settings_check(node, config, &self, error) : status;
 }
 
 covey_status covey_node_reload(covey_node *node, covey_config *config, covey_error *error) {

@@ -7,8 +7,12 @@
 /* Fills in the node's `self` and `name` from its first config. */
 covey_status settings_find_self(covey_node *node, const char *name, covey_error *error);
 
-/* Sets the members and the groups, wholly or not at all. If it succeeds, it has taken the config,
- * unless that is the node's first. */
+/* Reads the config's keys, and finds the mistakes that show only outside the file. */
+covey_status settings_check(const covey_node *node, covey_config *config,
+                            const struct node_config *self, covey_error *error);
+
+/* Sets the keys, the members and the groups, wholly or not at all. If it succeeds, it has taken the
+ * config, unless that is the node's first. */
 covey_status settings_apply(covey_node *node, covey_config *config, covey_error *error);
 
 /* Takes the members from DNS or etcd, now and from now on. */

@@ -23,6 +23,8 @@ struct covey_node {
     struct links *links; /* this and the next are NULL in a node that stands alone */
     struct front *front;
     struct discovery *discovery;
+    struct guard *guard;     /* NULL without keys */
+    struct gateway *gateway; /* NULL without an HTTP address */
 
     pthread_t keeper; /* the thread that keeps the time for the cache and the cluster */
     bool keeper_running;
@@ -53,6 +55,10 @@ static inline atomic_size_t *node_begin_waiting(covey_node *node) {
 /* Finds an open group, or gives COVEY_NO_GROUP. */
 covey_status node_find_group(const covey_node *node, covey_bytes name, struct group **group,
                              covey_error *error);
+
+/* Logs a read's way, at the debug level. */
+void node_trace_read(covey_node *node, const struct group *group, covey_bytes key,
+                     const struct answer *answer);
 
 void node_counters(covey_node *node, uint64_t values[NODE_COUNTER_COUNT]);
 

@@ -140,7 +140,8 @@ static bool try_next(const struct job *job, struct connection *connection, size_
     micros began = clock_now();
     micros patience = LESSER((job->deadline - began) / (micros)left, CONNECT_TIMEOUT);
     covey_status status =
-        channel_connect(channel, job->host->zmq, endpoint, began + patience, job->stop, error);
+        channel_connect(channel, job->host->zmq, endpoint, &job->settings->credentials,
+                        began + patience, job->stop, error);
     if (status == COVEY_OK)
         status = exchange(job, connection, channel, error);
     if (status != COVEY_OK)

@@ -4,6 +4,7 @@
 
 #include "base/clock.h"
 #include "base/log.h"
+#include "wire/curve.h"
 
 #include <covey/config.h>
 
@@ -26,6 +27,9 @@ struct source_settings {
     struct text_list headers; /* each as "Name: value" */
     unsigned redirects;
     struct text_list endpoints;
+    const char *key;
+    const char *server_key;
+    struct credentials credentials; /* read from those two */
     covey_getter *getter;
     void *getter_context;
     unsigned line;

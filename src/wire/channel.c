@@ -1,8 +1,12 @@
 #include "wire/channel.h"
 
 #include "base/bytes.h"
+#include "wire/greeting.h"
 
 #include <errno.h>
+
+#define GREETING_TIMEOUT SECOND
+#define CLOSED "closed the connection"
 
 void channel_release(struct channel *channel) {
     if (channel->holding)
@@ -16,17 +20,12 @@ void channel_close(struct channel *channel) {
     channel->up = false;
 }
 
-/* Reads the monitor. Returns what has gone wrong, or NULL. */
-static const char *find_fault(struct channel *channel) {
+/* Reads the monitor. Returns what has gone wrong, or DIAL_QUIET. */
+static enum dial_event find_fault(struct channel *channel) {
     enum dial_event event;
     while ((event = dial_event(&channel->dial)) == DIAL_UP)
         channel->up = true;
-    if (event == DIAL_QUIET)
-        return NULL;
-    if (channel->up)
-        return "closed the connection";
-    return event == DIAL_REFUSED ? "has nothing listening"
-                                 : "failed the handshake (is it a ZeroMQ server?)";
+    return event;
 }
 
 /* Returns false when it is time to give up, and true if there may be news. */
@@ -48,20 +47,42 @@ static covey_status give_up(struct channel *channel, const char *fault, covey_er
     return FAIL(error, COVEY_UNAVAILABLE, "%s", fault);
 }
 
+static covey_status explain_handshake(enum greeting greeting, const struct credentials *credentials,
+                                      covey_error *error) {
+    bool has_keys = curve_key_is_set(&credentials->server);
+    if (greeting == GREETING_CURVE && has_keys)
+        return FAIL(error, COVEY_DENIED, "has another server key than the one that was given");
+    if (greeting == GREETING_CURVE)
+        return FAIL(error, COVEY_DENIED, "needs a key and its server key, and none were given");
+    if (greeting == GREETING_OPEN && has_keys)
+        return FAIL(error, COVEY_DENIED, "uses no keys, and keys were given");
+    return FAIL(error, COVEY_UNAVAILABLE, "failed the handshake (is it a ZeroMQ server?)");
+}
+
 covey_status channel_connect(struct channel *channel, void *zmq, const char *endpoint,
-                             micros deadline, int stop, covey_error *error) {
+                             const struct credentials *credentials, micros deadline, int stop,
+                             covey_error *error) {
     /* What went wrong while the channel lay unused says nothing about the present. */
-    if (find_fault(channel))
+    if (find_fault(channel) != DIAL_QUIET)
         channel_close(channel);
     covey_error cause;
-    if (!channel->dial.socket && dial_open(&channel->dial, zmq, endpoint, &cause) != COVEY_OK)
+    if (!channel->dial.socket &&
+        dial_open(&channel->dial, zmq, endpoint, credentials, &cause) != COVEY_OK)
         return FAIL(error, COVEY_UNAVAILABLE, "cannot be reached (%s)", cause.message);
     while (!channel->up) {
         if (!await(channel, deadline, stop))
             return FAIL(error, COVEY_TIMEOUT, "does not answer");
-        const char *fault = find_fault(channel);
-        if (fault)
-            return give_up(channel, fault, error);
+        enum dial_event fault = find_fault(channel);
+        if (fault == DIAL_QUIET)
+            continue;
+        if (channel->up || fault == DIAL_REFUSED)
+            return give_up(channel, channel->up ? CLOSED : "has nothing listening", error);
+        channel_close(channel);
+        if (fault == DIAL_DENIED)
+            return FAIL(error, COVEY_DENIED, "does not allow the public key %s",
+                        credentials->own.public.text);
+        micros until = LESSER(deadline, clock_now() + GREETING_TIMEOUT);
+        return explain_handshake(greeting_ask(zmq, endpoint, until), credentials, error);
     }
     return COVEY_OK;
 }
@@ -98,21 +119,21 @@ static bool take_message(struct channel *channel) {
 covey_status channel_receive(struct channel *channel, micros deadline, int stop, covey_bytes *frame,
                              covey_error *error) {
     if (!channel->up)
-        return give_up(channel, "closed the connection", error);
+        return give_up(channel, CLOSED, error);
     for (;;) {
         bool waiting = await(channel, deadline, stop);
         if (take_message(channel))
             break;
-        const char *fault = find_fault(channel);
+        bool ended = find_fault(channel) != DIAL_QUIET;
         /* A server may reply and leave between the two looks. The next use must not trust the
          * connection, but the frame has to outlive it. */
-        if (fault && take_message(channel)) {
+        if (ended && take_message(channel)) {
             dial_close(&channel->dial);
             channel->up = false;
             break;
         }
-        if (fault)
-            return give_up(channel, fault, error);
+        if (ended)
+            return give_up(channel, CLOSED, error);
         if (!waiting)
             return FAIL(error, COVEY_TIMEOUT, "does not answer");
     }

@@ -21,9 +21,11 @@ struct channel {
     zmq_msg_t frame;
 };
 
-/* Gives COVEY_OK once there is a connection, making a new one if the last has ended. */
+/* Gives COVEY_OK once there is a connection, making a new one if the last has ended, and
+ * COVEY_DENIED if keys stand in the way. */
 covey_status channel_connect(struct channel *channel, void *zmq, const char *endpoint,
-                             micros deadline, int stop, covey_error *error);
+                             const struct credentials *credentials, micros deadline, int stop,
+                             covey_error *error);
 
 /* Sends an empty frame and `frame`, as a REQ socket would. It does not block. After a failure,
  * nothing has been sent and the channel is closed. */

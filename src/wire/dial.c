@@ -3,6 +3,7 @@
 #include "base/bounds.h"
 #include "base/random.h"
 #include "wire/endpoint.h"
+#include "wire/socket.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -14,19 +15,15 @@
 #define WATCHED_EVENTS                                                                             \
     (ZMQ_EVENT_HANDSHAKE_SUCCEEDED | ZMQ_EVENT_DISCONNECTED | ZMQ_EVENT_CLOSED | HANDSHAKE_FAILURES)
 
-static bool set_option(void *socket, int option, int value) {
-    return zmq_setsockopt(socket, option, &value, sizeof value) == 0;
-}
-
 /* ZMTP heartbeats stay off: libzmq 4.3 can abort on them. The queues have no limit because every
  * user of a dial bounds what it has in flight. */
 static bool configure(void *socket, const char *endpoint) {
     int64_t largest = LIMIT_FRAME;
-    return set_option(socket, ZMQ_LINGER, 0) && set_option(socket, ZMQ_SNDHWM, 0) &&
-           set_option(socket, ZMQ_RCVHWM, 0) && set_option(socket, ZMQ_TCP_KEEPALIVE, 1) &&
-           set_option(socket, ZMQ_TCP_KEEPALIVE_IDLE, 60) &&
-           set_option(socket, ZMQ_RECONNECT_IVL_MAX, 1000) &&
-           set_option(socket, ZMQ_IPV6, strchr(endpoint, '[') != NULL) &&
+    return socket_set(socket, ZMQ_LINGER, 0) && socket_set(socket, ZMQ_SNDHWM, 0) &&
+           socket_set(socket, ZMQ_RCVHWM, 0) && socket_set(socket, ZMQ_TCP_KEEPALIVE, 1) &&
+           socket_set(socket, ZMQ_TCP_KEEPALIVE_IDLE, 60) &&
+           socket_set(socket, ZMQ_RECONNECT_IVL_MAX, 1000) &&
+           socket_set(socket, ZMQ_IPV6, strchr(endpoint, '[') != NULL) &&
            zmq_setsockopt(socket, ZMQ_MAXMSGSIZE, &largest, sizeof largest) == 0;
 }
 
@@ -34,13 +31,14 @@ static bool watch(struct dial *dial, void *zmq) {
     char address[48];
     snprintf(address, sizeof address, "inproc://covey-dial-%" PRIx64, random_seed());
     dial->monitor = zmq_socket(zmq, ZMQ_PAIR);
-    return dial->monitor && set_option(dial->monitor, ZMQ_LINGER, 0) &&
-           set_option(dial->monitor, ZMQ_RCVHWM, 0) &&
+    return dial->monitor && socket_set(dial->monitor, ZMQ_LINGER, 0) &&
+           socket_set(dial->monitor, ZMQ_RCVHWM, 0) &&
            zmq_socket_monitor(dial->socket, address, WATCHED_EVENTS) == 0 &&
            zmq_connect(dial->monitor, address) == 0;
 }
 
-covey_status dial_open(struct dial *dial, void *zmq, const char *endpoint, covey_error *error) {
+covey_status dial_open(struct dial *dial, void *zmq, const char *endpoint,
+                       const struct credentials *credentials, covey_error *error) {
     *dial = (struct dial){0};
     struct endpoint resolved;
     covey_status status = endpoint_check(endpoint, false, error);
@@ -49,7 +47,8 @@ covey_status dial_open(struct dial *dial, void *zmq, const char *endpoint, covey
     if (status != COVEY_OK)
         return status;
     dial->socket = zmq_socket(zmq, ZMQ_DEALER);
-    if (dial->socket && configure(dial->socket, resolved.text) && watch(dial, zmq) &&
+    if (dial->socket && configure(dial->socket, resolved.text) &&
+        curve_connect_as(dial->socket, credentials) && watch(dial, zmq) &&
         zmq_connect(dial->socket, resolved.text) == 0)
         return COVEY_OK;
     int cause = errno;
@@ -83,7 +82,9 @@ enum dial_event dial_event(struct dial *dial) {
         return DIAL_CLOSED;
     case ZMQ_EVENT_CLOSED: /* the descriptor of a connect() that failed */
         return DIAL_REFUSED;
-    default:
+    case ZMQ_EVENT_HANDSHAKE_FAILED_AUTH:
         return DIAL_DENIED;
+    default:
+        return DIAL_BROKEN;
     }
 }

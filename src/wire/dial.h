@@ -6,7 +6,7 @@
 #ifndef COVEY_WIRE_DIAL_H
 #define COVEY_WIRE_DIAL_H
 
-#include "base/status.h"
+#include "wire/curve.h"
 
 #include <zmq.h>
 
@@ -20,13 +20,15 @@ enum dial_event {
     DIAL_UP,      /* the handshake is done */
     DIAL_CLOSED,  /* a connection has ended */
     DIAL_REFUSED, /* an attempt to connect has failed; libzmq will try again */
-    DIAL_DENIED,  /* the handshake has failed: other keys, or not ZeroMQ */
+    DIAL_DENIED,  /* the server does not allow this side's key */
+    DIAL_BROKEN,  /* the handshake has failed otherwise: other keys, or not ZeroMQ */
 };
 
 /* Starts connecting. A host name is resolved here, which may block, because libzmq would block its
  * I/O thread on it. Gives COVEY_BAD_REQUEST for a malformed endpoint and COVEY_UNAVAILABLE for a
- * name that does not resolve or a lack of descriptors. */
-covey_status dial_open(struct dial *dial, void *zmq, const char *endpoint, covey_error *error);
+ * name that does not resolve or a lack of descriptors. `credentials` may be NULL. */
+covey_status dial_open(struct dial *dial, void *zmq, const char *endpoint,
+                       const struct credentials *credentials, covey_error *error);
 void dial_close(struct dial *dial);
 
 /* The next event. It never blocks. */

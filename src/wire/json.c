@@ -114,3 +114,12 @@ void json_put_msgpack(struct buffer *buffer, const msgpack_object *object) {
         put_scalar(buffer, object);
     }
 }
+
+void json_put_written(struct buffer *buffer, const covey_names *unreached) {
+    buffer_print(buffer, "{\"status\":\"ok\",\"unreached\":[");
+    for (size_t i = 0; i < covey_names_count(unreached); i++) {
+        buffer_print(buffer, "%s", i ? "," : "");
+        json_put_string(buffer, covey_text(covey_names_at(unreached, i)));
+    }
+    buffer_print(buffer, "]}");
+}

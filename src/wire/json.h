@@ -20,6 +20,9 @@ void json_put_bytes(struct buffer *buffer, covey_bytes bytes);
  * -9e999, and NaN is null. */
 void json_put_double(struct buffer *buffer, double value);
 
+/* The outcome of a write that has succeeded. */
+void json_put_written(struct buffer *buffer, const covey_names *unreached);
+
 /* A value from reader_decode. What JSON cannot hold becomes null, or "" as an object's key. */
 void json_put_msgpack(struct buffer *buffer, const msgpack_object *object);
 

@@ -58,6 +58,13 @@ static inline bool read_uint(const msgpack_object *object, uint64_t *value) {
     return true;
 }
 
+/* A map's unsigned integer, or 0 if it has none of that name. */
+static inline uint64_t read_count(const msgpack_object *map, const char *name) {
+    uint64_t count = 0;
+    read_uint(read_field(map, name), &count);
+    return count;
+}
+
 /* True only for the value true. */
 static inline bool read_flag(const msgpack_object *object) {
     return read_is(object, MSGPACK_OBJECT_BOOLEAN) && object->via.boolean;

@@ -7,7 +7,7 @@ import pytest
 from databases import MariaDB, Postgres
 from helpers import GROUP, Closer, Dealer, Origin
 
-from covey.testing import Cluster, find_binary
+from covey.testing import Cluster, Port, find_binary
 
 
 @pytest.fixture(scope="session")
@@ -32,10 +32,12 @@ def origin(cleanup):
 def make_cluster(cleanup, tmp_path):
     """make_cluster(groups, nodes=3, **settings) gives a cluster in tmp_path, not yet started."""
 
-    def make(groups, nodes=3, **settings):
+    def make(groups, nodes=3, *, http=False, **settings):
         # Only a test about silence wants a node that is starved of CPU to count as down.
         settings = {"workers": 2, "down_after": "20s"} | settings
         cluster = Cluster(groups, nodes, settings=settings, directory=tmp_path)
+        for node in cluster if http else ():
+            node.listing["http"] = f"127.0.0.1:{cleanup.enter_context(Port()).number}"
         cleanup.callback(show_logs, cluster)
         cleanup.callback(cluster.close)
         return cluster
@@ -47,9 +49,9 @@ def make_cluster(cleanup, tmp_path):
 def start(make_cluster, origin, cleanup):
     """start(nodes=3, **group) gives a running cluster whose one group, GROUP, loads from origin."""
 
-    def start_cluster(nodes=3, *, settings=None, **group):
+    def start_cluster(nodes=3, *, http=False, settings=None, **group):
         cluster = make_cluster(
-            {GROUP: {"source": origin.source()} | group}, nodes, **settings or {}
+            {GROUP: {"source": origin.source()} | group}, nodes, http=http, **settings or {}
         )
         cleanup.callback(origin.release)
         cluster.start()

@@ -17,6 +17,7 @@ build_packages=(
     'libpq-dev have_library libpq'
     'libmariadb-dev have_library libmariadb'
     'libmicrohttpd-dev have_library libmicrohttpd'
+    'libgnutls28-dev have_library gnutls'
     'libjemalloc-dev have_library jemalloc'
     'libcjson-dev have_library libcjson'
     'libcmocka-dev have_library cmocka'
@@ -44,6 +45,8 @@ test_packages=(
     'systemd have systemd-analyze'
     'dpkg-dev have dpkg-shlibdeps'
     'file have file'
+    'strace have strace'
+    'curl have curl'
     'man-db have man'
 )
 bench_packages=(

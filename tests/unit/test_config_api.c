@@ -48,6 +48,24 @@ TEST(a_group_takes_options_as_yaml_spells_them) {
     covey_config_destroy(config);
 }
 
+TEST(the_top_level_takes_options_too) {
+    covey_config *config = covey_config_new();
+    covey_error error;
+    assert_int_equal(covey_config_set_option(config, "max_value", "1KiB", NULL), COVEY_OK);
+    assert_int_equal(covey_config_set_option(config, "security.read", "/a", NULL), COVEY_OK);
+    assert_int_equal(covey_config_set_option(config, "security.read", "/b", NULL), COVEY_OK);
+    check_refused(covey_config_set_option(config, "security.kye", "/k", &error), &error,
+                  "did you mean \"key\"");
+    check_refused(covey_config_set_option(config, "log.level", "1", &error), &error, "unknown");
+    check_refused(covey_config_set_option(config, "nodes", "a", &error), &error, "of its own");
+    check_refused(covey_config_set_option(config, "discovery.dns", "n:1", &error), &error, "YAML");
+    assert_int_equal(covey_config_add_group(config, "g", MIB, NULL), COVEY_OK);
+    check_refused(covey_config_set_option(config, "workers", "1", &error), &error, "before nodes");
+    assert_int_equal(config->groups[0].policy.max_value, KIB);
+    assert_int_equal(config->security.allowed[ROLE_READ].count, 2);
+    covey_config_destroy(config);
+}
+
 TEST(a_refused_group_is_not_added) {
     covey_config *config = with_group();
     covey_error error;
@@ -149,6 +167,7 @@ TEST(with_discovery_self_is_an_endpoint) {
 int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_group_takes_options_as_yaml_spells_them),
+        cmocka_unit_test(the_top_level_takes_options_too),
         cmocka_unit_test(a_refused_group_is_not_added),
         cmocka_unit_test(a_getter_is_a_source_with_settings),
         cmocka_unit_test(nodes_are_checked_and_bounded),

@@ -196,7 +196,7 @@ TEST(a_node_answers_with_the_bytes_that_the_manual_shows) {
     cJSON *vectors = vectors_load("tests/vectors/protocol.json");
     void *zmq = zmq_ctx_new();
     struct dial dial;
-    assert_int_equal(dial_open(&dial, zmq, place.endpoints[0], NULL), COVEY_OK);
+    assert_int_equal(dial_open(&dial, zmq, place.endpoints[0], NULL, NULL), COVEY_OK);
     for (const cJSON *at = cJSON_GetObjectItem(vectors, "exchanges")->child; at; at = at->next)
         check_exchange(&dial, at, manual.data);
     assert_true(origin.loads > 0);

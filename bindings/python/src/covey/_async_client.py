@@ -8,6 +8,7 @@ from typing import Any, Generic, overload
 from . import _calls
 from ._calls import Call, Entry, K, T, WriteResult
 from ._codecs import BYTES, Codec, V, Value, checked_codec, value_bytes
+from ._curve import KeyFile, read_credentials
 from ._endpoints import DEFAULT_ENDPOINT
 from ._errors import UnavailableError
 from ._hub import Hub
@@ -28,11 +29,14 @@ class AsyncClient:
         *,
         timeout: Seconds = DEFAULT_TIMEOUT,
         route: bool = True,
+        key: KeyFile | None = None,
+        server_key: KeyFile | None = None,
     ) -> None:
         self._hub: Hub | None = None
         self._closed = False
         self._timeout = checked_timeout(timeout)
         self._routes = Routes(endpoints, route)
+        self._credentials = read_credentials(key, server_key)
 
     async def get(self, group: str, key: Key, *, timeout: Seconds | None = None) -> bytes | None:
         return await self._run(_calls.get(self._routes, group, key, BYTES), timeout)
@@ -102,7 +106,7 @@ class AsyncClient:
             if self._closed:
                 raise UnavailableError("the client was closed")
             self._let_go()
-            hub = self._hub = Hub(self._routes)
+            hub = self._hub = Hub(self._routes, self._credentials)
         await hub.run(errands, self._timeout if timeout is None else checked_timeout(timeout))
         return finish()
 

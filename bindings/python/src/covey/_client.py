@@ -8,6 +8,7 @@ from typing import Any, Generic, overload
 from . import _calls
 from ._calls import Call, Entry, K, T, WriteResult
 from ._codecs import BYTES, Codec, V, Value, checked_codec, value_bytes
+from ._curve import KeyFile, read_credentials
 from ._endpoints import DEFAULT_ENDPOINT
 from ._errors import UnavailableError
 from ._pool import Pool
@@ -20,7 +21,8 @@ class Client:
 
     It connects when it is first used. With `route`, it learns the other nodes and sends each key
     to its owner; without, it uses only `endpoints`, in order. `timeout` bounds a whole call,
-    failover included, and every method takes one of its own.
+    failover included, and every method takes one of its own. For a cluster with keys, `key` is
+    this client's .key_secret file and `server_key` the cluster's .key file.
     """
 
     def __init__(
@@ -29,8 +31,11 @@ class Client:
         *,
         timeout: Seconds = DEFAULT_TIMEOUT,
         route: bool = True,
+        key: KeyFile | None = None,
+        server_key: KeyFile | None = None,
     ) -> None:
         self._routes = Routes(endpoints, route)
+        self._credentials = read_credentials(key, server_key)
         self._timeout = checked_timeout(timeout)
         self._pools: dict[int, Pool] = {}  # by process: a child must not touch its parent's
         self._closed = False
@@ -116,7 +121,7 @@ class Client:
         return finish()
 
     def _open_pool(self) -> Pool:
-        fresh = Pool(self._routes)
+        fresh = Pool(self._routes, self._credentials)
         pool = self._pools.setdefault(fresh.pid, fresh)  # another thread may be quicker
         if pool is fresh:
             weakref.finalize(self, pool.close).atexit = False

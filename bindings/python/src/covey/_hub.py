@@ -4,9 +4,11 @@ import asyncio
 import os
 import time
 
+from ._curve import Credentials
 from ._dispatcher import TICK, Dispatcher
 from ._endpoints import has_name, resolve
 from ._errand import Errand
+from ._greeting import explain, needs_explaining
 from ._link import Link
 from ._routes import Routes
 
@@ -14,7 +16,8 @@ from ._routes import Routes
 class Hub:
     """Callbacks do all the I/O, so a task that is cancelled is never in the middle of any."""
 
-    def __init__(self, routes: Routes) -> None:
+    def __init__(self, routes: Routes, credentials: Credentials | None) -> None:
+        self._credentials = credentials
         self.pid = os.getpid()
         self.loop = asyncio.get_running_loop()
         self._dispatcher = Dispatcher(routes, self)
@@ -44,6 +47,8 @@ class Hub:
         finally:
             for errand in errands:
                 self._dispatcher.forget(errand)
+        if any(map(needs_explaining, errands)):
+            await asyncio.to_thread(explain, errands, self._credentials)
 
     def close(self) -> None:
         if self.pid != os.getpid():
@@ -90,7 +95,7 @@ class Hub:
             del self._lookups[endpoint]
 
     def _dial(self, endpoint: str, address: str) -> None:
-        link = self._links[endpoint] = Link(endpoint, address)
+        link = self._links[endpoint] = Link(endpoint, address, self._credentials)
         self.loop.add_reader(link.socket.fileno(), self._read, link)
         self.loop.add_reader(link.monitor.fileno(), self._read, link)
         self._touch(link)

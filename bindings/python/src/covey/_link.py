@@ -9,7 +9,9 @@ from collections.abc import Iterator
 
 import zmq
 
+from ._curve import Credentials
 from ._dispatcher import Dispatcher
+from ._greeting import HANDSHAKE_FAILED, KEY_REFUSED
 from ._protocol import unpack_reply
 
 _NOWAIT = int(zmq.DONTWAIT)
@@ -20,9 +22,9 @@ _monitor_ids = itertools.count()
 _FAILURES: dict[int, str] = {
     zmq.EVENT_CONNECT_RETRIED: "cannot connect",
     zmq.EVENT_DISCONNECTED: "the connection was closed",
-    zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL: "the handshake failed",
-    zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL: "the handshake failed",
-    zmq.EVENT_HANDSHAKE_FAILED_AUTH: "the node refused this client",
+    zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL: HANDSHAKE_FAILED,
+    zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL: HANDSHAKE_FAILED,
+    zmq.EVENT_HANDSHAKE_FAILED_AUTH: KEY_REFUSED,
 }
 
 
@@ -38,7 +40,7 @@ def _context(_pid: int) -> zmq.Context[zmq.Socket[bytes]]:
 class Link:
     """One connection, used by one thread at a time. When it ends, the link is of no more use."""
 
-    def __init__(self, endpoint: str, address: str) -> None:
+    def __init__(self, endpoint: str, address: str, credentials: Credentials | None) -> None:
         """Starts connecting to `address`, the resolved form of `endpoint`. Raises OSError."""
         self.endpoint = endpoint
         self.up = False
@@ -49,6 +51,8 @@ class Link:
             opened.append(self.socket)
             self.monitor = context.socket(zmq.PAIR)
             opened.append(self.monitor)
+            if credentials:
+                credentials.apply(self.socket)
             self._connect(address)
         except zmq.ZMQError as error:
             for socket in opened:

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -11,6 +11,8 @@ import zmq
 import zmq.asyncio
 
 from ._codecs import BYTES, Codec, checked_codec
+from ._curve import KeyFile
+from ._guard import Guard
 from ._loads import Loads, Source
 from ._protocol import MAX_FRAME, Seconds, seconds
 
@@ -23,14 +25,26 @@ class Loader:
     """Answers the loads of groups whose source is `{type: zmq, endpoint: ...}`.
 
     Up to `concurrency` calls run at once: plain functions on threads, async ones on the loader's
-    event loop. Once stopped, it gives the running ones `grace` seconds to finish.
+    event loop. Once stopped, it gives the running ones `grace` seconds to finish. With `key`, its
+    own .key_secret file, it admits only the public keys in `allow`: files, or folders of them.
     """
 
-    def __init__(self, endpoint: str, *, concurrency: int = 64, grace: Seconds = 5.0) -> None:
+    def __init__(
+        self,
+        endpoint: str,
+        *,
+        concurrency: int = 64,
+        grace: Seconds = 5.0,
+        key: KeyFile | None = None,
+        allow: KeyFile | Iterable[KeyFile] = (),
+    ) -> None:
+        if key is None and allow:
+            raise ValueError("allow needs key=, the loader's own .key_secret file")
         if concurrency < 1:
             raise ValueError(f"concurrency is at least 1, not {concurrency}")
         self.endpoint = endpoint
         """Where it listens. Once it does, a port given as `*` has been filled in."""
+        self._guard = None if key is None else Guard(key, allow)
         self._concurrency = concurrency
         self._grace = seconds(grace)
         self._sources: dict[str, Source] = {}
@@ -113,9 +127,10 @@ class Loader:
             stopped.set()
         try:
             with zmq.asyncio.Context() as context, context.socket(zmq.ROUTER) as socket:
-                self._listen(socket)
-                on_listening()
-                await self._answer(socket, stopped)
+                async with self._guard.protect(socket) if self._guard else contextlib.nullcontext():
+                    self._listen(socket)
+                    on_listening()
+                    await self._answer(socket, stopped)
         finally:
             self._wake = None
             self._stop_asked = False

@@ -6,9 +6,11 @@ from typing import Any
 
 import zmq
 
+from ._curve import Credentials
 from ._dispatcher import TICK, Dispatcher, is_final
 from ._endpoints import resolve
 from ._errand import REFRESH, Errand
+from ._greeting import explain
 from ._link import Link
 from ._protocol import Reply, unpack_reply
 from ._routes import Routes
@@ -21,7 +23,8 @@ _IDLE_SWEEP = 60.0
 class Pool:
     """Belongs to one process. Appending to a list and popping from it are its only locking."""
 
-    def __init__(self, routes: Routes) -> None:
+    def __init__(self, routes: Routes, credentials: Credentials | None) -> None:
+        self._credentials = credentials
         self.pid = os.getpid()
         self._routes = routes
         self._idle: dict[str, list[Link]] = {}
@@ -48,6 +51,7 @@ class Pool:
             else:
                 visit.dispatcher.submit(errands, timeout, now)
             visit.wait()
+        explain(errands, self._credentials)
 
     def _take_for(self, errand: Errand, now: float) -> Link | None:
         endpoint = self._routes.choose(errand.owner, now)
@@ -77,7 +81,7 @@ class Pool:
             link.close()
 
     def dial(self, endpoint: str) -> Link:
-        link = Link(endpoint, resolve(endpoint))
+        link = Link(endpoint, resolve(endpoint), self._credentials)
         link.socket.set(zmq.RCVTIMEO, _GLANCE_MS)
         return link
 

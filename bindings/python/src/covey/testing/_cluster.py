@@ -24,7 +24,8 @@ class Cluster:
     `groups` and `settings` are the config file's `groups` and its other top-level settings.
     Both may be changed, and take effect at a node's next start or reload. `nodes` is a number of
     nodes, which are named "a", "b" and so on, or their names. Relative paths start at `directory`,
-    which is temporary unless it is given.
+    which is temporary unless it is given. If `settings` has a `security` key from the start, the
+    cluster's clients use that key.
     """
 
     def __init__(
@@ -75,6 +76,7 @@ class Cluster:
     def client(self, **options: Any) -> Client:
         """A new client that knows every node, and is closed with the cluster."""
         options.setdefault("timeout", PATIENCE)
+        options = self._keys() | options
         return self._cleanup.enter_context(Client(self.endpoints, **options))
 
     def start(self, *names: str) -> None:
@@ -116,7 +118,7 @@ class Cluster:
             raise ValueError(f"there is a node called {name!r} already")
         name = name or next(name for name in _names() if name not in taken)
         port = self._cleanup.enter_context(Port())
-        node = Node(name, port.endpoint, self.binary, self.directory, self._config)
+        node = Node(name, port.endpoint, self.binary, self.directory, self._config, self._keys())
         self._cleanup.callback(node.client.close)
         node.listing.update(listing)
         self.nodes.append(node)
@@ -177,6 +179,10 @@ class Cluster:
                         node.kill()
         if problems:
             raise ClusterError("\n\n".join(problems))
+
+    def _keys(self) -> dict[str, Any]:
+        key = self.settings.get("security", {}).get("key")
+        return dict.fromkeys(["key", "server_key"], self.directory / key) if key else {}
 
     def _running(self) -> list[Node]:
         return [node for node in self._all_nodes if node.running]

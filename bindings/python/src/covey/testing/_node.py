@@ -30,6 +30,7 @@ class Node:
         binary: str,
         directory: Path,
         shared_config: Callable[[], dict[str, Any]],
+        keys: dict[str, Any],
     ) -> None:
         self.name = name
         self.endpoint = endpoint
@@ -40,7 +41,7 @@ class Node:
         """Top-level settings that are different in this node's config."""
         self.config_path = directory / f"{name}.yaml"
         self.log_path = directory / f"{name}.log"
-        self.client = Client(endpoint, timeout=PATIENCE, route=False)
+        self.client = Client(endpoint, timeout=PATIENCE, route=False, **keys)
         """A patient client that talks to this node only."""
         self.frozen = False
         self._binary = binary

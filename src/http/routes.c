@@ -1,0 +1,155 @@
+/* Which path leads where, and who may go there. A key's path has at least two segments and every
+ * other has one, so no base path can hide a route. */
+#include "http/exchange.h"
+
+#include "wire/json.h"
+
+#define PAGE_POLICY                                                                                \
+    "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; " \
+    "base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+
+enum access {
+    ACCESS_OPEN,
+    ACCESS_FIGURES, /* needs the token, if there is one */
+    ACCESS_DATA,    /* the same, and on a node with keys there has to be one */
+};
+
+static void respond_asset(struct exchange *exchange, const char *type, covey_bytes asset) {
+    respond(
+        exchange, MHD_HTTP_OK, type,
+        MHD_create_response_from_buffer(asset.size, (void *)asset.data, MHD_RESPMEM_PERSISTENT));
+    respond_header(exchange, "Content-Security-Policy", PAGE_POLICY);
+}
+
+static void respond_page(struct exchange *exchange) {
+    respond_asset(exchange, "text/html; charset=utf-8", status_html);
+}
+
+static void respond_style(struct exchange *exchange) {
+    respond_asset(exchange, "text/css; charset=utf-8", status_css);
+}
+
+static void respond_script(struct exchange *exchange) {
+    respond_asset(exchange, "text/javascript; charset=utf-8", status_js);
+}
+
+static void respond_health(struct exchange *exchange) {
+    respond_status(exchange, 0, COVEY_OK, covey_text("the node is running"));
+}
+
+static void respond_readiness(struct exchange *exchange) {
+    struct cluster_health health = cluster_health(exchange->gateway->node->cluster);
+    if (health.leaving)
+        respond_status(exchange, 0, COVEY_UNAVAILABLE, covey_text("the node is draining"));
+    else if (!health.started)
+        respond_status(exchange, 0, COVEY_UNAVAILABLE, covey_text("the node is meeting its peers"));
+    else
+        respond_status(exchange, 0, COVEY_OK, covey_text("the node is ready"));
+}
+
+static void respond_report(struct exchange *exchange) {
+    covey_node *node = exchange->gateway->node;
+    struct buffer report = {0};
+    struct buffer json = {0};
+    struct reader reader = {0};
+    msgpack_object root;
+    covey_error error;
+    put_map(&report, 2);
+    put_text(&report, "stats");
+    node_put_stats(node, &report);
+    put_text(&report, "cluster");
+    cluster_put_report(node->cluster, &report);
+    covey_status status = report.failed
+                              ? FAIL_MEMORY(&error)
+                              : reader_decode(&reader, buffer_bytes(&report), &root, &error);
+    if (status == COVEY_OK) {
+        json_put_msgpack(&json, &root);
+        respond_json(exchange, &json);
+    } else {
+        respond_error(exchange, &error);
+    }
+    reader_free(&reader);
+    buffer_free(&report);
+}
+
+static void refuse(struct exchange *exchange, unsigned code, const char *message) {
+    node_count(exchange->gateway->node, NODE_DENIED, 1);
+    respond_status(exchange, code, COVEY_DENIED, covey_text(message));
+}
+
+/* A site can point its own name at 127.0.0.1, and so have a visitor's browser read from here. */
+static bool is_asked_by_local_name(const struct exchange *exchange) {
+    const char *host = exchange_header(exchange, MHD_HTTP_HEADER_HOST);
+    return !host || config_address_is_local(host);
+}
+
+/* False, with a refusal as the response, if the request may not go on. */
+static bool admit(struct exchange *exchange, enum access access) {
+    const struct terms *terms = gateway_terms(exchange->gateway);
+    const struct security_config *security = &exchange->gateway->node->first_config->security;
+    if (access == ACCESS_OPEN)
+        return true;
+    if (terms->token[0]) {
+        if (terms_admit(terms, exchange_header(exchange, MHD_HTTP_HEADER_AUTHORIZATION)))
+            return true;
+        refuse(exchange, MHD_HTTP_UNAUTHORIZED,
+               "this needs the gateway's token, as \"Authorization: Bearer TOKEN\"");
+        respond_header(exchange, MHD_HTTP_HEADER_WWW_AUTHENTICATE, "Bearer realm=\"covey\"");
+    } else if (access == ACCESS_DATA && security->key) {
+        refuse(exchange, 0, "a node with keys serves cache data over HTTP only with gateway.token");
+    } else if (access == ACCESS_DATA && !terms->insecure && !is_asked_by_local_name(exchange)) {
+        refuse(exchange, 0,
+               "without gateway.token, the Host must be localhost or a loopback address");
+    }
+    return !exchange->code;
+}
+
+static bool allow_methods(struct exchange *exchange, enum method last, const char *allowed) {
+    if (exchange->method <= last)
+        return true;
+    covey_error error;
+    error_format(&error, COVEY_BAD_REQUEST, "this path takes %s", allowed);
+    respond_status(exchange, MHD_HTTP_METHOD_NOT_ALLOWED, error.status, covey_text(error.message));
+    respond_header(exchange, MHD_HTTP_HEADER_ALLOW, allowed);
+    return false;
+}
+
+static const struct {
+    const char *path;
+    enum access access;
+    void (*respond)(struct exchange *exchange); /* NULL for the lookup, which has arguments */
+} pages[] = {
+    {"/", ACCESS_OPEN, respond_page},
+    {"/status.css", ACCESS_OPEN, respond_style},
+    {"/status.js", ACCESS_OPEN, respond_script},
+    {"/healthz", ACCESS_OPEN, respond_health},
+    {"/readyz", ACCESS_OPEN, respond_readiness},
+    {"/metrics", ACCESS_FIGURES, respond_metrics},
+    {"/status.json", ACCESS_FIGURES, respond_report},
+    {"/lookup", ACCESS_DATA, NULL},
+};
+
+static covey_status dispatch(struct exchange *exchange, const char *path, covey_error *error) {
+    for (size_t i = 0; i < COUNT_OF(pages); i++) {
+        if (strcmp(path, pages[i].path) != 0)
+            continue;
+        exchange->proceed = pages[i].respond;
+        bool may =
+            admit(exchange, pages[i].access) && allow_methods(exchange, METHOD_GET, "GET, HEAD");
+        return may && !pages[i].respond ? begin_lookup(exchange, error) : COVEY_OK;
+    }
+    const char *base = gateway_terms(exchange->gateway)->base_path;
+    size_t size = strlen(base);
+    if (strncmp(path, base, size) != 0 || path[size] != '/')
+        return FAIL(error, COVEY_NOT_FOUND, "there is no such path; a key is at %s/GROUP/KEY",
+                    base);
+    bool may = admit(exchange, ACCESS_DATA) &&
+               allow_methods(exchange, METHOD_DELETE, "GET, HEAD, PUT, DELETE");
+    return may ? begin_key_request(exchange, path + size + 1, error) : COVEY_OK;
+}
+
+void route(struct exchange *exchange, const char *path) {
+    covey_error error;
+    if (dispatch(exchange, path, &error) != COVEY_OK)
+        respond_error(exchange, &error);
+}

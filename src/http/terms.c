@@ -1,0 +1,61 @@
+#include "http/terms.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+
+#define SCHEME "Bearer "
+
+static gnutls_datum_t datum_of(const char *text) {
+    return (gnutls_datum_t){(unsigned char *)text, (unsigned)strlen(text)};
+}
+
+static covey_status load_certificate(struct terms *terms, const struct gateway_config *config,
+                                     covey_error *error) {
+    gnutls_datum_t chain = datum_of(config->cert_pem);
+    gnutls_datum_t key = datum_of(config->key_pem);
+    if (gnutls_certificate_allocate_credentials(&terms->certificate) < 0)
+        return FAIL_MEMORY(error);
+    int fault =
+        gnutls_certificate_set_x509_key_mem(terms->certificate, &chain, &key, GNUTLS_X509_FMT_PEM);
+    if (fault >= 0)
+        return COVEY_OK;
+    return FAIL(error, COVEY_BAD_REQUEST, "tls_cert and tls_key cannot be used: %s",
+                gnutls_strerror(fault));
+}
+
+covey_status terms_new(const covey_config *whole, struct terms **terms, covey_error *error) {
+    const struct gateway_config *config = &whole->gateway;
+    struct terms *made = calloc(1, sizeof *made);
+    *terms = NULL;
+    if (!made)
+        return FAIL_MEMORY(error);
+    made->references = 1;
+    made->insecure = whole->security.insecure;
+    size_t size = strlen(config->base_path);
+    memcpy(made->base_path, config->base_path, size - (config->base_path[size - 1] == '/'));
+    snprintf(made->token, sizeof made->token, "%s", config->token ? config->token : "");
+    covey_status status = config->cert_pem ? load_certificate(made, config, error) : COVEY_OK;
+    if (status == COVEY_OK)
+        *terms = made;
+    else
+        terms_release(made);
+    return status;
+}
+
+void terms_release(struct terms *terms) {
+    if (!terms || --terms->references > 0)
+        return;
+    if (terms->certificate)
+        gnutls_certificate_free_credentials(terms->certificate);
+    free(terms);
+}
+
+bool terms_admit(const struct terms *terms, const char *authorization) {
+    char offered[sizeof terms->token] = "";
+    if (!authorization || strncasecmp(authorization, SCHEME, strlen(SCHEME)) != 0)
+        return false;
+    const char *token = authorization + strlen(SCHEME);
+    /* Both are padded to one size, so the time that this takes tells nothing of the token. */
+    int size = snprintf(offered, sizeof offered, "%s", token + strspn(token, " "));
+    return size <= LONGEST_TOKEN && gnutls_memcmp(offered, terms->token, sizeof offered) == 0;
+}
