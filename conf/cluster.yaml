@@ -7,7 +7,7 @@
 # Every node gets the same file. docs/configuration.md lists all the settings.
 
 nodes:
-  a: tcp://127.0.0.1:7001
+  a: {endpoint: "tcp://127.0.0.1:7001", http: "127.0.0.1:8001"} # with a status page
   b: tcp://127.0.0.1:7002
   c: tcp://127.0.0.1:7003
 

@@ -19,6 +19,8 @@ enum {
     BYTES_PER_KEY = 16,
     MOST_DEFAULT_WORKERS = 8, /* one front end cannot feed more */
     CALLERS_BETWEEN_SWEEPS = 1024,
+    /* What libzmq reads ahead on one connection. It counts messages, however large. */
+    REQUESTS_READ_AHEAD = 64,
 };
 
 struct front {
@@ -136,6 +138,7 @@ static void *run(void *argument) {
 static bool configure(void *router, const char *endpoint) {
     int64_t largest = LIMIT_FRAME;
     return socket_set(router, ZMQ_LINGER, 500) && socket_set(router, ZMQ_SNDHWM, 0) &&
+           socket_set(router, ZMQ_RCVHWM, REQUESTS_READ_AHEAD) &&
            socket_set(router, ZMQ_BACKLOG, 4096) && socket_set(router, ZMQ_TCP_KEEPALIVE, 1) &&
            socket_set(router, ZMQ_TCP_KEEPALIVE_IDLE, 60) &&
            socket_set(router, ZMQ_IPV6, strchr(endpoint, '[') != NULL) &&

@@ -116,3 +116,9 @@ def test_the_scenes_that_need_no_peer_run():
     tables = subprocess.check_output([*command, "--rounds", "1", "--seconds", "0.1"], text=True)
     for row in ("| peak resident size", "| an idle cluster", "| Zipf 0.9, 500 entries"):
         assert row in tables
+
+
+@pytest.mark.unsanitized
+def test_a_short_soak():
+    report = subprocess.check_output([sys.executable, BENCH / "soak.py", "3"], text=True)
+    assert len(report.splitlines()) > 12 and "peak of a" in report

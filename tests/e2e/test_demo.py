@@ -1,4 +1,4 @@
-"""./dev demo, with the program under test. No other test may use its ports, 7001 to 7003."""
+"""./dev demo, with the program under test. No other test may use its ports."""
 
 import fcntl
 import os
@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
-PORTS = (7001, 7002, 7003)
+PORTS = (7001, 7002, 7003, 8001)
 
 
 def listen(port):

@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 import sqlite3
+import ssl
 import subprocess
 import sys
 from contextlib import closing
@@ -11,7 +12,9 @@ from pathlib import Path
 
 import pytest
 from helpers import GROUP, PATIENCE, eventually
-from servers import Nginx
+from isolation import isolated
+from servers import Nginx, make_certificate
+from web import fetch, request
 
 import covey
 from covey.testing import Port
@@ -54,7 +57,7 @@ def scores(make_cluster, folder):
     """The cluster of conf/cluster.yaml, on ports of its own."""
     query = "SELECT score FROM scores WHERE name = ?"
     source = {"type": "sqlite", "path": folder / "scores.db", "query": query}
-    cluster = make_cluster({"scores": {"ttl": "5m", "hot_lease": 0, "source": source}})
+    cluster = make_cluster({"scores": {"ttl": "5m", "hot_lease": 0, "source": source}}, http=True)
     cluster.start()
     return cluster
 
@@ -73,6 +76,57 @@ def test_the_command_lines_print_what_the_page_shows(binary, scores, folder):
         command, shown = step.split("\n", 1)
         printed = shell(command, folder, PATH=path, COVEY_ENDPOINT=scores["a"].endpoint)
         assert outline(printed) == outline(shown), command
+
+
+def test_curl_prints_what_the_page_shows(binary, scores, folder):
+    (folder / "covey.yaml").write_text(*examples("http.md", "yaml"))
+    assert "is valid" in shell(f"{binary} check covey.yaml", folder)
+    for step in re.split(r"^\$ ", *examples("http.md", "console"), flags=re.MULTILINE)[1:]:
+        command, shown = step.replace("127.0.0.1:8001", scores["a"].listing["http"]).split("\n", 1)
+        assert shell(command, folder, no_proxy="*").strip() == shown.strip()
+
+
+@isolated
+def test_the_way_to_use_keys_works(binary, tmp_path, cleanup, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", f"{Path(binary).parent}:{os.environ['PATH']}")
+    monkeypatch.setenv("COVEY_TOKEN", "sesame")
+    keygen, commands = examples("security.md", "sh")
+    shell(keygen + "covey keygen loader", tmp_path)
+    certificate, _ = make_certificate(tmp_path)
+
+    def serve(config):
+        (tmp_path / "covey.yaml").write_text(config)
+        node = subprocess.Popen([binary, "serve", "covey.yaml"], stderr=subprocess.PIPE, text=True)
+        cleanup.callback(cleanup.enter_context(node).terminate)
+        assert any("is serving" in line for line in node.stderr)
+
+    with_keys, with_token = examples("security.md", "yaml")
+    serve(with_keys)
+    assert shell(commands, tmp_path) == "data"
+    for code in examples("security.md", "python"):
+        exec(code, {})
+    serve(with_token.replace("7001", "7002"))
+    tls = ssl.create_default_context(cafile=certificate)
+    assert request(":8443", "GET", "/metrics", tls=tls, Authorization="Bearer sesame").code == 200
+
+
+@isolated
+def test_the_secure_config_works_as_its_comment_says(binary, tmp_path):
+    text = Path(shutil.copy(ROOT / "conf" / "secure.yaml", tmp_path)).read_text()
+    script = "\n".join(re.findall(r"(?m)^#   (.*)", text))
+    ready = "until curl -sfo /dev/null http://127.0.0.1:8001/readyz; do kill -0 $!; done"
+    script = script.replace(" &\n", f" 2>log &\ntrap 'kill $!; wait' EXIT\n{ready}\n")
+    path = f"{Path(binary).parent}:{os.environ['PATH']}"
+    assert shell(f"set -e\n{script}", tmp_path, PATH=path, no_proxy="*").endswith("\ndata")
+
+
+def test_the_alerts_are_valid_and_name_real_metrics(scores, folder):
+    [rules] = examples("operations.md", "yaml")
+    (folder / "rules.yaml").write_text(rules)
+    assert "SUCCESS" in shell("promtool check rules rules.yaml", folder)
+    metrics = fetch(scores["a"], "/metrics").body.decode()
+    assert set(re.findall(r"covey_\w+", rules)) <= set(re.findall(r"(?m)^\w+", metrics))
 
 
 @pytest.mark.unsanitized

@@ -5,6 +5,7 @@ import re
 import shlex
 import shutil
 import sqlite3
+import ssl
 import subprocess
 import tarfile
 from contextlib import closing
@@ -12,7 +13,8 @@ from pathlib import Path
 
 import pytest
 from helpers import GROUP
-from servers import Nginx
+from servers import Nginx, make_certificate
+from web import fetch
 
 from covey.testing import Cluster, Port, wait_until
 
@@ -266,11 +268,21 @@ def test_the_sandbox_allows_what_nodes_do(prefix, tmp_path, cleanup, postgres, m
         {"type": "http", "url": nginx.secure_url + "/{key}", "ca_file": nginx.certificate},
     ]
     groups = {source["type"]: {"source": source} for source in sources}
-    cluster = Cluster(groups, 2, settings={"down_after": "20s"}, binary=traced)
+    subprocess.run([prefix / "bin/covey", "keygen", tmp_path / "cluster"], check=True)
+    certificate, key = make_certificate(tmp_path)
+    settings = {
+        "down_after": "20s",
+        "security": {"key": tmp_path / "cluster.key_secret"},
+        "gateway": {"tls_cert": certificate, "tls_key": key},
+    }
+    cluster = Cluster(groups, 2, settings=settings, binary=traced)
+    cluster["a"].listing["http"] = f"127.0.0.1:{cleanup.enter_context(Port()).number}"
     cluster["b"].listing["endpoint"] = cluster["b"].endpoint.replace("127.0.0.1", "localhost")
     cluster["b"].listing["bind"] = cluster["b"].endpoint
     with cluster:
         assert [cluster["a"].client.get(group, "key") for group in groups] == [b"key"] * len(groups)
+        tls = ssl.create_default_context(cafile=certificate)
+        assert fetch(cluster["a"], "/metrics", tls=tls).code == 200
         cluster.reload()
         pids = [node.pid for node in cluster]
 

@@ -6,6 +6,7 @@ demo_config=conf/cluster.yaml
 demo_database=conf/scores.db
 demo_nodes=(a b c)
 declare -A demo_ports=([a]=7001 [b]=7002 [c]=7003)
+demo_http_port=8001
 demo_crowd=60
 
 demo_program=''
@@ -57,11 +58,11 @@ has_settled() {
 has_gets() { (($(total gets) >= $1)); }
 
 refuse_taken_ports() {
-    local node listening
-    for node in "${demo_nodes[@]}"; do
-        printf -v listening '^ *[0-9]+: [0-9A-F]+:%04X [0-9A-F:]+ 0A ' "${demo_ports[$node]}"
+    local port listening
+    for port in "${demo_ports[@]}" "$demo_http_port"; do
+        printf -v listening '^ *[0-9]+: [0-9A-F]+:%04X [0-9A-F:]+ 0A ' "$port"
         if grep -qsE "$listening" /proc/net/tcp /proc/net/tcp6; then
-            fail "port ${demo_ports[$node]} is taken, and the demo needs 7001 to 7003." \
+            fail "port $port is taken, and the demo needs 7001 to 7003, and 8001." \
                 "Is an earlier ./dev demo --keep still up? \`ss -ltnp\` shows who listens."
         fi
     done
@@ -70,7 +71,8 @@ refuse_taken_ports() {
 start_nodes() {
     local node
     scene "Three nodes from $demo_config, in front of a SQLite table"
-    sqlite3 -init /dev/null -batch -cmd '.timeout 5000' "$demo_database" <conf/scores.sql
+    sqlite3 -init /dev/null -batch -cmd '.timeout 5000' -cmd 'DROP TABLE IF EXISTS scores' \
+        "$demo_database" <conf/scores.sql
     sqlite3 -init /dev/null -batch -header -column "$demo_database" 'SELECT * FROM scores'
     echo
     for node in "${demo_nodes[@]}"; do
@@ -147,6 +149,7 @@ keep_nodes() {
   $demo_program get scores Tom Jack Sam --endpoint $(endpoint_of b)
   $demo_program stats
   $demo_program cluster
+The status page is at http://127.0.0.1:$demo_http_port/
 To stop them:
   kill ${demo_pids[*]}
 END

@@ -76,6 +76,7 @@ TEST(every_example_parses) {
 TEST(every_file_in_conf_parses) {
     glob_t files;
     setenv("DATABASE_URL", "postgresql://localhost/shop", 1);
+    setenv("COVEY_TOKEN", "sesame", 1);
     assert_int_equal(chdir(COVEY_SOURCE_DIR), 0);
     assert_int_equal(glob("conf/*.yaml", 0, NULL, &files), 0);
     for (size_t i = 0; i < files.gl_pathc; i++) {
