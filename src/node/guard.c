@@ -45,10 +45,8 @@ static enum role role_of(struct guard *guard, const char *key) {
         return ROLE_NONE;
     memcpy(wanted.key.text, key, CURVE_KEY_TEXT);
     pthread_mutex_lock(&guard->lock);
-    const struct keyring *keyring = guard->keyring;
-    const struct grant *found =
-        keyring ? bsearch(&wanted, keyring->grants, keyring->count, sizeof wanted, grant_compare)
-                : NULL;
+    const struct grant *found = bsearch(&wanted, guard->keyring->grants, guard->keyring->count,
+                                        sizeof wanted, grant_compare);
     enum role role = found ? found->role : ROLE_NONE;
     pthread_mutex_unlock(&guard->lock);
     return role;
@@ -119,13 +117,16 @@ struct guard *guard_new(covey_node *node) {
         return NULL;
     *guard = (struct guard){.node = node, .socket = zmq_socket(node->zmq, ZMQ_REP)};
     pthread_mutex_init(&guard->lock, NULL);
-    if (guard->socket && socket_set(guard->socket, ZMQ_LINGER, 0) &&
+    bool has_keys = guard_prepare(guard, &node->first_config->security);
+    guard_commit(guard);
+    if (has_keys && guard->socket && socket_set(guard->socket, ZMQ_LINGER, 0) &&
         zmq_bind(guard->socket, ZAP_ENDPOINT) == 0 &&
         thread_start(&guard->thread, "covey-guard", run, guard))
         return guard;
     if (guard->socket)
         zmq_close(guard->socket);
     pthread_mutex_destroy(&guard->lock);
+    free(guard->keyring);
     free(guard);
     return NULL;
 }

@@ -13,7 +13,7 @@
 
 struct guard;
 
-/* Starts the handler, which admits nobody until guard_commit. NULL if it cannot. */
+/* Starts the handler, with the keys of the node's first config. NULL if it cannot. */
 struct guard *guard_new(covey_node *node);
 /* The handler runs until the node's ZeroMQ context ends, so call this after that. Takes NULL. */
 void guard_destroy(struct guard *guard);

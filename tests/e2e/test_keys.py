@@ -1,6 +1,7 @@
 """CURVE between clients, nodes and loaders."""
 
 import asyncio
+import contextlib
 import os
 import shutil
 import stat
@@ -237,8 +238,9 @@ def test_a_node_with_another_key_is_down_to_its_peers(secure):
     assert len(cluster["a"].client.get_many(GROUP, range(20))) == 20
 
 
-def test_no_stranger_gets_in_while_a_node_starts_or_stops(secure, tmp_path):
+def test_keys_are_judged_rightly_while_a_node_starts_and_stops(secure, tmp_path):
     (node,) = secure()
+    node.overrides["groups"] = {f"group {n}": {} for n in range(500)}  # for a slow start
     own, server = (tmp_path / name for name in ("stranger.key_secret", "cluster.key"))
 
     def knock():
@@ -249,7 +251,15 @@ def test_no_stranger_gets_in_while_a_node_starts_or_stops(secure, tmp_path):
             client.ping()
         assert "no longer allowed" not in str(raised.value), "the handshake has succeeded"
 
-    with Hammer(knock, knock):
+    def visit():
+        key = tmp_path / "writer.key_secret"
+        with (
+            covey.Client(node.endpoint, key=key, server_key=server, timeout=PATIENCE) as client,
+            contextlib.suppress(covey.UnavailableError),
+        ):
+            client.ping()
+
+    with Hammer(knock, visit):
         for _ in range(10):
             node.restart()
             wait_until(lambda: node.client.stats()["counters"]["keys_refused"], "a knock")
