@@ -2,11 +2,13 @@
 
 import contextlib
 import itertools
+import json
 import lzma
 import random
 import statistics
 import struct
 import subprocess
+import tempfile
 import time
 from collections import OrderedDict, defaultdict
 from dataclasses import dataclass
@@ -24,6 +26,7 @@ from contenders import (
 )
 
 import covey
+from covey.testing import Cluster
 
 KEYS = 100_000
 KIB, MIB = 1 << 10, 1 << 20
@@ -99,6 +102,27 @@ def cluster(plan):
     with running((CoveyWithGetter, Groupcache), keys, nodes=3) as servers:
         yield Row("rate", "three nodes, 8 x 32 x 1", race(plan, servers, (8, 32, 1), keys))
         yield Row("rate", "three nodes, cold loads", medians(plan, list(map(cold, servers))))
+
+
+def curve(plan):
+    def start(stack, folder, settings):
+        cluster = Cluster({"g": {}}, 1, settings=settings, binary=BUILD / "covey", directory=folder)
+        return stack.enter_context(cluster)["a"].endpoint
+
+    def rate(endpoint, *more):
+        command = [BUILD / "covey", "bench", "g", "--endpoint", endpoint, "--fill", "--json", *more]
+        command += ["--depth=32", f"--keys={plan.scaled(KEYS)}", f"--duration={plan.seconds}s"]
+        return lambda: json.loads(subprocess.check_output(command))["keys_per_second"]
+
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
+        subprocess.check_output([BUILD / "covey", "keygen", f"{folder}/cluster"])
+        key = f"{folder}/cluster.key_secret"
+        plain = rate(start(stack, f"{folder}/plain", {}))
+        secure = start(stack, folder, {"security": {"key": key}})
+        rates = medians(plan, [(0, plain), (1, rate(secure, "--key", key, "--server-key", key))])
+        yield Row(
+            "alone", "8 x 32 x 1 with CURVE", {"% of the rate without": 100 * rates[1] / rates[0]}
+        )
 
 
 def embedded(plan):
@@ -221,5 +245,5 @@ def eviction(plan):
 
 SCENES = {
     scene.__name__: scene
-    for scene in (shapes, large, cluster, embedded, scale, churn, idle, python, eviction)
+    for scene in (shapes, large, cluster, curve, embedded, scale, churn, idle, python, eviction)
 }

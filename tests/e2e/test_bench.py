@@ -112,9 +112,23 @@ def test_mistakes_are_named(plain, bench):
 
 @pytest.mark.unsanitized
 def test_the_scenes_that_need_no_peer_run():
-    command = [sys.executable, BENCH / "run.py", "churn", "idle", "eviction", "--shrink", "50"]
+    command = [
+        sys.executable,
+        BENCH / "run.py",
+        "churn",
+        "curve",
+        "idle",
+        "eviction",
+        "--shrink",
+        "50",
+    ]
     tables = subprocess.check_output([*command, "--rounds", "1", "--seconds", "0.1"], text=True)
-    for row in ("| peak resident size", "| an idle cluster", "| Zipf 0.9, 500 entries"):
+    for row in (
+        "| peak resident size",
+        "with CURVE",
+        "| an idle cluster",
+        "| Zipf 0.9, 500 entries",
+    ):
         assert row in tables
 
 
