@@ -7,7 +7,8 @@
 
 #define LIMIT_KEY (4 * KIB)
 #define LIMIT_KEYS ((size_t)10000)
-#define LIMIT_NAME ((size_t)255) /* of a group or a node */
+#define LIMIT_NAME ((size_t)255)   /* of a group or a node */
+#define LIMIT_NAMES ((size_t)8192) /* in a list of nodes: more than a node can know of */
 #define LIMIT_REPLY (64 * MIB)
 /* The most that `max_value` can be: the value must fit in a reply. */
 #define LIMIT_VALUE (63 * MIB)

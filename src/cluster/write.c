@@ -21,6 +21,19 @@ static void fail_for_time(struct change *change) {
                                      "be done"));
 }
 
+/* A client is not told no_group, for its own node has the group; and no write is not_found. */
+static covey_status status_for_client(covey_status owners) {
+    return owners == COVEY_NO_GROUP || owners == COVEY_NOT_FOUND ? COVEY_UNAVAILABLE : owners;
+}
+
+static void take_unreached(struct change *change, const msgpack_object *names) {
+    if (!are_names(names))
+        change_fail(change,
+                    answer_failure(COVEY_UNAVAILABLE, "the owner's reply could not be read"));
+    else if (!read_names(names, &change->unreached))
+        change_fail(change, (struct answer){.status = COVEY_OVERLOADED});
+}
+
 static void end_forward(struct peer_call *call, struct turn *turn, enum call_outcome how,
                         const struct reply *reply) {
     struct part *part = OWNER_OF(call, struct part, forward);
@@ -36,13 +49,12 @@ static void end_forward(struct peer_call *call, struct turn *turn, enum call_out
         return;
     }
     if (!reply_is_ok(reply))
-        change_fail(change, answer_failure(
-                                reply->status == COVEY_NO_GROUP ? COVEY_UNAVAILABLE : reply->status,
-                                "the owner, node %s, says: %.*s", call->peer->name,
-                                (int)reply->message.size, (const char *)reply->message.data));
-    else if (!read_names(read_field(reply->result, "unreached"), &change->unreached))
         change_fail(change,
-                    answer_failure(COVEY_UNAVAILABLE, "the owner's reply could not be read"));
+                    answer_failure(status_for_client(reply->status),
+                                   "the owner, node %s, says: %.*s", call->peer->name,
+                                   (int)reply->message.size, (const char *)reply->message.data));
+    else
+        take_unreached(change, read_field(reply->result, "unreached"));
     part_end(part, turn);
 }
 

@@ -56,9 +56,7 @@ void put_sender(struct buffer *buffer, const struct sender *sender) {
 }
 
 bool read_sender(const msgpack_object *object, struct sender *sender) {
-    covey_bytes *name = &sender->name;
-    return read_bytes(read_item(object, 1), name) && name->size > 0 && name->size <= LIMIT_NAME &&
-           bytes_are_utf8(*name) && !memchr(name->data, 0, name->size) &&
+    return read_name(read_item(object, 1), &sender->name) &&
            read_uint(read_item(object, 2), &sender->incarnation) && sender->incarnation != 0 &&
            read_uint(read_item(object, 3), &sender->epoch) &&
            read_uint(read_item(object, 4), &sender->pairing);

@@ -2,6 +2,7 @@
  * frame is measured first, and reaches msgpack-c only if it holds all that it declares. */
 #include "wire/reader.h"
 
+#include "base/bounds.h"
 #include "base/names.h"
 #include "base/status.h"
 
@@ -118,11 +119,23 @@ const msgpack_object *read_field(const msgpack_object *map, const char *name) {
     return NULL;
 }
 
+bool read_name(const msgpack_object *object, covey_bytes *name) {
+    return read_bytes(object, name) && name->size > 0 && name->size <= LIMIT_NAME &&
+           bytes_are_utf8(*name) && !memchr(name->data, 0, name->size);
+}
+
+bool are_names(const msgpack_object *array) {
+    bool valid = read_is(array, MSGPACK_OBJECT_ARRAY) && read_length(array) <= LIMIT_NAMES;
+    covey_bytes name;
+    for (size_t i = 0; valid && i < read_length(array); i++)
+        valid = read_name(read_item(array, i), &name);
+    return valid;
+}
+
 bool read_names(const msgpack_object *array, covey_names **names) {
-    for (size_t i = 0; i < read_length(array); i++) {
-        covey_bytes name;
-        if (!read_bytes(read_item(array, i), &name) || !names_add(names, name))
-            return false;
-    }
-    return read_is(array, MSGPACK_OBJECT_ARRAY);
+    bool whole = are_names(array);
+    covey_bytes name;
+    for (size_t i = 0; whole && i < read_length(array); i++)
+        whole = read_bytes(read_item(array, i), &name) && names_add(names, name);
+    return whole;
 }

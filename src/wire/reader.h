@@ -70,7 +70,11 @@ static inline bool read_flag(const msgpack_object *object) {
     return read_is(object, MSGPACK_OBJECT_BOOLEAN) && object->via.boolean;
 }
 
-/* Adds the strings of an array to `*names`. False if it is anything else, or memory runs out. */
+/* What a node may be called: UTF-8 with no NUL, from 1 to LIMIT_NAME bytes. */
+bool read_name(const msgpack_object *object, covey_bytes *name);
+/* An array of at most LIMIT_NAMES of those. */
+bool are_names(const msgpack_object *array);
+/* Adds them to `*names`. False if the array is anything else, or memory runs out. */
 bool read_names(const msgpack_object *array, covey_names **names);
 
 #endif

@@ -1,0 +1,71 @@
+/* Replies that no sound peer sends. The frames are msgpack, in octal. */
+#include "unit/check.h"
+#include "unit/trio.h"
+
+#include "base/bounds.h"
+
+struct forgery {
+    enum peer_op op;
+    covey_status status;
+    covey_bytes result;
+};
+
+static void forge_reply(void *context, struct trio_node *to, enum peer_op op,
+                        struct message *message) {
+    const struct forgery *forgery = context;
+    struct reply reply;
+    if (!message->is_reply || op != forgery->op)
+        return;
+    assert_int_equal(reply_decode(&to->trio->reader, buffer_bytes(&message->frame), &reply, NULL),
+                     COVEY_OK);
+    buffer_reset(&message->frame);
+    reply_begin(&message->frame, &reply.id, forgery->status);
+    buffer_append(&message->frame, forgery->result.data, forgery->result.size);
+    message->forged = true;
+}
+
+/* What a client is told of a delete to which the owner gives this reply. */
+static covey_status delete_with_reply(covey_status status, covey_bytes result) {
+    struct forgery forgery = {PEER_WRITE, status, result};
+    struct trio *trio = trio_new((struct policy){0});
+    trio->intercept = forge_reply;
+    trio->context = &forgery;
+    int key = trio_key_of(&trio->nodes[0], &trio->nodes[1]);
+    status = trio_await(trio_write(&trio->nodes[0], WRITE_DELETE, key, 1));
+    trio_destroy(trio);
+    return status;
+}
+
+#define UNREACHED "\201\251unreached"
+
+TEST(a_write_never_comes_to_not_found) {
+    assert_int_equal(delete_with_reply(COVEY_NOT_FOUND, LITERAL("\300")), COVEY_UNAVAILABLE);
+}
+
+TEST(only_what_can_be_a_name_is_passed_on_as_unreached) {
+    assert_int_equal(delete_with_reply(COVEY_OK, LITERAL(UNREACHED "\221\241c")), COVEY_OK);
+    const covey_bytes results[] = {LITERAL(UNREACHED "\221\240"), LITERAL(UNREACHED "\221\241\377"),
+                                   LITERAL(UNREACHED "\221\242c\0")};
+    for (size_t i = 0; i < COUNT_OF(results); i++)
+        assert_int_equal(delete_with_reply(COVEY_OK, results[i]), COVEY_UNAVAILABLE);
+}
+
+/* Reading names takes quadratic time, under the cluster's lock. */
+TEST(more_names_than_there_can_be_nodes_are_not_read) {
+    struct buffer result = {0};
+    buffer_print(&result, UNREACHED);
+    put_array(&result, LIMIT_NAMES + 1);
+    for (size_t i = 0; i <= LIMIT_NAMES; i++)
+        put_text(&result, "c");
+    assert_int_equal(delete_with_reply(COVEY_OK, buffer_bytes(&result)), COVEY_UNAVAILABLE);
+    buffer_free(&result);
+}
+
+int main(void) {
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(a_write_never_comes_to_not_found),
+        cmocka_unit_test(only_what_can_be_a_name_is_passed_on_as_unreached),
+        cmocka_unit_test(more_names_than_there_can_be_nodes_are_not_read),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
