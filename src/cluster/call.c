@@ -10,6 +10,7 @@ void peer_call_begin(struct cluster *cluster, struct peer_call *call, struct pee
                      micros deadline, struct buffer *frame, enum peer_op op, size_t field_count) {
     call->cluster = cluster;
     call->peer = peer;
+    call->unsent = false;
     call->keyed = (struct keyed){.hash = ++cluster->last_call};
     keymap_add(&cluster->calls, &call->keyed);
     list_append(&peer->calls, &call->link);
@@ -19,15 +20,27 @@ void peer_call_begin(struct cluster *cluster, struct peer_call *call, struct pee
     peer_request_begin(frame, call->keyed.hash, op, &sender, field_count);
 }
 
+/* It is not ended here, since the caller may be in the middle of a round of calls. */
+static void give_up_soon(struct peer_call *call) {
+    struct cluster *cluster = call->cluster;
+    call->unsent = true;
+    call->sent_through = 0;
+    timers_remove(&cluster->call_deadlines, &call->deadline);
+    timers_add(&cluster->call_deadlines, &call->deadline, 0);
+    cache_wake_by(cluster->cache, 0);
+}
+
 void peer_call_send(struct peer_call *call, struct buffer *frame) {
     const struct transport *transport = &call->cluster->transport;
+    if (frame->failed) {
+        buffer_free(frame);
+        give_up_soon(call);
+        return;
+    }
     call->sent_through = call->peer->bytes_sent += frame->size;
     if (peer_backlog(call->peer) >= BACKLOG_HOPELESS)
         cache_wake_by(call->cluster->cache, 0);
-    if (frame->failed)
-        buffer_free(frame);
-    else
-        transport->send(transport->context, call->peer->wire, call->peer->endpoint, frame);
+    transport->send(transport->context, call->peer->wire, call->peer->endpoint, frame);
 }
 
 void peer_call_end(struct peer_call *call, struct turn *turn, enum call_outcome how,
@@ -39,8 +52,15 @@ void peer_call_end(struct peer_call *call, struct turn *turn, enum call_outcome 
 }
 
 void calls_expire(struct cluster *cluster, struct turn *turn) {
-    for (struct timer *timer; (timer = timers_due(&cluster->call_deadlines, turn->now));)
-        peer_call_end(OWNER_OF(timer, struct peer_call, deadline), turn, CALL_TIMED_OUT, NULL);
+    const struct reply refusal = {.status = COVEY_OVERLOADED,
+                                  .message = covey_text("(not asked: this node is out of memory)")};
+    for (struct timer *timer; (timer = timers_due(&cluster->call_deadlines, turn->now));) {
+        struct peer_call *call = OWNER_OF(timer, struct peer_call, deadline);
+        if (call->unsent)
+            peer_call_end(call, turn, CALL_ANSWERED, &refusal);
+        else
+            peer_call_end(call, turn, CALL_TIMED_OUT, NULL);
+    }
     cache_wake_by(cluster->cache, timers_next(&cluster->call_deadlines));
 }
 

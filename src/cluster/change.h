@@ -4,6 +4,8 @@
 
 #include "cluster/state.h"
 
+#define REPAY_RETRY (250 * MILLISECOND)
+
 /* It has its own copy of the keys, because it goes on after the caller's deadline: a node that was
  * missed must still be noted. */
 struct change {

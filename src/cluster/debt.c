@@ -111,6 +111,9 @@ void debts_repay(struct cluster *cluster, struct turn *turn, struct peer *peer) 
         peer->owed_everything = false;
         for (struct group *group = NULL; (group = cache_next_group(cluster->cache, group));)
             debt_add(cluster, peer, group, NULL, 0, 0 /* nobody knows since when */);
+        /* Memory is still short. Without a pause, cluster_settle would come straight back. */
+        if (peer->owed_everything)
+            peer->repay_at = turn->now + REPAY_RETRY;
     }
     LIST_EACH (at, &peer->debts) {
         if (turn->now >= peer->repay_at)
@@ -129,14 +132,13 @@ void flush_everything(struct turn *turn) {
 }
 
 void debts_inherit(struct cluster *cluster, struct turn *turn, struct peer *dead) {
-    for (size_t i = 0; i < covey_names_count(dead->owes); i++) {
-        const char *name = covey_names_at(dead->owes, i);
-        struct peer *peer = peer_by_name(cluster, covey_text(name));
-        if (peer)
-            peer->owed_everything = cluster->news = true;
-        else if (strcmp(name, cluster->name) == 0)
-            flush_everything(turn);
+    LIST_EACH (at, &cluster->peers) {
+        if (peer_owes(dead, PEER_AT(at)->name))
+            PEER_AT(at)->owed_everything = cluster->news = true;
     }
+    if (peer_owes(dead, cluster->name))
+        flush_everything(turn);
+    dead->owes_anyone = false;
     covey_names_destroy(dead->owes);
     dead->owes = NULL;
 }

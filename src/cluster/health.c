@@ -4,8 +4,6 @@
  * even if it can reach this one. */
 #include "cluster/state.h"
 
-#include "base/names.h"
-
 /* A down peer gets a new connection this often. An old one could sit in TCP's back-off for many
  * seconds after a partition has healed. */
 #define REDIAL_INTERVAL SECOND
@@ -127,7 +125,7 @@ struct peer *visit_sender(const struct visit *visit) {
 
 bool others_owe(const struct cluster *cluster, const char *name) {
     LIST_EACH (at, &cluster->peers) {
-        if (is_reachable(PEER_AT(at)) && names_contain(PEER_AT(at)->owes, covey_text(name)))
+        if (is_reachable(PEER_AT(at)) && peer_owes(PEER_AT(at), name))
             return true;
     }
     return false;

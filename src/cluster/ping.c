@@ -69,15 +69,15 @@ static void take_status(struct cluster *cluster, struct peer *peer, const msgpac
     if (leaving && !peer->leaving)
         LOG_NOTE(&cluster->log, "node %s is leaving", peer->name);
     cluster->news |= digest != peer->digest || leaving != peer->leaving ||
-                     holding != peer->holding || peer->owes || read_length(owes) > 0;
+                     holding != peer->holding || peer->owes || peer->owes_anyone ||
+                     read_length(owes) > 0;
     peer->status_serial = serial;
     peer->digest = digest;
     peer->leaving = leaving;
     peer->holding = holding;
     covey_names_destroy(peer->owes);
     peer->owes = NULL;
-    if (read_length(owes) <= MOST_MEMBERS)
-        read_names(owes, &peer->owes);
+    peer->owes_anyone = read_length(owes) > 0 && !read_names(owes, &peer->owes);
     log_agreement(cluster, peer);
 }
 

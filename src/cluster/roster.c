@@ -75,6 +75,16 @@ void peer_hang_up(struct cluster *cluster, struct turn *turn, struct peer *peer)
         peer_call_end(OWNER_OF(lost.next, struct peer_call, link), turn, CALL_LOST, NULL);
 }
 
+/* So that move_peer, which comes after the list has been accepted, cannot fail. */
+static bool make_room_for(struct peer *peer, const char *endpoint) {
+    if (strlen(endpoint) <= strlen(peer->endpoint))
+        return true;
+    char *larger = realloc(peer->endpoint, strlen(endpoint) + 1);
+    if (larger)
+        peer->endpoint = larger;
+    return larger != NULL;
+}
+
 /* Gives each seat its peer. When memory runs out, the peers made so far are forgotten again. */
 static bool seat_peers(struct cluster *cluster, micros now, struct placement *placement) {
     peer_id last_known = cluster->last_peer;
@@ -85,7 +95,7 @@ static bool seat_peers(struct cluster *cluster, micros now, struct placement *pl
         struct peer *peer = peer_by_name(cluster, covey_text(member->name));
         if (!peer)
             peer = peer_add(cluster, now, covey_text(member->name), covey_text(member->endpoint));
-        if (!peer) {
+        if (!peer || !make_room_for(peer, member->endpoint)) {
             LIST_EACH (at, &cluster->peers) {
                 if (PEER_AT(at)->id > last_known)
                     peer_forget(cluster, PEER_AT(at));
@@ -99,11 +109,7 @@ static bool seat_peers(struct cluster *cluster, micros now, struct placement *pl
 
 static void move_peer(struct cluster *cluster, struct turn *turn, struct peer *peer,
                       const char *endpoint) {
-    char *copy = strdup(endpoint);
-    if (!copy)
-        return;
-    free(peer->endpoint);
-    peer->endpoint = copy;
+    memcpy(peer->endpoint, endpoint, strlen(endpoint) + 1);
     peer_set_down(cluster, turn, peer, "its endpoint has changed");
 }
 

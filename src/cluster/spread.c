@@ -13,8 +13,6 @@
 
 #include <stdlib.h>
 
-#define REPAY_RETRY (250 * MILLISECOND)
-
 struct notice {
     struct peer_call call;
     struct part *part;

@@ -4,6 +4,7 @@
 #define COVEY_CLUSTER_STATE_H
 
 #include "base/keymap.h"
+#include "base/names.h"
 #include "base/timers.h"
 #include "cluster/cluster.h"
 #include "cluster/view.h"
@@ -52,6 +53,7 @@ struct peer {
     bool leaving;
     bool holding;
     covey_names *owes;  /* the nodes for which it keeps missed writes */
+    bool owes_anyone;   /* that list could not be read, so any node may be on it */
     micros clock_ahead; /* its clock is at least this far ahead of ours */
 
     uint64_t knows_epoch;     /* the latest of our epochs that it has confirmed */
@@ -183,6 +185,7 @@ struct peer_call {
     struct cluster *cluster;
     struct peer *peer;
     uint64_t sent_through; /* the peer's bytes_sent, with this request */
+    bool unsent;
     /* Runs once, under the lock, and may free the call. `reply` comes with CALL_ANSWERED only. */
     void (*end)(struct peer_call *call, struct turn *turn, enum call_outcome how,
                 const struct reply *reply);
@@ -192,7 +195,8 @@ struct peer_call {
 
 struct sender sender_to(const struct cluster *cluster, const struct peer *peer);
 /* Registers the call, whose callbacks are set, and writes the start of its request. The caller adds
- * the fields and then calls peer_call_send. A frame that cannot be sent makes the call time out. */
+ * the fields and then calls peer_call_send. If memory ran out for the frame, the next tick answers
+ * the call with COVEY_OVERLOADED. */
 void peer_call_begin(struct cluster *cluster, struct peer_call *call, struct peer *peer,
                      micros deadline, struct buffer *frame, enum peer_op op, size_t field_count);
 void peer_call_send(struct peer_call *call, struct buffer *frame);
@@ -291,6 +295,10 @@ void debts_cancel(struct cluster *cluster, struct peer *peer);
 void debts_inherit(struct cluster *cluster, struct turn *turn, struct peer *dead);
 /* Drops every entry of this node's, when it cannot know which it should. */
 void flush_everything(struct turn *turn);
+
+static inline bool peer_owes(const struct peer *peer, const char *name) {
+    return peer->owes_anyone || names_contain(peer->owes, covey_text(name));
+}
 
 static inline bool is_owed(const struct peer *peer) {
     return peer->owed_everything || peer->repayments > 0 || !list_is_empty(&peer->debts);
