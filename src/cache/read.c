@@ -118,7 +118,10 @@ static bool answer_or_queue(struct turn *turn, struct stripe *stripe, struct rea
         list_append(waiters, &read->done.link);
         return false;
     }
-    *answer = answer_failure(COVEY_OVERLOADED, TOO_MANY_WAITING, stripe->group->name);
+    if (read->must_not_wait || group_is_full(stripe->group))
+        *answer = answer_failure(COVEY_OVERLOADED, TOO_MANY_WAITING, stripe->group->name);
+    else
+        *answer = (struct answer){.status = COVEY_OVERLOADED}; /* out of memory */
     count(stripe, COUNTER_OVERLOADS);
     return true;
 }

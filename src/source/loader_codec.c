@@ -18,7 +18,9 @@ void loader_encode(struct buffer *frame, const struct loader_request *request, m
 
 /* The other statuses would mislead a client: its own request was not bad, nor its group missing. */
 static void fail_as_told(covey_load *load, covey_status status, covey_bytes message) {
-    int size = (int)LESSER(message.size, sizeof(covey_error));
+    /* printf stops at a NUL, so a message that starts with one is as good as none. */
+    int size =
+        message.size ? (int)strnlen(message.data, LESSER(message.size, sizeof(covey_error))) : 0;
     bool kept = status == COVEY_TOO_LARGE || status == COVEY_TIMEOUT;
     if (size == 0)
         load_fail(load, kept ? status : COVEY_SOURCE_ERROR, "the loader answered %s",
@@ -101,7 +103,10 @@ covey_status loader_decode(struct reader *reader, covey_bytes frame,
                            const struct loader_request *request, covey_error *error) {
     struct reply reply;
     covey_error cause;
-    if (reply_decode(reader, frame, &reply, &cause) != COVEY_OK)
+    covey_status status = reply_decode(reader, frame, &reply, &cause);
+    if (status == COVEY_OVERLOADED)
+        return FAIL_MEMORY(error);
+    if (status != COVEY_OK)
         return FAIL(error, COVEY_SOURCE_ERROR, "%s", cause.message);
     const char *fault = find_fault(&reply, request);
     if (fault)

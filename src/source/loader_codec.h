@@ -16,7 +16,8 @@ struct loader_request {
 void loader_encode(struct buffer *frame, const struct loader_request *request, micros timeout);
 
 /* Answers every load of the request from the loader's reply, which may hold anything. Gives
- * COVEY_SOURCE_ERROR, and answers none, if the reply as a whole is malformed. */
+ * COVEY_SOURCE_ERROR, and answers none, if the reply as a whole is malformed; likewise
+ * COVEY_OVERLOADED if there is no memory to read it. */
 covey_status loader_decode(struct reader *reader, covey_bytes frame,
                            const struct loader_request *request, covey_error *error);
 

@@ -236,7 +236,8 @@ void source_submit(struct source *source, struct list *loads) {
         if (stopping)
             load_fail_stopped(load_at(at));
         else
-            load_fail(load_at(at), COVEY_OVERLOADED, "cannot start a thread for the source");
+            load_fail(load_at(at), COVEY_OVERLOADED,
+                      "cannot start a thread for the source: out of memory or threads");
     }
 }
 

@@ -49,6 +49,13 @@ TEST(a_get_is_answered_with_bin_str_or_not_found) {
     release(&decoded);
 }
 
+TEST(a_failure_is_never_left_without_a_message) {
+    struct decoded decoded = {0};
+    decode(&decoded, 0, LITERAL("\223\7\247timeout\242\0x"));
+    assert_failed(decoded.loads, COVEY_TIMEOUT, "the loader answered timeout");
+    release(&decoded);
+}
+
 TEST(failures_become_source_errors_except_too_large_and_timeout) {
     struct decoded decoded = {0};
     for (covey_status status = COVEY_BAD_REQUEST; status <= COVEY_DENIED; status++) {
@@ -130,6 +137,7 @@ TEST(a_malformed_reply_answers_no_load_and_says_what_is_wrong) {
 int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_get_is_answered_with_bin_str_or_not_found),
+        cmocka_unit_test(a_failure_is_never_left_without_a_message),
         cmocka_unit_test(failures_become_source_errors_except_too_large_and_timeout),
         cmocka_unit_test(each_item_of_an_mget_has_its_own_outcome),
         cmocka_unit_test(the_fourth_element_gives_lifetimes),
