@@ -143,6 +143,8 @@ void rig_answer(struct cache_rig *rig, const char *value, struct answer like) {
     list_remove(&ask->link);
     like.status = value ? COVEY_OK : COVEY_NOT_FOUND;
     like.entry = value ? entry_new(ask->key, covey_text(value)) : NULL;
+    if (value && !like.entry)
+        like.status = COVEY_OVERLOADED;
     like.via = VIA_PEER;
     like.expires = like.expires ? like.expires : NEVER;
     cache_answered(&rig->turn, ask, &like);
