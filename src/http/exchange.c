@@ -36,7 +36,6 @@ bool exchange_park(struct exchange *exchange, void (*then)(struct exchange *exch
         return false;
     gateway->parked++;
     exchange->proceed = then;
-    exchange->waiting = node_begin_waiting(gateway->node);
     MHD_suspend_connection(exchange->connection);
     return true;
 }
@@ -77,6 +76,13 @@ static void take_piece(struct exchange *exchange, covey_bytes piece) {
     }
 }
 
+/* libmicrohttpd misses an end that comes together with the last data, and would keep the body until
+ * the connection timed out. A shutdown makes it look again. */
+static void notice_end(struct MHD_Connection *connection) {
+    if (recv(socket_of(connection), &(char){0}, 1, MSG_PEEK | MSG_DONTWAIT) == 0)
+        shutdown(socket_of(connection), SHUT_RD);
+}
+
 static enum method method_named(const char *name) {
     if (strcmp(name, MHD_HTTP_METHOD_GET) == 0 || strcmp(name, MHD_HTTP_METHOD_HEAD) == 0)
         return METHOD_GET;
@@ -96,7 +102,13 @@ static enum MHD_Result send_response(struct exchange *exchange) {
 static enum MHD_Result take_head(struct exchange *exchange, const char *path) {
     const char *length = exchange_header(exchange, MHD_HTTP_HEADER_CONTENT_LENGTH);
     uint64_t declared = length ? strtoull(length, NULL, 10) : 0;
+    const char *coding = exchange_header(exchange, MHD_HTTP_HEADER_TRANSFER_ENCODING);
     covey_error error;
+    if (coding && strcasecmp(coding, "chunked") != 0) { /* the body would have no end */
+        respond_status(exchange, 0, COVEY_BAD_REQUEST,
+                       covey_text("Transfer-Encoding can only be chunked"));
+        return send_response(exchange);
+    }
     route(exchange, path);
     if (!exchange->code && check_body_size(exchange, declared, &error) != COVEY_OK)
         respond_error(exchange, &error);
@@ -115,6 +127,7 @@ enum MHD_Result exchange_step(void *context, struct MHD_Connection *connection, 
         if (!exchange)
             return MHD_NO;
         *exchange = (struct exchange){gateway, connection, .method = method_named(method)};
+        exchange->waiting = node_begin_waiting(gateway->node);
         gateway->exchanges++;
         node_count(gateway->node, NODE_HTTP_REQUESTS, 1);
         return take_head(exchange, path);
@@ -122,6 +135,7 @@ enum MHD_Result exchange_step(void *context, struct MHD_Connection *connection, 
     if (*upload_size > 0) {
         take_piece(exchange, bytes_of(upload, *upload_size));
         *upload_size = 0;
+        notice_end(connection);
         return exchange->received > LIMIT_FRAME ? MHD_NO : MHD_YES;
     }
     if (!exchange->code) {
@@ -141,8 +155,7 @@ void exchange_end(void *context, struct MHD_Connection *connection, void **slot,
         return;
     if (exchange->response)
         MHD_destroy_response(exchange->response);
-    if (exchange->waiting)
-        (*exchange->waiting)--;
+    (*exchange->waiting)--;
     drop_body(exchange);
     buffer_free(&exchange->key);
     answer_release(&exchange->read.answer);

@@ -29,6 +29,10 @@ struct gateway {
     size_t exchanges;
     size_t parked;
     size_t held;
+    struct {
+        bool waited; /* in this pass */
+        uint64_t idle_passes;
+    } tls;
 
     struct terms *terms;
     _Atomic(struct terms *) committed; /* left here by a reload */
@@ -66,10 +70,22 @@ struct exchange {
     atomic_size_t *waiting;
 };
 
+static inline int socket_of(struct MHD_Connection *connection) {
+    return MHD_get_connection_info(connection, MHD_CONNECTION_INFO_CONNECTION_FD)->connect_fd;
+}
+
 /* gateway.c */
 
 /* The terms in force. */
 struct terms *gateway_terms(struct gateway *gateway);
+
+/* tls.c */
+
+/* libmicrohttpd's callback for a connection's start and end. */
+void tls_follow(void *context, struct MHD_Connection *connection, void **slot,
+                enum MHD_ConnectionNotificationCode event);
+/* Call it once for each pass. True if the last ones have only tried handshakes in vain. */
+bool tls_is_only_waiting(struct gateway *gateway);
 
 /* exchange.c */
 

@@ -13,6 +13,7 @@
 #include <unistd.h>
 
 #define ACCEPT_PAUSE (100 * MILLISECOND)
+#define HANDSHAKE_PAUSE (10 * MILLISECOND) /* new bytes end it */
 #define LINGER (500 * MILLISECOND)
 #define TLS_PRIORITIES "NORMAL:-VERS-ALL:+VERS-TLS1.3:+VERS-TLS1.2"
 
@@ -73,8 +74,9 @@ static void pass(struct gateway *gateway, micros until) {
     bool accepting = now >= gateway->accept_after;
     if (!accepting)
         until = LESSER(until, gateway->accept_after);
+    micros rest = tls_is_only_waiting(gateway) ? HANDSHAKE_PAUSE : 0;
     if (MHD_get_timeout(gateway->daemon, &ms) == MHD_YES)
-        until = LESSER(until, micros_after(now, micros_from_ms(ms)));
+        until = LESSER(until, micros_after(now, GREATER(micros_from_ms(ms), rest)));
     struct pollfd items[] = {
         {.fd = accepting ? gateway->listener : -1, .events = POLLIN},
         {.fd = gateway->bell, .events = POLLIN},
@@ -104,24 +106,6 @@ static void *run(void *argument) {
     return NULL;
 }
 
-/* Gives a new connection the present certificate, in place of the one that the daemon began with.
- */
-static void note_connection(void *context, struct MHD_Connection *connection, void **slot,
-                            enum MHD_ConnectionNotificationCode event) {
-    if (event == MHD_CONNECTION_NOTIFY_CLOSED) {
-        terms_release(*slot);
-        return;
-    }
-    struct terms *terms = gateway_terms(context);
-    if (!terms->certificate)
-        return;
-    terms->references++;
-    *slot = terms;
-    gnutls_credentials_set(
-        MHD_get_connection_info(connection, MHD_CONNECTION_INFO_GNUTLS_SESSION)->tls_session,
-        GNUTLS_CRD_CERTIFICATE, terms->certificate);
-}
-
 /* A path is split before it is decoded, and a key may hold NUL. */
 static size_t leave_escaped(void *context, struct MHD_Connection *connection, char *text) {
     (void)context, (void)connection;
@@ -134,6 +118,7 @@ static struct MHD_Daemon *start_daemon(struct gateway *gateway) {
         {MHD_OPTION_HTTPS_MEM_CERT, 0, (void *)config->cert_pem},
         {MHD_OPTION_HTTPS_MEM_KEY, 0, (void *)config->key_pem},
         {MHD_OPTION_HTTPS_PRIORITIES, 0, TLS_PRIORITIES},
+        {MHD_OPTION_NOTIFY_CONNECTION, (intptr_t)tls_follow, gateway},
         {MHD_OPTION_END, 0, NULL},
     };
     unsigned flags = MHD_USE_EPOLL | MHD_USE_NO_LISTEN_SOCKET | MHD_ALLOW_SUSPEND_RESUME |
@@ -141,7 +126,6 @@ static struct MHD_Daemon *start_daemon(struct gateway *gateway) {
     /* clang-format off */
     return MHD_start_daemon(flags, 0, NULL, NULL, exchange_step, gateway,
                             MHD_OPTION_NOTIFY_COMPLETED, exchange_end, gateway,
-                            MHD_OPTION_NOTIFY_CONNECTION, note_connection, gateway,
                             MHD_OPTION_UNESCAPE_CALLBACK, leave_escaped, NULL,
                             MHD_OPTION_CONNECTION_LIMIT, (unsigned)MOST_CONNECTIONS,
                             MHD_OPTION_CONNECTION_TIMEOUT, (unsigned)IDLE_SECONDS,

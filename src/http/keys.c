@@ -55,6 +55,13 @@ static void respond_written(struct exchange *exchange) {
 static void write_key(struct exchange *exchange) {
     struct gateway *gateway = exchange->gateway;
     covey_bytes key = buffer_bytes(&exchange->key);
+    covey_error error;
+    /* A reload may have removed the group while the body came in. */
+    if (node_find_group(gateway->node, covey_text(group_name(exchange->group)), &exchange->group,
+                        &error) != COVEY_OK) {
+        respond_error(exchange, &error);
+        return;
+    }
     exchange->write = (struct write){
         .done.run = write_finished,
         .group = exchange->group,
@@ -118,9 +125,10 @@ static covey_status read_names_of(struct exchange *exchange, covey_bytes group, 
 }
 
 /* To ignore one of these would be to store or delete what the client did not mean to. */
-static covey_status check_unconditional(const struct exchange *exchange, covey_error *error) {
+static covey_status check_plain_write(const struct exchange *exchange, covey_error *error) {
     static const char *const names[] = {MHD_HTTP_HEADER_IF_MATCH, MHD_HTTP_HEADER_IF_NONE_MATCH,
-                                        MHD_HTTP_HEADER_CONTENT_RANGE};
+                                        MHD_HTTP_HEADER_CONTENT_RANGE,
+                                        MHD_HTTP_HEADER_CONTENT_ENCODING};
     for (size_t i = 0; i < COUNT_OF(names); i++) {
         if (exchange_header(exchange, names[i]))
             return FAIL(error, COVEY_BAD_REQUEST, "a write cannot have %s", names[i]);
@@ -137,7 +145,7 @@ covey_status begin_key_request(struct exchange *exchange, const char *rest, cove
     if (status == COVEY_OK)
         status = read_options(exchange, 0, error);
     if (status == COVEY_OK && exchange->method != METHOD_GET)
-        status = check_unconditional(exchange, error);
+        status = check_plain_write(exchange, error);
     if (status == COVEY_OK && exchange->method == METHOD_PUT)
         exchange->largest_body = group_policy(exchange->group).max_value;
     exchange->proceed = exchange->method == METHOD_GET ? get : write_key;

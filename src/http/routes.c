@@ -150,6 +150,9 @@ static covey_status dispatch(struct exchange *exchange, const char *path, covey_
 
 void route(struct exchange *exchange, const char *path) {
     covey_error error;
+    const char *host = path[0] == '/' ? NULL : strstr(path, "://"); /* as a proxy is asked */
+    if (host)
+        path = strchr(host + 3, '/') ? strchr(host + 3, '/') : "/";
     if (dispatch(exchange, path, &error) != COVEY_OK)
         respond_error(exchange, &error);
 }

@@ -17,11 +17,13 @@ static bool is_key(const char *text) {
     return strlen(text) == CURVE_KEY_TEXT && zmq_z85_decode(bytes, text);
 }
 
-/* Someone may have given a secret key where its file was wanted. */
+/* Someone may have given a secret key, or a whole certificate, where its file was wanted. */
 static const char *shown(const char *path) {
-    size_t size = strlen(path);
-    bool may_be_key = size >= CURVE_KEY_TEXT && is_key(path + size - CURVE_KEY_TEXT);
-    return may_be_key && !strstr(path, ".key") && access(path, F_OK) != 0 ? "the key file" : path;
+    const char *suffix = strrchr(path, '.');
+    bool is_path = suffix && (strcmp(suffix, ".key") == 0 || strcmp(suffix, ".key_secret") == 0);
+    return is_path || access(path, F_OK) == 0
+               ? path
+               : "a key file whose name does not end in .key or .key_secret";
 }
 
 /* O_NONBLOCK, so that a FIFO with no writer holds nobody up. */

@@ -2,9 +2,11 @@
 
 import http.client
 import json
+import re
 import shutil
 import ssl
 import subprocess
+from pathlib import Path
 
 import pytest
 from helpers import GROUP, PATIENCE, value_of
@@ -12,7 +14,7 @@ from isolation import isolated
 from servers import make_certificate
 from web import connect, fetch, read_response, request
 
-from covey.testing import Cluster, ClusterError
+from covey.testing import Cluster, ClusterError, wait_until
 
 AT = f"/cache/{GROUP}/k"
 LOOKUP = f"/lookup?group={GROUP}&key=k"
@@ -137,6 +139,26 @@ def test_the_token_guards_all_but_health_and_can_be_changed(check, start):
     node.reload()
     assert (code_with("sesame"), code_with("barley")) == (401, 200)
     assert "sesame" not in node.log and "barley" not in node.log
+    connection.close()
+
+
+def test_the_gateway_sleeps_during_an_unfinished_handshake(start, tmp_path):
+    certificate, key = make_certificate(tmp_path)
+    (node,) = start(1, http=True, settings={"gateway": {"tls_cert": certificate, "tls_key": key}})
+    tasks = Path(f"/proc/{node.pid}/task").iterdir()
+    [thread] = (task for task in tasks if (task / "comm").read_text() == "covey-http\n")
+
+    def sleeps():
+        return int(
+            re.search(r"\nvoluntary_ctxt_switches:\s*(\d+)", (thread / "status").read_text())[1]
+        )
+
+    connection = connect(node.listing["http"])
+    connection.send(b"\x16")
+    before = sleeps()
+
+    wait_until(lambda: sleeps() > before + 10, "the thread to sleep", 15)
+    assert fetch(node, AT, tls=ssl.create_default_context(cafile=certificate)).code == 200
     connection.close()
 
 

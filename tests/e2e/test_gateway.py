@@ -4,7 +4,7 @@ import socket
 from urllib.parse import quote
 
 import pytest
-from helpers import GROUP, MIB, PATIENCE, make_hot, value_of, wait_for_counter
+from helpers import GROUP, MIB, PATIENCE, let_pass, make_hot, value_of, wait_for_counter
 from web import connect, fetch, read_response
 
 import covey
@@ -120,6 +120,9 @@ def test_each_failure_has_its_code(start, origin):
         ("GET", AT + "k?ttl_ms=5", {}, (400, "bad_request"), "for PUT"),
         ("PUT", AT + "k?ttl_ms=0", {}, (400, "bad_request"), "ttl_ms must be"),
         ("PUT", AT + "k", {"If_Match": '"x"'}, (400, "bad_request"), "If-Match"),
+        ("PUT", AT + "k", {"Content_Encoding": "gzip"}, (400, "bad_request"), "Content-Encoding"),
+        ("PUT", AT + "k", {"Transfer_Encoding": "gzip"}, (400, "bad_request"), "chunked"),
+        ("GET", f"http://localhost{AT}none", {}, (404, "not_found"), "no such key"),
         ("POST", AT + "k", {}, (405, "bad_request"), "PUT"),
         ("PUT", "/metrics", {}, (405, "bad_request"), "GET"),
         ("GET", AT + "k" * 4097, {}, (413, "too_large"), "4096"),
@@ -148,16 +151,44 @@ def test_a_body_past_the_limit_is_refused_and_the_old_value_stays(start):
     assert node.client.get(GROUP, "k") == bytes(MIB)
 
 
-def test_half_a_body_sets_nothing(start):
-    (node,) = start(1, http=True)
+def begin_put(node):
+    """Sends half of the body b"halfhalf"."""
     connection = connect(node.listing["http"])
     connection.request("PUT", AT + "k", b"half", {"Content-Length": 8})
     wait_until(lambda: node.client.stats()["counters"]["http_requests"], "the request to arrive")
+    return connection
+
+
+def test_half_a_body_sets_nothing(start):
+    (node,) = start(1, http=True)
+    connection = begin_put(node)
     connection.sock.shutdown(socket.SHUT_WR)
 
     assert connection.sock.recv(1) == b""
     assert fetch(node, AT + "k").body == value_of("k")
-    connection.close()
+
+
+def test_a_group_may_go_while_a_body_comes(start):
+    (node,) = start(1, http=True)
+    connection = begin_put(node)
+    node.overrides["groups"] = {}
+    node.reload()
+
+    connection.send(b"half")
+
+    assert read_response(connection).failure == (404, "no_group")
+
+
+def test_a_stopping_node_waits_for_a_body(start):
+    (node,) = start(1, http=True)
+    connection = begin_put(node)
+    node.send_signal(15)
+    let_pass(1)  # longer than a stop takes with nothing to wait for
+
+    connection.send(b"half")
+
+    assert read_response(connection).code == 200
+    node.wait_for_exit()
 
 
 def test_misses_hold_no_thread_and_share_one_load(start, origin):

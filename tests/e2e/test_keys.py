@@ -217,13 +217,18 @@ def test_a_bad_key_file_is_refused_and_no_secret_is_shown(run, tmp_path):
         ("overflow", "no valid public-key"),
         ("short", "no valid secret-key"),
         ("syntax", "no valid public-key"),
-        (secret, "key file"),
     ]:
         code, printed = run("stats", f"--key={name}", "--server-key=cluster.key")
         with pytest.raises(ValueError, match=message) as raised:
-            covey.Client(key=name if name == secret else tmp_path / name, server_key="unread")
+            covey.Client(key=tmp_path / name, server_key="unread")
         assert code == 2 and message in printed
         assert secret[1:] not in printed + str(raised.value)
+    for mistaken in (secret, f'"{secret}"\n', text):
+        code, printed = run("stats", f"--key={mistaken}", "--server-key=cluster.key")
+        with pytest.raises(FileNotFoundError, match="key file") as raised:
+            covey.Client(key=mistaken, server_key="unread")
+        assert code == 2 and "key file" in printed
+        assert secret not in printed + str(raised.value)
     assert "go together" in run("stats", "--key=writer.key_secret")[1]
 
 

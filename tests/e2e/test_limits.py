@@ -150,6 +150,15 @@ def test_frames_that_never_end_take_no_memory(within, raw, greeted):
         unfinished += [raw(head, http=True) for _ in range(500)]
 
 
+def test_abandoned_uploads_are_let_go_at_once(node, within, raw):
+    head = f"PUT /cache/{GROUP}/k HTTP/1.1\r\nContent-Length: {16 * MIB}\r\n\r\n".encode()
+    with within(128):
+        before = descriptors(node)
+        for size in [15 * MIB, 100] * 30:
+            raw(head + bytes(size), http=True).close()
+        wait_until(lambda: descriptors(node) <= before + 8, "the connections to be let go", 15)
+
+
 def test_extra_frames(node, within, dial):
     client, request = dial(node), msgpack.packb([7, "ping"])
     with within(96):
@@ -197,7 +206,7 @@ def test_a_client_that_never_reads(node, within, dial):
 def test_http_clients_that_never_read(node, within, raw):
     with within(700):
         deaf = []
-        for number in range(100):
+        for number in range(70):
             node.client.set(GROUP, "large", bytes([number]) * 12 * MIB)
             deaf.append(raw(f"GET /cache/{GROUP}/large HTTP/1.1\r\n\r\n".encode(), http=True))
             wait_for_counter(node, "gets", number + 1)

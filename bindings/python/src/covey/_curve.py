@@ -61,15 +61,15 @@ def read_allowed(paths: KeyFile | Iterable[KeyFile]) -> set[bytes]:
     return {
         read_public(file)
         for path in given
-        for file in (path.glob("[!.]*.key") if path.is_dir() else [path])
+        for file in (path.glob("[!.]*.key") if os.path.isdir(path) else [path])
     }
 
 
 def _read(path: KeyFile) -> str:
     name = os.fsdecode(path)
-    # An exception would carry the key into logs.
-    if re.fullmatch(_Z85, name) and ".key" not in name and not os.path.exists(name):
-        raise ValueError("give the path of a key file, not the key itself")
+    # It may be a secret key, or a whole certificate, which an OSError would carry into logs.
+    if not name.endswith((".key", ".key_secret")) and not os.path.exists(name):
+        raise FileNotFoundError("there is no such key file; give its path, not what it holds")
     with open(name, encoding="ascii", errors="replace") as file:
         return file.read(_LARGEST_FILE)
 

@@ -154,7 +154,9 @@ class Loader:
         running: set[asyncio.Task[None]] = set()
 
         async def reply(envelope: list[bytes], request: bytes) -> None:
-            await socket.send_multipart([*envelope, await loads.reply_to(request)])
+            answer = await loads.reply_to(request)
+            if not socket.closed:  # a load that ends as it is cancelled may still get here
+                await socket.send_multipart([*envelope, answer])
 
         async def accept() -> None:
             try:
