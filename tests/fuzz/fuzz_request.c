@@ -18,6 +18,10 @@ void fuzz_prepare(struct corpus *corpus) {
     corpus_add_vectors(corpus, "request_hex", LITERAL(""));
     add_seed(corpus, LITERAL("\225\315\1\0\243get\241g\377\202\244meta\303\252timeout_ms\5"));
     add_seed(corpus, LITERAL("\223\1\244ping\201\246ttl_ms\312\100\100\0\0"));
+    /* A mutation seldom widens a number, so these are as wide as can be. */
+    add_seed(corpus, LITERAL("\223\1\244ping\202\252timeout_ms\317\0\0\0\0\0\0\0\1"
+                             "\246ttl_ms\313\100\0\0\0\0\0\0\0"));
+    add_seed(corpus, LITERAL("\224\317\0\0\0\0\0\0\0\1\243get\241g\323\200\0\0\0\0\0\0\0"));
     corpus_add_strs(corpus, "get mget set delete flush stats cluster ping meta timeout_ms ttl_ms");
 }
 
