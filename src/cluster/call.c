@@ -3,7 +3,7 @@
 
 struct sender sender_to(const struct cluster *cluster, const struct peer *peer) {
     return (struct sender){covey_text(cluster->name), cluster->incarnation, cluster->epoch,
-                           peer->id};
+                           peer->id, covey_text(peer->name)};
 }
 
 void peer_call_begin(struct cluster *cluster, struct peer_call *call, struct peer *peer,

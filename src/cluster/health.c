@@ -98,7 +98,9 @@ static void meet_new_run(struct cluster *cluster, struct turn *turn, struct peer
 
 bool peer_observe(struct cluster *cluster, struct turn *turn, struct peer *peer,
                   const struct sender *sender) {
-    if (cluster->stopped || sender->incarnation == peer->past_incarnation)
+    /* A message for another node that has had this endpoint carries that node's pairing. */
+    bool misaddressed = sender->addressee.size > 0 && !bytes_are(sender->addressee, cluster->name);
+    if (cluster->stopped || misaddressed || sender->incarnation == peer->past_incarnation)
         return false;
     if (sender->incarnation != peer->incarnation)
         meet_new_run(cluster, turn, peer, sender);

@@ -223,7 +223,8 @@ static inline bool reply_is_ok(const struct reply *reply) {
 void peer_set_down(struct cluster *cluster, struct turn *turn, struct peer *peer, const char *why);
 /* The peer has answered a ping. */
 void peer_set_heard(struct cluster *cluster, struct turn *turn, struct peer *peer);
-/* Takes in what a message says of its sender. False if a later message has been seen. */
+/* Takes in what a message says of its sender. False if a later message has been seen, or if this
+ * one was meant for another node. */
 bool peer_observe(struct cluster *cluster, struct turn *turn, struct peer *peer,
                   const struct sender *sender);
 /* The sender, if it is known and the message is its latest word; else NULL. */

@@ -20,12 +20,13 @@ enum peer_op {
     PEER_OP_COUNT,
 };
 
-/* On the wire: [version, name, incarnation, epoch, pairing]. */
+/* On the wire: [version, name, incarnation, epoch, pairing, addressee]. */
 struct sender {
     covey_bytes name;
-    uint64_t incarnation; /* random for each run of the node; never 0 */
-    uint64_t epoch;       /* rises whenever the sender's view of the cluster changes */
-    uint64_t pairing;     /* rises if the sender forgets the receiver and meets it again */
+    uint64_t incarnation;  /* random for each run of the node; never 0 */
+    uint64_t epoch;        /* rises whenever the sender's view of the cluster changes */
+    uint64_t pairing;      /* rises if the sender forgets the receiver and meets it again */
+    covey_bytes addressee; /* the name that the sender knows the receiver by; it may be left out */
 };
 
 struct peer_request {

@@ -1,4 +1,4 @@
-/* Replies that no sound peer sends. The frames are msgpack, in octal. */
+/* Peers that are at fault, or are not who they were taken for. The frames are msgpack, in octal. */
 #include "unit/check.h"
 #include "unit/trio.h"
 
@@ -61,11 +61,28 @@ TEST(more_names_than_there_can_be_nodes_are_not_read) {
     buffer_free(&result);
 }
 
+/* The others go on dialling the wrong name for a while, and reach the node that has the right one.
+ */
+TEST(a_node_settles_where_a_misnamed_one_has_just_run) {
+    struct trio *trio = trio_new((struct policy){0});
+    struct trio_node *node = &trio->nodes[1];
+    for (const char *name = "xb"; *name; name++) {
+        trio_stop(node);
+        node->name[0] = *name;
+        assert_int_equal(trio_start(node, TRIO_ALL), COVEY_OK);
+        trio_wait(trio, 3 * SECOND);
+    }
+    trio_settle(trio);
+    trio_read_all(trio);
+    trio_destroy(trio);
+}
+
 int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_write_never_comes_to_not_found),
         cmocka_unit_test(only_what_can_be_a_name_is_passed_on_as_unreached),
         cmocka_unit_test(more_names_than_there_can_be_nodes_are_not_read),
+        cmocka_unit_test(a_node_settles_where_a_misnamed_one_has_just_run),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
