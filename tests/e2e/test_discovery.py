@@ -29,7 +29,7 @@ class Flock:
     def start(self, endpoint=None):
         endpoint = endpoint or self._cleanup.enter_context(Port()).endpoint
         self._count += 1
-        node = Node(f"n{self._count}", endpoint, self._binary, self._folder, self._config)
+        node = Node(f"n{self._count}", endpoint, self._binary, self._folder, self._config, {})
         self._cleanup.callback(lambda: print(node.log))
         self._cleanup.callback(node.client.close)
         self._cleanup.callback(lambda: node.running and node.stop())
