@@ -3,11 +3,17 @@
 #include "fuzz/fuzz.h"
 
 #include "base/bounds.h"
+#include "base/hash.h"
 #include "config/options.h"
 #include "wire/endpoint.h"
 
 #include <glob.h>
+#include <inttypes.h>
+#include <stdio.h>
 #include <stdlib.h>
+
+/* It is changed in place, since setenv keeps every value that it has been given. */
+static char variable[24] = "S=";
 
 static void add_names(struct corpus *corpus, const struct section *section) {
     for (const struct option *at = section->options; at < section->options + section->count; at++) {
@@ -47,6 +53,7 @@ void fuzz_prepare(struct corpus *corpus) {
         corpus_add_word(corpus, covey_text(words[i]));
     for (const struct section *const *section = all_sections; *section; section++)
         add_names(corpus, *section);
+    putenv(variable);
     glob_t examples;
     assert_int_equal(glob(COVEY_SOURCE_DIR "/conf/*.yaml", 0, NULL, &examples), 0);
     for (size_t i = 0; i < examples.gl_pathc; i++)
@@ -116,24 +123,20 @@ static void check_config(const covey_config *config) {
     }
 }
 
-/* True if the config is refused with a message that shows the variable's value. */
-static bool try_with(covey_bytes yaml, const char *secret) {
+void fuzz_try(covey_bytes input) {
     covey_config *config;
     covey_error error;
-    setenv("S", secret, 1);
-    if (covey_config_parse(yaml, &config, &error) == COVEY_OK) {
+    /* libFuzzer would learn a fixed secret, and spell it out in the input. */
+    char *secret = variable + strlen("S=");
+    snprintf(secret, sizeof variable - strlen("S="), "s%016" PRIx64, hash_bytes(input, 0));
+    if (covey_config_parse(input, &config, &error) == COVEY_OK) {
         check_config(config);
         covey_config_destroy(config);
-        return false;
+        return;
     }
     assert_null(config);
     check_error(&error, COVEY_BAD_REQUEST);
     assert_true(strncmp(error.message, "config:", strlen("config:")) == 0);
     assert_null(strchr(error.message, '\n'));
-    return strstr(error.message, secret) != NULL;
-}
-
-void fuzz_try(covey_bytes input) {
-    /* The input may spell the first secret itself, but it never gets to learn the second. */
-    assert_false(try_with(input, "hunter2") && try_with(input, "swordfish"));
+    assert_null(strstr(error.message, secret));
 }
