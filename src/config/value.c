@@ -175,7 +175,7 @@ static bool is_url(const char *text) {
 static covey_status print_header(const struct assignment *to, struct buffer *out) {
     const char *name = to->value.name;
     const char *text = to->value.text;
-    if (!name[0] || name[strspn(name, HEADER_NAME_BYTES)])
+    if (!name || !name[0] || name[strspn(name, HEADER_NAME_BYTES)])
         return REFUSE(to->error, "a header's name has only letters, digits and -_.");
     for (const uint8_t *at = (const uint8_t *)text; *at; at++) {
         if (*at < ' ' && *at != '\t')

@@ -23,18 +23,18 @@ static covey_status load_certificate(struct terms *terms, const struct gateway_c
                 gnutls_strerror(fault));
 }
 
-covey_status terms_new(const covey_config *whole, struct terms **terms, covey_error *error) {
-    const struct gateway_config *config = &whole->gateway;
+covey_status terms_new(const covey_config *config, struct terms **terms, covey_error *error) {
+    const struct gateway_config *gateway = &config->gateway;
     struct terms *made = calloc(1, sizeof *made);
     *terms = NULL;
     if (!made)
         return FAIL_MEMORY(error);
     made->references = 1;
-    made->insecure = whole->security.insecure;
-    size_t size = strlen(config->base_path);
-    memcpy(made->base_path, config->base_path, size - (config->base_path[size - 1] == '/'));
-    snprintf(made->token, sizeof made->token, "%s", config->token ? config->token : "");
-    covey_status status = config->cert_pem ? load_certificate(made, config, error) : COVEY_OK;
+    made->insecure = config->security.insecure;
+    size_t size = strlen(gateway->base_path);
+    memcpy(made->base_path, gateway->base_path, size - (gateway->base_path[size - 1] == '/'));
+    snprintf(made->token, sizeof made->token, "%s", gateway->token ? gateway->token : "");
+    covey_status status = gateway->cert_pem ? load_certificate(made, gateway, error) : COVEY_OK;
     if (status == COVEY_OK)
         *terms = made;
     else

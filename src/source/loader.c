@@ -125,7 +125,10 @@ static covey_status exchange(const struct job *job, struct connection *connectio
     status = channel_receive(channel, job->deadline, job->stop, &frame, error);
     if (status != COVEY_OK)
         return FAIL(error, status, "%s during a load", error->message);
-    if (loader_decode(&connection->reader, frame, &request, error) != COVEY_OK)
+    status = loader_decode(&connection->reader, frame, &request, error);
+    if (status == COVEY_OVERLOADED)
+        job_fail(job, status, error->message);
+    else if (status != COVEY_OK)
         return FAIL(error, COVEY_SOURCE_ERROR, "sent a malformed reply: %s", error->message);
     channel_release(channel);
     return COVEY_OK;
