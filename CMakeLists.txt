@@ -1,5 +1,5 @@
 cmake_minimum_required(VERSION 3.20)
-project(covey VERSION 0.1.0 DESCRIPTION "A distributed read-through cache" LANGUAGES C)
+project(covey VERSION 0.2.0 DESCRIPTION "A distributed read-through cache" LANGUAGES C)
 
 string(COMPARE EQUAL "${CMAKE_SOURCE_DIR}" "${PROJECT_SOURCE_DIR}" covey_is_top_level)
 option(COVEY_TESTS "Build the tests" ${covey_is_top_level})

@@ -28,7 +28,7 @@ typedef enum covey_status {
 /* The status as the protocol spells it, such as "not_found". The text is static. */
 COVEY_API const char *covey_status_name(covey_status status);
 
-/* The library's version, such as "0.1.0". The text is static. */
+/* The library's version, such as "0.2.0". The text is static. */
 COVEY_API const char *covey_version(void);
 
 /* Filled in by a call that returns neither COVEY_OK nor COVEY_NOT_FOUND. Every call takes NULL in
