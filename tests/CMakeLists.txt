@@ -41,6 +41,10 @@ foreach(name bench_loadgen bench_floor bench_embedded)
   target_link_libraries(${name} PRIVATE covey_allocator covey_core)
 endforeach()
 
+# ./dev compat builds this with a release's headers. Here it is only compiled, for the warnings.
+add_library(compat_program OBJECT compat/program.c)
+target_link_libraries(compat_program PRIVATE covey_shared)
+
 # Each tests/fuzz/fuzz_NAME.c is one libFuzzer target. Other builds compile it and no more, which
 # keeps it in step with the code.
 file(GLOB fuzz_targets CONFIGURE_DEPENDS fuzz/fuzz_*.c)

@@ -49,6 +49,7 @@ test_packages=(
     'curl have curl'
     'man-db have man'
 )
+compat_packages=('git have git')
 bench_packages=(
     'memcached have memcached'
     'redis-server have redis-server'

@@ -1,0 +1,18 @@
+"""The release's tests of its Python package stand for programs that were written against it."""
+
+import pytest
+
+SUITES = ["client_api", "client_failover", "client_sharing", "loader", "testing", "vectors"]
+
+
+@pytest.mark.timeout(600)
+@pytest.mark.parametrize("client", ["released", "current"])
+def test_each_client_works_with_the_other_s_node(release, current, client):
+    package, node = (release, current) if client == "released" else (current, release)
+    release.run_tests(
+        *(f"bindings/python/tests/test_{suite}.py" for suite in SUITES),
+        # It wants the node to have the client's version.
+        "--deselect=bindings/python/tests/test_client_api.py::test_reports",
+        binary=node.binary,
+        package=package,
+    )
