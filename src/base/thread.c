@@ -44,26 +44,26 @@ unsigned thread_cpu_count(void) {
     return quota && quota < count ? (unsigned)quota : count;
 }
 
-int bell_open(void) {
+int wakeup_open(void) {
     return eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
 }
 
-void bell_close(int bell) {
-    if (bell >= 0)
-        close(bell);
+void wakeup_close(int wakeup) {
+    if (wakeup >= 0)
+        close(wakeup);
 }
 
-void bell_ring(int bell) {
-    eventfd_write(bell, 1);
+void wakeup_signal(int wakeup) {
+    eventfd_write(wakeup, 1);
 }
 
-void bell_clear(int bell) {
+void wakeup_clear(int wakeup) {
     eventfd_t rings;
-    eventfd_read(bell, &rings);
+    eventfd_read(wakeup, &rings);
 }
 
-bool bell_wait(int bell, micros deadline) {
-    struct pollfd item = {.fd = bell, .events = POLLIN};
+bool wakeup_wait(int wakeup, micros deadline) {
+    struct pollfd item = {.fd = wakeup, .events = POLLIN};
     int ready;
     do
         ready = poll(&item, 1, clock_poll_ms(deadline, clock_now()));

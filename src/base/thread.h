@@ -13,13 +13,13 @@ bool thread_start(pthread_t *thread, const char *name, void *(*run)(void *), voi
 /* The CPUs that this process may use, by its affinity and its control group's quota. */
 unsigned thread_cpu_count(void);
 
-/* A bell is a descriptor that is readable from when it is rung until it is cleared, so a thread
- * can wait for it together with sockets. bell_open gives -1 on failure. */
-int bell_open(void);
-void bell_close(int bell); /* takes -1 */
-void bell_ring(int bell);
-void bell_clear(int bell);
-/* True if the bell rang before `deadline`. It does not clear the bell. */
-bool bell_wait(int bell, micros deadline);
+/* A wakeup is a descriptor that is readable from when it is signalled until it is cleared, so a
+ * thread can wait for it together with sockets. wakeup_open gives -1 on failure. */
+int wakeup_open(void);
+void wakeup_close(int wakeup); /* takes -1 */
+void wakeup_signal(int wakeup);
+void wakeup_clear(int wakeup);
+/* True if it was signalled before `deadline`. It does not clear the wakeup. */
+bool wakeup_wait(int wakeup, micros deadline);
 
 #endif

@@ -148,7 +148,7 @@ static enum exit_code run(const struct invocation *invocation) {
         status = traffic_run(&plan, &workload, &tally, &error);
     if (workload.trace)
         fclose(workload.trace);
-    bell_close(plan.stop);
+    wakeup_close(plan.stop);
     return status == COVEY_OK ? report(invocation, &tally) : report_failure(invocation, &error);
 }
 

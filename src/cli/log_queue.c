@@ -21,7 +21,7 @@ struct log_queue {
 
     pthread_cond_t changed;
     pthread_t thread;
-    int drained; /* a bell */
+    int drained; /* a wakeup */
 };
 
 static void print_line(struct buffer *text, covey_log_level level, const char *line) {
@@ -83,12 +83,12 @@ static void *run(void *argument) {
         write_lines(&text);
         buffer_free(&text);
     }
-    bell_ring(queue->drained);
+    wakeup_signal(queue->drained);
     return NULL;
 }
 
 static void queue_free(struct log_queue *queue) {
-    bell_close(queue->drained);
+    wakeup_close(queue->drained);
     pthread_cond_destroy(&queue->changed);
     pthread_mutex_destroy(&queue->lock);
     free(queue);
@@ -100,7 +100,7 @@ struct log_queue *log_queue_new(void) {
         return NULL;
     pthread_mutex_init(&queue->lock, NULL);
     pthread_cond_init(&queue->changed, NULL);
-    queue->drained = bell_open();
+    queue->drained = wakeup_open();
     if (queue->drained >= 0 && thread_start(&queue->thread, "covey-log", run, queue))
         return queue;
     queue_free(queue);
@@ -112,7 +112,7 @@ void log_queue_destroy(struct log_queue *queue) {
     queue->closing = true;
     pthread_cond_signal(&queue->changed);
     pthread_mutex_unlock(&queue->lock);
-    if (bell_wait(queue->drained, clock_now() + LONGEST_DRAIN)) {
+    if (wakeup_wait(queue->drained, clock_now() + LONGEST_DRAIN)) {
         pthread_join(queue->thread, NULL);
         queue_free(queue);
     }

@@ -227,7 +227,7 @@ covey_status traffic_run(const struct traffic_plan *plan, struct workload *workl
         channel_close(&traffic.channels[i]);
     for (size_t i = 0; traffic.slots && i < plan->connections * plan->depth; i++)
         buffer_free(&traffic.slots[i].key);
-    bell_close(traffic.epoll);
+    wakeup_close(traffic.epoll);
     buffer_free(&traffic.keys);
     buffer_free(&traffic.frame);
     reader_free(&traffic.reader);

@@ -147,8 +147,8 @@ enum exit_code stats_watch(const struct invocation *invocation) {
     enum exit_code code = status == COVEY_OK ? EXIT_DONE : report_failure(invocation, &error);
     for (size_t at = 1; code == EXIT_DONE; at = !at) {
         bool had_reading = status == COVEY_OK;
-        bell_wait(-1,
-                  micros_after(clock_now(), interval_ms ? micros_from_ms(interval_ms) : SECOND));
+        wakeup_wait(-1,
+                    micros_after(clock_now(), interval_ms ? micros_from_ms(interval_ms) : SECOND));
         status = take_reading(invocation, &readings[at], &error);
         const msgpack_object *before = &readings[!at].stats;
         const msgpack_object *after = &readings[at].stats;

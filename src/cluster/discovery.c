@@ -16,7 +16,7 @@ struct discovery {
     bool failing;
     pthread_t thread;
     bool running;
-    int stop_bell;
+    int stop_wakeup;
 };
 
 /* Only addresses of this node's own family, or a host with both would count as two members. */
@@ -96,8 +96,8 @@ static void *run(void *argument) {
     struct discovery *discovery = argument;
     for (;;) {
         bool watched = discovery->etcd && !discovery->failing && etcd_watch(discovery->etcd);
-        if (bell_wait(discovery->stop_bell,
-                      clock_now() + (watched ? 0 : discovery->settings.interval)))
+        if (wakeup_wait(discovery->stop_wakeup,
+                        clock_now() + (watched ? 0 : discovery->settings.interval)))
             return NULL;
         refresh(discovery);
     }
@@ -108,11 +108,12 @@ covey_status discovery_start(const struct discovery_settings *settings,
     struct discovery *made = *discovery = malloc(sizeof *made);
     if (!made)
         return FAIL_MEMORY(error);
-    *made = (struct discovery){.settings = *settings, .stop_bell = bell_open()};
-    if (made->stop_bell < 0)
+    *made = (struct discovery){.settings = *settings, .stop_wakeup = wakeup_open()};
+    if (made->stop_wakeup < 0)
         return FAIL(error, COVEY_UNAVAILABLE, "out of descriptors");
-    covey_status status =
-        settings->etcd ? etcd_new(&made->settings, made->stop_bell, &made->etcd, error) : COVEY_OK;
+    covey_status status = settings->etcd
+                              ? etcd_new(&made->settings, made->stop_wakeup, &made->etcd, error)
+                              : COVEY_OK;
     if (status != COVEY_OK)
         return status;
     refresh(made);
@@ -126,12 +127,12 @@ void discovery_stop(struct discovery *discovery) {
     if (!discovery)
         return;
     if (discovery->running) {
-        bell_ring(discovery->stop_bell);
+        wakeup_signal(discovery->stop_wakeup);
         pthread_join(discovery->thread, NULL);
-        bell_clear(discovery->stop_bell);
+        wakeup_clear(discovery->stop_wakeup);
     }
     etcd_destroy(discovery->etcd);
     covey_names_destroy(discovery->endpoints);
-    bell_close(discovery->stop_bell);
+    wakeup_close(discovery->stop_wakeup);
     free(discovery);
 }

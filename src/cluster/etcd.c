@@ -17,7 +17,7 @@
 
 struct etcd {
     const struct discovery_settings *settings;
-    int stop_bell;
+    int stop_wakeup;
     struct transfer transfer;
     struct buffer range; /* the JSON fields that select the prefix */
     struct buffer request;
@@ -48,7 +48,7 @@ static CURLcode post(struct etcd *etcd, const char *path, micros timeout) {
         curl_easy_setopt(etcd->transfer.curl, CURLOPT_URL, url.data);
         curl_easy_setopt(etcd->transfer.curl, CURLOPT_POSTFIELDS, etcd->request.data);
         curl_easy_setopt(etcd->transfer.curl, CURLOPT_TIMEOUT_MS, (long)(timeout / MILLISECOND));
-        result = transfer_perform(&etcd->transfer, etcd->stop_bell);
+        result = transfer_perform(&etcd->transfer, etcd->stop_wakeup);
     }
     buffer_free(&url);
     buffer_reset(&etcd->request);
@@ -182,12 +182,12 @@ static void describe_range(struct buffer *range, const char *prefix) {
     buffer_free(&end);
 }
 
-covey_status etcd_new(const struct discovery_settings *settings, int stop_bell, struct etcd **etcd,
-                      covey_error *error) {
+covey_status etcd_new(const struct discovery_settings *settings, int stop_wakeup,
+                      struct etcd **etcd, covey_error *error) {
     struct etcd *made = *etcd = malloc(sizeof *made);
     if (!made)
         return FAIL_MEMORY(error);
-    *made = (struct etcd){.settings = settings, .stop_bell = stop_bell};
+    *made = (struct etcd){.settings = settings, .stop_wakeup = stop_wakeup};
     describe_range(&made->range, settings->prefix);
     if (!transfer_open(&made->transfer) || made->range.failed)
         return FAIL_MEMORY(error);
@@ -212,9 +212,9 @@ void etcd_destroy(struct etcd *etcd) {
 
 #else
 
-covey_status etcd_new(const struct discovery_settings *settings, int stop_bell, struct etcd **etcd,
-                      covey_error *error) {
-    (void)settings, (void)stop_bell;
+covey_status etcd_new(const struct discovery_settings *settings, int stop_wakeup,
+                      struct etcd **etcd, covey_error *error) {
+    (void)settings, (void)stop_wakeup;
     *etcd = NULL;
     return FAIL(error, COVEY_BAD_REQUEST, "etcd needs libcurl, and this build is without it");
 }

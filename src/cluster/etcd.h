@@ -7,9 +7,9 @@
 
 struct etcd;
 
-/* `settings` must outlive it. A call returns early once `stop_bell` has been rung. */
-covey_status etcd_new(const struct discovery_settings *settings, int stop_bell, struct etcd **etcd,
-                      covey_error *error);
+/* `settings` must outlive it. A call returns early once `stop_wakeup` has been signalled. */
+covey_status etcd_new(const struct discovery_settings *settings, int stop_wakeup,
+                      struct etcd **etcd, covey_error *error);
 
 /* Gives up the lease, if etcd can be reached. Takes NULL. */
 void etcd_destroy(struct etcd *etcd);

@@ -49,7 +49,7 @@ struct links {
     struct resolver *resolver;
     pthread_t thread;
     bool running;
-    int bell;
+    int wakeup;
     int epoll;
     struct reader reader;
     struct keymap by_id;
@@ -76,11 +76,11 @@ static void queue_frame(void *context, link_id id, const char *endpoint, struct 
     memcpy(order->endpoint, endpoint, strlen(endpoint) + 1);
     pthread_mutex_lock(&links->lock);
     list_append(&links->orders, &order->link);
-    bool ring = links->asleep;
+    bool must_wake = links->asleep;
     links->asleep = false;
     pthread_mutex_unlock(&links->lock);
-    if (ring)
-        bell_ring(links->bell);
+    if (must_wake)
+        wakeup_signal(links->wakeup);
 }
 
 static void queue_close(void *context, link_id id) {
@@ -228,7 +228,7 @@ static void wait_for_news(struct links *links, bool may_sleep) {
     int count = epoll_wait(links->epoll, events, EVENTS_AT_ONCE, may_sleep ? -1 : 0);
     for (int i = 0; i < count; i++) {
         if (!events[i].data.ptr) {
-            bell_clear(links->bell);
+            wakeup_clear(links->wakeup);
             LIST_EACH (at, &links->unopened)
                 try_to_open(links, OWNER_OF(at, struct link, member), false);
             continue;
@@ -265,15 +265,15 @@ struct links *links_new(void *zmq, const struct curve_pair *pair, const struct l
     *links = (struct links){.zmq = zmq,
                             .credentials = {*pair, pair->public},
                             .log = log,
-                            .bell = bell_open(),
+                            .wakeup = wakeup_open(),
                             .epoll = epoll_create1(EPOLL_CLOEXEC)};
     pthread_mutex_init(&links->lock, NULL);
     list_init(&links->orders);
     list_init(&links->open);
     list_init(&links->unopened);
     list_init(&links->stirred);
-    links->resolver = resolver_new(links->bell, log);
-    if (links->resolver && epoll_ctl(links->epoll, EPOLL_CTL_ADD, links->bell,
+    links->resolver = resolver_new(links->wakeup, log);
+    if (links->resolver && epoll_ctl(links->epoll, EPOLL_CTL_ADD, links->wakeup,
                                      &(struct epoll_event){.events = EPOLLIN}) == 0)
         return links;
     links_destroy(links);
@@ -297,7 +297,7 @@ void links_stop(struct links *links) {
     pthread_mutex_lock(&links->lock);
     links->stopping = true;
     pthread_mutex_unlock(&links->lock);
-    bell_ring(links->bell);
+    wakeup_signal(links->wakeup);
     pthread_join(links->thread, NULL);
     links->running = false;
     list_move(&links->open, &links->unopened);
@@ -312,7 +312,7 @@ void links_destroy(struct links *links) {
     resolver_destroy(links->resolver);
     orders_free(&links->orders);
     reader_free(&links->reader);
-    bell_close(links->bell);
+    wakeup_close(links->wakeup);
     if (links->epoll >= 0)
         close(links->epoll);
     pthread_mutex_destroy(&links->lock);

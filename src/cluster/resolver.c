@@ -22,7 +22,7 @@ struct resolver {
     bool running;
     bool stopping;
     struct list lookups;
-    int bell;
+    int wakeup;
     const struct log *log;
 };
 
@@ -40,7 +40,7 @@ static void look_up(struct resolver *resolver, struct lookup *lookup) {
     pthread_mutex_lock(&resolver->lock);
     if (found) {
         lookup->address = address;
-        bell_ring(resolver->bell);
+        wakeup_signal(resolver->wakeup);
     }
 }
 
@@ -60,11 +60,11 @@ static void *run(void *argument) {
     return NULL;
 }
 
-struct resolver *resolver_new(int bell, const struct log *log) {
+struct resolver *resolver_new(int wakeup, const struct log *log) {
     struct resolver *resolver = malloc(sizeof *resolver);
     if (!resolver)
         return NULL;
-    *resolver = (struct resolver){.bell = bell, .log = log};
+    *resolver = (struct resolver){.wakeup = wakeup, .log = log};
     pthread_mutex_init(&resolver->lock, NULL);
     pthread_cond_init(&resolver->changed, NULL);
     list_init(&resolver->lookups);

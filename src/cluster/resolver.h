@@ -8,8 +8,8 @@
 
 struct resolver;
 
-/* It rings `bell` when it has a new address. NULL when out of memory. */
-struct resolver *resolver_new(int bell, const struct log *log);
+/* It signals `wakeup` when it has a new address. NULL when out of memory. */
+struct resolver *resolver_new(int wakeup, const struct log *log);
 
 /* Waits for a lookup that is under way. Takes NULL. */
 void resolver_destroy(struct resolver *resolver);

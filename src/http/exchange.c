@@ -40,12 +40,12 @@ bool exchange_park(struct exchange *exchange, void (*then)(struct exchange *exch
     return true;
 }
 
-/* The bell is rung under the lock, or the gateway could be gone by then. */
+/* The wakeup is signalled under the lock, or the gateway could be gone by then. */
 void exchange_finish(struct exchange *exchange) {
     struct gateway *gateway = exchange->gateway;
     pthread_mutex_lock(&gateway->lock);
     if (list_is_empty(&gateway->finished))
-        bell_ring(gateway->bell);
+        wakeup_signal(gateway->wakeup);
     list_append(&gateway->finished, &exchange->link);
     pthread_mutex_unlock(&gateway->lock);
 }

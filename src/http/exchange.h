@@ -40,7 +40,7 @@ struct gateway {
 
     pthread_mutex_t lock; /* over the next two */
     struct list finished;
-    int bell;
+    int wakeup;
 };
 
 enum method { METHOD_GET, METHOD_PUT, METHOD_DELETE, METHOD_OTHER }; /* HEAD counts as GET */

@@ -62,7 +62,7 @@ static void resume_finished(struct gateway *gateway) {
     list_init(&finished);
     pthread_mutex_lock(&gateway->lock);
     list_move(&finished, &gateway->finished);
-    bell_clear(gateway->bell);
+    wakeup_clear(gateway->wakeup);
     pthread_mutex_unlock(&gateway->lock);
     for (struct list *at; (at = list_take(&finished)); gateway->parked--)
         MHD_resume_connection(OWNER_OF(at, struct exchange, link)->connection);
@@ -79,7 +79,7 @@ static void pass(struct gateway *gateway, micros until) {
         until = LESSER(until, micros_after(now, GREATER(micros_from_ms(ms), rest)));
     struct pollfd items[] = {
         {.fd = accepting ? gateway->listener : -1, .events = POLLIN},
-        {.fd = gateway->bell, .events = POLLIN},
+        {.fd = gateway->wakeup, .events = POLLIN},
         {.fd = MHD_get_daemon_info(gateway->daemon, MHD_DAEMON_INFO_EPOLL_FD)->epoll_fd,
          .events = POLLIN},
     };
@@ -149,10 +149,10 @@ covey_status gateway_new(covey_node *node, struct gateway **gateway, covey_error
     struct gateway *made = *gateway = address ? malloc(sizeof *made) : NULL;
     if (!made)
         return address ? FAIL_MEMORY(error) : COVEY_OK;
-    *made = (struct gateway){.node = node, .listener = -1, .bell = bell_open()};
+    *made = (struct gateway){.node = node, .listener = -1, .wakeup = wakeup_open()};
     pthread_mutex_init(&made->lock, NULL);
     list_init(&made->finished);
-    if (made->bell < 0 || !(made->daemon = start_daemon(made)))
+    if (made->wakeup < 0 || !(made->daemon = start_daemon(made)))
         return FAIL(error, COVEY_UNAVAILABLE, "cannot start libmicrohttpd");
     return listener_open(address, &made->listener, error);
 }
@@ -193,7 +193,7 @@ void gateway_destroy(struct gateway *gateway) {
     if (gateway->running) {
         pthread_mutex_lock(&gateway->lock);
         gateway->stopping = true;
-        bell_ring(gateway->bell);
+        wakeup_signal(gateway->wakeup);
         pthread_mutex_unlock(&gateway->lock);
         pthread_join(gateway->thread, NULL);
     }
@@ -203,7 +203,7 @@ void gateway_destroy(struct gateway *gateway) {
         close(gateway->listener);
     terms_release(gateway_terms(gateway));
     terms_release(gateway->prepared);
-    bell_close(gateway->bell);
+    wakeup_close(gateway->wakeup);
     pthread_mutex_destroy(&gateway->lock);
     free(gateway);
 }

@@ -69,7 +69,7 @@ static bool receive(struct front *front, struct letter *letter, int flags) {
     if (size < 0)
         return false;
     covey_bytes routing_id = bytes_of(id, LESSER((size_t)size, sizeof id));
-    if (!outbox_is_knock(&front->outbox, routing_id))
+    if (!outbox_is_wakeup(&front->outbox, routing_id))
         return letter_receive(letter, front->router, &front->callers, routing_id);
     zmq_recv(front->router, id, 0, 0);
     return false;
@@ -189,7 +189,7 @@ void front_stop(struct front *front) {
         return;
     if (front->running) {
         front->stopping = true;
-        outbox_nudge(&front->outbox);
+        outbox_wake(&front->outbox);
         pthread_join(front->thread, NULL);
         front->running = false;
     }

@@ -121,7 +121,7 @@ struct guard *guard_new(covey_node *node) {
     guard_commit(guard);
     if (has_keys && guard->socket && socket_set(guard->socket, ZMQ_LINGER, 0) &&
         zmq_bind(guard->socket, ZAP_ENDPOINT) == 0 &&
-        thread_start(&guard->thread, "covey-guard", run, guard))
+        thread_start(&guard->thread, "covey-auth", run, guard))
         return guard;
     if (guard->socket)
         zmq_close(guard->socket);

@@ -22,8 +22,8 @@ static void start_loads(void *context, struct group *group, struct list *loads) 
     sources_load(((covey_node *)context)->sources, group, loads);
 }
 
-static void wake_keeper(void *context) {
-    bell_ring(((covey_node *)context)->keeper_bell);
+static void wake_timer_thread(void *context) {
+    wakeup_signal(((covey_node *)context)->timer_wakeup);
 }
 
 static void *keep_time(void *argument) {
@@ -41,8 +41,8 @@ static void *keep_time(void *argument) {
             sources_reap(node->sources);
             reap_at = turn.now + SECOND;
         }
-        if (bell_wait(node->keeper_bell, cache_alarm(node->cache)))
-            bell_clear(node->keeper_bell);
+        if (wakeup_wait(node->timer_wakeup, cache_alarm(node->cache)))
+            wakeup_clear(node->timer_wakeup);
     }
     return NULL;
 }
@@ -57,14 +57,14 @@ static void close_nothing(void *context, link_id link) {
 }
 
 static covey_status make_parts(covey_node *node, covey_error *error) {
-    struct cache_host host = {start_loads, wake_keeper, node, &node->log};
+    struct cache_host host = {start_loads, wake_timer_thread, node, &node->log};
     struct member self = {node->self.name, node->self.endpoint, node->self.weight};
     const struct security_config *security = &node->first_config->security;
     /* libzmq encrypts on its own threads. */
     int zmq_threads = security->key ? (int)GREATER(thread_cpu_count() / 4, 1) : 1;
-    node->keeper_bell = bell_open();
+    node->timer_wakeup = wakeup_open();
     node->zmq = zmq_ctx_new();
-    if (node->keeper_bell < 0 || !node->zmq ||
+    if (node->timer_wakeup < 0 || !node->zmq ||
         zmq_ctx_set(node->zmq, ZMQ_MAX_SOCKETS, MOST_SOCKETS) != 0 ||
         zmq_ctx_set(node->zmq, ZMQ_IO_THREADS, zmq_threads) != 0 ||
         (self.endpoint && security->key && !(node->guard = guard_new(node))) ||
@@ -84,8 +84,8 @@ static covey_status make_parts(covey_node *node, covey_error *error) {
 }
 
 static covey_status start_threads(covey_node *node, covey_error *error) {
-    node->keeper_running = thread_start(&node->keeper, "covey-keeper", keep_time, node);
-    if (!node->keeper_running ||
+    node->timer_running = thread_start(&node->timer_thread, "covey-timer", keep_time, node);
+    if (!node->timer_running ||
         (node->links && !links_start(node->links, node->cache, node->cluster)))
         return FAIL(error, COVEY_UNAVAILABLE, "cannot start a thread");
     covey_status status = node->front ? front_start(node->front, error) : COVEY_OK;
@@ -122,7 +122,7 @@ covey_status covey_node_start(covey_config *config, const char *name, covey_node
     }
     made->log = (struct log){config->logger, config->logger_context, (int)config->log};
     made->first_config = config;
-    made->keeper_bell = -1;
+    made->timer_wakeup = -1;
     made->started_at = clock_now();
     pthread_mutex_init(&made->reload_lock, NULL);
     covey_status status = start(made, name, error);
@@ -163,9 +163,9 @@ static void stop_threads(covey_node *node) {
     gateway_destroy(node->gateway);
     links_stop(node->links);
     node->stopping = true;
-    if (node->keeper_running) {
-        bell_ring(node->keeper_bell);
-        pthread_join(node->keeper, NULL);
+    if (node->timer_running) {
+        wakeup_signal(node->timer_wakeup);
+        pthread_join(node->timer_thread, NULL);
     }
     sources_stop(node->sources);
 }
@@ -179,13 +179,13 @@ void covey_node_stop(covey_node *node) {
     while (node->zmq && zmq_ctx_term(node->zmq) != 0 && zmq_errno() == EINTR)
         continue;
     guard_destroy(node->guard);
-    if (node->keeper_running && node->self.endpoint)
+    if (node->timer_running && node->self.endpoint)
         LOG_NOTE(&node->log, "node %s has stopped", node->name);
     cluster_destroy(node->cluster);
     cache_destroy(node->cache);
     sources_destroy(node->sources);
     covey_config_destroy(node->first_config);
-    bell_close(node->keeper_bell);
+    wakeup_close(node->timer_wakeup);
     pthread_mutex_destroy(&node->reload_lock);
     free(node->name);
     free(node);

@@ -11,36 +11,36 @@
 void outbox_init(struct outbox *outbox) {
     *outbox = (struct outbox){0};
     pthread_mutex_init(&outbox->lock, NULL);
-    pthread_mutex_init(&outbox->knocker_lock, NULL);
+    pthread_mutex_init(&outbox->wakeup_lock, NULL);
     pthread_cond_init(&outbox->filled, NULL);
     list_init(&outbox->batches);
-    snprintf(outbox->knocker_id, sizeof outbox->knocker_id, "%016" PRIx64, random_seed());
+    snprintf(outbox->wakeup_id, sizeof outbox->wakeup_id, "%016" PRIx64, random_seed());
 }
 
 bool outbox_connect(struct outbox *outbox, void *zmq, void *router) {
     int zero = 0;
-    outbox->knocker = zmq_socket(zmq, ZMQ_DEALER);
-    return outbox->knocker && zmq_bind(router, ADDRESS) == 0 &&
-           zmq_setsockopt(outbox->knocker, ZMQ_LINGER, &zero, sizeof zero) == 0 &&
-           zmq_setsockopt(outbox->knocker, ZMQ_SNDHWM, &zero, sizeof zero) == 0 &&
-           zmq_setsockopt(outbox->knocker, ZMQ_ROUTING_ID, outbox->knocker_id,
-                          strlen(outbox->knocker_id)) == 0 &&
-           zmq_connect(outbox->knocker, ADDRESS) == 0;
+    outbox->wakeup_socket = zmq_socket(zmq, ZMQ_DEALER);
+    return outbox->wakeup_socket && zmq_bind(router, ADDRESS) == 0 &&
+           zmq_setsockopt(outbox->wakeup_socket, ZMQ_LINGER, &zero, sizeof zero) == 0 &&
+           zmq_setsockopt(outbox->wakeup_socket, ZMQ_SNDHWM, &zero, sizeof zero) == 0 &&
+           zmq_setsockopt(outbox->wakeup_socket, ZMQ_ROUTING_ID, outbox->wakeup_id,
+                          strlen(outbox->wakeup_id)) == 0 &&
+           zmq_connect(outbox->wakeup_socket, ADDRESS) == 0;
 }
 
 void outbox_free(struct outbox *outbox) {
-    if (outbox->knocker)
-        zmq_close(outbox->knocker);
-    pthread_mutex_destroy(&outbox->knocker_lock);
+    if (outbox->wakeup_socket)
+        zmq_close(outbox->wakeup_socket);
+    pthread_mutex_destroy(&outbox->wakeup_lock);
     pthread_cond_destroy(&outbox->filled);
     pthread_mutex_destroy(&outbox->lock);
 }
 
-static void knock(struct outbox *outbox) {
-    pthread_mutex_lock(&outbox->knocker_lock);
-    while (zmq_send(outbox->knocker, "", 0, ZMQ_DONTWAIT) < 0 && zmq_errno() == EINTR)
+static void send_wakeup(struct outbox *outbox) {
+    pthread_mutex_lock(&outbox->wakeup_lock);
+    while (zmq_send(outbox->wakeup_socket, "", 0, ZMQ_DONTWAIT) < 0 && zmq_errno() == EINTR)
         continue;
-    pthread_mutex_unlock(&outbox->knocker_lock);
+    pthread_mutex_unlock(&outbox->wakeup_lock);
 }
 
 /* The front end is woken with `lock` released, or it would wake only to wait for that. */
@@ -53,12 +53,12 @@ void outbox_put(struct outbox *outbox, struct batch *batch) {
     outbox->wake_by_message = false;
     pthread_mutex_unlock(&outbox->lock);
     if (by_message)
-        knock(outbox);
+        send_wakeup(outbox);
     else
         pthread_cond_signal(&outbox->filled);
 }
 
-void outbox_nudge(struct outbox *outbox) {
+void outbox_wake(struct outbox *outbox) {
     outbox_put(outbox, NULL);
 }
 

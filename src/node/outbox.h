@@ -13,9 +13,9 @@ struct outbox {
     struct list batches;
     atomic_bool has_news; /* batches, or a nudge */
     bool wake_by_message;
-    pthread_mutex_t knocker_lock;
-    void *knocker;
-    char knocker_id[17];
+    pthread_mutex_t wakeup_lock;
+    void *wakeup_socket;
+    char wakeup_id[17];
 };
 
 void outbox_init(struct outbox *outbox);
@@ -26,7 +26,7 @@ void outbox_free(struct outbox *outbox);
 /* These three are for any thread. */
 void outbox_put(struct outbox *outbox, struct batch *batch);
 /* Wakes the front end with nothing to send. */
-void outbox_nudge(struct outbox *outbox);
+void outbox_wake(struct outbox *outbox);
 /* Sends a late reply and leaves the buffer empty. It takes the envelope. */
 void outbox_reply(struct outbox *outbox, struct envelope *envelope, struct buffer *reply);
 
@@ -38,8 +38,8 @@ void outbox_woken(struct outbox *outbox);
 /* Waits for news without reading the ROUTER. */
 void outbox_wait(struct outbox *outbox);
 
-static inline bool outbox_is_knock(const struct outbox *outbox, covey_bytes routing_id) {
-    return bytes_equal(routing_id, bytes_of(outbox->knocker_id, sizeof outbox->knocker_id - 1));
+static inline bool outbox_is_wakeup(const struct outbox *outbox, covey_bytes routing_id) {
+    return bytes_equal(routing_id, bytes_of(outbox->wakeup_id, sizeof outbox->wakeup_id - 1));
 }
 
 #endif

@@ -26,9 +26,9 @@ struct covey_node {
     struct guard *guard;     /* NULL without keys */
     struct gateway *gateway; /* NULL without an HTTP address */
 
-    pthread_t keeper; /* the thread that keeps the time for the cache and the cluster */
-    bool keeper_running;
-    int keeper_bell;
+    pthread_t timer_thread; /* the thread that keeps the time for the cache and the cluster */
+    bool timer_running;
+    int timer_wakeup;
     atomic_bool stopping;
 
     pthread_mutex_t reload_lock;

@@ -8,7 +8,7 @@
 #include <poll.h>
 
 bool job_is_stopping(const struct job *job) {
-    return bell_wait(job->stop, 0);
+    return wakeup_wait(job->stop, 0);
 }
 
 bool job_is_over(const struct job *job) {

@@ -15,7 +15,7 @@ struct job {
     covey_load **loads;
     size_t count;
     micros deadline;
-    int stop; /* a bell that rings, for good, when the source is being destroyed */
+    int stop; /* a wakeup that is signalled, for good, when the source is being destroyed */
 };
 
 struct source_kind {

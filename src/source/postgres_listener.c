@@ -97,7 +97,7 @@ static void *run(void *argument) {
     struct listener *listener = argument;
     const struct source_host *host = listener->job.host;
     covey_error error;
-    for (micros pause = 0; !bell_wait(listener->job.stop, clock_now() + pause);) {
+    for (micros pause = 0; !wakeup_wait(listener->job.stop, clock_now() + pause);) {
         pause = backoff_next_pause(pause);
         if (listener->deaf && begin(listener, PATIENCE_TO_RECONNECT, &error) != COVEY_OK)
             continue;
@@ -107,7 +107,7 @@ static void *run(void *argument) {
             LOG_NOTE(host->log, "group %s: listening for changes again, and flushed", host->group);
         }
         follow(listener, &error);
-        if (bell_wait(listener->job.stop, 0))
+        if (wakeup_wait(listener->job.stop, 0))
             break;
         go_deaf(listener, &error);
         host->lost_track(host->context);

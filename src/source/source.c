@@ -258,7 +258,7 @@ covey_status source_new(const struct source_settings *settings, const struct sou
         .batch = settings->batch         ? settings->batch
                  : settings->batch_query ? USUAL_BATCH
                                          : 1,
-        .stop = bell_open(),
+        .stop = wakeup_open(),
     };
     list_init(&made->queue);
     pthread_mutex_init(&made->lock, NULL);
@@ -289,7 +289,7 @@ void source_destroy(struct source *source) {
     source->queued = 0;
     pthread_cond_broadcast(&source->work);
     pthread_mutex_unlock(&source->lock);
-    bell_ring(source->stop);
+    wakeup_signal(source->stop);
 
     LIST_EACH (at, &unstarted)
         load_fail_stopped(load_at(at));
@@ -303,7 +303,7 @@ void source_destroy(struct source *source) {
     if (source->shared)
         source->kind->unshare(source->shared);
     backoff_free(&source->backoff);
-    bell_close(source->stop);
+    wakeup_close(source->stop);
     pthread_cond_destroy(&source->work);
     pthread_mutex_destroy(&source->lock);
     free(source);

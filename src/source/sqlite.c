@@ -33,7 +33,7 @@ static int on_progress(void *context) {
 static int on_busy(void *context, int tries) {
     const struct job *job = ((const struct connection *)context)->job;
     micros pause = LESSER((tries + 1) * MILLISECOND, LONGEST_BUSY_PAUSE);
-    bell_wait(job->stop, LESSER(clock_now() + pause, job->deadline));
+    wakeup_wait(job->stop, LESSER(clock_now() + pause, job->deadline));
     return !job_is_over(job);
 }
 

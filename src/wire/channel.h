@@ -4,8 +4,8 @@
  * Nothing is sent before the handshake is done, so a request that found no connection has certainly
  * not arrived. A channel whose connection ends is closed, and never reconnects by itself.
  *
- * The calls that wait give COVEY_TIMEOUT when `deadline` comes or the bell `stop` (or -1) rings,
- * and may then be called again. Their messages follow the endpoint in a sentence, as in
+ * The calls that wait give COVEY_TIMEOUT when `deadline` comes or the wakeup `stop` (or -1) is
+ * signalled, and may then be called again. Their messages follow the endpoint in a sentence, as in
  * "tcp://127.0.0.1:7001 closed the connection". */
 #ifndef COVEY_WIRE_CHANNEL_H
 #define COVEY_WIRE_CHANNEL_H

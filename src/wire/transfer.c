@@ -24,12 +24,12 @@ void transfer_close(struct transfer *transfer) {
 }
 
 CURLcode transfer_perform(struct transfer *transfer, int stop) {
-    struct curl_waitfd bell = {.fd = stop, .events = CURL_WAIT_POLLIN};
+    struct curl_waitfd wakeup = {.fd = stop, .events = CURL_WAIT_POLLIN};
     int left = 1;
     if (curl_multi_add_handle(transfer->multi, transfer->curl) != CURLM_OK)
         return CURLE_OUT_OF_MEMORY;
-    while (curl_multi_perform(transfer->multi, &left) == CURLM_OK && left > 0 && !bell.revents)
-        curl_multi_poll(transfer->multi, &bell, 1, 1000, NULL);
+    while (curl_multi_perform(transfer->multi, &left) == CURLM_OK && left > 0 && !wakeup.revents)
+        curl_multi_poll(transfer->multi, &wakeup, 1, 1000, NULL);
     const CURLMsg *done = curl_multi_info_read(transfer->multi, &left);
     CURLcode result = done ? done->data.result : CURLE_ABORTED_BY_CALLBACK;
     curl_multi_remove_handle(transfer->multi, transfer->curl);

@@ -1,4 +1,4 @@
-/* HTTP requests through libcurl that a bell can interrupt. Connections are kept from one to the
+/* HTTP requests through libcurl that a wakeup can interrupt. Connections are kept from one to the
  * next. A transfer is used by one thread at a time. */
 #ifndef COVEY_WIRE_TRANSFER_H
 #define COVEY_WIRE_TRANSFER_H
@@ -15,7 +15,7 @@ struct transfer {
 bool transfer_open(struct transfer *transfer);
 void transfer_close(struct transfer *transfer);
 
-/* Makes the request. Gives CURLE_ABORTED_BY_CALLBACK if `stop` rings. */
+/* Makes the request. Gives CURLE_ABORTED_BY_CALLBACK if `stop` is signalled. */
 CURLcode transfer_perform(struct transfer *transfer, int stop);
 
 #endif

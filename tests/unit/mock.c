@@ -169,6 +169,6 @@ void await_count(const atomic_uint *counter, unsigned least) {
     micros deadline = clock_now() + FOREVER;
     while (*counter < least) {
         assert_true(clock_now() < deadline);
-        bell_wait(-1, clock_now() + MILLISECOND);
+        wakeup_wait(-1, clock_now() + MILLISECOND);
     }
 }

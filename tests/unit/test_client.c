@@ -45,7 +45,7 @@ static void await_settled(const char *endpoint) {
     assert_int_equal(covey_client_open(endpoint, &client, NULL), COVEY_OK);
     covey_client_set_timeout(client, FOREVER / MILLISECOND);
     micros deadline = clock_now() + FOREVER;
-    for (bool settled = false; !settled; bell_wait(-1, clock_now() + MILLISECOND)) {
+    for (bool settled = false; !settled; wakeup_wait(-1, clock_now() + MILLISECOND)) {
         char *json;
         assert_true(clock_now() < deadline);
         assert_int_equal(covey_client_cluster(client, &json, NULL), COVEY_OK);

@@ -168,7 +168,7 @@ TEST(a_write_is_kept_from_a_node_that_froze_while_the_client_was_idle) {
     start_pair(&pair, mock_echo, NULL, SHORT_MS);
     expect_echo(pair.client, "a");
     pair.first.frozen = true;
-    bell_wait(-1, clock_now() + 101 * MILLISECOND); /* how long the client trusts a quiet node */
+    wakeup_wait(-1, clock_now() + 101 * MILLISECOND); /* how long the client trusts a quiet node */
     flush(pair.client, COVEY_OK, false);
     finish_pair(&pair, 1, 1);
 }

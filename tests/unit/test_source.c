@@ -8,19 +8,19 @@
 
 /* Holds every getter until it is opened. */
 struct gate {
-    int bell;
+    int wakeup;
     atomic_uint entered;
 };
 
 static void gated(void *context, covey_bytes key, covey_load *load) {
     struct gate *gate = context;
     gate->entered++;
-    bell_wait(gate->bell, clock_now() + FOREVER);
+    wakeup_wait(gate->wakeup, clock_now() + FOREVER);
     covey_load_give(load, key);
 }
 
 static struct source_rig *start_gated(struct gate *gate, unsigned concurrency, micros timeout) {
-    *gate = (struct gate){.bell = bell_open()};
+    *gate = (struct gate){.wakeup = wakeup_open()};
     return rig_start((struct source_settings){.type = "getter",
                                               .getter = gated,
                                               .getter_context = gate,
@@ -30,7 +30,7 @@ static struct source_rig *start_gated(struct gate *gate, unsigned concurrency, m
 
 static void finish_gated(struct gate *gate, struct source_rig *rig) {
     rig_free(rig);
-    bell_close(gate->bell);
+    wakeup_close(gate->wakeup);
 }
 
 static unsigned source_threads(void) {
@@ -63,7 +63,7 @@ TEST(threads_start_on_demand_up_to_the_concurrency) {
     assert_int_equal(source_threads(), 4);
     assert_int_equal(gate.entered, 4);
 
-    bell_ring(gate.bell);
+    wakeup_signal(gate.wakeup);
     await_count(&rig->finished, 51);
     assert_loaded(&rig->loads[50], LITERAL("more"));
     finish_gated(&gate, rig);
@@ -77,9 +77,9 @@ TEST(idle_threads_are_woken_for_loads_that_come_together) {
             rig_stage(rig, LITERAL("key"));
         rig_submit(rig);
         await_count(&gate.entered, 8 * round);
-        bell_ring(gate.bell);
+        wakeup_signal(gate.wakeup);
         await_count(&rig->finished, 8 * round);
-        bell_clear(gate.bell);
+        wakeup_clear(gate.wakeup);
     }
     assert_int_equal(gate.entered, 800);
     finish_gated(&gate, rig);
@@ -117,8 +117,8 @@ TEST(late_loads_time_out_and_those_still_queued_never_run) {
     covey_load *running = rig_begin(rig, LITERAL("running"));
     await_count(&gate.entered, 1);
     covey_load *queued = rig_begin(rig, LITERAL("queued"));
-    bell_wait(-1, clock_now() + timeout + MILLISECOND);
-    bell_ring(gate.bell);
+    wakeup_wait(-1, clock_now() + timeout + MILLISECOND);
+    wakeup_signal(gate.wakeup);
     assert_failed(rig_await(rig, running), COVEY_TIMEOUT, "timeout of 500ms");
     assert_failed(rig_await(rig, queued), COVEY_TIMEOUT, "the source is busy");
     assert_int_equal(gate.entered, 1);
@@ -135,13 +135,13 @@ struct opener {
 static void *open_once_stopping(void *argument) {
     struct opener *opener = argument;
     while (opener->rig->finished == 0)
-        bell_wait(-1, clock_now() + MILLISECOND);
+        wakeup_wait(-1, clock_now() + MILLISECOND);
     struct list loads;
     list_init(&loads);
     load_init(&opener->refused, LITERAL("refused"), RIG_MAX_VALUE);
     list_append(&loads, &opener->refused.link);
     source_submit(opener->source, &loads);
-    bell_ring(opener->gate->bell);
+    wakeup_signal(opener->gate->wakeup);
     return list_take(&loads);
 }
 

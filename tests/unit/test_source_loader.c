@@ -149,7 +149,7 @@ TEST(one_of_several_loaders_is_used_again_after_it_returns) {
     assert_loaded(rig_load(rig, LITERAL("a")), LITERAL("a"));
     mock_start(&first);
     while (first.requests == 0) {
-        bell_wait(-1, clock_now() + 10 * MILLISECOND);
+        wakeup_wait(-1, clock_now() + 10 * MILLISECOND);
         assert_loaded(rig_load(rig, LITERAL("a")), LITERAL("a"));
     }
     rig_free(rig);
