@@ -7,7 +7,7 @@
 #define COVEY_HTTP_EXCHANGE_H
 
 #include "cache/read.h"
-#include "http/terms.h"
+#include "http/settings.h"
 #include "node/state.h"
 
 #include <microhttpd.h>
@@ -34,9 +34,9 @@ struct gateway {
         uint64_t idle_passes;
     } tls;
 
-    struct terms *terms;
-    _Atomic(struct terms *) committed; /* left here by a reload */
-    struct terms *prepared;            /* the reloading thread's */
+    struct http_settings *settings;
+    _Atomic(struct http_settings *) committed; /* left here by a reload */
+    struct http_settings *prepared;            /* the reloading thread's */
 
     pthread_mutex_t lock; /* over the next two */
     struct list finished;
@@ -77,7 +77,7 @@ static inline int socket_of(struct MHD_Connection *connection) {
 /* gateway.c */
 
 /* The terms in force. */
-struct terms *gateway_terms(struct gateway *gateway);
+struct http_settings *gateway_settings(struct gateway *gateway);
 
 /* tls.c */
 

@@ -19,13 +19,13 @@
 
 enum { ACCEPTS_AT_ONCE = 64 };
 
-struct terms *gateway_terms(struct gateway *gateway) {
-    struct terms *committed = atomic_exchange(&gateway->committed, NULL);
+struct http_settings *gateway_settings(struct gateway *gateway) {
+    struct http_settings *committed = atomic_exchange(&gateway->committed, NULL);
     if (committed) {
-        terms_release(gateway->terms);
-        gateway->terms = committed;
+        http_settings_release(gateway->settings);
+        gateway->settings = committed;
     }
-    return gateway->terms;
+    return gateway->settings;
 }
 
 static void turn_away(struct gateway *gateway, int connection) {
@@ -33,7 +33,7 @@ static void turn_away(struct gateway *gateway, int connection) {
         "HTTP/1.1 503 Service Unavailable\r\nContent-Type: application/json\r\n"
         "Connection: close\r\n\r\n"
         "{\"status\":\"overloaded\",\"message\":\"the gateway has too many connections\"}\n";
-    if (!gateway_terms(gateway)->certificate)
+    if (!gateway_settings(gateway)->certificate)
         send(connection, refusal, strlen(refusal), MSG_NOSIGNAL);
     close(connection);
 }
@@ -136,10 +136,10 @@ static struct MHD_Daemon *start_daemon(struct gateway *gateway) {
 
 covey_status gateway_check(const covey_config *config, const struct node_config *node,
                            covey_error *error) {
-    struct terms *terms = NULL;
+    struct http_settings *settings = NULL;
     covey_status status =
-        config_http_address(config, node) ? terms_new(config, &terms, error) : COVEY_OK;
-    terms_release(terms);
+        config_http_address(config, node) ? http_settings_new(config, &settings, error) : COVEY_OK;
+    http_settings_release(settings);
     message_locate(error, status, config->file, config->gateway.line);
     return status;
 }
@@ -160,14 +160,14 @@ covey_status gateway_new(covey_node *node, struct gateway **gateway, covey_error
 bool gateway_prepare(struct gateway *gateway, const covey_config *config) {
     if (!gateway)
         return true;
-    terms_release(gateway->prepared);
-    return terms_new(config, &gateway->prepared, NULL) == COVEY_OK;
+    http_settings_release(gateway->prepared);
+    return http_settings_new(config, &gateway->prepared, NULL) == COVEY_OK;
 }
 
 void gateway_commit(struct gateway *gateway) {
     if (!gateway)
         return;
-    terms_release(atomic_exchange(&gateway->committed, gateway->prepared));
+    http_settings_release(atomic_exchange(&gateway->committed, gateway->prepared));
     gateway->prepared = NULL;
 }
 
@@ -201,8 +201,8 @@ void gateway_destroy(struct gateway *gateway) {
         MHD_stop_daemon(gateway->daemon);
     if (gateway->listener >= 0)
         close(gateway->listener);
-    terms_release(gateway_terms(gateway));
-    terms_release(gateway->prepared);
+    http_settings_release(gateway_settings(gateway));
+    http_settings_release(gateway->prepared);
     wakeup_close(gateway->wakeup);
     pthread_mutex_destroy(&gateway->lock);
     free(gateway);

@@ -85,19 +85,19 @@ static bool is_asked_by_local_name(const struct exchange *exchange) {
 
 /* False, with a refusal as the response, if the request may not go on. */
 static bool admit(struct exchange *exchange, enum access access) {
-    const struct terms *terms = gateway_terms(exchange->gateway);
+    const struct http_settings *settings = gateway_settings(exchange->gateway);
     const struct security_config *security = &exchange->gateway->node->first_config->security;
     if (access == ACCESS_OPEN)
         return true;
-    if (terms->token[0]) {
-        if (terms_admit(terms, exchange_header(exchange, MHD_HTTP_HEADER_AUTHORIZATION)))
+    if (settings->token[0]) {
+        if (http_settings_admit(settings, exchange_header(exchange, MHD_HTTP_HEADER_AUTHORIZATION)))
             return true;
         refuse(exchange, MHD_HTTP_UNAUTHORIZED,
                "this needs the gateway's token, as \"Authorization: Bearer TOKEN\"");
         respond_header(exchange, MHD_HTTP_HEADER_WWW_AUTHENTICATE, "Bearer realm=\"covey\"");
     } else if (access == ACCESS_DATA && security->key) {
         refuse(exchange, 0, "a node with keys serves cache data over HTTP only with gateway.token");
-    } else if (access == ACCESS_DATA && !terms->insecure && !is_asked_by_local_name(exchange)) {
+    } else if (access == ACCESS_DATA && !settings->insecure && !is_asked_by_local_name(exchange)) {
         refuse(exchange, 0,
                "without gateway.token, the Host must be localhost or a loopback address");
     }
@@ -138,7 +138,7 @@ static covey_status dispatch(struct exchange *exchange, const char *path, covey_
             admit(exchange, pages[i].access) && allow_methods(exchange, METHOD_GET, "GET, HEAD");
         return may && !pages[i].respond ? begin_lookup(exchange, error) : COVEY_OK;
     }
-    const char *base = gateway_terms(exchange->gateway)->base_path;
+    const char *base = gateway_settings(exchange->gateway)->base_path;
     size_t size = strlen(base);
     if (strncmp(path, base, size) != 0 || path[size] != '/')
         return FAIL(error, COVEY_NOT_FOUND, "there is no such path; a key is at %s/GROUP/KEY",

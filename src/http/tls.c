@@ -13,7 +13,7 @@ enum { PASSES_BEFORE_REST = 16 };
 
 struct tls_link {
     struct gateway *gateway;
-    struct terms *terms;
+    struct http_settings *settings;
     int socket;
 };
 
@@ -49,12 +49,12 @@ static struct tls_link *link_new(struct gateway *gateway, struct MHD_Connection 
         shutdown(socket, SHUT_RDWR);
         return NULL;
     }
-    *link = (struct tls_link){gateway, gateway_terms(gateway), socket};
-    link->terms->references++;
+    *link = (struct tls_link){gateway, gateway_settings(gateway), socket};
+    link->settings->references++;
     gnutls_session_t session =
         MHD_get_connection_info(connection, MHD_CONNECTION_INFO_GNUTLS_SESSION)->tls_session;
     /* In place of the certificate that the daemon began with. */
-    gnutls_credentials_set(session, GNUTLS_CRD_CERTIFICATE, link->terms->certificate);
+    gnutls_credentials_set(session, GNUTLS_CRD_CERTIFICATE, link->settings->certificate);
     gnutls_transport_set_ptr(session, link);
     gnutls_transport_set_pull_function(session, pull);
     gnutls_transport_set_vec_push_function(session, push);
@@ -67,7 +67,7 @@ void tls_follow(void *context, struct MHD_Connection *connection, void **slot,
     if (event == MHD_CONNECTION_NOTIFY_STARTED) {
         *slot = link_new(context, connection);
     } else if (link) {
-        terms_release(link->terms);
+        http_settings_release(link->settings);
         free(link);
     }
 }

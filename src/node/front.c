@@ -5,7 +5,7 @@
 
 #include "base/bounds.h"
 #include "base/thread.h"
-#include "node/guard.h"
+#include "node/auth.h"
 #include "node/workers.h"
 #include "wire/endpoint.h"
 #include "wire/socket.h"
@@ -15,10 +15,10 @@
 enum {
     /* A batch ends at about this many keys. Longer ones leave libzmq's thread, the front end and
      * the workers taking turns when they could overlap. */
-    BATCH_KEYS = BATCH_LETTERS,
+    BATCH_KEYS = BATCH_MESSAGES,
     BYTES_PER_KEY = 16,
     MOST_DEFAULT_WORKERS = 8, /* one front end cannot feed more */
-    CALLERS_BETWEEN_SWEEPS = 1024,
+    CONNECTIONS_BETWEEN_SWEEPS = 1024,
     /* What libzmq reads ahead on one connection. It counts messages, however large. */
     REQUESTS_READ_AHEAD = 64,
 };
@@ -31,19 +31,19 @@ struct front {
     atomic_bool stopping;
     struct outbox outbox;
     struct workers workers;
-    struct callers callers;
+    struct connections connections;
     size_t sweep_at;
     struct batch *next; /* empty, and ready to be filled */
-    struct desk desk;
+    struct worker_context context;
 };
 
 static struct batch *batch_new(void) {
-    return malloc(sizeof(struct batch) + BATCH_LETTERS * sizeof(struct letter));
+    return malloc(sizeof(struct batch) + BATCH_MESSAGES * sizeof(struct message));
 }
 
-static void send_letter(struct front *front, struct letter *letter) {
-    if (letter->envelope.caller)
-        envelope_send(&letter->envelope, front->router, &letter->message);
+static void send_message(struct front *front, struct message *message) {
+    if (message->envelope.connection)
+        envelope_send(&message->envelope, front->router, &message->frame);
 }
 
 static void send_replies(struct front *front) {
@@ -52,7 +52,7 @@ static void send_replies(struct front *front) {
     for (struct list *at; (at = list_take(&batches));) {
         struct batch *batch = OWNER_OF(at, struct batch, link);
         for (size_t i = 0, count = batch->count; i < count; i++)
-            send_letter(front, &batch->letters[i]);
+            send_message(front, &batch->messages[i]);
         if (batch->worker)
             workers_take_back(&front->workers, batch);
         if (batch->worker && !front->next)
@@ -63,51 +63,51 @@ static void send_replies(struct front *front) {
 }
 
 /* False if no request has come: none is waiting, or the outbox has news. */
-static bool receive(struct front *front, struct letter *letter, int flags) {
+static bool receive(struct front *front, struct message *message, int flags) {
     char id[UINT8_MAX];
     int size = zmq_recv(front->router, id, sizeof id, flags);
     if (size < 0)
         return false;
     covey_bytes routing_id = bytes_of(id, LESSER((size_t)size, sizeof id));
     if (!outbox_is_wakeup(&front->outbox, routing_id))
-        return letter_receive(letter, front->router, &front->callers, routing_id);
+        return message_receive(message, front->router, &front->connections, routing_id);
     zmq_recv(front->router, id, 0, 0);
     return false;
 }
 
-static bool wait_for_request(struct front *front, struct letter *letter) {
+static bool wait_for_request(struct front *front, struct message *message) {
     if (!outbox_may_sleep(&front->outbox))
         return false;
-    bool received = receive(front, letter, 0);
+    bool received = receive(front, message, 0);
     outbox_woken(&front->outbox);
     return received;
 }
 
 /* A trip to a worker and back would double the time of a hit that has no company. */
-static bool answer_lone_hit(struct front *front, struct letter *letter) {
-    if (front->workers.batches > 0 || !desk_serve_hit(&front->desk, letter))
+static bool answer_lone_hit(struct front *front, struct message *message) {
+    if (front->workers.batches > 0 || !dispatch_hit(&front->context, message))
         return false;
-    send_letter(front, letter);
-    turn_finish(&front->desk.turn);
+    send_message(front, message);
+    turn_finish(&front->context.turn);
     return true;
 }
 
 /* A guess from the size, less that of the request's other parts. */
-static size_t keys_in(struct letter *letter) {
-    size_t units = zmq_msg_size(&letter->message) / BYTES_PER_KEY;
+static size_t keys_in(struct message *message) {
+    size_t units = zmq_msg_size(&message->frame) / BYTES_PER_KEY;
     return units > 4 ? units - 3 : 1;
 }
 
 static void take_requests(struct front *front) {
-    struct letter *letters = front->next->letters;
-    if (!receive(front, letters, ZMQ_DONTWAIT) && !wait_for_request(front, letters))
+    struct message *messages = front->next->messages;
+    if (!receive(front, messages, ZMQ_DONTWAIT) && !wait_for_request(front, messages))
         return;
     size_t count = 1;
-    size_t keys = keys_in(letters);
-    while (keys < BATCH_KEYS && receive(front, &letters[count], ZMQ_DONTWAIT))
-        keys += keys_in(&letters[count++]);
+    size_t keys = keys_in(messages);
+    while (keys < BATCH_KEYS && receive(front, &messages[count], ZMQ_DONTWAIT))
+        keys += keys_in(&messages[count++]);
     node_count(front->node, NODE_REQUESTS, count);
-    if (count == 1 && answer_lone_hit(front, letters))
+    if (count == 1 && answer_lone_hit(front, messages))
         return;
     front->next->count = count;
     workers_give(&front->workers, front->next);
@@ -125,15 +125,16 @@ static void *run(void *argument) {
         else
             outbox_wait(&front->outbox);
         send_replies(front);
-        if (front->callers.by_id.count >= front->sweep_at) {
-            callers_sweep(&front->callers);
-            front->sweep_at = front->callers.by_id.count + CALLERS_BETWEEN_SWEEPS;
+        if (front->connections.by_id.count >= front->sweep_at) {
+            connections_sweep(&front->connections);
+            front->sweep_at = front->connections.by_id.count + CONNECTIONS_BETWEEN_SWEEPS;
         }
     }
     return NULL;
 }
 
-/* ZMTP heartbeats stay off: libzmq 4.3 can abort on them. caller.h says why sending has no bound.
+/* ZMTP heartbeats stay off: libzmq 4.3 can abort on them. connection.h says why sending has no
+ * bound.
  */
 static bool configure(void *router, const char *endpoint) {
     int64_t largest = LIMIT_FRAME;
@@ -146,14 +147,14 @@ static bool configure(void *router, const char *endpoint) {
 }
 
 static covey_status listen_on(struct front *front, const char *endpoint, covey_error *error) {
-    const struct guard *guard = front->node->guard;
+    const struct auth *auth = front->node->auth;
     struct endpoint address;
     covey_status status = endpoint_resolve(endpoint, &address, error);
     if (status != COVEY_OK)
         return status;
     front->router = zmq_socket(front->node->zmq, ZMQ_ROUTER);
     if (!front->router || !configure(front->router, address.text) ||
-        (guard && !guard_protect(guard, front->router)) ||
+        (auth && !auth_protect(auth, front->router)) ||
         !outbox_connect(&front->outbox, front->node->zmq, front->router) ||
         zmq_bind(front->router, address.text) != 0)
         return FAIL(error, COVEY_UNAVAILABLE, "cannot listen on %s: %s", endpoint,
@@ -166,9 +167,9 @@ covey_status front_new(covey_node *node, struct front **front, covey_error *erro
     if (!made)
         return FAIL_MEMORY(error);
     made->node = node;
-    made->desk = (struct desk){.node = node, .outbox = &made->outbox};
+    made->context = (struct worker_context){.node = node, .outbox = &made->outbox};
     outbox_init(&made->outbox);
-    callers_init(&made->callers, node);
+    connections_init(&made->connections, node);
     made->next = batch_new();
     if (!made->next)
         return FAIL_MEMORY(error);
@@ -204,8 +205,8 @@ void front_destroy(struct front *front) {
     outbox_free(&front->outbox);
     if (front->router)
         zmq_close(front->router);
-    callers_free(&front->callers);
-    desk_free(&front->desk);
+    connections_free(&front->connections);
+    worker_context_free(&front->context);
     free(front->next);
     free(front);
 }

@@ -1,11 +1,11 @@
 /* `get`. A hit is answered on the spot; anything else is parked until the cache finishes it. */
-#include "node/desk.h"
+#include "node/dispatch.h"
 
 #include "cache/read.h"
 
 struct parked_get {
     struct read read;
-    struct ticket ticket;
+    struct deferred_reply deferred;
     bool meta;
     char key[];
 };
@@ -31,7 +31,7 @@ static void put_meta(covey_node *node, struct buffer *reply, covey_bytes key,
 }
 
 struct asker {
-    struct caller *caller;
+    struct connection *connection;
     uint64_t id;
     bool meta;
 };
@@ -39,12 +39,12 @@ struct asker {
 /* Writes the reply and releases the answer. */
 static void put_reply(struct buffer *reply, struct asker asker, const struct group *group,
                       covey_bytes key, struct answer *answer, micros now) {
-    covey_node *node = asker.caller->node;
+    covey_node *node = asker.connection->node;
     size_t size = answer->status == COVEY_OK ? answer->entry->value_size : 0;
     covey_error error;
     if (log_wants(&node->log, COVEY_LOG_DEBUG))
         node_trace_read(node, group, key, answer);
-    if (check_room(asker.caller, size, &error) != COVEY_OK) {
+    if (check_room(asker.connection, size, &error) != COVEY_OK) {
         reply_failure(reply, &asker.id, error.status, error.message);
         answer_release(answer);
         return;
@@ -62,13 +62,13 @@ static void put_reply(struct buffer *reply, struct asker asker, const struct gro
     answer_release(answer);
 }
 
-bool serve_hit(struct errand *errand, covey_bytes key) {
-    struct desk *desk = errand->desk;
+bool serve_hit(struct request_context *served, covey_bytes key) {
+    struct worker_context *context = served->context;
     struct answer answer;
-    if (!cache_hit(&desk->turn, errand->group, key, &answer))
+    if (!cache_hit(&context->turn, served->group, key, &answer))
         return false;
-    struct asker asker = {errand->envelope->caller, errand->request.id, errand->request.meta};
-    put_reply(&desk->reply, asker, errand->group, key, &answer, desk->turn.now);
+    struct asker asker = {served->envelope->connection, served->request.id, served->request.meta};
+    put_reply(&context->reply, asker, served->group, key, &answer, context->turn.now);
     return true;
 }
 
@@ -76,32 +76,32 @@ static void finish(struct task *task, struct turn *turn) {
     struct parked_get *get = OWNER_OF(task, struct parked_get, read.done);
     struct read *read = &get->read;
     struct buffer reply = {0};
-    struct asker asker = {get->ticket.envelope.caller, get->ticket.id, get->meta};
+    struct asker asker = {get->deferred.envelope.connection, get->deferred.id, get->meta};
     put_reply(&reply, asker, read->group, read->key, &read->answer, turn->now);
-    ticket_reply(&get->ticket, &reply);
+    deferred_reply_send(&get->deferred, &reply);
     group_free(read->group, get, sizeof *get + read->key.size);
 }
 
-covey_status serve_key(struct errand *errand, covey_bytes key) {
-    if (serve_hit(errand, key))
+covey_status serve_key(struct request_context *served, covey_bytes key) {
+    if (serve_hit(served, key))
         return COVEY_OK;
-    struct parked_get *get = group_allocate(errand->group, sizeof *get + key.size);
+    struct parked_get *get = group_allocate(served->group, sizeof *get + key.size);
     if (!get)
-        return group_refuse(errand->group, 1, &errand->error);
-    struct turn *turn = &errand->desk->turn;
+        return group_refuse(served->group, 1, &served->error);
+    struct turn *turn = &served->context->turn;
     get->read = (struct read){.done.run = finish,
-                              .group = errand->group,
+                              .group = served->group,
                               .key = bytes_copy(get->key, key),
-                              .deadline.due = turn->now + errand->request.timeout};
-    get->meta = errand->request.meta;
-    ticket_take(&get->ticket, errand);
+                              .deadline.due = turn->now + served->request.timeout};
+    get->meta = served->request.meta;
+    deferred_reply_begin(&get->deferred, served);
     cache_read(turn, &get->read);
     return COVEY_OK;
 }
 
-covey_status serve_get(struct errand *errand) {
+covey_status serve_get(struct request_context *served) {
     struct key_text text;
     covey_bytes key;
-    covey_status status = request_key(&errand->request, 0, &text, &key, &errand->error);
-    return status == COVEY_OK ? serve_key(errand, key) : status;
+    covey_status status = request_key(&served->request, 0, &text, &key, &served->error);
+    return status == COVEY_OK ? serve_key(served, key) : status;
 }

@@ -1,6 +1,6 @@
 /* `mget`. Hits are written straight into the reply. If some keys must wait, what has been written
  * is parked with them, and their items are spliced in when the last one is ready. */
-#include "node/desk.h"
+#include "node/dispatch.h"
 
 #include "base/bounds.h"
 #include "cache/read.h"
@@ -19,7 +19,7 @@ struct gap_read {
 
 /* The keys' bytes, and then the reply so far, follow the reads. */
 struct parked_mget {
-    struct ticket ticket;
+    struct deferred_reply deferred;
     size_t size;
     covey_bytes written;
     atomic_size_t reply_size;
@@ -29,11 +29,12 @@ struct parked_mget {
     struct gap_read reads[];
 };
 
-static covey_status check_size(const struct caller *caller, size_t size, covey_error *error) {
+static covey_status check_size(const struct connection *connection, size_t size,
+                               covey_error *error) {
     if (size > LIMIT_REPLY)
         return FAIL(error, COVEY_TOO_LARGE, "the reply would be over %zu MiB: ask for fewer keys",
                     LIMIT_REPLY / MIB);
-    return check_room(caller, size, error);
+    return check_room(connection, size, error);
 }
 
 static size_t item_size(const struct answer *answer) {
@@ -70,11 +71,11 @@ static void fill_gaps(const struct parked_mget *mget, struct buffer *reply) {
 static void finish(struct parked_mget *mget) {
     struct buffer reply = {0};
     covey_error error;
-    if (check_size(mget->ticket.envelope.caller, mget->reply_size, &error) == COVEY_OK)
+    if (check_size(mget->deferred.envelope.connection, mget->reply_size, &error) == COVEY_OK)
         fill_gaps(mget, &reply);
     else
-        reply_failure(&reply, &mget->ticket.id, error.status, error.message);
-    ticket_reply(&mget->ticket, &reply);
+        reply_failure(&reply, &mget->deferred.id, error.status, error.message);
+    deferred_reply_send(&mget->deferred, &reply);
     for (size_t i = 0; i < mget->count; i++)
         answer_release(&mget->reads[i].read.answer);
     group_unpin(mget->reads[0].read.group, mget->pinned);
@@ -99,8 +100,8 @@ static void gap_filled(struct task *task, struct turn *turn) {
     struct gap_read *gap = OWNER_OF(task, struct gap_read, read.done);
     struct parked_mget *mget = gap->mget;
     struct read *read = &gap->read;
-    if (log_wants(&mget->ticket.node->log, COVEY_LOG_DEBUG))
-        node_trace_read(mget->ticket.node, read->group, read->key, &read->answer);
+    if (log_wants(&mget->deferred.node->log, COVEY_LOG_DEBUG))
+        node_trace_read(mget->deferred.node, read->group, read->key, &read->answer);
     if (mget->open > 1 && mget->reply_size + item_size(&read->answer) <= LIMIT_REPLY)
         pin(mget, read);
     /* Past the limit the reply is lost anyway, so the values need not be held. */
@@ -111,86 +112,88 @@ static void gap_filled(struct task *task, struct turn *turn) {
         finish(mget);
 }
 
-static covey_status park(struct errand *errand, const struct gap *gaps, size_t count,
+static covey_status park(struct request_context *served, const struct gap *gaps, size_t count,
                          size_t key_bytes) {
-    struct desk *desk = errand->desk;
-    size_t size =
-        sizeof(struct parked_mget) + count * sizeof(struct gap_read) + key_bytes + desk->reply.size;
-    struct parked_mget *mget = desk->reply.failed ? NULL : group_allocate(errand->group, size);
+    struct worker_context *context = served->context;
+    size_t size = sizeof(struct parked_mget) + count * sizeof(struct gap_read) + key_bytes +
+                  context->reply.size;
+    struct parked_mget *mget = context->reply.failed ? NULL : group_allocate(served->group, size);
     if (!mget)
-        return group_refuse(errand->group, count, &errand->error);
+        return group_refuse(served->group, count, &served->error);
     char *space = (char *)&mget->reads[count];
     mget->size = size;
-    mget->written = bytes_copy(space + key_bytes, buffer_bytes(&desk->reply));
+    mget->written = bytes_copy(space + key_bytes, buffer_bytes(&context->reply));
     mget->reply_size = mget->written.size;
     mget->open = mget->count = count;
-    ticket_take(&mget->ticket, errand);
+    deferred_reply_begin(&mget->deferred, served);
     for (size_t i = 0; i < count; i++) {
         struct key_text text;
         covey_bytes key;
-        request_key(&errand->request, gaps[i].index, &text, &key, NULL);
+        request_key(&served->request, gaps[i].index, &text, &key, NULL);
         mget->reads[i] = (struct gap_read){
             .read = {.done.run = gap_filled,
-                     .group = errand->group,
+                     .group = served->group,
                      .key = bytes_copy(space, key),
-                     .deadline.due = desk->turn.now + errand->request.timeout},
+                     .deadline.due = context->turn.now + served->request.timeout},
             .mget = mget,
             .offset = gaps[i].offset,
         };
         space += key.size;
-        cache_read(&desk->turn, &mget->reads[i].read);
+        cache_read(&context->turn, &mget->reads[i].read);
     }
     return COVEY_OK;
 }
 
 /* Writes a hit and releases it. */
-static covey_status put_hit(struct errand *errand, covey_bytes key, struct answer *answer) {
-    struct desk *desk = errand->desk;
-    if (log_wants(&desk->node->log, COVEY_LOG_DEBUG))
-        node_trace_read(desk->node, errand->group, key, answer);
-    covey_status status =
-        check_size(errand->envelope->caller, desk->reply.size + item_size(answer), &errand->error);
+static covey_status put_hit(struct request_context *served, covey_bytes key,
+                            struct answer *answer) {
+    struct worker_context *context = served->context;
+    if (log_wants(&context->node->log, COVEY_LOG_DEBUG))
+        node_trace_read(context->node, served->group, key, answer);
+    covey_status status = check_size(served->envelope->connection,
+                                     context->reply.size + item_size(answer), &served->error);
     if (status == COVEY_OK)
-        put_answer(&desk->reply, answer);
+        put_answer(&context->reply, answer);
     answer_release(answer);
     return status;
 }
 
-static void prefetch(const struct errand *errand, size_t first) {
+static void prefetch(const struct request_context *served, size_t first) {
     covey_bytes keys[PREFETCH_KEYS];
     size_t count = 0;
-    for (size_t i = first; i < LESSER(first + PREFETCH_KEYS, errand->request.key_count); i++)
-        count += read_bytes(&errand->request.keys[i], &keys[count]);
-    cache_prefetch(errand->group, keys, count);
+    for (size_t i = first; i < LESSER(first + PREFETCH_KEYS, served->request.key_count); i++)
+        count += read_bytes(&served->request.keys[i], &keys[count]);
+    cache_prefetch(served->group, keys, count);
 }
 
-covey_status serve_mget(struct errand *errand) {
-    struct desk *desk = errand->desk;
-    size_t key_count = errand->request.key_count;
-    struct gap *gaps = reader_scratch(&desk->reader, (key_count + 1) * sizeof *gaps);
+covey_status serve_mget(struct request_context *served) {
+    struct worker_context *context = served->context;
+    size_t key_count = served->request.key_count;
+    struct gap *gaps = reader_scratch(&context->reader, (key_count + 1) * sizeof *gaps);
     if (!gaps)
-        return FAIL_MEMORY(&errand->error);
+        return FAIL_MEMORY(&served->error);
     size_t gap_count = 0;
     size_t key_bytes = 0;
     covey_status status = COVEY_OK;
-    reply_begin(&desk->reply, &errand->request.id, COVEY_OK);
-    put_array(&desk->reply, key_count);
+    reply_begin(&context->reply, &served->request.id, COVEY_OK);
+    put_array(&context->reply, key_count);
     for (size_t i = 0; i < key_count && status == COVEY_OK; i++) {
         struct key_text text;
         struct answer answer;
         covey_bytes key;
         if (i % PREFETCH_KEYS == 0)
-            prefetch(errand, i);
-        if (request_key(&errand->request, i, &text, &key, &errand->error) != COVEY_OK) {
-            put_failed_item(&desk->reply, errand->error.status, covey_text(errand->error.message));
-        } else if (cache_hit(&desk->turn, errand->group, key, &answer)) {
-            status = put_hit(errand, key, &answer);
+            prefetch(served, i);
+        if (request_key(&served->request, i, &text, &key, &served->error) != COVEY_OK) {
+            put_failed_item(&context->reply, served->error.status,
+                            covey_text(served->error.message));
+        } else if (cache_hit(&context->turn, served->group, key, &answer)) {
+            status = put_hit(served, key, &answer);
         } else {
-            gaps[gap_count++] = (struct gap){i, desk->reply.size};
+            gaps[gap_count++] = (struct gap){i, context->reply.size};
             key_bytes += key.size;
         }
     }
     if (status == COVEY_OK)
-        status = check_size(errand->envelope->caller, desk->reply.size, &errand->error);
-    return status == COVEY_OK && gap_count > 0 ? park(errand, gaps, gap_count, key_bytes) : status;
+        status = check_size(served->envelope->connection, context->reply.size, &served->error);
+    return status == COVEY_OK && gap_count > 0 ? park(served, gaps, gap_count, key_bytes) : status;
 }

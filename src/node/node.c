@@ -7,8 +7,8 @@
 #include "cluster/discovery.h"
 #include "cluster/links.h"
 #include "http/gateway.h"
+#include "node/auth.h"
 #include "node/front.h"
-#include "node/guard.h"
 #include "node/settings.h"
 #include "node/sources.h"
 
@@ -67,7 +67,7 @@ static covey_status make_parts(covey_node *node, covey_error *error) {
     if (node->timer_wakeup < 0 || !node->zmq ||
         zmq_ctx_set(node->zmq, ZMQ_MAX_SOCKETS, MOST_SOCKETS) != 0 ||
         zmq_ctx_set(node->zmq, ZMQ_IO_THREADS, zmq_threads) != 0 ||
-        (self.endpoint && security->key && !(node->guard = guard_new(node))) ||
+        (self.endpoint && security->key && !(node->auth = auth_new(node))) ||
         (self.endpoint && !(node->links = links_new(node->zmq, &security->pair, &node->log))))
         return FAIL(error, COVEY_UNAVAILABLE, "out of descriptors or memory");
     struct transport transport = node->links
@@ -178,7 +178,7 @@ void covey_node_stop(covey_node *node) {
     links_destroy(node->links);
     while (node->zmq && zmq_ctx_term(node->zmq) != 0 && zmq_errno() == EINTR)
         continue;
-    guard_destroy(node->guard);
+    auth_destroy(node->auth);
     if (node->timer_running && node->self.endpoint)
         LOG_NOTE(&node->log, "node %s has stopped", node->name);
     cluster_destroy(node->cluster);

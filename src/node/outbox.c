@@ -49,7 +49,7 @@ void outbox_put(struct outbox *outbox, struct batch *batch) {
     if (batch)
         list_append(&outbox->batches, &batch->link);
     bool by_message = outbox->wake_by_message;
-    outbox->has_news = true;
+    outbox->has_work = true;
     outbox->wake_by_message = false;
     pthread_mutex_unlock(&outbox->lock);
     if (by_message)
@@ -63,15 +63,15 @@ void outbox_wake(struct outbox *outbox) {
 }
 
 void outbox_reply(struct outbox *outbox, struct envelope *envelope, struct buffer *reply) {
-    struct batch *batch = malloc(sizeof *batch + sizeof(struct letter));
-    if (batch && caller_wrap(envelope->caller, reply, &batch->letters[0].message)) {
+    struct batch *batch = malloc(sizeof *batch + sizeof(struct message));
+    if (batch && connection_wrap(envelope->connection, reply, &batch->messages[0].frame)) {
         batch->worker = NULL;
         atomic_init(&batch->count, 1);
-        batch->letters[0].envelope = *envelope;
+        batch->messages[0].envelope = *envelope;
         *envelope = (struct envelope){0};
         outbox_put(outbox, batch);
     } else {
-        node_count(envelope->caller->node, NODE_REPLIES_DROPPED, 1);
+        node_count(envelope->connection->node, NODE_REPLIES_DROPPED, 1);
         envelope_release(envelope);
         free(batch);
     }
@@ -80,17 +80,17 @@ void outbox_reply(struct outbox *outbox, struct envelope *envelope, struct buffe
 
 void outbox_take(struct outbox *outbox, struct list *batches) {
     list_init(batches);
-    if (!atomic_load_explicit(&outbox->has_news, memory_order_relaxed))
+    if (!atomic_load_explicit(&outbox->has_work, memory_order_relaxed))
         return;
     pthread_mutex_lock(&outbox->lock);
     list_move(batches, &outbox->batches);
-    outbox->has_news = false;
+    outbox->has_work = false;
     pthread_mutex_unlock(&outbox->lock);
 }
 
 bool outbox_may_sleep(struct outbox *outbox) {
     pthread_mutex_lock(&outbox->lock);
-    bool may_sleep = outbox->wake_by_message = !outbox->has_news;
+    bool may_sleep = outbox->wake_by_message = !outbox->has_work;
     pthread_mutex_unlock(&outbox->lock);
     return may_sleep;
 }
@@ -103,7 +103,7 @@ void outbox_woken(struct outbox *outbox) {
 
 void outbox_wait(struct outbox *outbox) {
     pthread_mutex_lock(&outbox->lock);
-    while (!outbox->has_news)
+    while (!outbox->has_work)
         pthread_cond_wait(&outbox->filled, &outbox->lock);
     pthread_mutex_unlock(&outbox->lock);
 }

@@ -5,13 +5,13 @@
 #ifndef COVEY_NODE_OUTBOX_H
 #define COVEY_NODE_OUTBOX_H
 
-#include "node/letter.h"
+#include "node/message.h"
 
 struct outbox {
     pthread_mutex_t lock;
     pthread_cond_t filled;
     struct list batches;
-    atomic_bool has_news; /* batches, or a nudge */
+    atomic_bool has_work; /* batches, or a nudge */
     bool wake_by_message;
     pthread_mutex_t wakeup_lock;
     void *wakeup_socket;

@@ -3,7 +3,7 @@
 #include "cache/write.h"
 #include "cluster/discovery.h"
 #include "http/gateway.h"
-#include "node/guard.h"
+#include "node/auth.h"
 #include "node/sources.h"
 #include "wire/endpoint.h"
 
@@ -72,7 +72,7 @@ covey_status settings_apply(covey_node *node, covey_config *config, covey_error 
     turn_begin(&turn, node->cache, clock_now());
     if (config == node->first_config)
         configure_cluster(node, config);
-    if (!guard_prepare(node->guard, &config->security) || !gateway_prepare(node->gateway, config))
+    if (!auth_prepare(node->auth, &config->security) || !gateway_prepare(node->gateway, config))
         return FAIL_MEMORY(error);
     covey_status status = sources_prepare(node->sources, config, error);
     if (status != COVEY_OK)
@@ -82,7 +82,7 @@ covey_status settings_apply(covey_node *node, covey_config *config, covey_error 
     if (status == COVEY_OK) {
         configure_cluster(node, config);
         node->log.level = (int)config->log;
-        guard_commit(node->guard);
+        auth_commit(node->auth);
         gateway_commit(node->gateway);
         sources_commit(node->sources, &turn);
     } else {

@@ -23,7 +23,7 @@ struct covey_node {
     struct links *links; /* this and the next are NULL in a node that stands alone */
     struct front *front;
     struct discovery *discovery;
-    struct guard *guard;     /* NULL without keys */
+    struct auth *auth;       /* NULL without keys */
     struct gateway *gateway; /* NULL without an HTTP address */
 
     pthread_t timer_thread; /* the thread that keeps the time for the cache and the cluster */

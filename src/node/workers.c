@@ -13,9 +13,9 @@ static void *run(void *argument) {
             continue;
         if (!batch)
             return NULL;
-        desk_serve(&worker->desk, batch->letters, batch->count);
-        outbox_put(worker->desk.outbox, batch);
-        turn_finish(&worker->desk.turn);
+        dispatch_batch(&worker->context, batch->messages, batch->count);
+        outbox_put(worker->context.outbox, batch);
+        turn_finish(&worker->context.turn);
     }
 }
 
@@ -36,7 +36,7 @@ bool workers_start(struct workers *workers, unsigned count, covey_node *node,
     bool started = workers->all != NULL;
     while (started && workers->count < count) {
         struct worker *worker = &workers->all[workers->count++];
-        worker->desk = (struct desk){.node = node, .outbox = outbox};
+        worker->context = (struct worker_context){.node = node, .outbox = outbox};
         started = worker_start(worker, node->zmq, workers->count);
     }
     return started;
@@ -65,7 +65,7 @@ void workers_free(struct workers *workers) {
             zmq_close(worker->feed);
         if (worker->intake)
             zmq_close(worker->intake);
-        desk_free(&worker->desk);
+        worker_context_free(&worker->context);
     }
     free(workers->all);
 }

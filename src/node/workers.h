@@ -4,7 +4,7 @@
 #ifndef COVEY_NODE_WORKERS_H
 #define COVEY_NODE_WORKERS_H
 
-#include "node/desk.h"
+#include "node/dispatch.h"
 
 struct worker {
     pthread_t thread;
@@ -12,7 +12,7 @@ struct worker {
     void *feed; /* the front end's end */
     void *intake;
     unsigned batches; /* handed over and not back yet */
-    struct desk desk;
+    struct worker_context context;
 };
 
 struct workers {

@@ -1,4 +1,4 @@
-#include "http/terms.h"
+#include "http/settings.h"
 
 #include <stdio.h>
 #include <stdlib.h>
@@ -9,24 +9,25 @@ static gnutls_datum_t datum_of(const char *text) {
     return (gnutls_datum_t){(unsigned char *)text, (unsigned)strlen(text)};
 }
 
-static covey_status load_certificate(struct terms *terms, const struct gateway_config *config,
-                                     covey_error *error) {
+static covey_status load_certificate(struct http_settings *settings,
+                                     const struct gateway_config *config, covey_error *error) {
     gnutls_datum_t chain = datum_of(config->cert_pem);
     gnutls_datum_t key = datum_of(config->key_pem);
-    if (gnutls_certificate_allocate_credentials(&terms->certificate) < 0)
+    if (gnutls_certificate_allocate_credentials(&settings->certificate) < 0)
         return FAIL_MEMORY(error);
-    int fault =
-        gnutls_certificate_set_x509_key_mem(terms->certificate, &chain, &key, GNUTLS_X509_FMT_PEM);
+    int fault = gnutls_certificate_set_x509_key_mem(settings->certificate, &chain, &key,
+                                                    GNUTLS_X509_FMT_PEM);
     if (fault >= 0)
         return COVEY_OK;
     return FAIL(error, COVEY_BAD_REQUEST, "tls_cert and tls_key cannot be used: %s",
                 gnutls_strerror(fault));
 }
 
-covey_status terms_new(const covey_config *config, struct terms **terms, covey_error *error) {
+covey_status http_settings_new(const covey_config *config, struct http_settings **settings,
+                               covey_error *error) {
     const struct gateway_config *gateway = &config->gateway;
-    struct terms *made = calloc(1, sizeof *made);
-    *terms = NULL;
+    struct http_settings *made = calloc(1, sizeof *made);
+    *settings = NULL;
     if (!made)
         return FAIL_MEMORY(error);
     made->references = 1;
@@ -36,26 +37,26 @@ covey_status terms_new(const covey_config *config, struct terms **terms, covey_e
     snprintf(made->token, sizeof made->token, "%s", gateway->token ? gateway->token : "");
     covey_status status = gateway->cert_pem ? load_certificate(made, gateway, error) : COVEY_OK;
     if (status == COVEY_OK)
-        *terms = made;
+        *settings = made;
     else
-        terms_release(made);
+        http_settings_release(made);
     return status;
 }
 
-void terms_release(struct terms *terms) {
-    if (!terms || --terms->references > 0)
+void http_settings_release(struct http_settings *settings) {
+    if (!settings || --settings->references > 0)
         return;
-    if (terms->certificate)
-        gnutls_certificate_free_credentials(terms->certificate);
-    free(terms);
+    if (settings->certificate)
+        gnutls_certificate_free_credentials(settings->certificate);
+    free(settings);
 }
 
-bool terms_admit(const struct terms *terms, const char *authorization) {
-    char offered[sizeof terms->token] = "";
+bool http_settings_admit(const struct http_settings *settings, const char *authorization) {
+    char offered[sizeof settings->token] = "";
     if (!authorization || strncasecmp(authorization, SCHEME, strlen(SCHEME)) != 0)
         return false;
     const char *token = authorization + strlen(SCHEME);
     /* Both are padded to one size, so the time that this takes tells nothing of the token. */
     int size = snprintf(offered, sizeof offered, "%s", token + strspn(token, " "));
-    return size <= LONGEST_TOKEN && gnutls_memcmp(offered, terms->token, sizeof offered) == 0;
+    return size <= LONGEST_TOKEN && gnutls_memcmp(offered, settings->token, sizeof offered) == 0;
 }

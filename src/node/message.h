@@ -1,29 +1,30 @@
 /* Requests as they come off the ROUTER, and the batches in which they go to workers. */
-#ifndef COVEY_NODE_LETTER_H
-#define COVEY_NODE_LETTER_H
+#ifndef COVEY_NODE_MESSAGE_H
+#define COVEY_NODE_MESSAGE_H
 
-#include "node/caller.h"
+#include "node/connection.h"
 
-struct letter {
+struct message {
     /* Emptied by a worker that takes it to answer later, or that cannot answer at all. */
     struct envelope envelope;
-    zmq_msg_t message; /* the request, and then the reply */
+    zmq_msg_t frame; /* the request, and then the reply */
     enum role role;
     bool misframed; /* the request is not one frame after a proper envelope */
 };
 
 /* Reads the rest of a message whose first frame, the routing id, is in `id`. False when out of
  * memory; the message is then discarded. */
-bool letter_receive(struct letter *letter, void *router, struct callers *callers, covey_bytes id);
+bool message_receive(struct message *message, void *router, struct connections *connections,
+                     covey_bytes id);
 
-enum { BATCH_LETTERS = 96 };
+enum { BATCH_MESSAGES = 96 };
 
 /* Something for the front end to send: a batch that a worker has answered, or one late reply. */
 struct batch {
     struct list link;
     struct worker *worker; /* NULL for a late reply */
     atomic_size_t count;   /* atomic so that ThreadSanitizer sees the hand-over through libzmq */
-    struct letter letters[];
+    struct message messages[];
 };
 
 #endif

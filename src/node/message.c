@@ -1,6 +1,6 @@
-#include "node/letter.h"
+#include "node/message.h"
 
-#include "node/guard.h"
+#include "node/auth.h"
 
 #include <stdlib.h>
 
@@ -20,15 +20,15 @@ static bool add_hop(struct envelope *envelope, zmq_msg_t *frame) {
     return !envelope->hops->failed;
 }
 
-/* There are several frames, and the first is in `letter->message`. They should be some routing ids,
+/* There are several frames, and the first is in `message->frame`. They should be some routing ids,
  * an empty frame and the request. Otherwise the reply goes out with no envelope, and the first
  * frame is kept for the id that it may hold. */
-static bool read_envelope(struct letter *letter, void *router) {
-    struct envelope *envelope = &letter->envelope;
+static bool read_envelope(struct message *message, void *router) {
+    struct envelope *envelope = &message->envelope;
     bool enough_memory = true;
     zmq_msg_t frame;
     zmq_msg_init(&frame);
-    zmq_msg_copy(&frame, &letter->message);
+    zmq_msg_copy(&frame, &message->frame);
     for (int hops = 0; hops < MOST_HOPS && zmq_msg_size(&frame) > 0 &&
                        zmq_msg_size(&frame) <= UINT8_MAX && zmq_msg_more(&frame);
          hops++) {
@@ -37,26 +37,27 @@ static bool read_envelope(struct letter *letter, void *router) {
     }
     envelope->delimited = zmq_msg_size(&frame) == 0 && next_frame(&frame, router);
     if (envelope->delimited)
-        zmq_msg_copy(&letter->message, &frame);
+        zmq_msg_copy(&message->frame, &frame);
     else if (envelope->hops)
         buffer_reset(envelope->hops);
-    letter->misframed = !envelope->delimited || zmq_msg_more(&frame);
+    message->misframed = !envelope->delimited || zmq_msg_more(&frame);
     while (next_frame(&frame, router))
         continue;
     zmq_msg_close(&frame);
     return enough_memory;
 }
 
-bool letter_receive(struct letter *letter, void *router, struct callers *callers, covey_bytes id) {
-    letter->envelope = (struct envelope){.caller = callers_find(callers, id)};
-    letter->misframed = false;
-    zmq_msg_init(&letter->message);
-    zmq_msg_recv(&letter->message, router, 0);
-    letter->role = guard_role(callers->node->guard, &letter->message);
-    if ((!zmq_msg_more(&letter->message) || read_envelope(letter, router)) &&
-        letter->envelope.caller)
+bool message_receive(struct message *message, void *router, struct connections *connections,
+                     covey_bytes id) {
+    message->envelope = (struct envelope){.connection = connections_find(connections, id)};
+    message->misframed = false;
+    zmq_msg_init(&message->frame);
+    zmq_msg_recv(&message->frame, router, 0);
+    message->role = auth_role(connections->node->auth, &message->frame);
+    if ((!zmq_msg_more(&message->frame) || read_envelope(message, router)) &&
+        message->envelope.connection)
         return true;
-    zmq_msg_close(&letter->message);
-    envelope_release(&letter->envelope);
+    zmq_msg_close(&message->frame);
+    envelope_release(&message->envelope);
     return false;
 }

@@ -1,4 +1,4 @@
-#include "node/guard.h"
+#include "node/auth.h"
 
 #include "base/thread.h"
 #include "wire/socket.h"
@@ -28,7 +28,7 @@ struct keyring {
     struct grant grants[]; /* their `file` is not to be used */
 };
 
-struct guard {
+struct auth {
     covey_node *node;
     void *socket; /* the handler's thread closes it */
     pthread_t thread;
@@ -39,22 +39,22 @@ struct guard {
     struct keyring *keyring;
 };
 
-static enum role role_of(struct guard *guard, const char *key) {
+static enum role role_of(struct auth *auth, const char *key) {
     struct grant wanted = {0};
     if (!key || strlen(key) != CURVE_KEY_TEXT)
         return ROLE_NONE;
     memcpy(wanted.key.text, key, CURVE_KEY_TEXT);
-    pthread_mutex_lock(&guard->lock);
-    const struct grant *found = bsearch(&wanted, guard->keyring->grants, guard->keyring->count,
-                                        sizeof wanted, grant_compare);
+    pthread_mutex_lock(&auth->lock);
+    const struct grant *found =
+        bsearch(&wanted, auth->keyring->grants, auth->keyring->count, sizeof wanted, grant_compare);
     enum role role = found ? found->role : ROLE_NONE;
-    pthread_mutex_unlock(&guard->lock);
+    pthread_mutex_unlock(&auth->lock);
     return role;
 }
 
 /* A client may send a property of this name too, but the handler's takes precedence. */
-enum role guard_role(struct guard *guard, const zmq_msg_t *frame) {
-    return guard ? role_of(guard, zmq_msg_gets(frame, "User-Id")) : ROLE_PEER;
+enum role auth_role(struct auth *auth, const zmq_msg_t *frame) {
+    return auth ? role_of(auth, zmq_msg_gets(frame, "User-Id")) : ROLE_PEER;
 }
 
 /* False once the context has ended. */
@@ -71,25 +71,24 @@ static bool receive(void *socket, struct zap_request *request) {
     return true;
 }
 
-static void note_refusal(struct guard *guard, const struct zap_request *request, const char *key) {
+static void note_refusal(struct auth *auth, const struct zap_request *request, const char *key) {
     micros now = clock_now();
-    node_count(guard->node, NODE_KEYS_REFUSED, 1);
-    if (now >= guard->quiet_until) {
-        guard->quiet_until = now + BETWEEN_WARNINGS;
-        LOG_WARN(&guard->node->log,
-                 "refused a connection from %s: its public key %s is not allowed",
+    node_count(auth->node, NODE_KEYS_REFUSED, 1);
+    if (now >= auth->quiet_until) {
+        auth->quiet_until = now + BETWEEN_WARNINGS;
+        LOG_WARN(&auth->node->log, "refused a connection from %s: its public key %s is not allowed",
                  request->frames[ZAP_ADDRESS], key);
     }
 }
 
-static void answer(struct guard *guard, const struct zap_request *request) {
+static void answer(struct auth *auth, const struct zap_request *request) {
     struct curve_key key = {0};
     if (strcmp(request->frames[ZAP_MECHANISM], "CURVE") == 0 &&
         request->sizes[ZAP_KEY] == CURVE_KEY_BYTES)
         zmq_z85_encode(key.text, (const uint8_t *)request->frames[ZAP_KEY], CURVE_KEY_BYTES);
-    bool admitted = role_of(guard, key.text) != ROLE_NONE;
+    bool admitted = role_of(auth, key.text) != ROLE_NONE;
     if (!admitted)
-        note_refusal(guard, request, key.text);
+        note_refusal(auth, request, key.text);
     const covey_bytes reply[] = {
         covey_text("1.0"),
         bytes_of(request->frames[ZAP_ID], request->sizes[ZAP_ID]),
@@ -99,75 +98,75 @@ static void answer(struct guard *guard, const struct zap_request *request) {
         covey_text(""), /* metadata */
     };
     for (size_t i = 0; i < COUNT_OF(reply); i++)
-        zmq_send(guard->socket, reply[i].data, reply[i].size,
+        zmq_send(auth->socket, reply[i].data, reply[i].size,
                  i + 1 < COUNT_OF(reply) ? ZMQ_SNDMORE : 0);
 }
 
 static void *run(void *argument) {
-    struct guard *guard = argument;
-    for (struct zap_request request; receive(guard->socket, &request);)
-        answer(guard, &request);
-    zmq_close(guard->socket);
+    struct auth *auth = argument;
+    for (struct zap_request request; receive(auth->socket, &request);)
+        answer(auth, &request);
+    zmq_close(auth->socket);
     return NULL;
 }
 
-struct guard *guard_new(covey_node *node) {
-    struct guard *guard = malloc(sizeof *guard);
-    if (!guard)
+struct auth *auth_new(covey_node *node) {
+    struct auth *auth = malloc(sizeof *auth);
+    if (!auth)
         return NULL;
-    *guard = (struct guard){.node = node, .socket = zmq_socket(node->zmq, ZMQ_REP)};
-    pthread_mutex_init(&guard->lock, NULL);
-    bool has_keys = guard_prepare(guard, &node->first_config->security);
-    guard_commit(guard);
-    if (has_keys && guard->socket && socket_set(guard->socket, ZMQ_LINGER, 0) &&
-        zmq_bind(guard->socket, ZAP_ENDPOINT) == 0 &&
-        thread_start(&guard->thread, "covey-auth", run, guard))
-        return guard;
-    if (guard->socket)
-        zmq_close(guard->socket);
-    pthread_mutex_destroy(&guard->lock);
-    free(guard->keyring);
-    free(guard);
+    *auth = (struct auth){.node = node, .socket = zmq_socket(node->zmq, ZMQ_REP)};
+    pthread_mutex_init(&auth->lock, NULL);
+    bool has_keys = auth_prepare(auth, &node->first_config->security);
+    auth_commit(auth);
+    if (has_keys && auth->socket && socket_set(auth->socket, ZMQ_LINGER, 0) &&
+        zmq_bind(auth->socket, ZAP_ENDPOINT) == 0 &&
+        thread_start(&auth->thread, "covey-auth", run, auth))
+        return auth;
+    if (auth->socket)
+        zmq_close(auth->socket);
+    pthread_mutex_destroy(&auth->lock);
+    free(auth->keyring);
+    free(auth);
     return NULL;
 }
 
-void guard_destroy(struct guard *guard) {
-    if (!guard)
+void auth_destroy(struct auth *auth) {
+    if (!auth)
         return;
-    pthread_join(guard->thread, NULL);
-    pthread_mutex_destroy(&guard->lock);
-    free(guard->keyring);
-    free(guard->next);
-    free(guard);
+    pthread_join(auth->thread, NULL);
+    pthread_mutex_destroy(&auth->lock);
+    free(auth->keyring);
+    free(auth->next);
+    free(auth);
 }
 
-bool guard_protect(const struct guard *guard, void *socket) {
-    const struct curve_key *secret = &guard->node->first_config->security.pair.secret;
+bool auth_protect(const struct auth *auth, void *socket) {
+    const struct curve_key *secret = &auth->node->first_config->security.pair.secret;
     return zmq_setsockopt(socket, ZMQ_ZAP_DOMAIN, ZAP_DOMAIN, strlen(ZAP_DOMAIN)) == 0 &&
            socket_set(socket, OPTION_FAIL_CLOSED, 1) && socket_set(socket, ZMQ_CURVE_SERVER, 1) &&
            zmq_setsockopt(socket, ZMQ_CURVE_SECRETKEY, secret->text, sizeof secret->text) == 0;
 }
 
-bool guard_prepare(struct guard *guard, const struct security_config *security) {
-    if (!guard)
+bool auth_prepare(struct auth *auth, const struct security_config *security) {
+    if (!auth)
         return true;
     size_t size = security->grant_count * sizeof(struct grant);
-    free(guard->next);
-    guard->next = malloc(sizeof(struct keyring) + size);
-    if (!guard->next)
+    free(auth->next);
+    auth->next = malloc(sizeof(struct keyring) + size);
+    if (!auth->next)
         return false;
-    guard->next->count = security->grant_count;
-    bytes_copy(guard->next->grants, bytes_of(security->grants, size));
+    auth->next->count = security->grant_count;
+    bytes_copy(auth->next->grants, bytes_of(security->grants, size));
     return true;
 }
 
-void guard_commit(struct guard *guard) {
-    if (!guard)
+void auth_commit(struct auth *auth) {
+    if (!auth)
         return;
-    pthread_mutex_lock(&guard->lock);
-    struct keyring *old = guard->keyring;
-    guard->keyring = guard->next;
-    pthread_mutex_unlock(&guard->lock);
-    guard->next = NULL;
+    pthread_mutex_lock(&auth->lock);
+    struct keyring *old = auth->keyring;
+    auth->keyring = auth->next;
+    pthread_mutex_unlock(&auth->lock);
+    auth->next = NULL;
     free(old);
 }

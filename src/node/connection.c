@@ -1,0 +1,187 @@
+#include "node/connection.h"
+
+#include "base/hash.h"
+#include "base/random.h"
+
+#include <stdlib.h>
+
+/* docs/protocol.md states these. Once all connections together have left too much unread, each gets
+ * a sixty-fourth as much. */
+#define REFUSE_AT (64 * MIB)
+#define DROP_AT (160 * MIB)
+#define CROWDED_AT (512 * MIB)
+
+enum {
+    MESSAGE_OVERHEAD = 128,
+    /* Counting needs a callback, and that an allocation. Messages leave in order, so one small
+     * reply in many carries the count for those before it. */
+    COUNTED_EVERY = 16 * KIB,
+};
+
+/* A reply that counts as unread until libzmq frees it. */
+struct counted_reply {
+    _Atomic(struct connection *) connection; /* atomic so that ThreadSanitizer sees the hand-over */
+    size_t charge;
+    bool is_small;
+};
+
+static void connection_release(struct connection *connection) {
+    if (atomic_fetch_sub_explicit(&connection->references, 1, memory_order_acq_rel) == 1)
+        free(connection);
+}
+
+static size_t limit_for(const struct connection *connection, size_t limit) {
+    uint64_t total =
+        atomic_load_explicit(&connection->node->counters[NODE_UNREAD_BYTES], memory_order_relaxed);
+    return total < CROWDED_AT ? limit : limit / 64;
+}
+
+bool connection_has_room(const struct connection *connection) {
+    return atomic_load_explicit(&connection->unread, memory_order_relaxed) <
+           limit_for(connection, REFUSE_AT);
+}
+
+/* Runs on any thread, libzmq's too. */
+static void reply_freed(void *data, void *hint) {
+    struct counted_reply *counted_reply = hint;
+    struct connection *connection = counted_reply->connection;
+    connection->unread -= counted_reply->charge;
+    if (counted_reply->is_small)
+        connection->unread_small -= counted_reply->charge;
+    node_count(connection->node, NODE_UNREAD_BYTES, -(uint64_t)counted_reply->charge);
+    connection_release(connection);
+    free(data);
+    free(counted_reply);
+}
+
+/* Takes `data`, also when it fails. */
+static bool wrap_counted(struct connection *connection, void *data, size_t size, size_t charge,
+                         zmq_msg_t *frame) {
+    struct counted_reply *counted_reply = malloc(sizeof *counted_reply);
+    if (!counted_reply) {
+        free(data);
+        return false;
+    }
+    connection->references++;
+    connection->unread += charge;
+    counted_reply->is_small = size <= SMALL_REPLY;
+    if (counted_reply->is_small)
+        connection->unread_small += charge;
+    node_count(connection->node, NODE_UNREAD_BYTES, charge);
+    counted_reply->charge = charge;
+    counted_reply->connection = connection;
+    if (zmq_msg_init_data(frame, data, size, reply_freed, counted_reply) == 0)
+        return true;
+    reply_freed(data, counted_reply);
+    return false;
+}
+
+bool connection_wrap(struct connection *connection, struct buffer *reply, zmq_msg_t *frame) {
+    size_t size = reply->size;
+    bool whole = !reply->failed;
+    buffer_reset(reply);
+    if (!whole)
+        return false;
+    if (size <= SMALL_REPLY) {
+        if (zmq_msg_init_size(frame, size) != 0)
+            return false;
+        memcpy(zmq_msg_data(frame), reply->data, size);
+        return true;
+    }
+    /* A buffer that fits is given away, and a roomy one is kept for the next reply. */
+    char *data = reply->data;
+    if (size >= 64 * KIB && size >= reply->capacity - reply->capacity / 8)
+        *reply = (struct buffer){0};
+    else if ((data = malloc(size)))
+        memcpy(data, reply->data, size);
+    return data && wrap_counted(connection, data, size, size + MESSAGE_OVERHEAD, frame);
+}
+
+static void count_small(struct connection *connection, zmq_msg_t *frame) {
+    size_t size = zmq_msg_size(frame);
+    connection->uncounted += size + MESSAGE_OVERHEAD;
+    void *data = connection->uncounted >= COUNTED_EVERY ? malloc(size) : NULL;
+    if (!data)
+        return;
+    zmq_msg_t counted;
+    memcpy(data, zmq_msg_data(frame), size);
+    if (wrap_counted(connection, data, size, connection->uncounted, &counted)) {
+        connection->uncounted = 0;
+        zmq_msg_move(frame, &counted);
+    }
+}
+
+void envelope_send(struct envelope *envelope, void *router, zmq_msg_t *frame) {
+    struct connection *connection = envelope->connection;
+    const int more = ZMQ_SNDMORE | ZMQ_DONTWAIT;
+    bool is_small = zmq_msg_size(frame) <= SMALL_REPLY;
+    /* A large reply was let in when it was made, and must not cost the small ones their place. */
+    if (is_small && atomic_load_explicit(&connection->unread_small, memory_order_relaxed) >=
+                        limit_for(connection, DROP_AT)) {
+        node_count(connection->node, NODE_REPLIES_DROPPED, 1);
+    } else if (zmq_send(router, connection->id, connection->keyed.key.size, more) >= 0) {
+        const struct buffer *hops = envelope->hops;
+        for (size_t at = 0; hops && at < hops->size; at += 1 + (uint8_t)hops->data[at])
+            zmq_send(router, hops->data + at + 1, (uint8_t)hops->data[at], more);
+        if (envelope->delimited)
+            zmq_send(router, "", 0, more);
+        if (is_small)
+            count_small(connection, frame);
+        zmq_msg_send(frame, router, ZMQ_DONTWAIT);
+    }
+    zmq_msg_close(frame);
+    envelope_release(envelope);
+}
+
+void envelope_release(struct envelope *envelope) {
+    if (envelope->connection)
+        connection_release(envelope->connection);
+    if (envelope->hops) {
+        buffer_free(envelope->hops);
+        free(envelope->hops);
+    }
+    *envelope = (struct envelope){0};
+}
+
+void connections_init(struct connections *connections, covey_node *node) {
+    *connections = (struct connections){.node = node, .seed = random_seed()};
+    list_init(&connections->all);
+}
+
+struct connection *connections_find(struct connections *connections, covey_bytes id) {
+    uint64_t hash = hash_bytes(id, connections->seed);
+    struct connection *connection = (struct connection *)keymap_find(&connections->by_id, hash, id);
+    if (!connection) {
+        connection = malloc(sizeof *connection + id.size);
+        if (!connection)
+            return NULL;
+        *connection = (struct connection){.node = connections->node, .references = 1};
+        connection->keyed = (struct keyed){.hash = hash, .key = bytes_copy(connection->id, id)};
+        keymap_add(&connections->by_id, &connection->keyed);
+        list_append(&connections->all, &connection->link);
+    }
+    connection->active = true;
+    atomic_fetch_add_explicit(&connection->references, 1, memory_order_relaxed);
+    return connection;
+}
+
+static void forget(struct connections *connections, struct connection *connection) {
+    keymap_remove(&connections->by_id, &connection->keyed);
+    list_remove(&connection->link);
+    connection_release(connection);
+}
+
+void connections_sweep(struct connections *connections) {
+    LIST_EACH (at, &connections->all) {
+        struct connection *connection = OWNER_OF(at, struct connection, link);
+        if (!connection->active && connection->references == 1)
+            forget(connections, connection);
+        else
+            connection->active = false;
+    }
+}
+
+void connections_free(struct connections *connections) {
+    LIST_EACH (at, &connections->all)
+        forget(connections, OWNER_OF(at, struct connection, link));
+}
