@@ -21,7 +21,7 @@ struct answer {
         overtaken; /* no answer yet, but a write has made the one to come too old for new readers */
     bool same;     /* the answer that the read's stamp came with still stands */
     micros lease;  /* how long the asker may keep a copy */
-    uint64_t stamp; /* changes with every write to the key; never 0 */
+    uint64_t version; /* changes with every write to the key; never 0 */
 };
 
 const char *via_name(enum via via);

@@ -15,7 +15,7 @@ struct cache *cache_new(const struct cache_host *host, unsigned stripe_count, ui
     cache->stripe_count = stripe_count;
     cache->seed = random_next(&seed);
     /* Random, so that a stamp from another node or an earlier process matches nothing here. */
-    cache->first_stamp = (random_next(&seed) >> 2) + 1;
+    cache->first_version = (random_next(&seed) >> 2) + 1;
     return cache;
 }
 
@@ -31,40 +31,41 @@ void cache_destroy(struct cache *cache) {
     free(cache);
 }
 
-void turn_begin(struct turn *turn, struct cache *cache, micros now) {
-    *turn = (struct turn){.cache = cache, .now = now};
-    list_init(&turn->tasks);
-    list_init(&turn->fetches);
-    list_init(&turn->asks);
-    list_init(&turn->loads);
+void work_begin(struct deferred_work *work, struct cache *cache, micros now) {
+    *work = (struct deferred_work){.cache = cache, .now = now};
+    list_init(&work->tasks);
+    list_init(&work->fetches);
+    list_init(&work->peer_reads);
+    list_init(&work->loads);
 }
 
-void turn_finish(struct turn *turn) {
-    const struct cache_peers *peers = &turn->cache->peers;
+void work_finish(struct deferred_work *work) {
+    const struct cache_peers *peers = &work->cache->peers;
     for (;;) {
-        if (turn->foreign) {
-            turn->foreign = false;
-            peers->foreign(peers->context, turn);
-        } else if (!list_is_empty(&turn->fetches)) {
-            fetches_send(turn);
-        } else if (!list_is_empty(&turn->asks)) {
-            peers->ask(peers->context, turn, &turn->asks);
-        } else if (!list_is_empty(&turn->loads)) {
-            flights_submit(turn);
-        } else if (!list_is_empty(&turn->tasks)) {
-            struct task *task = OWNER_OF(list_take(&turn->tasks), struct task, link);
-            task->run(task, turn);
+        if (work->foreign) {
+            work->foreign = false;
+            peers->foreign(peers->context, work);
+        } else if (!list_is_empty(&work->fetches)) {
+            fetches_send(work);
+        } else if (!list_is_empty(&work->peer_reads)) {
+            peers->peer_read(peers->context, work, &work->peer_reads);
+        } else if (!list_is_empty(&work->loads)) {
+            flights_submit(work);
+        } else if (!list_is_empty(&work->tasks)) {
+            struct task *task = OWNER_OF(list_take(&work->tasks), struct task, link);
+            task->run(task, work);
         } else {
             return;
         }
     }
 }
 
-void cache_answered(struct turn *turn, struct ask *ask, const struct answer *answer) {
-    if (ask->peek)
-        flight_peeked(turn, ask, answer);
+void cache_answered(struct deferred_work *work, struct peer_read *peer_read,
+                    const struct answer *answer) {
+    if (peer_read->peek)
+        flight_peeked(work, peer_read, answer);
     else
-        fetch_answered(turn, ask, answer);
+        fetch_answered(work, peer_read, answer);
 }
 
 micros cache_alarm(const struct cache *cache) {
@@ -86,73 +87,73 @@ void cache_wake_by(struct cache *cache, micros when) {
         cache->host.wake(cache->host.context);
 }
 
-typedef void stripe_action(struct turn *turn, struct stripe *stripe);
+typedef void stripe_action(struct deferred_work *work, struct stripe *stripe);
 
 /* Closed groups too: reads may still wait in them. */
-static void for_each_stripe(struct turn *turn, stripe_action *act) {
-    for (struct group *group = turn->cache->groups; group; group = group->next) {
-        for (unsigned i = 0; i < turn->cache->stripe_count; i++) {
+static void for_each_stripe(struct deferred_work *work, stripe_action *act) {
+    for (struct group *group = work->cache->groups; group; group = group->next) {
+        for (unsigned i = 0; i < work->cache->stripe_count; i++) {
             struct stripe *stripe = stripe_lock_at(group, i);
-            act(turn, stripe);
+            act(work, stripe);
             stripe_unlock(stripe);
         }
     }
 }
 
-static void tick_stripe(struct turn *turn, struct stripe *stripe) {
-    reads_expire(turn, stripe, turn->now);
-    lower_alarm(turn->cache, timers_next(&stripe->deadlines));
+static void tick_stripe(struct deferred_work *work, struct stripe *stripe) {
+    reads_expire(work, stripe, work->now);
+    lower_alarm(work->cache, timers_next(&stripe->deadlines));
 }
 
-static void tidy_stripe(struct turn *turn, struct stripe *stripe) {
-    stripe_tidy(stripe, turn->now);
+static void tidy_stripe(struct deferred_work *work, struct stripe *stripe) {
+    stripe_tidy(stripe, work->now);
     if (stripe == stripe->group->stripes)
         hot_adjust(stripe->group, policy_of(stripe));
 }
 
-void cache_tick(struct turn *turn) {
-    struct cache *cache = turn->cache;
-    bool upkeep = turn->now >= cache->next_upkeep;
+void cache_tick(struct deferred_work *work) {
+    struct cache *cache = work->cache;
+    bool upkeep = work->now >= cache->next_upkeep;
     if (upkeep)
-        cache->next_upkeep = turn->now + UPKEEP_INTERVAL;
+        cache->next_upkeep = work->now + UPKEEP_INTERVAL;
     /* Set before looking at the stripes, so that a deadline added meanwhile lowers it again. */
     cache->alarm = cache->next_upkeep;
-    for_each_stripe(turn, tick_stripe);
+    for_each_stripe(work, tick_stripe);
     if (upkeep)
-        for_each_stripe(turn, tidy_stripe);
+        for_each_stripe(work, tidy_stripe);
     if (!atomic_exchange(&cache->untidy, false) && !upkeep)
         return;
     for (struct group *group = cache->groups; group; group = group->next) {
-        if (entries_tidy(turn, group)) {
+        if (entries_tidy(work, group)) {
             cache->untidy = true;
-            lower_alarm(cache, turn->now);
+            lower_alarm(cache, work->now);
         }
     }
 }
 
-static void stop_stripe(struct turn *turn, struct stripe *stripe) {
-    reads_expire(turn, stripe, NEVER);
+static void stop_stripe(struct deferred_work *work, struct stripe *stripe) {
+    reads_expire(work, stripe, NEVER);
 }
 
-void cache_stop(struct turn *turn) {
-    turn->cache->stopping = true;
-    for_each_stripe(turn, stop_stripe);
+void cache_stop(struct deferred_work *work) {
+    work->cache->stopping = true;
+    for_each_stripe(work, stop_stripe);
 }
 
-static void reroute_stripe(struct turn *turn, struct stripe *stripe) {
+static void reroute_stripe(struct deferred_work *work, struct stripe *stripe) {
     hot_recall_all(stripe);
-    stamps_void(stripe);
-    reads_place(turn, stripe, &stripe->held);
+    versions_void(stripe);
+    reads_place(work, stripe, &stripe->held);
 }
 
-void cache_reroute(struct turn *turn) {
-    for_each_stripe(turn, reroute_stripe);
+void cache_reroute(struct deferred_work *work) {
+    for_each_stripe(work, reroute_stripe);
 }
 
-static void detach_foreign(struct turn *turn, struct stripe *stripe) {
-    flights_detach(turn, stripe, true);
+static void detach_foreign(struct deferred_work *work, struct stripe *stripe) {
+    flights_detach(work, stripe, true);
 }
 
-void cache_detach_foreign(struct turn *turn) {
-    for_each_stripe(turn, detach_foreign);
+void cache_detach_foreign(struct deferred_work *work) {
+    for_each_stripe(work, detach_foreign);
 }

@@ -12,7 +12,7 @@
 #include "cache/counters.h"
 #include "cache/load.h"
 #include "cache/policy.h"
-#include "cache/turn.h"
+#include "cache/work.h"
 
 struct cache;
 struct group;
@@ -31,20 +31,20 @@ struct cache_host {
 struct cache *cache_new(const struct cache_host *host, unsigned stripe_count, uint64_t seed);
 
 /* Fails every waiting read, and each one from now on that is not a hit. */
-void cache_stop(struct turn *turn);
+void cache_stop(struct deferred_work *work);
 
 /* Every load and every ask must have come back. */
 void cache_destroy(struct cache *cache);
 
 /* Ends reads that are past their deadline and does a bounded piece of upkeep. One thread calls it,
  * whenever the time reaches cache_alarm. */
-void cache_tick(struct turn *turn);
+void cache_tick(struct deferred_work *work);
 micros cache_alarm(const struct cache *cache);
 /* Brings the alarm forward to `when`. */
 void cache_wake_by(struct cache *cache, micros when);
 
 /* Takes back answered loads, leaving the list empty. */
-void cache_loaded(struct turn *turn, struct list *loads);
+void cache_loaded(struct deferred_work *work, struct list *loads);
 
 struct group_settings {
     struct policy policy;
@@ -58,8 +58,9 @@ struct group_settings {
 
 /* The group of that name, which is made, hidden, if there is none. NULL when out of memory. */
 struct group *cache_reserve_group(struct cache *cache, const char *name);
-void group_open(struct turn *turn, struct group *group, const struct group_settings *settings);
-void group_close(struct turn *turn, struct group *group);
+void group_open(struct deferred_work *work, struct group *group,
+                const struct group_settings *settings);
+void group_close(struct deferred_work *work, struct group *group);
 
 /* The open group of that name, or NULL. It takes no lock. */
 struct group *cache_group(const struct cache *cache, covey_bytes name);

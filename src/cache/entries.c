@@ -5,7 +5,7 @@
 
 #include <stdlib.h>
 
-struct farewell {
+struct eviction_event {
     struct task task;
     covey_value *entry;
     covey_eviction_cause cause;
@@ -13,33 +13,33 @@ struct farewell {
     void *context;
 };
 
-static void say_farewell(struct task *task, struct turn *turn) {
-    (void)turn;
-    struct farewell *farewell = OWNER_OF(task, struct farewell, task);
-    farewell->callback(farewell->context, entry_key(farewell->entry), entry_value(farewell->entry),
-                       farewell->cause);
-    covey_value_release(farewell->entry);
-    free(farewell);
+static void tell_of_eviction(struct task *task, struct deferred_work *work) {
+    (void)work;
+    struct eviction_event *event = OWNER_OF(task, struct eviction_event, task);
+    event->callback(event->context, entry_key(event->entry), entry_value(event->entry),
+                    event->cause);
+    covey_value_release(event->entry);
+    free(event);
 }
 
 /* Takes the reference to an entry that has been removed. */
-static void let_go(struct turn *turn, struct stripe *stripe, covey_value *entry,
+static void let_go(struct deferred_work *work, struct stripe *stripe, covey_value *entry,
                    covey_eviction_cause cause) {
     const struct group_settings *settings = &stripe->group->settings;
     count(stripe, cause == COVEY_EXPIRED ? COUNTER_EXPIRATIONS : COUNTER_EVICTIONS);
-    struct farewell *farewell =
-        settings->on_eviction && !entry->absent ? malloc(sizeof *farewell) : NULL;
-    if (!farewell) {
+    struct eviction_event *event =
+        settings->on_eviction && !entry->absent ? malloc(sizeof *event) : NULL;
+    if (!event) {
         covey_value_release(entry);
         return;
     }
-    *farewell = (struct farewell){
-        {.run = say_farewell}, entry, cause, settings->on_eviction, settings->eviction_context};
-    turn_defer(turn, &farewell->task);
+    *event = (struct eviction_event){
+        {.run = tell_of_eviction}, entry, cause, settings->on_eviction, settings->eviction_context};
+    work_defer(work, &event->task);
 }
 
 struct removal {
-    struct turn *turn;
+    struct deferred_work *work;
     struct group *group;
 };
 
@@ -47,27 +47,27 @@ static void take_removed(void *context, covey_value *entry, covey_eviction_cause
     const struct removal *removal = context;
     struct group *group = removal->group;
     struct stripe *stripe = stripe_lock(group, store_hash(group->store, entry_key(entry)));
-    let_go(removal->turn, stripe, entry, cause);
+    let_go(removal->work, stripe, entry, cause);
     stripe_unlock(stripe);
 }
 
-void entries_trim(struct turn *turn, struct group *group, size_t added) {
-    struct removal removal = {turn, group};
+void entries_trim(struct deferred_work *work, struct group *group, size_t added) {
+    struct removal removal = {work, group};
     store_trim(group->store, added, &(struct store_sink){take_removed, &removal});
 }
 
-bool entries_tidy(struct turn *turn, struct group *group) {
-    struct removal removal = {turn, group};
-    return store_tidy(group->store, turn->now, &(struct store_sink){take_removed, &removal});
+bool entries_tidy(struct deferred_work *work, struct group *group) {
+    struct removal removal = {work, group};
+    return store_tidy(group->store, work->now, &(struct store_sink){take_removed, &removal});
 }
 
-covey_value *entries_find(struct turn *turn, struct stripe *stripe, uint64_t hash,
+covey_value *entries_find(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
                           covey_bytes key) {
     covey_value *entry = shard_find(stripe->shard, hash, key);
-    if (!entry || turn->now < shard_entry_ends(stripe->shard, entry))
+    if (!entry || work->now < shard_entry_ends(stripe->shard, entry))
         return entry;
     shard_remove(stripe->shard, hash, entry);
-    let_go(turn, stripe, entry, COVEY_EXPIRED);
+    let_go(work, stripe, entry, COVEY_EXPIRED);
     return NULL;
 }
 
@@ -102,23 +102,23 @@ void entries_drop(struct stripe *stripe, uint64_t hash, covey_bytes key) {
     }
 }
 
-bool cache_peek(const struct turn *turn, struct group *group, covey_bytes key,
+bool cache_peek(const struct deferred_work *work, struct group *group, covey_bytes key,
                 struct answer *answer) {
     uint64_t hash = store_hash(group->store, key);
     struct stripe *stripe = stripe_lock(group, hash);
     covey_value *entry = shard_find(stripe->shard, hash, key);
-    bool fresh = entry && turn->now < entry_expires(entry);
+    bool fresh = entry && work->now < entry_expires(entry);
     if (fresh)
-        *answer = entries_answer(entry, turn->now);
+        *answer = entries_answer(entry, work->now);
     stripe_unlock(stripe);
     return fresh;
 }
 
-bool entries_take_over(struct turn *turn, struct stripe *stripe, uint64_t hash, covey_value *entry,
-                       bool warm) {
+bool entries_take_over(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
+                       covey_value *entry, bool warm) {
     covey_bytes key = entry_key(entry);
-    bool taken = turn->now < entry_expires(entry) && !shard_find(stripe->shard, hash, key) &&
-                 !marks_have(&stripe->barred, hash, turn->now) &&
+    bool taken = work->now < entry_expires(entry) && !shard_find(stripe->shard, hash, key) &&
+                 !ttl_set_has(&stripe->tombstones, hash, work->now) &&
                  entries_can_keep(policy_of(stripe), key.size, entry->value_size) &&
                  (warm || store_has_room(stripe->group->store, entry)) &&
                  shard_insert(stripe->shard, hash, entry, !warm);
@@ -126,11 +126,11 @@ bool entries_take_over(struct turn *turn, struct stripe *stripe, uint64_t hash, 
     return taken;
 }
 
-void cache_accept(struct turn *turn, struct group *group, covey_value *entry, bool warm) {
+void cache_accept(struct deferred_work *work, struct group *group, covey_value *entry, bool warm) {
     uint64_t hash = store_hash(group->store, entry_key(entry));
     struct stripe *stripe = stripe_lock(group, hash);
-    bool taken = entries_take_over(turn, stripe, hash, entry, warm);
+    bool taken = entries_take_over(work, stripe, hash, entry, warm);
     stripe_unlock(stripe);
     if (taken)
-        entries_trim(turn, group, entry_cost(entry));
+        entries_trim(work, group, entry_cost(entry));
 }

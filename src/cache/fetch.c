@@ -16,7 +16,7 @@
 
 struct fetch {
     struct keyed keyed;
-    struct ask ask;
+    struct peer_read peer_read;
     struct list waiters;
     struct list latecomers;
     struct answer earlier; /* its stamp is 0 if there is none */
@@ -37,22 +37,22 @@ static struct fetch *find(struct stripe *stripe, uint64_t hash, covey_bytes key)
     return found ? OWNER_OF(found, struct fetch, keyed) : NULL;
 }
 
-static struct fetch *start(struct turn *turn, struct stripe *stripe, uint64_t hash,
+static struct fetch *start(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
                            covey_bytes key) {
     struct fetch *fetch = group_allocate_anyway(stripe->group, size_of(key));
     if (!fetch)
         return NULL;
     fetch->keyed = (struct keyed){.hash = hash, .key = bytes_copy(fetch->key, key)};
-    fetch->ask = (struct ask){.group = stripe->group, .key = fetch->keyed.key};
+    fetch->peer_read = (struct peer_read){.group = stripe->group, .key = fetch->keyed.key};
     list_init(&fetch->waiters);
     list_init(&fetch->latecomers);
     keymap_add(&stripe->fetches, &fetch->keyed);
-    list_append(&turn->fetches, &fetch->ask.link);
+    list_append(&work->fetches, &fetch->peer_read.link);
     return fetch;
 }
 
 static void forget_earlier(struct fetch *fetch) {
-    group_unpin(fetch->ask.group, answer_value_size(&fetch->earlier));
+    group_unpin(fetch->peer_read.group, answer_value_size(&fetch->earlier));
     answer_release(&fetch->earlier);
     fetch->earlier = (struct answer){0};
 }
@@ -65,30 +65,32 @@ static void detach(struct stripe *stripe, struct fetch *fetch) {
 }
 
 /* Frees the fetch and finds its readers another way. */
-static void dissolve(struct turn *turn, struct stripe *stripe, struct fetch *fetch) {
+static void dissolve(struct deferred_work *work, struct stripe *stripe, struct fetch *fetch) {
     detach(stripe, fetch);
     list_move(&fetch->waiters, &fetch->latecomers);
-    reads_place(turn, stripe, &fetch->waiters);
+    reads_place(work, stripe, &fetch->waiters);
     forget_earlier(fetch);
     group_free(stripe->group, fetch, size_of(fetch->keyed.key));
 }
 
-struct list *fetch_join(struct turn *turn, struct stripe *stripe, uint64_t hash, covey_bytes key) {
-    hot_count(stripe, hash, turn->now);
+struct list *fetch_join(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
+                        covey_bytes key) {
+    hot_count(stripe, hash, work->now);
     struct fetch *fetch = find(stripe, hash, key);
     if (fetch)
         count(stripe, COUNTER_COALESCED);
     else
-        fetch = start(turn, stripe, hash, key);
+        fetch = start(work, stripe, hash, key);
     if (!fetch)
         return NULL;
     return fetch->sent ? &fetch->latecomers : &fetch->waiters;
 }
 
-void fetch_renew(struct turn *turn, struct stripe *stripe, uint64_t hash, covey_bytes key) {
+void fetch_renew(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
+                 covey_bytes key) {
     if (group_is_full(stripe->group) || find(stripe, hash, key))
         return;
-    struct fetch *fetch = start(turn, stripe, hash, key);
+    struct fetch *fetch = start(work, stripe, hash, key);
     if (fetch)
         fetch->renews = true;
 }
@@ -109,76 +111,79 @@ static micros deadline_of(const struct fetch *fetch, micros now) {
     return now + GREATER(left - left / 10, SHORTEST_WAIT);
 }
 
-static void send_or_dissolve(struct turn *turn, struct stripe *stripe, struct fetch *fetch) {
+static void send_or_dissolve(struct deferred_work *work, struct stripe *stripe,
+                             struct fetch *fetch) {
     struct route route = route_of(stripe, fetch->keyed.key, false);
     if (route.kind != ROUTE_PEER || (list_is_empty(&fetch->waiters) && !fetch->renews)) {
-        dissolve(turn, stripe, fetch);
+        dissolve(work, stripe, fetch);
         return;
     }
     fetch->sent = true;
     fetch->spoiled = false;
     fetch->recalls = stripe->recalls;
-    fetch->ask.peer = route.peer;
-    fetch->ask.wants_lease =
+    fetch->peer_read.peer = route.peer;
+    fetch->peer_read.wants_lease =
         route.may_lease && (fetch->renews || hot_is_wanted(stripe, fetch->keyed.hash));
-    fetch->ask.stamp = fetch->earlier.stamp;
-    fetch->ask.sent = turn->now;
-    fetch->ask.deadline = deadline_of(fetch, turn->now);
-    list_append(&turn->asks, &fetch->ask.link);
+    fetch->peer_read.version = fetch->earlier.version;
+    fetch->peer_read.sent = work->now;
+    fetch->peer_read.deadline = deadline_of(fetch, work->now);
+    list_append(&work->peer_reads, &fetch->peer_read.link);
     count(stripe, COUNTER_PEER_FETCHES);
 }
 
-void fetches_send(struct turn *turn) {
-    for (struct list *link; (link = list_take(&turn->fetches));) {
-        struct fetch *fetch = OWNER_OF(link, struct fetch, ask.link);
-        struct stripe *stripe = stripe_lock(fetch->ask.group, fetch->keyed.hash);
-        send_or_dissolve(turn, stripe, fetch);
+void fetches_send(struct deferred_work *work) {
+    for (struct list *link; (link = list_take(&work->fetches));) {
+        struct fetch *fetch = OWNER_OF(link, struct fetch, peer_read.link);
+        struct stripe *stripe = stripe_lock(fetch->peer_read.group, fetch->keyed.hash);
+        send_or_dissolve(work, stripe, fetch);
         stripe_unlock(stripe);
     }
 }
 
 /* Answers the waiters, and sees to the latecomers. Returns the bytes added as a hot copy. */
-static size_t conclude(struct turn *turn, struct stripe *stripe, struct fetch *fetch,
+static size_t conclude(struct deferred_work *work, struct stripe *stripe, struct fetch *fetch,
                        const struct answer *answer) {
-    histogram_add(&stripe->counters.fetch_times, turn->now - fetch->ask.sent);
-    reads_finish(turn, stripe, &fetch->waiters, answer->same ? &fetch->earlier : answer);
+    histogram_add(&stripe->counters.fetch_times, work->now - fetch->peer_read.sent);
+    reads_finish(work, stripe, &fetch->waiters, answer->same ? &fetch->earlier : answer);
 
-    bool leased = fetch->ask.wants_lease && answer->lease > 0 && !answer_failed(answer) &&
+    bool leased = fetch->peer_read.wants_lease && answer->lease > 0 && !answer_failed(answer) &&
                   !answer->same && !fetch->spoiled && fetch->recalls == stripe->recalls;
-    size_t added =
-        leased ? hot_keep(stripe, fetch->keyed.hash, fetch->keyed.key, answer, fetch->ask.sent) : 0;
+    size_t added = leased ? hot_keep(stripe, fetch->keyed.hash, fetch->keyed.key, answer,
+                                     fetch->peer_read.sent)
+                          : 0;
     /* An answer is confirmed once at most, or steady demand would keep a not-found for ever. */
     if (added || answer->same || list_is_empty(&fetch->latecomers)) {
-        dissolve(turn, stripe, fetch);
+        dissolve(work, stripe, fetch);
         return added;
     }
     forget_earlier(fetch);
     /* The owner confirms that there was no write, not that the value still has time left. */
-    bool has_expired = answer->expires > fetch->ask.sent && answer->expires <= turn->now;
+    bool has_expired = answer->expires > fetch->peer_read.sent && answer->expires <= work->now;
     if (!has_expired && group_pin(stripe->group, answer_value_size(answer)))
         fetch->earlier = answer_share(answer);
     fetch->sent = fetch->renews = false;
     list_move(&fetch->waiters, &fetch->latecomers);
-    list_append(&turn->fetches, &fetch->ask.link);
+    list_append(&work->fetches, &fetch->peer_read.link);
     return 0;
 }
 
-void fetch_answered(struct turn *turn, struct ask *ask, const struct answer *answer) {
-    struct fetch *fetch = OWNER_OF(ask, struct fetch, ask);
-    struct group *group = ask->group;
+void fetch_answered(struct deferred_work *work, struct peer_read *peer_read,
+                    const struct answer *answer) {
+    struct fetch *fetch = OWNER_OF(peer_read, struct fetch, peer_read);
+    struct group *group = peer_read->group;
     size_t added = 0;
     struct stripe *stripe = stripe_lock(group, fetch->keyed.hash);
     if (!answer || answer->status == COVEY_UNAVAILABLE)
         count(stripe, COUNTER_PEER_ERRORS);
     if (answer && answer->overtaken) {
         detach(stripe, fetch);
-        reads_place(turn, stripe, &fetch->latecomers);
-    } else if (!answer || answer->unfinished || (answer->same && !ask->stamp)) {
-        dissolve(turn, stripe, fetch);
+        reads_place(work, stripe, &fetch->latecomers);
+    } else if (!answer || answer->unfinished || (answer->same && !peer_read->version)) {
+        dissolve(work, stripe, fetch);
     } else {
-        added = conclude(turn, stripe, fetch, answer);
+        added = conclude(work, stripe, fetch, answer);
     }
     stripe_unlock(stripe);
     if (added)
-        entries_trim(turn, group, added);
+        entries_trim(work, group, added);
 }

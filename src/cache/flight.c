@@ -11,7 +11,7 @@
 #include "cache/group.h"
 
 /* After a refresh fails, the stale value is served for this long before the next try. */
-#define REST_AFTER_FAILURE SECOND
+#define BACKOFF_AFTER_FAILURE SECOND
 #define PEEK_TIMEOUT (250 * MILLISECOND)
 
 struct flight {
@@ -20,7 +20,7 @@ struct flight {
     struct group *group;
     struct list waiters;
     union {
-        struct ask peek; /* first, if there is a previous owner */
+        struct peer_read peek; /* first, if there is a previous owner */
         covey_load load;
     };
     char key[];
@@ -40,18 +40,18 @@ static void detach(struct stripe *stripe, struct flight *flight) {
     list_remove(&flight->link);
 }
 
-static void begin_load(struct turn *turn, struct stripe *stripe, struct flight *flight) {
+static void begin_load(struct deferred_work *work, struct stripe *stripe, struct flight *flight) {
     load_init(&flight->load, flight->keyed.key, policy_of(stripe)->max_value);
-    flight->load.asked = turn->now;
-    list_append(&turn->loads, &flight->load.link);
+    flight->load.asked = work->now;
+    list_append(&work->loads, &flight->load.link);
     count(stripe, COUNTER_LOADS);
 }
 
 /* Answers the waiters and frees the flight. It takes over the answer. */
-static void land(struct turn *turn, struct stripe *stripe, struct flight *flight,
+static void land(struct deferred_work *work, struct stripe *stripe, struct flight *flight,
                  struct answer answer) {
     detach(stripe, flight);
-    reads_finish(turn, stripe, &flight->waiters, &answer);
+    reads_finish(work, stripe, &flight->waiters, &answer);
     answer_release(&answer);
     group_free(flight->group, flight, size_of(flight->keyed.key));
 }
@@ -61,8 +61,8 @@ struct list *flight_waiters(struct stripe *stripe, uint64_t hash, covey_bytes ke
     return found ? &OWNER_OF(found, struct flight, keyed)->waiters : NULL;
 }
 
-struct list *flight_start(struct turn *turn, struct stripe *stripe, uint64_t hash, covey_bytes key,
-                          peer_id previous) {
+struct list *flight_start(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
+                          covey_bytes key, peer_id previous) {
     struct flight *flight = group_allocate_anyway(stripe->group, size_of(key));
     if (!flight)
         return NULL;
@@ -72,39 +72,40 @@ struct list *flight_start(struct turn *turn, struct stripe *stripe, uint64_t has
     keymap_add(&stripe->flights, &flight->keyed);
     list_append(&stripe->flight_list, &flight->link);
     if (previous == NO_PEER) {
-        begin_load(turn, stripe, flight);
+        begin_load(work, stripe, flight);
     } else {
-        flight->peek = (struct ask){.group = stripe->group,
-                                    .key = flight->keyed.key,
-                                    .peer = previous,
-                                    .peek = true,
-                                    .sent = turn->now,
-                                    .deadline = turn->now + PEEK_TIMEOUT};
-        list_append(&turn->asks, &flight->peek.link);
+        flight->peek = (struct peer_read){.group = stripe->group,
+                                          .key = flight->keyed.key,
+                                          .peer = previous,
+                                          .peek = true,
+                                          .sent = work->now,
+                                          .deadline = work->now + PEEK_TIMEOUT};
+        list_append(&work->peer_reads, &flight->peek.link);
     }
     return &flight->waiters;
 }
 
-static void overtake(struct turn *turn, struct stripe *stripe, struct flight *flight) {
+static void overtake(struct deferred_work *work, struct stripe *stripe, struct flight *flight) {
     detach(stripe, flight);
     LIST_EACH (at, &flight->waiters) {
         struct read *read = OWNER_OF(at, struct read, done.link);
         if (read->overtaken)
-            read->overtaken(read, turn);
+            read->overtaken(read, work);
     }
 }
 
-void flight_detach(struct turn *turn, struct stripe *stripe, uint64_t hash, covey_bytes key) {
+void flight_detach(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
+                   covey_bytes key) {
     struct keyed *found = keymap_find(&stripe->flights, hash, key);
     if (found)
-        overtake(turn, stripe, OWNER_OF(found, struct flight, keyed));
+        overtake(work, stripe, OWNER_OF(found, struct flight, keyed));
 }
 
-void flights_detach(struct turn *turn, struct stripe *stripe, bool only_foreign) {
+void flights_detach(struct deferred_work *work, struct stripe *stripe, bool only_foreign) {
     LIST_EACH (at, &stripe->flight_list) {
         struct flight *flight = OWNER_OF(at, struct flight, link);
         if (!only_foreign || route_of(stripe, flight->keyed.key, false).kind != ROUTE_HERE)
-            overtake(turn, stripe, flight);
+            overtake(work, stripe, flight);
     }
 }
 
@@ -119,8 +120,9 @@ static covey_value *entry_for(const struct answer *answer, covey_bytes key) {
     return entry;
 }
 
-void flight_peeked(struct turn *turn, struct ask *ask, const struct answer *answer) {
-    struct flight *flight = OWNER_OF(ask, struct flight, peek);
+void flight_peeked(struct deferred_work *work, struct peer_read *peer_read,
+                   const struct answer *answer) {
+    struct flight *flight = OWNER_OF(peer_read, struct flight, peek);
     struct group *group = flight->group;
     uint64_t hash = flight->keyed.hash;
     struct stripe *stripe = stripe_lock(group, hash);
@@ -128,36 +130,36 @@ void flight_peeked(struct turn *turn, struct ask *ask, const struct answer *answ
     bool usable = answer && !answer_failed(answer) && !answer->unfinished && is_attached(flight);
     covey_value *given = usable ? entry_for(answer, flight->keyed.key) : NULL;
     size_t added =
-        given && entries_take_over(turn, stripe, hash, given, true) ? entry_cost(given) : 0;
+        given && entries_take_over(work, stripe, hash, given, true) ? entry_cost(given) : 0;
     covey_value_release(given);
 
     /* The key may also have come by a hand-off or a set since the flight began. */
     covey_value *entry = shard_find(stripe->shard, hash, flight->keyed.key);
-    if (entry && turn->now < entry_expires(entry)) {
-        struct answer found = entries_answer(entry, turn->now);
+    if (entry && work->now < entry_expires(entry)) {
+        struct answer found = entries_answer(entry, work->now);
         found.via = added ? VIA_PEER : VIA_CACHE;
-        land(turn, stripe, flight, found);
+        land(work, stripe, flight, found);
     } else if (group->settings.has_source) {
-        begin_load(turn, stripe, flight);
+        begin_load(work, stripe, flight);
     } else {
         detach(stripe, flight);
         if (!group->open) /* the waiters are told so, and not that the key is missing */
-            reads_place(turn, stripe, &flight->waiters);
-        land(turn, stripe, flight,
-             (struct answer){.status = COVEY_NOT_FOUND, .expires = turn->now});
+            reads_place(work, stripe, &flight->waiters);
+        land(work, stripe, flight,
+             (struct answer){.status = COVEY_NOT_FOUND, .expires = work->now});
     }
     stripe_unlock(stripe);
     if (added)
-        entries_trim(turn, group, added);
+        entries_trim(work, group, added);
 }
 
 /* Stores what the source said, if it is to be kept, in place of any stale value. Returns the bytes
  * added. */
-static size_t keep(struct turn *turn, struct stripe *stripe, const struct flight *flight,
+static size_t keep(struct deferred_work *work, struct stripe *stripe, const struct flight *flight,
                    const struct answer *answer) {
     covey_bytes key = flight->keyed.key;
     size_t size = answer->status == COVEY_OK ? answer->entry->value_size : 0;
-    bool wanted = !answer_failed(answer) && turn->now < answer->expires &&
+    bool wanted = !answer_failed(answer) && work->now < answer->expires &&
                   entries_can_keep(policy_of(stripe), key.size, size);
     covey_value *entry = wanted ? entry_for(answer, key) : NULL;
     if (!entry) {
@@ -170,73 +172,74 @@ static size_t keep(struct turn *turn, struct stripe *stripe, const struct flight
     return added;
 }
 
-static struct answer answer_of(struct turn *turn, struct stripe *stripe, covey_load *load) {
+static struct answer answer_of(struct deferred_work *work, struct stripe *stripe,
+                               covey_load *load) {
     struct answer answer = {.status = load->status, .entry = entry_retain(load->entry)};
     micros negative_ttl = policy_of(stripe)->negative_ttl;
     if (load->status == COVEY_OK) {
-        answer.expires = entries_expiry(stripe, turn->now, load->ttl);
+        answer.expires = entries_expiry(stripe, work->now, load->ttl);
     } else if (load->status == COVEY_NOT_FOUND) {
         micros ttl = load->ttl == TTL_OF_GROUP ? negative_ttl : LESSER(load->ttl, negative_ttl);
-        answer.expires = entries_expiry(stripe, turn->now, ttl);
+        answer.expires = entries_expiry(stripe, work->now, ttl);
     } else {
         answer =
             answer_failure(load->status, "%s", load->message ? load->message : "out of memory");
         count(stripe, COUNTER_LOAD_ERRORS);
     }
     answer.via = VIA_SOURCE;
-    answer.expires = LESSER(answer.expires, micros_after(turn->now, load->longest_ttl));
-    histogram_add(&stripe->counters.load_times, turn->now - load->asked);
+    answer.expires = LESSER(answer.expires, micros_after(work->now, load->longest_ttl));
+    histogram_add(&stripe->counters.load_times, work->now - load->asked);
     load_clear(load);
     return answer;
 }
 
-static void finish_load(struct turn *turn, struct flight *flight) {
+static void finish_load(struct deferred_work *work, struct flight *flight) {
     struct group *group = flight->group;
     uint64_t hash = flight->keyed.hash;
     size_t added = 0;
     struct stripe *stripe = stripe_lock(group, hash);
-    struct answer answer = answer_of(turn, stripe, &flight->load);
+    struct answer answer = answer_of(work, stripe, &flight->load);
     /* too_large is an answer of sorts: the value has changed, so the old one is no cover. */
     if (answer_failed(&answer) && answer.status != COVEY_TOO_LARGE) {
         if (shard_find(stripe->shard, hash, flight->keyed.key))
-            marks_add(&stripe->resting, hash, turn->now + REST_AFTER_FAILURE);
+            ttl_set_add(&stripe->backoff, hash, work->now + BACKOFF_AFTER_FAILURE);
         struct answer cover;
-        if (read_fallback(turn, stripe, hash, flight->keyed.key, &cover)) {
+        if (read_fallback(work, stripe, hash, flight->keyed.key, &cover)) {
             answer_release(&answer);
             answer = cover;
         }
     } else if (is_attached(flight)) {
-        added = keep(turn, stripe, flight, &answer);
+        added = keep(work, stripe, flight, &answer);
     }
-    land(turn, stripe, flight, answer);
+    land(work, stripe, flight, answer);
     stripe_unlock(stripe);
     if (added)
-        entries_trim(turn, group, added);
+        entries_trim(work, group, added);
 }
 
-void cache_loaded(struct turn *turn, struct list *loads) {
+void cache_loaded(struct deferred_work *work, struct list *loads) {
     for (struct list *link; (link = list_take(loads));) {
         struct flight *flight = OWNER_OF(link, struct flight, load.link);
-        LOG_TRACE(turn->cache->host.log, "load %s %s: %s in %.1f ms", flight->group->name,
+        LOG_TRACE(work->cache->host.log, "load %s %s: %s in %.1f ms", flight->group->name,
                   quote(flight->keyed.key).text, covey_status_name(flight->load.status),
-                  (double)(turn->now - flight->load.asked) / MILLISECOND);
-        finish_load(turn, flight);
+                  (double)(work->now - flight->load.asked) / MILLISECOND);
+        finish_load(work, flight);
     }
 }
 
-void flights_submit(struct turn *turn) {
-    const struct cache_host *host = &turn->cache->host;
-    while (!list_is_empty(&turn->loads)) {
-        struct group *group = OWNER_OF(turn->loads.next, struct flight, load.link)->group;
+void flights_submit(struct deferred_work *work) {
+    const struct cache_host *host = &work->cache->host;
+    while (!list_is_empty(&work->loads)) {
+        struct group *group = OWNER_OF(work->loads.next, struct flight, load.link)->group;
         struct list loads;
         list_init(&loads);
-        LIST_EACH (at, &turn->loads) {
+        LIST_EACH (at, &work->loads) {
             if (OWNER_OF(at, struct flight, load.link)->group == group) {
                 list_remove(at);
                 list_append(&loads, at);
             }
         }
         host->load(host->context, group, &loads);
-        cache_loaded(turn, &loads);
+        cache_loaded(work, &loads);
     }
 }

@@ -31,10 +31,10 @@ static struct group *group_new(struct cache *cache, const char *name) {
         stripe->random = hash_bytes(bytes_of(&i, sizeof i), seed);
         list_init(&stripe->flight_list);
         list_init(&stripe->held);
-        notes_init(&stripe->copies);
-        notes_init(&stripe->leases);
-        notes_init(&stripe->barred.notes);
-        notes_init(&stripe->resting.notes);
+        ttl_map_init(&stripe->copies);
+        ttl_map_init(&stripe->leases);
+        ttl_map_init(&stripe->tombstones.map);
+        ttl_map_init(&stripe->backoff.map);
     }
     return group;
 }
@@ -50,8 +50,8 @@ void group_destroy(struct group *group) {
 void stripe_tidy(struct stripe *stripe, micros now) {
     hot_tidy(stripe, now);
     leases_tidy(stripe, now);
-    marks_tidy(&stripe->barred, now);
-    marks_tidy(&stripe->resting, now);
+    ttl_set_expire(&stripe->tombstones, now);
+    ttl_set_expire(&stripe->backoff, now);
 }
 
 struct group *cache_reserve_group(struct cache *cache, const char *name) {
@@ -82,22 +82,23 @@ static void configure(struct group *group, const struct group_settings *settings
         stripe_unlock(&group->stripes[i]);
 }
 
-void group_open(struct turn *turn, struct group *group, const struct group_settings *settings) {
+void group_open(struct deferred_work *work, struct group *group,
+                const struct group_settings *settings) {
     /* Writes pass a closed group by, so nothing that slipped in as it closed can be trusted. */
     if (!group->open)
-        cache_flush(turn, group, &(struct effect){0});
+        cache_flush(work, group, &(struct effect){0});
     configure(group, settings);
     hot_adjust(group, &settings->policy);
     group->open = true;
 }
 
-void group_close(struct turn *turn, struct group *group) {
+void group_close(struct deferred_work *work, struct group *group) {
     group->open = false;
     configure(group, &(struct group_settings){0});
-    cache_flush(turn, group, &(struct effect){0});
+    cache_flush(work, group, &(struct effect){0});
     for (unsigned i = 0; i < group->cache->stripe_count; i++) {
         struct stripe *stripe = stripe_lock_at(group, i);
-        reads_place(turn, stripe, &stripe->held);
+        reads_place(work, stripe, &stripe->held);
         stripe_unlock(stripe);
     }
 }

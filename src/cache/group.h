@@ -3,7 +3,7 @@
 #ifndef COVEY_CACHE_GROUP_H
 #define COVEY_CACHE_GROUP_H
 
-#include "cache/notes.h"
+#include "base/ttl_map.h"
 #include "cache/read.h"
 #include "cache/write.h"
 
@@ -11,7 +11,7 @@
 
 #define TOO_MANY_WAITING "too many requests are waiting in group %s"
 
-enum { STAMP_SLOTS = 64, RATE_SLOTS = 128 };
+enum { VERSION_SLOTS = 64, RATE_SLOTS = 128 };
 
 /* How often one of another node's keys has been asked for lately. */
 struct rate {
@@ -31,14 +31,14 @@ struct stripe {
     struct list held;        /* reads with ROUTE_HOLD */
     struct timers deadlines; /* of every waiting read */
 
-    struct notes copies;  /* this node's hot copies */
-    struct notes leases;  /* other nodes' hot copies */
-    struct marks barred;  /* recently written, so not to be taken from a previous owner */
-    struct marks resting; /* recently failed to refresh, so not to be tried again yet */
+    struct ttl_map copies;     /* this node's hot copies */
+    struct ttl_map leases;     /* other nodes' hot copies */
+    struct ttl_set tombstones; /* recently written, so not to be taken from a previous owner */
+    struct ttl_set backoff;    /* recently failed to refresh, so not to be tried again yet */
 
     uint64_t recalls; /* counts recalls of all copies, which spoil every fetch in flight */
     uint64_t random;
-    uint32_t writes[STAMP_SLOTS];
+    uint32_t writes[VERSION_SLOTS];
     micros rates_until;
     struct rate rates[RATE_SLOTS];
 };
@@ -69,7 +69,7 @@ struct cache {
     struct cache_peers peers;
     unsigned stripe_count;
     uint64_t seed;
-    uint64_t first_stamp;
+    uint64_t first_version;
     _Atomic(struct group *) groups;
     atomic_bool stopping;
     _Atomic(micros) alarm;
@@ -99,7 +99,7 @@ static inline void count(struct stripe *stripe, enum counter counter) {
 }
 
 static inline uint32_t *writes_to(struct stripe *stripe, uint64_t hash) {
-    return &stripe->writes[hash % STAMP_SLOTS];
+    return &stripe->writes[hash % VERSION_SLOTS];
 }
 
 static inline struct route route_of(const struct stripe *stripe, covey_bytes key, bool from_peer) {
@@ -116,7 +116,8 @@ void stripe_tidy(struct stripe *stripe, micros now);
 /* entries.c: what is in the store */
 
 /* The entry if it is of any use, even stale, without a new reference. */
-covey_value *entries_find(struct turn *turn, struct stripe *stripe, uint64_t hash, covey_bytes key);
+covey_value *entries_find(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
+                          covey_bytes key);
 /* The answer that an entry gives at `now`, with its own reference. */
 struct answer entries_answer(covey_value *entry, micros now);
 /* When something stored now expires. `ttl` may be TTL_OF_GROUP. */
@@ -124,57 +125,62 @@ micros entries_expiry(struct stripe *stripe, micros now, micros ttl);
 bool entries_can_keep(const struct policy *policy, size_t key_size, size_t value_size);
 void entries_drop(struct stripe *stripe, uint64_t hash, covey_bytes key);
 /* cache_accept, short of the trim. True if the entry was taken. */
-bool entries_take_over(struct turn *turn, struct stripe *stripe, uint64_t hash, covey_value *entry,
-                       bool warm);
+bool entries_take_over(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
+                       covey_value *entry, bool warm);
 /* These two are called with no stripe's lock held. */
-void entries_trim(struct turn *turn, struct group *group, size_t added);
-bool entries_tidy(struct turn *turn, struct group *group);
+void entries_trim(struct deferred_work *work, struct group *group, size_t added);
+bool entries_tidy(struct deferred_work *work, struct group *group);
 
 /* read.c: waiting reads */
 
 /* Answers each waiting read from memory, or moves it to the list that it should now wait in. */
-void reads_place(struct turn *turn, struct stripe *stripe, struct list *reads);
+void reads_place(struct deferred_work *work, struct stripe *stripe, struct list *reads);
 /* Gives a waiting read its answer, which it takes over. */
-void read_finish(struct turn *turn, struct stripe *stripe, struct read *read, struct answer answer);
+void read_finish(struct deferred_work *work, struct stripe *stripe, struct read *read,
+                 struct answer answer);
 /* Gives each a share of the answer. */
-void reads_finish(struct turn *turn, struct stripe *stripe, struct list *reads,
+void reads_finish(struct deferred_work *work, struct stripe *stripe, struct list *reads,
                   const struct answer *answer);
 /* Ends the reads whose deadline is at or before `due`. */
-void reads_expire(struct turn *turn, struct stripe *stripe, micros due);
+void reads_expire(struct deferred_work *work, struct stripe *stripe, micros due);
 /* The stored answer that may take the place of a failed load's; false if there is none. */
-bool read_fallback(struct turn *turn, struct stripe *stripe, uint64_t hash, covey_bytes key,
-                   struct answer *answer);
+bool read_fallback(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
+                   covey_bytes key, struct answer *answer);
 
 /* flight.c: loads on the owner */
 
 /* The waiters of the key's flight, or NULL if there is none to join. */
 struct list *flight_waiters(struct stripe *stripe, uint64_t hash, covey_bytes key);
 /* Starts a flight, which asks `previous` first unless that is NO_PEER. NULL if there is no room. */
-struct list *flight_start(struct turn *turn, struct stripe *stripe, uint64_t hash, covey_bytes key,
-                          peer_id previous);
-void flight_detach(struct turn *turn, struct stripe *stripe, uint64_t hash, covey_bytes key);
-void flights_detach(struct turn *turn, struct stripe *stripe, bool only_foreign);
+struct list *flight_start(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
+                          covey_bytes key, peer_id previous);
+void flight_detach(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
+                   covey_bytes key);
+void flights_detach(struct deferred_work *work, struct stripe *stripe, bool only_foreign);
 /* These two are called with no stripe's lock held. */
-void flight_peeked(struct turn *turn, struct ask *ask, const struct answer *answer);
-void flights_submit(struct turn *turn);
+void flight_peeked(struct deferred_work *work, struct peer_read *peer_read,
+                   const struct answer *answer);
+void flights_submit(struct deferred_work *work);
 
 /* fetch.c: fetches from the owner */
 
 /* The list in which a new reader waits for the owner's answer. NULL if there is no room. */
-struct list *fetch_join(struct turn *turn, struct stripe *stripe, uint64_t hash, covey_bytes key);
+struct list *fetch_join(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
+                        covey_bytes key);
 /* Fetches in the background to renew a hot copy. */
-void fetch_renew(struct turn *turn, struct stripe *stripe, uint64_t hash, covey_bytes key);
+void fetch_renew(struct deferred_work *work, struct stripe *stripe, uint64_t hash, covey_bytes key);
 void fetch_spoil(struct stripe *stripe, uint64_t hash, covey_bytes key);
 /* These two are called with no stripe's lock held. */
-void fetch_answered(struct turn *turn, struct ask *ask, const struct answer *answer);
-void fetches_send(struct turn *turn);
+void fetch_answered(struct deferred_work *work, struct peer_read *peer_read,
+                    const struct answer *answer);
+void fetches_send(struct deferred_work *work);
 
 /* hot.c: this node's copies of other nodes' keys */
 
 void hot_count(struct stripe *stripe, uint64_t hash, micros now);
 bool hot_is_wanted(const struct stripe *stripe, uint64_t hash);
 /* False if there is no copy whose lease still runs. */
-bool hot_answer(struct turn *turn, struct stripe *stripe, uint64_t hash, covey_bytes key,
+bool hot_answer(struct deferred_work *work, struct stripe *stripe, uint64_t hash, covey_bytes key,
                 struct answer *answer);
 /* Keeps a share of the answer if there is room. Returns the bytes added. */
 size_t hot_keep(struct stripe *stripe, uint64_t hash, covey_bytes key, const struct answer *answer,
@@ -197,6 +203,6 @@ void leases_tidy(struct stripe *stripe, micros now);
 /* write.c */
 
 /* Voids every stamp that the stripe has given out. */
-void stamps_void(struct stripe *stripe);
+void versions_void(struct stripe *stripe);
 
 #endif

@@ -9,7 +9,7 @@
 enum { LEAST_THRESHOLD = 4, MOST_THRESHOLD = 4096, HOT_SHARE = 8 };
 
 struct copy {
-    struct note note;
+    struct ttl_item item;
     struct answer answer;
     micros renew_at;
     unsigned hits; /* under this lease */
@@ -26,11 +26,11 @@ static void charge(struct group *group, int64_t bytes, int64_t entries) {
     store_charge(group->store, bytes, entries);
 }
 
-static void drop(struct stripe *stripe, struct note *note) {
-    struct copy *copy = (struct copy *)note;
-    charge(stripe->group, -(int64_t)cost_of(note->keyed.key, &copy->answer), -1);
+static void drop(struct stripe *stripe, struct ttl_item *item) {
+    struct copy *copy = (struct copy *)item;
+    charge(stripe->group, -(int64_t)cost_of(item->keyed.key, &copy->answer), -1);
     answer_release(&copy->answer);
-    notes_remove(&stripe->copies, note);
+    ttl_map_remove(&stripe->copies, item);
 }
 
 /* Each slot follows the key that asks most (Misra and Gries): another key only wears its count
@@ -57,14 +57,14 @@ bool hot_is_wanted(const struct stripe *stripe, uint64_t hash) {
            rate->count >= stripe->group->hot_threshold;
 }
 
-bool hot_answer(struct turn *turn, struct stripe *stripe, uint64_t hash, covey_bytes key,
+bool hot_answer(struct deferred_work *work, struct stripe *stripe, uint64_t hash, covey_bytes key,
                 struct answer *answer) {
-    struct copy *copy = (struct copy *)notes_find(&stripe->copies, hash, key);
-    if (!copy || turn->now >= copy->note.until)
+    struct copy *copy = (struct copy *)ttl_map_find(&stripe->copies, hash, key);
+    if (!copy || work->now >= copy->item.until)
         return false;
-    if (++copy->hits >= stripe->group->hot_threshold / 2 && turn->now >= copy->renew_at) {
+    if (++copy->hits >= stripe->group->hot_threshold / 2 && work->now >= copy->renew_at) {
         copy->renew_at = NEVER;
-        fetch_renew(turn, stripe, hash, key);
+        fetch_renew(work, stripe, hash, key);
     }
     count(stripe, COUNTER_HOT_HITS);
     *answer = answer_share(&copy->answer);
@@ -80,7 +80,7 @@ size_t hot_keep(struct stripe *stripe, uint64_t hash, covey_bytes key, const str
                 micros sent) {
     struct group *group = stripe->group;
     const struct policy *policy = policy_of(stripe);
-    struct note *old = notes_find(&stripe->copies, hash, key);
+    struct ttl_item *old = ttl_map_find(&stripe->copies, hash, key);
     if (old)
         drop(stripe, old);
     size_t cost = cost_of(key, answer);
@@ -90,7 +90,7 @@ size_t hot_keep(struct stripe *stripe, uint64_t hash, covey_bytes key, const str
     charge(group, (int64_t)cost, 1);
     bool full = is_over(group, policy, HOT_SHARE);
     struct copy *copy =
-        full ? NULL : (struct copy *)notes_add(&stripe->copies, sizeof *copy, hash, key);
+        full ? NULL : (struct copy *)ttl_map_add(&stripe->copies, sizeof *copy, hash, key);
     if (!copy) {
         charge(group, -(int64_t)cost, -1);
         group->hot_full = true;
@@ -99,16 +99,16 @@ size_t hot_keep(struct stripe *stripe, uint64_t hash, covey_bytes key, const str
     micros lease = LESSER(answer->lease, policy->hot_lease);
     copy->answer = answer_share(answer);
     copy->answer.via = VIA_HOT;
-    copy->note.until = LESSER(sent + lease, answer->expires);
+    copy->item.until = LESSER(sent + lease, answer->expires);
     /* Renewing gains nothing once the lease reaches the value's own end. */
     copy->renew_at = sent + policy->hot_lease < answer->expires ? sent + lease / 2 : NEVER;
     return cost;
 }
 
 void hot_recall(struct stripe *stripe, uint64_t hash, covey_bytes key) {
-    struct note *note = notes_find(&stripe->copies, hash, key);
-    if (note)
-        drop(stripe, note);
+    struct ttl_item *item = ttl_map_find(&stripe->copies, hash, key);
+    if (item)
+        drop(stripe, item);
     fetch_spoil(stripe, hash, key);
 }
 
@@ -118,8 +118,8 @@ void hot_recall_all(struct stripe *stripe) {
 }
 
 void hot_tidy(struct stripe *stripe, micros now) {
-    for (struct note *note; (note = notes_lapsed(&stripe->copies, now));)
-        drop(stripe, note);
+    for (struct ttl_item *item; (item = ttl_map_expired(&stripe->copies, now));)
+        drop(stripe, item);
 }
 
 void hot_adjust(struct group *group, const struct policy *policy) {

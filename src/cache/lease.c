@@ -14,7 +14,7 @@ struct grant {
 };
 
 struct lease {
-    struct note note;
+    struct ttl_item item;
     struct grant *grants;
 };
 
@@ -39,20 +39,20 @@ static void withdraw(struct stripe *stripe, struct lease *lease, struct grant **
     struct grant *grant = *at;
     *at = grant->next;
     free(grant);
-    charge(stripe->group, -(int64_t)cost_of(lease->note.keyed.key));
+    charge(stripe->group, -(int64_t)cost_of(lease->item.keyed.key));
 }
 
 micros lease_grant(struct stripe *stripe, uint64_t hash, covey_bytes key, peer_id peer, micros now,
                    micros expires) {
     struct group *group = stripe->group;
     micros term = LESSER(policy_of(stripe)->hot_lease, expires - now);
-    struct lease *lease = (struct lease *)notes_find(&stripe->leases, hash, key);
+    struct lease *lease = (struct lease *)ttl_map_find(&stripe->leases, hash, key);
     bool is_new = !lease || !*grant_of(lease, peer);
     if (term <= 0 ||
         (is_new && group->lease_bytes + cost_of(key) > policy_of(stripe)->memory / LEASE_SHARE))
         return 0;
     if (!lease)
-        lease = (struct lease *)notes_add(&stripe->leases, sizeof *lease, hash, key);
+        lease = (struct lease *)ttl_map_add(&stripe->leases, sizeof *lease, hash, key);
     if (!lease)
         return 0;
     struct grant **at = grant_of(lease, peer);
@@ -65,7 +65,7 @@ micros lease_grant(struct stripe *stripe, uint64_t hash, covey_bytes key, peer_i
     micros until = now + term + term / 64; /* in case the holder's clock runs slow */
     (*at)->holder = (struct holder){peer, GREATER(until, (*at)->holder.until)};
     (*at)->number = ++group->last_lease;
-    notes_renew(&stripe->leases, &lease->note, until);
+    ttl_map_renew(&stripe->leases, &lease->item, until);
     return term;
 }
 
@@ -82,7 +82,7 @@ static void add_holder(struct buffer *holders, struct holder holder) {
 
 void lease_holders(struct stripe *stripe, uint64_t hash, covey_bytes key, micros now,
                    struct effect *effect) {
-    const struct lease *lease = (struct lease *)notes_find(&stripe->leases, hash, key);
+    const struct lease *lease = (struct lease *)ttl_map_find(&stripe->leases, hash, key);
     for (const struct grant *grant = lease ? lease->grants : NULL; grant; grant = grant->next) {
         if (now < grant->holder.until) {
             effect->leased = true;
@@ -92,11 +92,11 @@ void lease_holders(struct stripe *stripe, uint64_t hash, covey_bytes key, micros
 }
 
 void leases_tidy(struct stripe *stripe, micros now) {
-    for (struct note *note; (note = notes_lapsed(&stripe->leases, now));) {
-        struct lease *lease = (struct lease *)note;
+    for (struct ttl_item *item; (item = ttl_map_expired(&stripe->leases, now));) {
+        struct lease *lease = (struct lease *)item;
         while (lease->grants)
             withdraw(stripe, lease, &lease->grants);
-        notes_remove(&stripe->leases, note);
+        ttl_map_remove(&stripe->leases, item);
     }
 }
 
@@ -107,11 +107,11 @@ uint64_t group_last_lease(const struct group *group) {
 void cache_forget_lease(struct group *group, covey_bytes key, peer_id peer, uint64_t last_lease) {
     uint64_t hash = store_hash(group->store, key);
     struct stripe *stripe = stripe_lock(group, hash);
-    struct lease *lease = (struct lease *)notes_find(&stripe->leases, hash, key);
+    struct lease *lease = (struct lease *)ttl_map_find(&stripe->leases, hash, key);
     struct grant **at = lease ? grant_of(lease, peer) : NULL;
     if (at && *at && (*at)->number <= last_lease)
         withdraw(stripe, lease, at);
     if (lease && !lease->grants)
-        notes_remove(&stripe->leases, &lease->note);
+        ttl_map_remove(&stripe->leases, &lease->item);
     stripe_unlock(stripe);
 }

@@ -4,18 +4,18 @@
 
 #include <inttypes.h>
 
-static void invalidate(struct turn *turn, struct stripe *stripe, uint64_t hash, covey_bytes key,
-                       struct effect *effect) {
-    flight_detach(turn, stripe, hash, key);
+static void invalidate(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
+                       covey_bytes key, struct effect *effect) {
+    flight_detach(work, stripe, hash, key);
     hot_recall(stripe, hash, key);
     (*writes_to(stripe, hash))++;
-    lease_holders(stripe, hash, key, turn->now, effect);
-    if (effect->bar_until)
-        marks_add(&stripe->barred, hash, effect->bar_until);
+    lease_holders(stripe, hash, key, work->now, effect);
+    if (effect->tombstone_until)
+        ttl_set_add(&stripe->tombstones, hash, effect->tombstone_until);
 }
 
-void stamps_void(struct stripe *stripe) {
-    for (int i = 0; i < STAMP_SLOTS; i++)
+void versions_void(struct stripe *stripe) {
+    for (int i = 0; i < VERSION_SLOTS; i++)
         stripe->writes[i]++;
 }
 
@@ -34,41 +34,43 @@ covey_status group_check_value(struct group *group, covey_bytes key, size_t valu
     return COVEY_OK;
 }
 
-bool cache_set(struct turn *turn, struct group *group, covey_value *entry, micros ttl,
+bool cache_set(struct deferred_work *work, struct group *group, covey_value *entry, micros ttl,
                struct effect *effect) {
     uint64_t hash = store_hash(group->store, entry_key(entry));
     struct stripe *stripe = stripe_lock(group, hash);
-    invalidate(turn, stripe, hash, entry_key(entry), effect);
+    invalidate(work, stripe, hash, entry_key(entry), effect);
     /* A lifetime that the caller chose is kept exactly, without jitter. */
-    entry_set_expires(entry, ttl == TTL_OF_GROUP ? entries_expiry(stripe, turn->now, ttl)
-                                                 : micros_after(turn->now, ttl));
+    entry_set_expires(entry, ttl == TTL_OF_GROUP ? entries_expiry(stripe, work->now, ttl)
+                                                 : micros_after(work->now, ttl));
     bool stored = shard_insert(stripe->shard, hash, entry, false);
     stripe_unlock(stripe);
-    entries_trim(turn, group, entry_cost(entry));
+    entries_trim(work, group, entry_cost(entry));
     return stored;
 }
 
-void cache_delete(struct turn *turn, struct group *group, covey_bytes key, struct effect *effect) {
+void cache_delete(struct deferred_work *work, struct group *group, covey_bytes key,
+                  struct effect *effect) {
     uint64_t hash = store_hash(group->store, key);
     struct stripe *stripe = stripe_lock(group, hash);
-    invalidate(turn, stripe, hash, key, effect);
+    invalidate(work, stripe, hash, key, effect);
     entries_drop(stripe, hash, key);
     stripe_unlock(stripe);
 }
 
-void cache_flush(struct turn *turn, struct group *group, struct effect *effect) {
+void cache_flush(struct deferred_work *work, struct group *group, struct effect *effect) {
     for (unsigned i = 0; i < group->cache->stripe_count; i++) {
         struct stripe *stripe = stripe_lock_at(group, i);
-        flights_detach(turn, stripe, false);
+        flights_detach(work, stripe, false);
         hot_recall_all(stripe);
-        stamps_void(stripe);
+        versions_void(stripe);
         effect->leased |= stripe->leases.map.count > 0;
-        stripe->barred.all_until = GREATER(stripe->barred.all_until, effect->bar_until);
+        stripe->tombstones.all_until =
+            GREATER(stripe->tombstones.all_until, effect->tombstone_until);
         shard_clear(stripe->shard);
         stripe_unlock(stripe);
     }
     group->cache->untidy = true;
-    cache_wake_by(group->cache, turn->now);
+    cache_wake_by(group->cache, work->now);
 }
 
 void cache_recall(struct group *group, covey_bytes key) {

@@ -14,7 +14,7 @@ struct holder {
 struct effect {
     /* In: until when no previous owner's value for the key is to be taken, or 0. A hand-off that
      * was on its way would otherwise undo the write. */
-    micros bar_until;
+    micros tombstone_until;
     /* Out, added to by each call: */
     bool leased;           /* some peer may hold a hot copy */
     struct buffer holders; /* of struct holder, one for each such peer; not filled in by a flush */
@@ -27,10 +27,11 @@ covey_status group_check_value(struct group *group, covey_bytes key, size_t valu
 /* Each of these removes the old value, detaches the running flight so that its result is not kept
  * and nobody else joins it, and drops this node's hot copy. cache_set borrows the entry, takes
  * TTL_OF_GROUP for `ttl`, and returns false when out of memory. */
-bool cache_set(struct turn *turn, struct group *group, covey_value *entry, micros ttl,
+bool cache_set(struct deferred_work *work, struct group *group, covey_value *entry, micros ttl,
                struct effect *effect);
-void cache_delete(struct turn *turn, struct group *group, covey_bytes key, struct effect *effect);
-void cache_flush(struct turn *turn, struct group *group, struct effect *effect);
+void cache_delete(struct deferred_work *work, struct group *group, covey_bytes key,
+                  struct effect *effect);
+void cache_flush(struct deferred_work *work, struct group *group, struct effect *effect);
 
 /* Drops this node's hot copy, and sees that a fetch in flight does not bring it back. */
 void cache_recall(struct group *group, covey_bytes key);

@@ -11,31 +11,33 @@ struct inquiry {
     struct peer_call call;
     size_t open;
     size_t count;
-    struct ask *asks[]; /* NULL once answered */
+    struct peer_read *peer_reads[]; /* NULL once answered */
 };
 
-static bool take_answers(struct peer_call *call, struct turn *turn, const struct reply *reply) {
+static bool take_answers(struct peer_call *call, struct deferred_work *work,
+                         const struct reply *reply) {
     struct inquiry *inquiry = OWNER_OF(call, struct inquiry, call);
     const msgpack_object *items = reply_is_ok(reply) ? read_field(reply->result, "items") : NULL;
     for (size_t i = 0; i < read_length(items); i++) {
         uint64_t index;
         if (!read_uint(read_item(read_item(items, i), 0), &index) || index >= inquiry->count ||
-            !inquiry->asks[index])
+            !inquiry->peer_reads[index])
             continue;
-        struct ask *ask = inquiry->asks[index];
-        struct answer answer = read_item_answer(read_item(items, i), ask->key, ask->sent);
-        answer.overtaken &= !ask->peek;
+        struct peer_read *peer_read = inquiry->peer_reads[index];
+        struct answer answer =
+            read_item_answer(read_item(items, i), peer_read->key, peer_read->sent);
+        answer.overtaken &= !peer_read->peek;
         if (!answer.overtaken) {
-            inquiry->asks[index] = NULL;
+            inquiry->peer_reads[index] = NULL;
             inquiry->open--;
         }
-        cache_answered(turn, ask, &answer);
+        cache_answered(work, peer_read, &answer);
         answer_release(&answer);
     }
     return items && inquiry->open > 0;
 }
 
-static void end_inquiry(struct peer_call *call, struct turn *turn, enum call_outcome how,
+static void end_inquiry(struct peer_call *call, struct deferred_work *work, enum call_outcome how,
                         const struct reply *reply) {
     struct inquiry *inquiry = OWNER_OF(call, struct inquiry, call);
     struct answer refusal = {0};
@@ -45,43 +47,44 @@ static void end_inquiry(struct peer_call *call, struct turn *turn, enum call_out
                            "the owner, node %s, refused the fetch: %.*s", call->peer->name,
                            (int)reply->message.size, (const char *)reply->message.data);
     for (size_t i = 0; inquiry->open > 0 && i < inquiry->count; i++) {
-        if (inquiry->asks[i])
-            cache_answered(turn, inquiry->asks[i], how == CALL_ANSWERED ? &refusal : NULL);
+        if (inquiry->peer_reads[i])
+            cache_answered(work, inquiry->peer_reads[i], how == CALL_ANSWERED ? &refusal : NULL);
     }
     answer_release(&refusal);
     free(inquiry);
 }
 
-static void put_ask(struct buffer *frame, const struct ask *ask, micros now) {
-    if (!ask->peek)
+static void put_peer_read(struct buffer *frame, const struct peer_read *peer_read, micros now) {
+    if (!peer_read->peek)
         put_array(frame, 4);
-    put_bin(frame, ask->key);
-    if (!ask->peek) {
-        put_duration(frame, ask->deadline - now);
-        put_bool(frame, ask->wants_lease);
-        put_uint(frame, ask->stamp);
+    put_bin(frame, peer_read->key);
+    if (!peer_read->peek) {
+        put_duration(frame, peer_read->deadline - now);
+        put_bool(frame, peer_read->wants_lease);
+        put_uint(frame, peer_read->version);
     }
 }
 
 /* The asks share a peer, a group and a kind. */
-static void send_together(struct cluster *cluster, struct turn *turn, struct list *asks,
-                          size_t count) {
-    const struct ask *first = OWNER_OF(asks->next, struct ask, link);
+static void send_together(struct cluster *cluster, struct deferred_work *work,
+                          struct list *peer_reads, size_t count) {
+    const struct peer_read *first = OWNER_OF(peer_reads->next, struct peer_read, link);
     struct peer *peer = peer_by_id(cluster, first->peer);
     bool lost = !peer || !is_reachable(peer);
-    struct inquiry *inquiry = lost ? NULL : malloc(sizeof *inquiry + count * sizeof(struct ask *));
+    struct inquiry *inquiry =
+        lost ? NULL : malloc(sizeof *inquiry + count * sizeof(struct peer_read *));
     if (!inquiry) {
         const struct answer no_memory = {.status = COVEY_OVERLOADED};
-        for (struct list *link; (link = list_take(asks));)
-            cache_answered(turn, OWNER_OF(link, struct ask, link), lost ? NULL : &no_memory);
+        for (struct list *link; (link = list_take(peer_reads));)
+            cache_answered(work, OWNER_OF(link, struct peer_read, link), lost ? NULL : &no_memory);
         return;
     }
     *inquiry = (struct inquiry){.call = {.end = end_inquiry, .partial = take_answers}};
     micros deadline = 0;
-    for (struct list *link; (link = list_take(asks));) {
-        struct ask *ask = OWNER_OF(link, struct ask, link);
-        inquiry->asks[inquiry->count++] = ask;
-        deadline = GREATER(deadline, ask->deadline);
+    for (struct list *link; (link = list_take(peer_reads));) {
+        struct peer_read *peer_read = OWNER_OF(link, struct peer_read, link);
+        inquiry->peer_reads[inquiry->count++] = peer_read;
+        deadline = GREATER(deadline, peer_read->deadline);
     }
     inquiry->open = count;
     /* The owner ends a fetch itself, at the deadline. This end is for an answer that is lost. */
@@ -95,20 +98,21 @@ static void send_together(struct cluster *cluster, struct turn *turn, struct lis
     put_text(&frame, "keys");
     put_array(&frame, count);
     for (size_t i = 0; i < inquiry->count; i++)
-        put_ask(&frame, inquiry->asks[i], turn->now);
+        put_peer_read(&frame, inquiry->peer_reads[i], work->now);
     peer_call_send(&inquiry->call, &frame);
 }
 
-void asks_send(void *context, struct turn *turn, struct list *asks) {
+void peer_reads_send(void *context, struct deferred_work *work, struct list *peer_reads) {
     struct cluster *cluster = context;
-    while (!list_is_empty(asks)) {
-        const struct ask first = *OWNER_OF(asks->next, struct ask, link);
+    while (!list_is_empty(peer_reads)) {
+        const struct peer_read first = *OWNER_OF(peer_reads->next, struct peer_read, link);
         struct list together;
         size_t count = 0;
         list_init(&together);
-        LIST_EACH (at, asks) {
-            const struct ask *ask = OWNER_OF(at, struct ask, link);
-            if (ask->peer != first.peer || ask->group != first.group || ask->peek != first.peek)
+        LIST_EACH (at, peer_reads) {
+            const struct peer_read *peer_read = OWNER_OF(at, struct peer_read, link);
+            if (peer_read->peer != first.peer || peer_read->group != first.group ||
+                peer_read->peek != first.peek)
                 continue;
             list_remove(at);
             list_append(&together, at);
@@ -116,7 +120,7 @@ void asks_send(void *context, struct turn *turn, struct list *asks) {
                 break;
         }
         cluster_lock(cluster);
-        send_together(cluster, turn, &together, count);
-        cluster_unlock(cluster, turn);
+        send_together(cluster, work, &together, count);
+        cluster_unlock(cluster, work);
     }
 }

@@ -43,46 +43,47 @@ void peer_call_send(struct peer_call *call, struct buffer *frame) {
     transport->send(transport->context, call->peer->wire, call->peer->endpoint, frame);
 }
 
-void peer_call_end(struct peer_call *call, struct turn *turn, enum call_outcome how,
+void peer_call_end(struct peer_call *call, struct deferred_work *work, enum call_outcome how,
                    const struct reply *reply) {
     keymap_remove(&call->cluster->calls, &call->keyed);
     list_remove(&call->link);
     timers_remove(&call->cluster->call_deadlines, &call->deadline);
-    call->end(call, turn, how, reply);
+    call->end(call, work, how, reply);
 }
 
-void calls_expire(struct cluster *cluster, struct turn *turn) {
+void calls_expire(struct cluster *cluster, struct deferred_work *work) {
     const struct reply refusal = {.status = COVEY_OVERLOADED,
                                   .message = covey_text("(not asked: this node is out of memory)")};
-    for (struct timer *timer; (timer = timers_due(&cluster->call_deadlines, turn->now));) {
+    for (struct timer *timer; (timer = timers_due(&cluster->call_deadlines, work->now));) {
         struct peer_call *call = OWNER_OF(timer, struct peer_call, deadline);
         if (call->unsent)
-            peer_call_end(call, turn, CALL_ANSWERED, &refusal);
+            peer_call_end(call, work, CALL_ANSWERED, &refusal);
         else
-            peer_call_end(call, turn, CALL_TIMED_OUT, NULL);
+            peer_call_end(call, work, CALL_TIMED_OUT, NULL);
     }
     cache_wake_by(cluster->cache, timers_next(&cluster->call_deadlines));
 }
 
-static void take_reply(struct peer_call *call, struct turn *turn, const struct reply *reply) {
+static void take_reply(struct peer_call *call, struct deferred_work *work,
+                       const struct reply *reply) {
     struct peer *peer = call->peer;
     peer->bytes_gone = GREATER(peer->bytes_gone, call->sent_through);
     if (is_reachable(peer))
-        peer->heard_at = GREATER(peer->heard_at, turn->now);
+        peer->heard_at = GREATER(peer->heard_at, work->now);
     /* Others count on a call being over by its deadline, even if this process was frozen. */
-    if (turn->now >= call->deadline.due)
-        peer_call_end(call, turn, CALL_TIMED_OUT, NULL);
-    else if (!call->partial || !call->partial(call, turn, reply))
-        peer_call_end(call, turn, CALL_ANSWERED, reply);
+    if (work->now >= call->deadline.due)
+        peer_call_end(call, work, CALL_TIMED_OUT, NULL);
+    else if (!call->partial || !call->partial(call, work, reply))
+        peer_call_end(call, work, CALL_ANSWERED, reply);
 }
 
-void cluster_link_reply(struct cluster *cluster, struct turn *turn, link_id link,
+void cluster_link_reply(struct cluster *cluster, struct deferred_work *work, link_id link,
                         const struct reply *reply) {
     cluster_lock(cluster);
     struct peer *peer = peer_by_link(cluster, link);
     struct keyed *found =
         reply->has_id ? keymap_find(&cluster->calls, reply->id, (covey_bytes){0}) : NULL;
     if (found && OWNER_OF(found, struct peer_call, keyed)->peer == peer)
-        take_reply(OWNER_OF(found, struct peer_call, keyed), turn, reply);
-    cluster_unlock(cluster, turn);
+        take_reply(OWNER_OF(found, struct peer_call, keyed), work, reply);
+    cluster_unlock(cluster, work);
 }

@@ -54,7 +54,7 @@ void change_fail(struct change *change, struct answer failure) {
         answer_release(&failure);
 }
 
-void change_answer(struct change *change, struct turn *turn) {
+void change_answer(struct change *change, struct deferred_work *work) {
     struct write *write = change->write;
     if (!write)
         return;
@@ -63,17 +63,17 @@ void change_answer(struct change *change, struct turn *turn) {
     write->outcome = answer_share(&change->outcome);
     write->unreached = change->unreached;
     change->unreached = NULL;
-    turn_defer(turn, &write->done);
+    work_defer(work, &write->done);
 }
 
 void change_hold(struct change *change) {
     change->parts++;
 }
 
-void change_release(struct change *change, struct turn *turn) {
+void change_release(struct change *change, struct deferred_work *work) {
     if (--change->parts > 0)
         return;
-    change_answer(change, turn);
+    change_answer(change, work);
     change->cluster->write_bytes -= change->size;
     answer_release(&change->outcome);
     covey_names_destroy(change->unreached);
@@ -99,8 +99,8 @@ struct part *part_whole(struct change *change) {
     return part;
 }
 
-void part_end(struct part *part, struct turn *turn) {
-    change_release(part->change, turn);
+void part_end(struct part *part, struct deferred_work *work) {
+    change_release(part->change, work);
     free(part);
 }
 

@@ -58,16 +58,16 @@ void change_shed_value(struct change *change);
 /* The first failure stands. It takes over the answer. */
 void change_fail(struct change *change, struct answer failure);
 /* Answers the waiting write with what is known so far. */
-void change_answer(struct change *change, struct turn *turn);
+void change_answer(struct change *change, struct deferred_work *work);
 /* A change ends with its last part. These two count as a part. */
 void change_hold(struct change *change);
-void change_release(struct change *change, struct turn *turn);
+void change_release(struct change *change, struct deferred_work *work);
 
 /* With room for `capacity` keys and none yet. When memory runs out, it fails the change. */
 struct part *part_new(struct change *change, size_t capacity);
 /* A part with all of the change's keys. */
 struct part *part_whole(struct change *change);
-void part_end(struct part *part, struct turn *turn);
+void part_end(struct part *part, struct deferred_work *work);
 /* Lists the peer as unreached, and remembers the part's keys for its return. */
 void part_miss(struct part *part, struct peer *peer);
 void put_part_keys(struct buffer *frame, const struct part *part);
@@ -76,8 +76,8 @@ void put_part_keys(struct buffer *frame, const struct part *part);
 
 /* Applies the part here, brings it to every other node that may hold its keys, and ends it.
  * `may_skip` says that a peer's promise covers these keys. */
-void spread(struct part *part, struct turn *turn, bool may_skip);
+void spread(struct part *part, struct deferred_work *work, bool may_skip);
 /* Brings an old write to the one peer that missed it, and ends the part. */
-void spread_late(struct part *part, struct turn *turn, struct peer *peer);
+void spread_late(struct part *part, struct deferred_work *work, struct peer *peer);
 
 #endif

@@ -10,10 +10,10 @@ static struct route route(void *context, covey_bytes key, bool from_peer) {
     return view_route(cluster->view, key, from_peer);
 }
 
-static void foreign(void *context, struct turn *turn) {
+static void foreign(void *context, struct deferred_work *work) {
     cluster_lock(context);
-    phase_foreign(context, turn);
-    cluster_unlock(context, turn);
+    phase_foreign(context, work);
+    cluster_unlock(context, work);
 }
 
 struct cluster *cluster_new(struct cache *cache, const struct transport *transport,
@@ -38,7 +38,7 @@ struct cluster *cluster_new(struct cache *cache, const struct transport *transpo
         cluster_destroy(cluster);
         return NULL;
     }
-    cache_set_peers(cache, &(struct cache_peers){route, asks_send, foreign, cluster});
+    cache_set_peers(cache, &(struct cache_peers){route, peer_reads_send, foreign, cluster});
     return cluster;
 }
 
@@ -48,18 +48,18 @@ void cluster_configure(struct cluster *cluster, const struct cluster_settings *s
     pthread_mutex_unlock(&cluster->lock);
 }
 
-void cluster_stop(struct cluster *cluster, struct turn *turn) {
+void cluster_stop(struct cluster *cluster, struct deferred_work *work) {
     cluster_lock(cluster);
     cluster->stopped = true;
     sweep_abandon(cluster);
-    writes_expire(cluster, turn, NEVER);
+    writes_expire(cluster, work, NEVER);
     LIST_EACH (at, &cluster->peers)
         PEER_AT(at)->state = PEER_DOWN;
     cluster->view_is_old = true;
-    phase_refresh(cluster, turn);
+    phase_refresh(cluster, work);
     LIST_EACH (at, &cluster->peers)
-        peer_hang_up(cluster, turn, PEER_AT(at));
-    cluster_unlock(cluster, turn);
+        peer_hang_up(cluster, work, PEER_AT(at));
+    cluster_unlock(cluster, work);
 }
 
 void cluster_destroy(struct cluster *cluster) {
@@ -80,42 +80,42 @@ void cluster_lock(struct cluster *cluster) {
     pthread_mutex_lock(&cluster->lock);
 }
 
-void cluster_settle(struct cluster *cluster, struct turn *turn) {
+void cluster_settle(struct cluster *cluster, struct deferred_work *work) {
     while (cluster->news && !cluster->stopped) {
         cluster->news = false;
-        health_settle(cluster, turn);
-        phase_settle(cluster, turn);
+        health_settle(cluster, work);
+        phase_settle(cluster, work);
     }
 }
 
-void cluster_unlock(struct cluster *cluster, struct turn *turn) {
-    cluster_settle(cluster, turn);
+void cluster_unlock(struct cluster *cluster, struct deferred_work *work) {
+    cluster_settle(cluster, work);
     struct buffer lines = cluster->lines;
     cluster->lines = (struct buffer){0};
     pthread_mutex_unlock(&cluster->lock);
     log_replay(cluster->host_log, &lines);
 }
 
-void cluster_tick(struct cluster *cluster, struct turn *turn) {
+void cluster_tick(struct cluster *cluster, struct deferred_work *work) {
     cluster_lock(cluster);
     if (!cluster->stopped) {
-        health_tick(cluster, turn);
-        calls_expire(cluster, turn);
-        writes_expire(cluster, turn, turn->now);
+        health_tick(cluster, work);
+        calls_expire(cluster, work);
+        writes_expire(cluster, work, work->now);
         cluster->news = true; /* time itself: promises lapse, and waits end */
-        cluster_settle(cluster, turn);
-        phase_tick(cluster, turn);
+        cluster_settle(cluster, work);
+        phase_tick(cluster, work);
     }
-    cluster_unlock(cluster, turn);
+    cluster_unlock(cluster, work);
 }
 
-void cluster_leave(struct cluster *cluster, struct turn *turn) {
+void cluster_leave(struct cluster *cluster, struct deferred_work *work) {
     cluster_lock(cluster);
     if (!cluster->leaving) {
         cluster->leaving = cluster->view_is_old = cluster->news = true;
-        cluster->sweep.deadline = turn->now + cluster->settings.handoff_time;
+        cluster->sweep.deadline = work->now + cluster->settings.handoff_time;
     }
-    cluster_unlock(cluster, turn);
+    cluster_unlock(cluster, work);
 }
 
 bool cluster_has_left(struct cluster *cluster) {
@@ -125,14 +125,14 @@ bool cluster_has_left(struct cluster *cluster) {
     return left;
 }
 
-void cluster_serve(struct cluster *cluster, struct turn *turn, const struct peer_request *request,
-                   struct reply_path *path) {
+void cluster_serve(struct cluster *cluster, struct deferred_work *work,
+                   const struct peer_request *request, struct reply_path *path) {
     static void (*const handlers[PEER_OP_COUNT])(const struct visit *) = {
         [PEER_PING] = serve_ping,       [PEER_FETCH] = serve_fetch, [PEER_PEEK] = serve_peek,
         [PEER_WRITE] = serve_write,     [PEER_DROP] = serve_drop,   [PEER_RECALL] = serve_recall,
         [PEER_HANDOFF] = serve_handoff,
     };
-    handlers[request->op](&(struct visit){cluster, turn, request, path});
+    handlers[request->op](&(struct visit){cluster, work, request, path});
 }
 
 void visit_reply(const struct visit *visit, struct buffer *frame) {

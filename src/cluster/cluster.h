@@ -36,7 +36,7 @@ struct cluster *cluster_new(struct cache *cache, const struct transport *transpo
                             const struct member *self, const struct log *log, uint64_t seed);
 
 /* Ends every call and write under way, and starts no more. Call cache_stop first. */
-void cluster_stop(struct cluster *cluster, struct turn *turn);
+void cluster_stop(struct cluster *cluster, struct deferred_work *work);
 void cluster_destroy(struct cluster *cluster);
 
 /* Once before cluster_set_members, and again at will. */
@@ -44,16 +44,16 @@ void cluster_configure(struct cluster *cluster, const struct cluster_settings *s
 
 /* The list is copied. It need not include this node, which then owns no keys. When it is refused,
  * nothing has changed. For one thread at a time. */
-covey_status cluster_set_members(struct cluster *cluster, struct turn *turn,
+covey_status cluster_set_members(struct cluster *cluster, struct deferred_work *work,
                                  const struct member *members, size_t count, unsigned ring_points,
                                  covey_error *error);
 
 /* Pings, deadlines and a bounded piece of any hand-off. Call it after each cache_tick, from the
  * same thread. */
-void cluster_tick(struct cluster *cluster, struct turn *turn);
+void cluster_tick(struct cluster *cluster, struct deferred_work *work);
 
 /* Tells the peers and hands this node's entries over. It ends within `handoff_time`. */
-void cluster_leave(struct cluster *cluster, struct turn *turn);
+void cluster_leave(struct cluster *cluster, struct deferred_work *work);
 bool cluster_has_left(struct cluster *cluster);
 
 /* What has come in on a link. */
@@ -62,9 +62,9 @@ enum link_event {
     LINK_REFUSED, /* nothing listens there, so the peer's process has ended */
     LINK_DENIED,
 };
-void cluster_link_event(struct cluster *cluster, struct turn *turn, link_id link,
+void cluster_link_event(struct cluster *cluster, struct deferred_work *work, link_id link,
                         enum link_event event);
-void cluster_link_reply(struct cluster *cluster, struct turn *turn, link_id link,
+void cluster_link_reply(struct cluster *cluster, struct deferred_work *work, link_id link,
                         const struct reply *reply);
 
 /* The way back to a peer that has sent a request. Its calls may come from any thread. */
@@ -75,8 +75,8 @@ struct reply_path {
 };
 
 /* Answers a peer, now or later, and then releases the path. */
-void cluster_serve(struct cluster *cluster, struct turn *turn, const struct peer_request *request,
-                   struct reply_path *path);
+void cluster_serve(struct cluster *cluster, struct deferred_work *work,
+                   const struct peer_request *request, struct reply_path *path);
 
 enum write_kind { WRITE_SET, WRITE_DELETE, WRITE_FLUSH };
 
@@ -95,7 +95,7 @@ struct write {
     covey_names *unreached; /* likewise */
 };
 
-void cluster_write(struct cluster *cluster, struct turn *turn, struct write *write);
+void cluster_write(struct cluster *cluster, struct deferred_work *work, struct write *write);
 
 /* Appends the name of the node that answers for the key now, as buffer_print does. */
 void cluster_print_owner(struct cluster *cluster, covey_bytes key, struct buffer *buffer);

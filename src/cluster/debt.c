@@ -7,7 +7,7 @@
 
 #include "base/bounds.h"
 #include "base/hash.h"
-#include "cache/notes.h"
+#include "base/ttl_map.h"
 #include "cache/write.h"
 
 #include <stdlib.h>
@@ -17,15 +17,15 @@
 struct debt {
     struct list link;
     struct group *group;
-    struct notes keys;
+    struct ttl_map keys;
     bool whole_group;
     micros since;
 };
 
 static void forget_keys(struct cluster *cluster, struct debt *debt) {
-    for (struct note *note; (note = notes_lapsed(&debt->keys, NEVER));) {
-        cluster->debt_bytes -= sizeof *note + note->keyed.key.size;
-        notes_remove(&debt->keys, note);
+    for (struct ttl_item *item; (item = ttl_map_expired(&debt->keys, NEVER));) {
+        cluster->debt_bytes -= sizeof *item + item->keyed.key.size;
+        ttl_map_remove(&debt->keys, item);
     }
 }
 
@@ -43,20 +43,20 @@ static struct debt *debt_for(struct peer *peer, struct group *group) {
     struct debt *debt = malloc(sizeof *debt);
     if (debt) {
         *debt = (struct debt){.group = group, .since = NEVER};
-        notes_init(&debt->keys);
+        ttl_map_init(&debt->keys);
         list_append(&peer->debts, &debt->link);
     }
     return debt;
 }
 
-static bool note_key(struct cluster *cluster, struct debt *debt, covey_bytes key) {
+static bool record_key(struct cluster *cluster, struct debt *debt, covey_bytes key) {
     uint64_t hash = hash_bytes(key, cluster->incarnation);
-    if (notes_find(&debt->keys, hash, key))
+    if (ttl_map_find(&debt->keys, hash, key))
         return true;
     if (debt->keys.map.count >= LIMIT_KEYS || cluster->debt_bytes >= MOST_DEBT_BYTES ||
-        !notes_add(&debt->keys, sizeof(struct note), hash, key))
+        !ttl_map_add(&debt->keys, sizeof(struct ttl_item), hash, key))
         return false;
-    cluster->debt_bytes += sizeof(struct note) + key.size;
+    cluster->debt_bytes += sizeof(struct ttl_item) + key.size;
     return true;
 }
 
@@ -71,7 +71,7 @@ void debt_add(struct cluster *cluster, struct peer *peer, struct group *group,
     debt->since = LESSER(debt->since, since);
     debt->whole_group |= key_count == 0;
     for (size_t i = 0; i < key_count && !debt->whole_group; i++)
-        debt->whole_group = !note_key(cluster, debt, keys[i]);
+        debt->whole_group = !record_key(cluster, debt, keys[i]);
     if (debt->whole_group)
         forget_keys(cluster, debt);
 }
@@ -84,13 +84,13 @@ static struct change *change_for(struct cluster *cluster, const struct debt *deb
     struct write write = {
         .group = debt->group, .kind = debt->whole_group ? WRITE_FLUSH : WRITE_DELETE, .keys = keys};
     LIST_EACH (at, &debt->keys.order)
-        keys[write.key_count++] = OWNER_OF(at, struct note, link)->keyed.key;
+        keys[write.key_count++] = OWNER_OF(at, struct ttl_item, link)->keyed.key;
     struct change *change = change_new(cluster, &write, debt->since);
     free(keys);
     return change;
 }
 
-static void repay(struct cluster *cluster, struct turn *turn, struct peer *peer,
+static void repay(struct cluster *cluster, struct deferred_work *work, struct peer *peer,
                   struct debt *debt) {
     struct change *change = change_for(cluster, debt);
     if (!change)
@@ -99,13 +99,13 @@ static void repay(struct cluster *cluster, struct turn *turn, struct peer *peer,
     struct part *part = part_whole(change);
     if (part) {
         debt_free(cluster, debt); /* a failure adds it again */
-        spread_late(part, turn, peer);
+        spread_late(part, work, peer);
     }
-    change_release(change, turn);
+    change_release(change, work);
 }
 
-void debts_repay(struct cluster *cluster, struct turn *turn, struct peer *peer) {
-    if (peer->repayments > 0 || turn->now < peer->repay_at)
+void debts_repay(struct cluster *cluster, struct deferred_work *work, struct peer *peer) {
+    if (peer->repayments > 0 || work->now < peer->repay_at)
         return;
     if (peer->owed_everything) {
         peer->owed_everything = false;
@@ -113,11 +113,11 @@ void debts_repay(struct cluster *cluster, struct turn *turn, struct peer *peer) 
             debt_add(cluster, peer, group, NULL, 0, 0 /* nobody knows since when */);
         /* Memory is still short. Without a pause, cluster_settle would come straight back. */
         if (peer->owed_everything)
-            peer->repay_at = turn->now + REPAY_RETRY;
+            peer->repay_at = work->now + REPAY_RETRY;
     }
     LIST_EACH (at, &peer->debts) {
-        if (turn->now >= peer->repay_at)
-            repay(cluster, turn, peer, OWNER_OF(at, struct debt, link));
+        if (work->now >= peer->repay_at)
+            repay(cluster, work, peer, OWNER_OF(at, struct debt, link));
     }
 }
 
@@ -126,18 +126,18 @@ void debts_cancel(struct cluster *cluster, struct peer *peer) {
         debt_free(cluster, OWNER_OF(at, struct debt, link));
 }
 
-void flush_everything(struct turn *turn) {
-    for (struct group *group = NULL; (group = cache_next_group(turn->cache, group));)
-        cache_flush(turn, group, &(struct effect){0});
+void flush_everything(struct deferred_work *work) {
+    for (struct group *group = NULL; (group = cache_next_group(work->cache, group));)
+        cache_flush(work, group, &(struct effect){0});
 }
 
-void debts_inherit(struct cluster *cluster, struct turn *turn, struct peer *dead) {
+void debts_inherit(struct cluster *cluster, struct deferred_work *work, struct peer *dead) {
     LIST_EACH (at, &cluster->peers) {
         if (peer_owes(dead, PEER_AT(at)->name))
             PEER_AT(at)->owed_everything = cluster->news = true;
     }
     if (peer_owes(dead, cluster->name))
-        flush_everything(turn);
+        flush_everything(work);
     dead->owes_anyone = false;
     covey_names_destroy(dead->owes);
     dead->owes = NULL;

@@ -95,7 +95,7 @@ static bool gather(void *context, covey_value *entry) {
     return step->bytes < LESSER(STEP_BYTES, step->cluster->settings.handoff_rate / 20);
 }
 
-static void end_batch(struct peer_call *call, struct turn *turn, enum call_outcome how,
+static void end_batch(struct peer_call *call, struct deferred_work *work, enum call_outcome how,
                       const struct reply *reply) {
     (void)how;
     struct batch *batch = OWNER_OF(call, struct batch, call);
@@ -108,7 +108,7 @@ static void end_batch(struct peer_call *call, struct turn *turn, enum call_outco
     if (batch->pass == sweep->pass) {
         sweep->batches--;
         sweep->refused |= !taken;
-        cache_wake_by(turn->cache, GREATER(sweep->step_at, turn->now));
+        cache_wake_by(work->cache, GREATER(sweep->step_at, work->now));
     }
     free(batch);
 }
@@ -144,26 +144,26 @@ static void send_batch(struct cluster *cluster, micros now, struct batch *batch,
     cluster->gave_at = now;
 }
 
-enum pass_state handoff_step(struct cluster *cluster, struct turn *turn) {
+enum pass_state handoff_step(struct cluster *cluster, struct deferred_work *work) {
     struct sweep *sweep = &cluster->sweep;
     if (sweep->batches > 0)
         return PASS_RUNNING;
     if (sweep->refused || !sweep->group)
         return sweep->refused ? PASS_REFUSED : PASS_DONE;
-    if (turn->now >= sweep->step_at) {
+    if (work->now >= sweep->step_at) {
         /* The more recent half may push out the receiver's oldest entries; the rest only fills
          * free room, or it would push out the half that came before it. */
         bool warm = sweep->seen <= sweep->half;
-        struct step step = {.cluster = cluster, .now = turn->now};
+        struct step step = {.cluster = cluster, .now = work->now};
         bool more = store_walk_step(group_store(sweep->group), gather, &step);
         for (struct batch *batch = step.batches; batch; batch = batch->next)
-            send_batch(cluster, turn->now, batch, warm);
+            send_batch(cluster, work->now, batch, warm);
         if (!more) {
             store_walk_end(group_store(sweep->group));
             walk_next_group(cluster);
         }
         micros pause = (micros)(step.bytes * (uint64_t)SECOND / cluster->settings.handoff_rate);
-        sweep->step_at = turn->now + GREATER(pause, MILLISECOND / 4);
+        sweep->step_at = work->now + GREATER(pause, MILLISECOND / 4);
     }
     cache_wake_by(cluster->cache, sweep->step_at);
     return PASS_RUNNING;
@@ -180,8 +180,8 @@ static void purge_next_group(struct cluster *cluster) {
         store_purge_begin(group_store(cluster->sweep.group));
 }
 
-void purge_begin(struct cluster *cluster, struct turn *turn) {
-    cache_detach_foreign(turn); /* first, so that nothing foreign is stored behind the scan */
+void purge_begin(struct cluster *cluster, struct deferred_work *work) {
+    cache_detach_foreign(work); /* first, so that nothing foreign is stored behind the scan */
     if (has_others(cluster))
         purge_next_group(cluster);
 }
@@ -209,7 +209,7 @@ static void accept_entry(const struct visit *visit, struct group *group, const m
         return;
     entry->absent = absent;
     entry_set_expires(entry, micros_after(read_at, read_duration(read_item(item, 2))));
-    cache_accept(visit->turn, group, entry, warm);
+    cache_accept(visit->work, group, entry, warm);
     covey_value_release(entry);
 }
 
@@ -218,20 +218,20 @@ void serve_handoff(const struct visit *visit) {
     const msgpack_object *fields = visit->request->fields;
     const msgpack_object *entries = read_field(fields, "entries");
     struct group *group = visit_group(visit);
-    micros read_at = LESSER(read_duration(read_field(fields, "at")), visit->turn->now);
+    micros read_at = LESSER(read_duration(read_field(fields, "at")), visit->work->now);
     bool warm = read_flag(read_field(fields, "warm"));
     uint64_t to = 0;
     read_uint(read_field(fields, "to"), &to);
 
     cluster_lock(cluster);
     const struct peer *peer = visit_sender(visit);
-    cluster_settle(cluster, visit->turn);
+    cluster_settle(cluster, visit->work);
     bool trusted = peer && peer->state == PEER_UP && !is_owed(peer) &&
                    !others_owe(cluster, peer->name) && to == cluster->incarnation &&
-                   visit->turn->now - read_at < cluster->settings.down_after &&
+                   visit->work->now - read_at < cluster->settings.down_after &&
                    cluster->phase != PHASE_OPENING;
     for (size_t i = 0; trusted && group && i < read_length(entries); i++)
         accept_entry(visit, group, read_item(entries, i), read_at, warm);
-    cluster_unlock(cluster, visit->turn);
+    cluster_unlock(cluster, visit->work);
     visit_reply_flags(visit, "again", !trusted, NULL, false);
 }

@@ -16,7 +16,8 @@ static micros ping_interval(const struct cluster *cluster, const struct peer *pe
     return is_reachable(peer) ? cluster->settings.down_after / 4 : REDIAL_INTERVAL;
 }
 
-void peer_set_down(struct cluster *cluster, struct turn *turn, struct peer *peer, const char *why) {
+void peer_set_down(struct cluster *cluster, struct deferred_work *work, struct peer *peer,
+                   const char *why) {
     if (!is_reachable(peer))
         return;
     if (peer->leaving)
@@ -26,20 +27,20 @@ void peer_set_down(struct cluster *cluster, struct turn *turn, struct peer *peer
     peer->state = PEER_DOWN;
     peer->its_promise_until = 0;
     cluster->news = true;
-    phase_refresh(cluster, turn); /* first, so that the lost calls go to the stand-in */
-    peer_hang_up(cluster, turn, peer);
+    phase_refresh(cluster, work); /* first, so that the lost calls go to the stand-in */
+    peer_hang_up(cluster, work, peer);
     /* At once, to learn whether the process has ended or only the connection. */
-    peer->ping_at = turn->now;
-    cache_wake_by(cluster->cache, turn->now);
+    peer->ping_at = work->now;
+    cache_wake_by(cluster->cache, work->now);
 }
 
-static void set_returning(struct cluster *cluster, struct turn *turn, struct peer *peer) {
+static void set_returning(struct cluster *cluster, struct deferred_work *work, struct peer *peer) {
     peer->state = PEER_RETURNING;
     peer->gone = false;
-    peer->heard_at = peer->returned_at = turn->now;
+    peer->heard_at = peer->returned_at = work->now;
     peer->repay_at = 0;
     cluster->news = true;
-    ping_soon(cluster, turn, peer);
+    ping_soon(cluster, work, peer);
 }
 
 static void set_up(struct cluster *cluster, struct peer *peer) {
@@ -48,14 +49,14 @@ static void set_up(struct cluster *cluster, struct peer *peer) {
     LOG_NOTE(&cluster->log, "node %s is up", peer->name);
 }
 
-void peer_set_heard(struct cluster *cluster, struct turn *turn, struct peer *peer) {
+void peer_set_heard(struct cluster *cluster, struct deferred_work *work, struct peer *peer) {
     if (peer->state == PEER_DOWN)
-        set_returning(cluster, turn, peer);
+        set_returning(cluster, work, peer);
     else if (peer->state == PEER_STARTING)
         set_up(cluster, peer);
 }
 
-void cluster_link_event(struct cluster *cluster, struct turn *turn, link_id link,
+void cluster_link_event(struct cluster *cluster, struct deferred_work *work, link_id link,
                         enum link_event event) {
     static const char *const reasons[] = {
         [LINK_CLOSED] = "the connection has closed",
@@ -67,17 +68,17 @@ void cluster_link_event(struct cluster *cluster, struct turn *turn, link_id link
     if (peer && event == LINK_REFUSED && !peer->gone) {
         peer->gone = cluster->news = true;
         peer->our_promise_until = 0; /* nobody is left to rely on it */
-        debts_inherit(cluster, turn, peer);
+        debts_inherit(cluster, work, peer);
     }
     if (peer)
-        peer_set_down(cluster, turn, peer, reasons[event]);
-    cluster_unlock(cluster, turn);
+        peer_set_down(cluster, work, peer, reasons[event]);
+    cluster_unlock(cluster, work);
 }
 
-static void meet_new_run(struct cluster *cluster, struct turn *turn, struct peer *peer,
+static void meet_new_run(struct cluster *cluster, struct deferred_work *work, struct peer *peer,
                          const struct sender *sender) {
     if (peer->incarnation) {
-        debts_inherit(cluster, turn, peer);
+        debts_inherit(cluster, work, peer);
         cluster->view_is_old = true; /* it knows nothing of the hot copies that it granted */
     }
     peer->past_incarnation = peer->incarnation;
@@ -91,26 +92,26 @@ static void meet_new_run(struct cluster *cluster, struct turn *turn, struct peer
     cluster->news = true;
     /* It has just started. Routing to it before it is let in keeps each load in one place. */
     if (!is_reachable(peer)) {
-        peer_hang_up(cluster, turn, peer);
-        set_returning(cluster, turn, peer);
+        peer_hang_up(cluster, work, peer);
+        set_returning(cluster, work, peer);
     }
 }
 
-bool peer_observe(struct cluster *cluster, struct turn *turn, struct peer *peer,
+bool peer_observe(struct cluster *cluster, struct deferred_work *work, struct peer *peer,
                   const struct sender *sender) {
     /* A message for another node that has had this endpoint carries that node's pairing. */
     bool misaddressed = sender->addressee.size > 0 && !bytes_are(sender->addressee, cluster->name);
     if (cluster->stopped || misaddressed || sender->incarnation == peer->past_incarnation)
         return false;
     if (sender->incarnation != peer->incarnation)
-        meet_new_run(cluster, turn, peer, sender);
+        meet_new_run(cluster, work, peer, sender);
     if (sender->pairing > peer->pairing) {
         LOG_WARN(&cluster->log,
                  "node %s had given this node up and kept no record of the writes "
                  "that it missed: dropping all entries",
                  peer->name);
         peer->pairing = sender->pairing;
-        flush_everything(turn);
+        flush_everything(work);
     }
     if (sender->epoch > peer->epoch) {
         peer->epoch = sender->epoch;
@@ -122,7 +123,7 @@ bool peer_observe(struct cluster *cluster, struct turn *turn, struct peer *peer,
 struct peer *visit_sender(const struct visit *visit) {
     const struct sender *sender = &visit->request->sender;
     struct peer *peer = peer_by_name(visit->cluster, sender->name);
-    return peer && peer_observe(visit->cluster, visit->turn, peer, sender) ? peer : NULL;
+    return peer && peer_observe(visit->cluster, visit->work, peer, sender) ? peer : NULL;
 }
 
 bool others_owe(const struct cluster *cluster, const char *name) {
@@ -133,17 +134,17 @@ bool others_owe(const struct cluster *cluster, const char *name) {
     return false;
 }
 
-void health_settle(struct cluster *cluster, struct turn *turn) {
+void health_settle(struct cluster *cluster, struct deferred_work *work) {
     LIST_EACH (at, &cluster->peers) {
         struct peer *peer = PEER_AT(at);
         if (is_reachable(peer) && is_owed(peer))
-            debts_repay(cluster, turn, peer);
+            debts_repay(cluster, work, peer);
         if (peer->state == PEER_RETURNING && !is_owed(peer) &&
-            (turn->now >= peer->returned_at + LONGEST_RETURN || !others_owe(cluster, peer->name)))
+            (work->now >= peer->returned_at + LONGEST_RETURN || !others_owe(cluster, peer->name)))
             set_up(cluster, peer);
         if (is_owed(peer) != peer->owed_as_announced) {
             peer->owed_as_announced = is_owed(peer);
-            ping_all_soon(cluster, turn);
+            ping_all_soon(cluster, work);
         }
     }
 }
@@ -156,38 +157,38 @@ static bool should_forget(const struct cluster *cluster, const struct peer *peer
     return (peer->gone && peer->leaving) || now >= peer->pinged_at + patience;
 }
 
-static void tick_peer(struct cluster *cluster, struct turn *turn, struct peer *peer) {
+static void tick_peer(struct cluster *cluster, struct deferred_work *work, struct peer *peer) {
     micros down_after = cluster->settings.down_after;
-    if (turn->now >= peer->heard_at + down_after)
-        peer_set_down(cluster, turn, peer, "it has not answered within down_after");
+    if (work->now >= peer->heard_at + down_after)
+        peer_set_down(cluster, work, peer, "it has not answered within down_after");
     if (peer_backlog(peer) >= BACKLOG_HOPELESS)
-        peer_set_down(cluster, turn, peer, "it does not keep up with what it is sent");
+        peer_set_down(cluster, work, peer, "it does not keep up with what it is sent");
     /* Those that are nearly due go along, so that a tick does not come for each peer. */
     micros early = is_reachable(peer) ? (micros)cluster->peers_by_id.count * MILLISECOND / 4 : 0;
-    if (turn->now + early >= peer->ping_at && turn->now > peer->ping_sent) {
+    if (work->now + early >= peer->ping_at && work->now > peer->ping_sent) {
         if (!is_reachable(peer))
-            peer_hang_up(cluster, turn, peer);
-        peer->ping_at = turn->now + ping_interval(cluster, peer);
-        ping_send(cluster, turn, peer);
+            peer_hang_up(cluster, work, peer);
+        peer->ping_at = work->now + ping_interval(cluster, peer);
+        ping_send(cluster, work, peer);
     }
     cache_wake_by(cluster->cache,
                   LESSER(peer->ping_at, is_reachable(peer) ? peer->heard_at + down_after : NEVER));
 }
 
-void health_tick(struct cluster *cluster, struct turn *turn) {
-    bool was_frozen = cluster->ticked_at && turn->now > cluster->ticked_at + FROZEN_GAP;
-    cluster->ticked_at = turn->now;
+void health_tick(struct cluster *cluster, struct deferred_work *work) {
+    bool was_frozen = cluster->ticked_at && work->now > cluster->ticked_at + FROZEN_GAP;
+    cluster->ticked_at = work->now;
     LIST_EACH (at, &cluster->peers) {
         struct peer *peer = PEER_AT(at);
         if (was_frozen) /* the silence was this node's own */
-            peer->heard_at = turn->now;
-        if (should_forget(cluster, peer, turn->now)) {
+            peer->heard_at = work->now;
+        if (should_forget(cluster, peer, work->now)) {
             LOG_NOTE(&cluster->log, "node %s is not a member and is down: forgetting it",
                      peer->name);
-            peer_hang_up(cluster, turn, peer);
+            peer_hang_up(cluster, work, peer);
             peer_forget(cluster, peer);
         } else {
-            tick_peer(cluster, turn, peer);
+            tick_peer(cluster, work, peer);
         }
     }
 }

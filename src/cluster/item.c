@@ -21,7 +21,7 @@ void put_item(struct buffer *buffer, size_t index, const struct answer *answer, 
     put_duration(buffer, time_left(answer->expires, now));
     put_bool(buffer, answer->stale);
     put_duration(buffer, answer->lease);
-    put_uint(buffer, answer->stamp);
+    put_uint(buffer, answer->version);
 }
 
 struct answer read_item_answer(const msgpack_object *item, covey_bytes key, micros sent) {
@@ -47,6 +47,6 @@ struct answer read_item_answer(const msgpack_object *item, covey_bytes key, micr
     answer.expires = micros_after(sent, read_duration(read_item(item, 3)));
     answer.stale = read_flag(read_item(item, 4));
     answer.lease = read_duration(read_item(item, 5));
-    read_uint(read_item(item, 6), &answer.stamp);
+    read_uint(read_item(item, 6), &answer.version);
     return answer;
 }

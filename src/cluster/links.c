@@ -178,7 +178,7 @@ static void carry_out(struct links *links, struct list *orders) {
 }
 
 /* True if the socket has been found empty. */
-static bool receive_replies(struct links *links, struct turn *turn, struct link *link) {
+static bool receive_replies(struct links *links, struct deferred_work *work, struct link *link) {
     zmq_msg_t message;
     zmq_msg_init(&message);
     int count = 0;
@@ -186,20 +186,20 @@ static bool receive_replies(struct links *links, struct turn *turn, struct link 
          count++) {
         struct reply reply;
         covey_bytes frame = bytes_of(zmq_msg_data(&message), zmq_msg_size(&message));
-        turn->now = clock_now();
+        work->now = clock_now();
         if (reply_decode(&links->reader, frame, &reply, NULL) == COVEY_OK)
-            cluster_link_reply(links->cluster, turn, link->keyed.hash, &reply);
+            cluster_link_reply(links->cluster, work, link->keyed.hash, &reply);
     }
     zmq_msg_close(&message);
     return count < REPLIES_AT_ONCE;
 }
 
-static void receive_events(struct links *links, struct turn *turn, struct link *link) {
+static void receive_events(struct links *links, struct deferred_work *work, struct link *link) {
     link->monitor_stirred = false;
     for (enum dial_event event; (event = dial_event(&link->dial)) != DIAL_QUIET;) {
-        turn->now = clock_now();
+        work->now = clock_now();
         if (event != DIAL_UP)
-            cluster_link_event(links->cluster, turn, link->keyed.hash,
+            cluster_link_event(links->cluster, work, link->keyed.hash,
                                event == DIAL_CLOSED    ? LINK_CLOSED
                                : event == DIAL_REFUSED ? LINK_REFUSED
                                                        : LINK_DENIED);
@@ -207,20 +207,20 @@ static void receive_events(struct links *links, struct turn *turn, struct link *
 }
 
 static void attend(struct links *links) {
-    struct turn turn;
+    struct deferred_work work;
     struct list stirred;
-    turn_begin(&turn, links->cache, 0);
+    work_begin(&work, links->cache, 0);
     list_init(&stirred);
     list_move(&stirred, &links->stirred);
     for (struct list *at; (at = list_take(&stirred));) {
         struct link *link = OWNER_OF(at, struct link, stirred);
         /* Replies first: a peer's last ones came before the end of its connection. */
-        if (!receive_replies(links, &turn, link))
+        if (!receive_replies(links, &work, link))
             stir(links, link);
         else if (link->monitor_stirred)
-            receive_events(links, &turn, link);
+            receive_events(links, &work, link);
     }
-    turn_finish(&turn);
+    work_finish(&work);
 }
 
 static void wait_for_news(struct links *links, bool may_sleep) {

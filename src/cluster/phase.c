@@ -51,7 +51,7 @@ static void mark_holders(const struct cluster *cluster, struct placement *placem
         placement->anyone_holding = anyone;
 }
 
-static void enter(struct cluster *cluster, struct turn *turn, enum phase phase) {
+static void enter(struct cluster *cluster, struct deferred_work *work, enum phase phase) {
     struct view *old = cluster->view;
     struct view *view = &cluster->views[old == cluster->views];
     *view = (struct view){.former = cluster->former};
@@ -66,13 +66,13 @@ static void enter(struct cluster *cluster, struct turn *turn, enum phase phase) 
     mark_holders(cluster, cluster->former);
     cluster->phase = phase;
     cluster->view = view;
-    cache_reroute(turn);
+    cache_reroute(work);
     view_release(old);
-    writes_resume(cluster, turn);
-    cache_wake_by(cluster->cache, turn->now);
+    writes_resume(cluster, work);
+    cache_wake_by(cluster->cache, work->now);
 }
 
-static void reopen(struct cluster *cluster, struct turn *turn) {
+static void reopen(struct cluster *cluster, struct deferred_work *work) {
     sweep_abandon(cluster);
     if (!cluster->leaving)
         cluster->sweep.deadline = 0;
@@ -82,23 +82,23 @@ static void reopen(struct cluster *cluster, struct turn *turn) {
     if (cluster->phase == PHASE_CALM || !cluster->opening_epoch)
         cluster->opening_epoch = cluster->epoch;
     bool promises_may_run = cluster->phase == PHASE_CALM || cluster->phase == PHASE_OPENING;
-    enter(cluster, turn, promises_may_run ? PHASE_OPENING : PHASE_OPEN);
-    ping_all_soon(cluster, turn);
+    enter(cluster, work, promises_may_run ? PHASE_OPENING : PHASE_OPEN);
+    ping_all_soon(cluster, work);
 }
 
-void phase_refresh(struct cluster *cluster, struct turn *turn) {
+void phase_refresh(struct cluster *cluster, struct deferred_work *work) {
     struct routing routing;
     survey(cluster, &routing);
     const struct view *view = cluster->view;
     if (cluster->view_is_old || memcmp(routing.live, view->now.live, sizeof routing.live) != 0)
-        reopen(cluster, turn);
+        reopen(cluster, work);
 }
 
-void phase_foreign(struct cluster *cluster, struct turn *turn) {
-    cluster->foreign_at = turn->now;
+void phase_foreign(struct cluster *cluster, struct deferred_work *work) {
+    cluster->foreign_at = work->now;
     cluster->foreign_since_pass = true;
     if (cluster->phase == PHASE_CALM || cluster->phase == PHASE_CLOSING)
-        reopen(cluster, turn);
+        reopen(cluster, work);
 }
 
 /* When the last promise that a peer may still rely on ends. */
@@ -113,21 +113,21 @@ static micros promises_end(const struct cluster *cluster) {
     return end;
 }
 
-void phase_settle(struct cluster *cluster, struct turn *turn) {
-    phase_refresh(cluster, turn);
+void phase_settle(struct cluster *cluster, struct deferred_work *work) {
+    phase_refresh(cluster, work);
     mark_holders(cluster, cluster->placement);
     mark_holders(cluster, cluster->former);
     if (cluster->phase == PHASE_OPENING) {
         micros end = promises_end(cluster);
         cache_wake_by(cluster->cache, end);
-        if (turn->now >= end) {
+        if (work->now >= end) {
             cluster->started = true;
-            enter(cluster, turn, PHASE_OPEN);
+            enter(cluster, work, PHASE_OPEN);
         }
     } else if (cluster->former && phase_is_settled(cluster)) {
         placement_release(cluster->former);
         cluster->former = NULL;
-        enter(cluster, turn, PHASE_CALM);
+        enter(cluster, work, PHASE_CALM);
     }
 }
 
@@ -144,7 +144,7 @@ static bool may_hand_over(const struct cluster *cluster, micros now) {
            (cluster->leaving || now >= cluster->foreign_at + FOREIGN_QUIET);
 }
 
-static void finish_handing(struct cluster *cluster, struct turn *turn, bool in_time) {
+static void finish_handing(struct cluster *cluster, struct deferred_work *work, bool in_time) {
     sweep_abandon(cluster);
     if (!in_time)
         LOG_WARN(&cluster->log, "the hand-off did not finish within handoff_time");
@@ -156,62 +156,62 @@ static void finish_handing(struct cluster *cluster, struct turn *turn, bool in_t
         cluster->left = true;
         cluster->phase = PHASE_OPEN;
     } else {
-        enter(cluster, turn, PHASE_CLOSING);
-        purge_begin(cluster, turn);
+        enter(cluster, work, PHASE_CLOSING);
+        purge_begin(cluster, work);
     }
 }
 
-static void tick_open(struct cluster *cluster, struct turn *turn) {
+static void tick_open(struct cluster *cluster, struct deferred_work *work) {
     if (cluster->left)
         return;
-    if (cluster->leaving && turn->now >= cluster->sweep.deadline) {
-        finish_handing(cluster, turn, false);
-    } else if (may_hand_over(cluster, turn->now)) {
+    if (cluster->leaving && work->now >= cluster->sweep.deadline) {
+        finish_handing(cluster, work, false);
+    } else if (may_hand_over(cluster, work->now)) {
         if (!cluster->sweep.deadline)
-            cluster->sweep.deadline = turn->now + cluster->settings.handoff_time;
+            cluster->sweep.deadline = work->now + cluster->settings.handoff_time;
         cluster->phase = PHASE_HANDING;
         cluster->foreign_since_pass = false;
         handoff_begin(cluster);
-        cache_wake_by(cluster->cache, turn->now);
+        cache_wake_by(cluster->cache, work->now);
     }
 }
 
-static void tick_handing(struct cluster *cluster, struct turn *turn) {
-    if (turn->now >= cluster->sweep.deadline) {
-        finish_handing(cluster, turn, false);
+static void tick_handing(struct cluster *cluster, struct deferred_work *work) {
+    if (work->now >= cluster->sweep.deadline) {
+        finish_handing(cluster, work, false);
         return;
     }
-    enum pass_state state = handoff_step(cluster, turn);
+    enum pass_state state = handoff_step(cluster, work);
     if (state == PASS_RUNNING)
         return;
     if (state == PASS_DONE && (cluster->leaving || !cluster->foreign_since_pass)) {
-        finish_handing(cluster, turn, true);
+        finish_handing(cluster, work, true);
         return;
     }
     sweep_abandon(cluster);
     cluster->phase = PHASE_OPEN;
-    cluster->sweep.step_at = turn->now + PASS_RETRY;
+    cluster->sweep.step_at = work->now + PASS_RETRY;
     cache_wake_by(cluster->cache, cluster->sweep.step_at);
 }
 
-static void tick_closing(struct cluster *cluster, struct turn *turn) {
+static void tick_closing(struct cluster *cluster, struct deferred_work *work) {
     if (purge_step(cluster) == PASS_RUNNING) {
         /* A pause, so that whoever waits for the cluster's lock gets it. */
-        cache_wake_by(cluster->cache, turn->now + MILLISECOND);
+        cache_wake_by(cluster->cache, work->now + MILLISECOND);
         return;
     }
     cluster->phase = PHASE_CALM;
     cluster->epoch++; /* a batch of the hand-off that arrives late is now refused */
-    ping_all_soon(cluster, turn);
+    ping_all_soon(cluster, work);
 }
 
-void phase_tick(struct cluster *cluster, struct turn *turn) {
+void phase_tick(struct cluster *cluster, struct deferred_work *work) {
     if (cluster->phase == PHASE_OPEN)
-        tick_open(cluster, turn);
+        tick_open(cluster, work);
     else if (cluster->phase == PHASE_HANDING)
-        tick_handing(cluster, turn);
+        tick_handing(cluster, work);
     else if (cluster->phase == PHASE_CLOSING)
-        tick_closing(cluster, turn);
+        tick_closing(cluster, work);
 }
 
 bool phase_could_promise(const struct cluster *cluster, const struct peer *peer) {

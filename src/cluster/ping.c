@@ -81,28 +81,29 @@ static void take_status(struct cluster *cluster, struct peer *peer, const msgpac
     log_agreement(cluster, peer);
 }
 
-static void complain(struct cluster *cluster, struct turn *turn, struct peer *peer,
+static void complain(struct cluster *cluster, struct deferred_work *work, struct peer *peer,
                      const char *what, covey_bytes detail) {
-    if (turn->now >= peer->complained_at + COMPLAINT_INTERVAL) {
-        peer->complained_at = turn->now;
+    if (work->now >= peer->complained_at + COMPLAINT_INTERVAL) {
+        peer->complained_at = work->now;
         LOG_WARN(&cluster->log, "node %s at %s %s %s", peer->name, peer->endpoint, what,
                  quote(detail).text);
     }
-    peer_set_down(cluster, turn, peer, "it does not accept pings");
+    peer_set_down(cluster, work, peer, "it does not accept pings");
 }
 
-static void take_pong(const struct ping *ping, struct turn *turn, const struct reply *reply) {
+static void take_pong(const struct ping *ping, struct deferred_work *work,
+                      const struct reply *reply) {
     struct cluster *cluster = ping->call.cluster;
     struct peer *peer = ping->call.peer;
     struct sender sender;
     if (reply->status == COVEY_OVERLOADED)
         return;
     if (reply->status != COVEY_OK || !read_sender(read_field(reply->result, "from"), &sender)) {
-        complain(cluster, turn, peer, "refuses this node:", reply->message);
+        complain(cluster, work, peer, "refuses this node:", reply->message);
         return;
     }
     if (!bytes_are(sender.name, peer->name)) {
-        complain(cluster, turn, peer, "calls itself", sender.name);
+        complain(cluster, work, peer, "calls itself", sender.name);
         return;
     }
     /* Incarnations have no order, and any process can send a request under the peer's name. But one
@@ -111,10 +112,10 @@ static void take_pong(const struct ping *ping, struct turn *turn, const struct r
         return;
     if (sender.incarnation == peer->past_incarnation)
         peer->past_incarnation = 0;
-    peer_set_heard(cluster, turn, peer);
-    bool is_latest = peer_observe(cluster, turn, peer, &sender);
+    peer_set_heard(cluster, work, peer);
+    bool is_latest = peer_observe(cluster, work, peer, &sender);
     take_status(cluster, peer, reply->result);
-    peer->clock_ahead = read_duration(read_field(reply->result, "clock")) - turn->now;
+    peer->clock_ahead = read_duration(read_field(reply->result, "clock")) - work->now;
     cluster->news |= ping->epoch > peer->knows_epoch;
     peer->knows_epoch = GREATER(peer->knows_epoch, ping->epoch);
 
@@ -127,24 +128,24 @@ static void take_pong(const struct ping *ping, struct turn *turn, const struct r
             GREATER(peer->its_promise_until, ping->sent + promise - promise / 64);
 }
 
-static void end_ping(struct peer_call *call, struct turn *turn, enum call_outcome how,
+static void end_ping(struct peer_call *call, struct deferred_work *work, enum call_outcome how,
                      const struct reply *reply) {
     struct ping *ping = OWNER_OF(call, struct ping, call);
     if (how == CALL_ANSWERED)
-        take_pong(ping, turn, reply);
+        take_pong(ping, work, reply);
     free(ping);
 }
 
-void ping_send(struct cluster *cluster, struct turn *turn, struct peer *peer) {
+void ping_send(struct cluster *cluster, struct deferred_work *work, struct peer *peer) {
     struct ping *ping = malloc(sizeof *ping);
     if (!ping)
         return;
     *ping = (struct ping){
-        .call.end = end_ping, .sent = turn->now, .epoch = cluster->epoch, .runs = peer->runs};
-    peer->ping_sent = turn->now;
+        .call.end = end_ping, .sent = work->now, .epoch = cluster->epoch, .runs = peer->runs};
+    peer->ping_sent = work->now;
     struct buffer frame = {0};
     peer_call_begin(cluster, &ping->call, peer,
-                    turn->now + GREATER(cluster->settings.down_after, SECOND), &frame, PEER_PING,
+                    work->now + GREATER(cluster->settings.down_after, SECOND), &frame, PEER_PING,
                     STATUS_FIELDS + 2);
     put_status(cluster, peer, &frame);
     put_bool_field(&frame, "offers_promise", phase_could_promise(cluster, peer));
@@ -152,19 +153,19 @@ void ping_send(struct cluster *cluster, struct turn *turn, struct peer *peer) {
     peer_call_send(&ping->call, &frame);
 }
 
-void ping_soon(struct cluster *cluster, const struct turn *turn, struct peer *peer) {
+void ping_soon(struct cluster *cluster, const struct deferred_work *work, struct peer *peer) {
     /* In a partition each node's view changes once for every peer that it loses. Spacing the pings
      * by the cluster's size keeps them to about a thousand a second from each node. */
     micros earliest = peer->ping_sent + (micros)cluster->peers_by_id.count * MILLISECOND;
     if (is_reachable(peer)) {
-        peer->ping_at = LESSER(peer->ping_at, GREATER(earliest, turn->now));
+        peer->ping_at = LESSER(peer->ping_at, GREATER(earliest, work->now));
         cache_wake_by(cluster->cache, peer->ping_at);
     }
 }
 
-void ping_all_soon(struct cluster *cluster, const struct turn *turn) {
+void ping_all_soon(struct cluster *cluster, const struct deferred_work *work) {
     LIST_EACH (at, &cluster->peers)
-        ping_soon(cluster, turn, PEER_AT(at));
+        ping_soon(cluster, work, PEER_AT(at));
 }
 
 /* A node that is not in the list may hold keys all the same, so writes must reach it. */
@@ -184,21 +185,21 @@ static covey_status meet_stranger(const struct visit *visit, struct peer **peer,
     covey_status status = endpoint_check(endpoint.text, false, error);
     if (status != COVEY_OK)
         return status;
-    *peer = peer_add(cluster, visit->turn->now, name, covey_text(endpoint.text));
+    *peer = peer_add(cluster, visit->work->now, name, covey_text(endpoint.text));
     return *peer ? COVEY_OK : FAIL_MEMORY(error);
 }
 
 static void answer_ping(const struct visit *visit, struct peer *peer, struct buffer *frame) {
     struct cluster *cluster = visit->cluster;
     const struct sender *sender = &visit->request->sender;
-    peer->pinged_at = visit->turn->now;
-    bool is_latest = peer_observe(cluster, visit->turn, peer, sender);
+    peer->pinged_at = visit->work->now;
+    bool is_latest = peer_observe(cluster, visit->work, peer, sender);
     if (sender->incarnation == peer->incarnation)
         take_status(cluster, peer, visit->request->fields);
     if (!peer->its_promise_until && peer_agrees(cluster, peer) &&
         read_flag(read_field(visit->request->fields, "offers_promise")))
-        ping_soon(cluster, visit->turn, peer);
-    cluster_settle(cluster, visit->turn);
+        ping_soon(cluster, visit->work, peer);
+    cluster_settle(cluster, visit->work);
 
     reply_begin(frame, &visit->request->id, COVEY_OK);
     put_map(frame, STATUS_FIELDS + 3);
@@ -206,9 +207,9 @@ static void answer_ping(const struct visit *visit, struct peer *peer, struct buf
     struct sender self = sender_to(cluster, peer);
     put_text(frame, "from");
     put_sender(frame, &self);
-    put_duration_field(frame, "clock", visit->turn->now);
+    put_duration_field(frame, "clock", visit->work->now);
     put_duration_field(frame, "promise",
-                       is_latest ? phase_promise(cluster, peer, visit->turn->now) : 0);
+                       is_latest ? phase_promise(cluster, peer, visit->work->now) : 0);
 }
 
 void serve_ping(const struct visit *visit) {
@@ -223,6 +224,6 @@ void serve_ping(const struct visit *visit) {
         answer_ping(visit, peer, &frame);
     else
         reply_failure(&frame, &visit->request->id, error.status, error.message);
-    cluster_unlock(cluster, visit->turn);
+    cluster_unlock(cluster, visit->work);
     visit_reply(visit, &frame);
 }

@@ -64,8 +64,8 @@ struct fetch_visit {
     struct fetch_read reads[];
 };
 
-static void dispatch(struct task *task, struct turn *turn) {
-    (void)turn;
+static void dispatch(struct task *task, struct deferred_work *work) {
+    (void)work;
     struct fetch_visit *visit = OWNER_OF(task, struct fetch_visit, dispatch);
     pthread_mutex_lock(&visit->lock);
     parcel_send(&visit->parcel);
@@ -80,31 +80,31 @@ static void dispatch(struct task *task, struct turn *turn) {
 }
 
 /* With the visit's lock held. */
-static void dispatch_soon(struct fetch_visit *visit, struct turn *turn) {
+static void dispatch_soon(struct fetch_visit *visit, struct deferred_work *work) {
     if (!visit->dispatch_due)
-        turn_defer(turn, &visit->dispatch);
+        work_defer(work, &visit->dispatch);
     visit->dispatch_due = true;
 }
 
-static void read_overtaken(struct read *overtaken, struct turn *turn) {
+static void read_overtaken(struct read *overtaken, struct deferred_work *work) {
     struct fetch_read *read = OWNER_OF(overtaken, struct fetch_read, read);
     struct fetch_visit *visit = read->visit;
     pthread_mutex_lock(&visit->lock);
     put_item(&visit->parcel.items, (size_t)(read - visit->reads),
-             &(struct answer){.overtaken = true}, turn->now);
+             &(struct answer){.overtaken = true}, work->now);
     visit->parcel.count++;
-    dispatch_soon(visit, turn);
+    dispatch_soon(visit, work);
     pthread_mutex_unlock(&visit->lock);
 }
 
-static void read_done(struct task *task, struct turn *turn) {
+static void read_done(struct task *task, struct deferred_work *work) {
     struct fetch_read *read = OWNER_OF(task, struct fetch_read, read.done);
     struct fetch_visit *visit = read->visit;
     pthread_mutex_lock(&visit->lock);
-    parcel_add(&visit->parcel, (size_t)(read - visit->reads), &read->read.answer, turn->now);
+    parcel_add(&visit->parcel, (size_t)(read - visit->reads), &read->read.answer, work->now);
     answer_release(&read->read.answer);
     visit->open--;
-    dispatch_soon(visit, turn);
+    dispatch_soon(visit, work);
     pthread_mutex_unlock(&visit->lock);
 }
 
@@ -113,7 +113,7 @@ static peer_id lessee_of(const struct visit *visit) {
     cluster_lock(visit->cluster);
     const struct peer *peer = visit_sender(visit);
     peer_id id = peer && is_reachable(peer) ? peer->id : NO_PEER;
-    cluster_unlock(visit->cluster, visit->turn);
+    cluster_unlock(visit->cluster, visit->work);
     return id;
 }
 
@@ -145,12 +145,12 @@ static void start_reads(const struct visit *visit, struct fetch_visit *fetch,
                               .from_peer = true,
                               .must_not_wait = fetch->found_full,
                               .peer = read_flag(read_item(item, 2)) ? lessee : NO_PEER,
-                              .deadline.due = visit->turn->now + timeout};
-        read_uint(read_item(item, 3), &read->stamp);
+                              .deadline.due = visit->work->now + timeout};
+        read_uint(read_item(item, 3), &read->version);
         read_bytes(read_item(item, 0), &read->key);
         read->key = bytes_copy(key_space, read->key);
         key_space += read->key.size;
-        cache_read(visit->turn, read);
+        cache_read(visit->work, read);
     }
 }
 
@@ -192,14 +192,14 @@ void serve_peek(const struct visit *visit) {
     bool known = visit_sender(visit) || peer_by_name(visit->cluster, visit->request->sender.name);
     bool willing = group && known && !others_owe(visit->cluster, visit->cluster->name);
     if (willing)
-        visit->cluster->gave_at = visit->turn->now;
-    cluster_unlock(visit->cluster, visit->turn);
+        visit->cluster->gave_at = visit->work->now;
+    cluster_unlock(visit->cluster, visit->work);
 
     for (size_t i = 0; i < count; i++) {
         struct answer answer = {.unfinished = true};
         if (willing)
-            cache_peek(visit->turn, group, keys[i], &answer);
-        parcel_add(&parcel, i, &answer, visit->turn->now);
+            cache_peek(visit->work, group, keys[i], &answer);
+        parcel_add(&parcel, i, &answer, visit->work->now);
         answer_release(&answer);
     }
     free(keys);

@@ -65,14 +65,14 @@ void peer_forget(struct cluster *cluster, struct peer *peer) {
     free(peer);
 }
 
-void peer_hang_up(struct cluster *cluster, struct turn *turn, struct peer *peer) {
+void peer_hang_up(struct cluster *cluster, struct deferred_work *work, struct peer *peer) {
     cluster->transport.close(cluster->transport.context, peer->wire++);
     peer->bytes_gone = peer->bytes_sent;
     struct list lost;
     list_init(&lost);
     list_move(&lost, &peer->calls);
     while (!list_is_empty(&lost))
-        peer_call_end(OWNER_OF(lost.next, struct peer_call, link), turn, CALL_LOST, NULL);
+        peer_call_end(OWNER_OF(lost.next, struct peer_call, link), work, CALL_LOST, NULL);
 }
 
 /* So that move_peer, which comes after the list has been accepted, cannot fail. */
@@ -107,13 +107,14 @@ static bool seat_peers(struct cluster *cluster, micros now, struct placement *pl
     return true;
 }
 
-static void move_peer(struct cluster *cluster, struct turn *turn, struct peer *peer,
+static void move_peer(struct cluster *cluster, struct deferred_work *work, struct peer *peer,
                       const char *endpoint) {
     memcpy(peer->endpoint, endpoint, strlen(endpoint) + 1);
-    peer_set_down(cluster, turn, peer, "its endpoint has changed");
+    peer_set_down(cluster, work, peer, "its endpoint has changed");
 }
 
-static void adopt(struct cluster *cluster, struct turn *turn, struct placement *placement) {
+static void adopt(struct cluster *cluster, struct deferred_work *work,
+                  struct placement *placement) {
     struct placement *old = cluster->placement;
     bool same_ring = old && old->digest == placement->digest;
     cluster->placement = placement;
@@ -131,7 +132,7 @@ static void adopt(struct cluster *cluster, struct turn *turn, struct placement *
         peer->its_promise_until = 0;
         /* A peer that has not heard of this run yet may rely on what an earlier one promised. */
         if (!old)
-            peer->our_promise_until = turn->now + cluster->settings.down_after;
+            peer->our_promise_until = work->now + cluster->settings.down_after;
     }
     for (size_t i = 0; i < placement->count; i++) {
         struct peer *peer = peer_by_id(cluster, placement->seats[i].peer);
@@ -139,11 +140,11 @@ static void adopt(struct cluster *cluster, struct turn *turn, struct placement *
             peer->is_member = true;
     }
     cluster->view_is_old = cluster->news = true;
-    phase_refresh(cluster, turn);
+    phase_refresh(cluster, work);
     for (size_t i = 0; i < placement->count; i++) {
         struct peer *peer = peer_by_id(cluster, placement->seats[i].peer);
         if (peer && strcmp(peer->endpoint, placement->members[i].endpoint) != 0)
-            move_peer(cluster, turn, peer, placement->members[i].endpoint);
+            move_peer(cluster, work, peer, placement->members[i].endpoint);
     }
 }
 
@@ -154,7 +155,7 @@ static bool is_same_list(const struct placement *a, const struct placement *b) {
     return same;
 }
 
-covey_status cluster_set_members(struct cluster *cluster, struct turn *turn,
+covey_status cluster_set_members(struct cluster *cluster, struct deferred_work *work,
                                  const struct member *members, size_t count, unsigned ring_points,
                                  covey_error *error) {
     struct placement *placement;
@@ -164,12 +165,12 @@ covey_status cluster_set_members(struct cluster *cluster, struct turn *turn,
     cluster_lock(cluster);
     if (cluster->stopped || is_same_list(cluster->placement, placement)) {
         placement_release(placement);
-    } else if (seat_peers(cluster, turn->now, placement)) {
-        adopt(cluster, turn, placement);
+    } else if (seat_peers(cluster, work->now, placement)) {
+        adopt(cluster, work, placement);
     } else {
         placement_release(placement);
         status = FAIL_MEMORY(error);
     }
-    cluster_unlock(cluster, turn);
+    cluster_unlock(cluster, work);
     return status;
 }

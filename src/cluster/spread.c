@@ -21,12 +21,12 @@ struct notice {
 };
 
 /* With no keys, these act on the whole group. */
-static void drop_here(struct turn *turn, struct group *group, const covey_bytes *keys, size_t count,
-                      struct effect *effect) {
+static void drop_here(struct deferred_work *work, struct group *group, const covey_bytes *keys,
+                      size_t count, struct effect *effect) {
     if (count == 0)
-        cache_flush(turn, group, effect);
+        cache_flush(work, group, effect);
     for (size_t i = 0; i < count; i++)
-        cache_delete(turn, group, keys[i], effect);
+        cache_delete(work, group, keys[i], effect);
 }
 
 static void recall_here(struct group *group, const covey_bytes *keys, size_t count) {
@@ -37,13 +37,13 @@ static void recall_here(struct group *group, const covey_bytes *keys, size_t cou
 }
 
 /* A bar outlasts the round, and then the oldest hand-off that this node would accept. */
-static micros bar_until(const struct cluster *cluster, micros now, micros round) {
+static micros tombstone_until(const struct cluster *cluster, micros now, micros round) {
     return micros_after(now + cluster->settings.down_after, round);
 }
 
-static void advance(struct part *part, struct turn *turn);
+static void advance(struct part *part, struct deferred_work *work);
 
-static void end_notice(struct peer_call *call, struct turn *turn, enum call_outcome how,
+static void end_notice(struct peer_call *call, struct deferred_work *work, enum call_outcome how,
                        const struct reply *reply) {
     struct notice *notice = OWNER_OF(call, struct notice, call);
     struct part *part = notice->part;
@@ -54,7 +54,7 @@ static void end_notice(struct peer_call *call, struct turn *turn, enum call_outc
         for (size_t i = 0; part->recalling && i < part->key_count; i++)
             cache_forget_lease(part->change->group, part->keys[i], peer->id, part->last_lease);
     } else if (how != CALL_TIMED_OUT || !notice->lapses) {
-        peer->repay_at = turn->now + REPAY_RETRY;
+        peer->repay_at = work->now + REPAY_RETRY;
         part_miss(part, peer);
     }
     if (notice->is_repaid) {
@@ -63,7 +63,7 @@ static void end_notice(struct peer_call *call, struct turn *turn, enum call_outc
     }
     free(notice);
     part->notices--;
-    advance(part, turn);
+    advance(part, work);
 }
 
 /* Begins a notice and writes its keys. NULL, with the peer missed, if it cannot be sent. */
@@ -92,14 +92,14 @@ static void send_recall(struct part *part, struct peer *peer, micros deadline, b
     }
 }
 
-static void begin_drops(struct part *part, struct turn *turn) {
+static void begin_drops(struct part *part, struct deferred_work *work) {
     struct cluster *cluster = part->change->cluster;
     micros round = cluster->settings.down_after;
     part->arrivals = cluster->arrivals;
     LIST_EACH (at, &cluster->peers) {
         struct buffer frame = {0};
         struct notice *notice =
-            notice_begin(part, PEER_AT(at), turn->now + round, &frame, PEER_DROP);
+            notice_begin(part, PEER_AT(at), work->now + round, &frame, PEER_DROP);
         if (notice) {
             put_duration_field(&frame, "round", round);
             peer_call_send(&notice->call, &frame);
@@ -107,34 +107,34 @@ static void begin_drops(struct part *part, struct turn *turn) {
     }
 }
 
-static void begin_recalls(struct part *part, struct turn *turn) {
+static void begin_recalls(struct part *part, struct deferred_work *work) {
     struct cluster *cluster = part->change->cluster;
     part->recalling = true;
     part->last_lease = group_last_lease(part->change->group);
     recall_here(part->change->group, part->keys, part->key_count);
     LIST_EACH (at, &cluster->peers)
-        send_recall(part, PEER_AT(at), turn->now + cluster->settings.down_after, false);
+        send_recall(part, PEER_AT(at), work->now + cluster->settings.down_after, false);
 }
 
-static void advance(struct part *part, struct turn *turn) {
+static void advance(struct part *part, struct deferred_work *work) {
     struct cluster *cluster = part->change->cluster;
     if (part->notices == 0 && part->redo) {
-        struct effect effect = {.bar_until =
-                                    bar_until(cluster, turn->now, cluster->settings.down_after)};
-        drop_here(turn, part->change->group, part->keys, part->key_count, &effect);
+        struct effect effect = {
+            .tombstone_until = tombstone_until(cluster, work->now, cluster->settings.down_after)};
+        drop_here(work, part->change->group, part->keys, part->key_count, &effect);
         buffer_free(&effect.holders);
         part->leased |= effect.leased;
         part->redo = part->is_late = false;
-        begin_drops(part, turn);
+        begin_drops(part, work);
     }
     /* A node that arrived during the round has no bar, and may have been handed the old value. */
     if (part->notices == 0 && !part->recalling && !part->is_late &&
         part->arrivals != cluster->arrivals)
-        begin_drops(part, turn);
+        begin_drops(part, work);
     if (part->notices == 0 && !part->recalling && part->leased)
-        begin_recalls(part, turn);
+        begin_recalls(part, work);
     if (part->notices == 0)
-        part_end(part, turn);
+        part_end(part, work);
 }
 
 static void recall_holders(struct part *part, const struct buffer *holders) {
@@ -153,42 +153,43 @@ static void recall_holders(struct part *part, const struct buffer *holders) {
     }
 }
 
-void spread(struct part *part, struct turn *turn, bool may_skip) {
+void spread(struct part *part, struct deferred_work *work, bool may_skip) {
     struct change *change = part->change;
     struct cluster *cluster = change->cluster;
-    bool alone = may_skip && phase_all_promised(cluster, turn->now);
+    bool alone = may_skip && phase_all_promised(cluster, work->now);
     struct effect effect = {
-        .bar_until = alone ? 0 : bar_until(cluster, turn->now, cluster->settings.down_after)};
+        .tombstone_until =
+            alone ? 0 : tombstone_until(cluster, work->now, cluster->settings.down_after)};
     if (change->kind != WRITE_SET)
-        drop_here(turn, change->group, part->keys, part->key_count, &effect);
-    else if (!cache_set(turn, change->group, change->entry, change->ttl, &effect))
+        drop_here(work, change->group, part->keys, part->key_count, &effect);
+    else if (!cache_set(work, change->group, change->entry, change->ttl, &effect))
         change_fail(change, (struct answer){.status = COVEY_OVERLOADED});
     change_shed_value(change);
     part->leased = effect.leased;
     part->arrivals = cluster->arrivals;
     if (!alone || effect.holders.failed)
-        begin_drops(part, turn);
+        begin_drops(part, work);
     else if (change->kind != WRITE_FLUSH) /* which names no holders, and so recalls from all */
         recall_holders(part, &effect.holders);
     buffer_free(&effect.holders);
-    advance(part, turn);
+    advance(part, work);
 }
 
 /* A late drop sets no bar, or the values that were set at the stand-in could not be handed back. */
-void spread_late(struct part *part, struct turn *turn, struct peer *peer) {
+void spread_late(struct part *part, struct deferred_work *work, struct peer *peer) {
     struct buffer frame = {0};
-    micros deadline = turn->now + part->change->cluster->settings.down_after;
+    micros deadline = work->now + part->change->cluster->settings.down_after;
     struct notice *notice = notice_begin(part, peer, deadline, &frame, PEER_DROP);
     part->is_late = true;
     if (notice) {
         notice->is_repaid = true;
         peer->repayments++;
-        put_duration_field(&frame, "age", turn->now - part->change->began);
+        put_duration_field(&frame, "age", work->now - part->change->began);
         peer_call_send(&notice->call, &frame);
     } else {
-        peer->repay_at = turn->now + REPAY_RETRY;
+        peer->repay_at = work->now + REPAY_RETRY;
     }
-    advance(part, turn);
+    advance(part, work);
 }
 
 void serve_drop(const struct visit *visit) {
@@ -196,19 +197,20 @@ void serve_drop(const struct visit *visit) {
     const msgpack_object *round = read_field(visit->request->fields, "round");
     const msgpack_object *age = read_field(visit->request->fields, "age");
     struct group *group = visit_group(visit);
-    micros now = visit->turn->now;
+    micros now = visit->work->now;
     covey_bytes *keys;
     size_t count;
     if (!visit_keys(visit, &keys, &count))
         return;
     cluster_lock(cluster);
     visit_sender(visit); /* before the drop, so that a set which it gave up on cannot follow */
-    struct effect effect = {.bar_until = round ? bar_until(cluster, now, read_duration(round)) : 0};
+    struct effect effect = {.tombstone_until =
+                                round ? tombstone_until(cluster, now, read_duration(round)) : 0};
     if (group)
-        drop_here(visit->turn, group, keys, count, &effect);
+        drop_here(visit->work, group, keys, count, &effect);
     /* If this node passed entries on while it had missed a write, others may have the old value. */
     bool gave = age && cluster->gave_at >= now - read_duration(age) - cluster->settings.down_after;
-    cluster_unlock(cluster, visit->turn);
+    cluster_unlock(cluster, visit->work);
     buffer_free(&effect.holders);
     free(keys);
     visit_reply_flags(visit, "leased", effect.leased, "gave", gave);

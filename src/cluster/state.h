@@ -139,14 +139,14 @@ static inline bool is_reachable(const struct peer *peer) {
 
 void cluster_lock(struct cluster *cluster);
 /* Acts on the news, if there is any. */
-void cluster_settle(struct cluster *cluster, struct turn *turn);
+void cluster_settle(struct cluster *cluster, struct deferred_work *work);
 /* Settles first. */
-void cluster_unlock(struct cluster *cluster, struct turn *turn);
+void cluster_unlock(struct cluster *cluster, struct deferred_work *work);
 
 /* A request being served. The handler owns `path`, and is called without the lock. */
 struct visit {
     struct cluster *cluster;
-    struct turn *turn;
+    struct deferred_work *work;
     const struct peer_request *request;
     struct reply_path *path;
 };
@@ -172,7 +172,7 @@ struct peer *peer_add(struct cluster *cluster, micros now, covey_bytes name, cov
 /* It must have no calls. */
 void peer_forget(struct cluster *cluster, struct peer *peer);
 /* Gives up the peer's link, and with it every call. The next message opens a new one. */
-void peer_hang_up(struct cluster *cluster, struct turn *turn, struct peer *peer);
+void peer_hang_up(struct cluster *cluster, struct deferred_work *work, struct peer *peer);
 
 /* call.c: requests to peers */
 
@@ -187,10 +187,10 @@ struct peer_call {
     uint64_t sent_through; /* the peer's bytes_sent, with this request */
     bool unsent;
     /* Runs once, under the lock, and may free the call. `reply` comes with CALL_ANSWERED only. */
-    void (*end)(struct peer_call *call, struct turn *turn, enum call_outcome how,
+    void (*end)(struct peer_call *call, struct deferred_work *work, enum call_outcome how,
                 const struct reply *reply);
     /* Optional: sees each reply first, and returns true if more are to come. */
-    bool (*partial)(struct peer_call *call, struct turn *turn, const struct reply *reply);
+    bool (*partial)(struct peer_call *call, struct deferred_work *work, const struct reply *reply);
 };
 
 struct sender sender_to(const struct cluster *cluster, const struct peer *peer);
@@ -200,9 +200,9 @@ struct sender sender_to(const struct cluster *cluster, const struct peer *peer);
 void peer_call_begin(struct cluster *cluster, struct peer_call *call, struct peer *peer,
                      micros deadline, struct buffer *frame, enum peer_op op, size_t field_count);
 void peer_call_send(struct peer_call *call, struct buffer *frame);
-void peer_call_end(struct peer_call *call, struct turn *turn, enum call_outcome how,
+void peer_call_end(struct peer_call *call, struct deferred_work *work, enum call_outcome how,
                    const struct reply *reply);
-void calls_expire(struct cluster *cluster, struct turn *turn);
+void calls_expire(struct cluster *cluster, struct deferred_work *work);
 
 /* A request stays in the link's queue when its call times out, so the queue needs its own bounds.
  * At the first, writes are not forwarded; at the second, the link is given up. */
@@ -220,25 +220,26 @@ static inline bool reply_is_ok(const struct reply *reply) {
 
 /* health.c: who is up */
 
-void peer_set_down(struct cluster *cluster, struct turn *turn, struct peer *peer, const char *why);
+void peer_set_down(struct cluster *cluster, struct deferred_work *work, struct peer *peer,
+                   const char *why);
 /* The peer has answered a ping. */
-void peer_set_heard(struct cluster *cluster, struct turn *turn, struct peer *peer);
+void peer_set_heard(struct cluster *cluster, struct deferred_work *work, struct peer *peer);
 /* Takes in what a message says of its sender. False if a later message has been seen, or if this
  * one was meant for another node. */
-bool peer_observe(struct cluster *cluster, struct turn *turn, struct peer *peer,
+bool peer_observe(struct cluster *cluster, struct deferred_work *work, struct peer *peer,
                   const struct sender *sender);
 /* The sender, if it is known and the message is its latest word; else NULL. */
 struct peer *visit_sender(const struct visit *visit);
 /* True if a peer in contact says that it owes that node a write. */
 bool others_owe(const struct cluster *cluster, const char *name);
-void health_settle(struct cluster *cluster, struct turn *turn);
-void health_tick(struct cluster *cluster, struct turn *turn);
+void health_settle(struct cluster *cluster, struct deferred_work *work);
+void health_tick(struct cluster *cluster, struct deferred_work *work);
 
 /* ping.c */
 
-void ping_send(struct cluster *cluster, struct turn *turn, struct peer *peer);
-void ping_soon(struct cluster *cluster, const struct turn *turn, struct peer *peer);
-void ping_all_soon(struct cluster *cluster, const struct turn *turn);
+void ping_send(struct cluster *cluster, struct deferred_work *work, struct peer *peer);
+void ping_soon(struct cluster *cluster, const struct deferred_work *work, struct peer *peer);
+void ping_all_soon(struct cluster *cluster, const struct deferred_work *work);
 void serve_ping(const struct visit *visit);
 
 static inline bool peer_agrees(const struct cluster *cluster, const struct peer *peer) {
@@ -248,10 +249,10 @@ static inline bool peer_agrees(const struct cluster *cluster, const struct peer 
 /* phase.c: promises, and what this node may keep */
 
 /* Publishes a new view if the live members have changed. */
-void phase_refresh(struct cluster *cluster, struct turn *turn);
-void phase_settle(struct cluster *cluster, struct turn *turn);
-void phase_tick(struct cluster *cluster, struct turn *turn);
-void phase_foreign(struct cluster *cluster, struct turn *turn);
+void phase_refresh(struct cluster *cluster, struct deferred_work *work);
+void phase_settle(struct cluster *cluster, struct deferred_work *work);
+void phase_tick(struct cluster *cluster, struct deferred_work *work);
+void phase_foreign(struct cluster *cluster, struct deferred_work *work);
 /* Makes a promise to the peer if it can, and returns how long it lasts, or 0. */
 micros phase_promise(struct cluster *cluster, struct peer *peer, micros now);
 bool phase_could_promise(const struct cluster *cluster, const struct peer *peer);
@@ -264,8 +265,8 @@ bool phase_is_settled(const struct cluster *cluster);
 enum pass_state { PASS_RUNNING, PASS_DONE, PASS_REFUSED };
 
 void handoff_begin(struct cluster *cluster);
-enum pass_state handoff_step(struct cluster *cluster, struct turn *turn);
-void purge_begin(struct cluster *cluster, struct turn *turn);
+enum pass_state handoff_step(struct cluster *cluster, struct deferred_work *work);
+void purge_begin(struct cluster *cluster, struct deferred_work *work);
 enum pass_state purge_step(struct cluster *cluster);
 void sweep_abandon(struct cluster *cluster);
 void serve_handoff(const struct visit *visit);
@@ -273,14 +274,14 @@ void serve_handoff(const struct visit *visit);
 /* ask.c and respond.c: fetches and peeks, going out and coming in */
 
 /* Takes the lock itself. */
-void asks_send(void *context, struct turn *turn, struct list *asks);
+void peer_reads_send(void *context, struct deferred_work *work, struct list *peer_reads);
 void serve_fetch(const struct visit *visit);
 void serve_peek(const struct visit *visit);
 
 /* write.c and spread.c */
 
-void writes_resume(struct cluster *cluster, struct turn *turn);
-void writes_expire(struct cluster *cluster, struct turn *turn, micros due);
+void writes_resume(struct cluster *cluster, struct deferred_work *work);
+void writes_expire(struct cluster *cluster, struct deferred_work *work, micros due);
 void serve_write(const struct visit *visit);
 void serve_drop(const struct visit *visit);
 void serve_recall(const struct visit *visit);
@@ -290,12 +291,12 @@ void serve_recall(const struct visit *visit);
 /* With no keys, the whole group is owed. `since` is when the write began. */
 void debt_add(struct cluster *cluster, struct peer *peer, struct group *group,
               const covey_bytes *keys, size_t key_count, micros since);
-void debts_repay(struct cluster *cluster, struct turn *turn, struct peer *peer);
+void debts_repay(struct cluster *cluster, struct deferred_work *work, struct peer *peer);
 void debts_cancel(struct cluster *cluster, struct peer *peer);
 /* The peer has died with the writes that it kept for others. */
-void debts_inherit(struct cluster *cluster, struct turn *turn, struct peer *dead);
+void debts_inherit(struct cluster *cluster, struct deferred_work *work, struct peer *dead);
 /* Drops every entry of this node's, when it cannot know which it should. */
-void flush_everything(struct turn *turn);
+void flush_everything(struct deferred_work *work);
 
 static inline bool peer_owes(const struct peer *peer, const char *name) {
     return peer->owes_anyone || names_contain(peer->owes, covey_text(name));

@@ -9,7 +9,7 @@
 
 #define MOST_WRITE_BYTES (128 * MIB)
 
-static void route_part(struct part *part, struct turn *turn);
+static void route_part(struct part *part, struct deferred_work *work);
 
 static void fail_for_time(struct change *change) {
     change_fail(change,
@@ -34,7 +34,7 @@ static void take_unreached(struct change *change, const msgpack_object *names) {
         change_fail(change, (struct answer){.status = COVEY_OVERLOADED});
 }
 
-static void end_forward(struct peer_call *call, struct turn *turn, enum call_outcome how,
+static void end_forward(struct peer_call *call, struct deferred_work *work, enum call_outcome how,
                         const struct reply *reply) {
     struct part *part = OWNER_OF(call, struct part, forward);
     struct change *change = part->change;
@@ -45,7 +45,7 @@ static void end_forward(struct peer_call *call, struct turn *turn, enum call_out
         part_miss(part, call->peer);
     if (how != CALL_ANSWERED ||
         (reply_is_ok(reply) && read_flag(read_field(reply->result, "again")))) {
-        route_part(part, turn);
+        route_part(part, work);
         return;
     }
     if (!reply_is_ok(reply))
@@ -55,7 +55,7 @@ static void end_forward(struct peer_call *call, struct turn *turn, enum call_out
                                    (int)reply->message.size, (const char *)reply->message.data));
     else
         take_unreached(change, read_field(reply->result, "unreached"));
-    part_end(part, turn);
+    part_end(part, work);
 }
 
 /* The writes that wait for one owner may take only as much as they leave free: half of the budget
@@ -66,12 +66,12 @@ static bool has_room_for(const struct cluster *cluster, const struct peer *owner
             owner->write_bytes + cluster->write_bytes < MOST_WRITE_BYTES);
 }
 
-static void forward(struct part *part, struct turn *turn, struct peer *owner) {
+static void forward(struct part *part, struct deferred_work *work, struct peer *owner) {
     struct change *change = part->change;
     if (!has_room_for(change->cluster, owner)) {
         change_fail(change, answer_failure(COVEY_OVERLOADED,
                                            "too many writes are waiting for node %s", owner->name));
-        part_end(part, turn);
+        part_end(part, work);
         return;
     }
     bool is_set = change->kind == WRITE_SET;
@@ -82,7 +82,7 @@ static void forward(struct part *part, struct turn *turn, struct peer *owner) {
     peer_call_begin(change->cluster, &part->forward, owner, change->deadline.due, &frame,
                     PEER_WRITE, 3 + is_set + has_ttl);
     put_part_keys(&frame, part);
-    put_duration_field(&frame, "timeout", change->deadline.due - turn->now);
+    put_duration_field(&frame, "timeout", change->deadline.due - work->now);
     if (is_set) {
         put_text(&frame, "value");
         put_bin(&frame, entry_value(change->entry));
@@ -98,20 +98,20 @@ static bool is_abandoned(const struct change *change) {
     return change->kind == WRITE_SET && sender && sender->epoch != change->sender_epoch;
 }
 
-static void send_part(struct part *part, struct turn *turn, struct route route) {
+static void send_part(struct part *part, struct deferred_work *work, struct route route) {
     struct change *change = part->change;
     struct cluster *cluster = change->cluster;
     if (route.foreign)
-        turn->foreign = true;
+        work->foreign = true;
     if (route.kind == ROUTE_PEER) {
-        forward(part, turn, peer_by_id(cluster, route.peer));
+        forward(part, work, peer_by_id(cluster, route.peer));
     } else if (route.kind == ROUTE_HOLD) {
         list_append(&cluster->held_parts, &part->link);
     } else if (is_abandoned(change)) {
         change_fail(change, (struct answer){.status = COVEY_UNAVAILABLE, .unfinished = true});
-        part_end(part, turn);
+        part_end(part, work);
     } else {
-        spread(part, turn, !route.foreign);
+        spread(part, work, !route.foreign);
     }
 }
 
@@ -123,25 +123,25 @@ static struct route route_key(const struct change *change, covey_bytes key) {
 }
 
 /* Splits off the keys that go the same way as the first, until none are left. */
-static void route_part(struct part *part, struct turn *turn) {
+static void route_part(struct part *part, struct deferred_work *work) {
     struct change *change = part->change;
-    if (change->cluster->stopped || turn->now >= change->deadline.due) {
+    if (change->cluster->stopped || work->now >= change->deadline.due) {
         fail_for_time(change);
-        part_end(part, turn);
+        part_end(part, work);
         return;
     }
     const char *group = group_name(change->group);
-    if (!cache_group(turn->cache, covey_text(group))) {
+    if (!cache_group(work->cache, covey_text(group))) {
         change_fail(change, answer_failure(COVEY_NO_GROUP, "group %s has been removed", group));
-        part_end(part, turn);
+        part_end(part, work);
         return;
     }
     if (change->is_echo || change->kind == WRITE_FLUSH) {
-        spread(part, turn, change->is_echo);
+        spread(part, work, change->is_echo);
         return;
     }
     if (part->key_count == 1) {
-        send_part(part, turn, route_key(change, part->keys[0]));
+        send_part(part, work, route_key(change, part->keys[0]));
         return;
     }
     for (struct part *share; part->key_count && (share = part_new(change, part->key_count));) {
@@ -155,30 +155,31 @@ static void route_part(struct part *part, struct turn *turn) {
             struct part *to = same ? share : part;
             to->keys[to->key_count++] = part->keys[i];
         }
-        send_part(share, turn, first);
+        send_part(share, work, first);
     }
-    part_end(part, turn);
+    part_end(part, work);
 }
 
-void writes_resume(struct cluster *cluster, struct turn *turn) {
+void writes_resume(struct cluster *cluster, struct deferred_work *work) {
     struct list held;
     list_init(&held);
     list_move(&held, &cluster->held_parts);
     for (struct list *link; (link = list_take(&held));)
-        route_part(OWNER_OF(link, struct part, link), turn);
+        route_part(OWNER_OF(link, struct part, link), work);
 }
 
-void writes_expire(struct cluster *cluster, struct turn *turn, micros due) {
+void writes_expire(struct cluster *cluster, struct deferred_work *work, micros due) {
     for (struct timer *timer; (timer = timers_due(&cluster->write_deadlines, due));) {
         struct change *change = OWNER_OF(timer, struct change, deadline);
         fail_for_time(change);
-        change_answer(change, turn);
+        change_answer(change, work);
     }
     cache_wake_by(cluster->cache, timers_next(&cluster->write_deadlines));
 }
 
 /* Gives NULL, with the write's outcome set, if it is refused or there is nothing to do. */
-static struct change *prepare(struct cluster *cluster, struct turn *turn, struct write *write) {
+static struct change *prepare(struct cluster *cluster, struct deferred_work *work,
+                              struct write *write) {
     covey_error error;
     write->outcome = (struct answer){0};
     write->unreached = NULL;
@@ -189,13 +190,13 @@ static struct change *prepare(struct cluster *cluster, struct turn *turn, struct
         write->outcome = answer_failure(error.status, "%s", error.message);
         return NULL;
     }
-    struct change *change = change_new(cluster, write, turn->now);
+    struct change *change = change_new(cluster, write, work->now);
     if (!change)
         write->outcome.status = COVEY_OVERLOADED;
     return change;
 }
 
-static void launch(struct change *change, struct turn *turn, struct write *write) {
+static void launch(struct change *change, struct deferred_work *work, struct write *write) {
     struct cluster *cluster = change->cluster;
     bool is_full = cluster->write_bytes >= MOST_WRITE_BYTES;
     change->write = write;
@@ -205,26 +206,26 @@ static void launch(struct change *change, struct turn *turn, struct write *write
     if (is_full)
         change_fail(change, answer_failure(COVEY_OVERLOADED, "too many writes are waiting"));
     if (part)
-        route_part(part, turn);
+        route_part(part, work);
     if (change->parts > 1)
         cache_wake_by(cluster->cache, write->deadline);
-    change_release(change, turn);
+    change_release(change, work);
 }
 
-void cluster_write(struct cluster *cluster, struct turn *turn, struct write *write) {
+void cluster_write(struct cluster *cluster, struct deferred_work *work, struct write *write) {
     static const enum counter counters[] = {[WRITE_SET] = COUNTER_SETS,
                                             [WRITE_DELETE] = COUNTER_DELETES,
                                             [WRITE_FLUSH] = COUNTER_FLUSHES};
-    struct change *change = prepare(cluster, turn, write);
+    struct change *change = prepare(cluster, work, write);
     if (!change) {
-        turn_defer(turn, &write->done);
+        work_defer(work, &write->done);
         return;
     }
     if (!write->is_echo)
         group_count(write->group, counters[write->kind], GREATER(write->key_count, 1));
     cluster_lock(cluster);
-    launch(change, turn, write);
-    cluster_unlock(cluster, turn);
+    launch(change, work, write);
+    cluster_unlock(cluster, work);
 }
 
 /* A write that a peer has forwarded. */
@@ -234,8 +235,8 @@ struct peer_write {
     uint64_t id;
 };
 
-static void answer_peer(struct task *task, struct turn *turn) {
-    (void)turn;
+static void answer_peer(struct task *task, struct deferred_work *work) {
+    (void)work;
     struct peer_write *held = OWNER_OF(task, struct peer_write, write.done);
     struct answer *outcome = &held->write.outcome;
     bool refused = outcome->status != COVEY_OK && !outcome->unfinished;
@@ -259,21 +260,21 @@ static void answer_peer(struct task *task, struct turn *turn) {
 static void launch_for_peer(const struct visit *visit, struct write *write) {
     struct cluster *cluster = visit->cluster;
     const struct sender *sender = &visit->request->sender;
-    struct change *change = prepare(cluster, visit->turn, write);
+    struct change *change = prepare(cluster, visit->work, write);
     if (!change) {
-        turn_defer(visit->turn, &write->done);
+        work_defer(visit->work, &write->done);
         return;
     }
     cluster_lock(cluster);
     visit_sender(visit);
-    cluster_settle(cluster, visit->turn);
+    cluster_settle(cluster, visit->work);
     const struct peer *peer = peer_by_name(cluster, sender->name);
     change->from_peer = true;
     change->sender = peer ? peer->id : NO_PEER;
     change->sender_epoch =
         peer && peer->incarnation == sender->incarnation ? sender->epoch : UINT64_MAX;
-    launch(change, visit->turn, write);
-    cluster_unlock(cluster, visit->turn);
+    launch(change, visit->work, write);
+    cluster_unlock(cluster, visit->work);
 }
 
 void serve_write(const struct visit *visit) {
@@ -284,7 +285,7 @@ void serve_write(const struct visit *visit) {
     struct write write = {.done.run = answer_peer,
                           .group = visit_group(visit),
                           .ttl = ttl ? read_duration(ttl) : TTL_OF_GROUP,
-                          .deadline = visit->turn->now + timeout};
+                          .deadline = visit->work->now + timeout};
     if (!visit_keys(visit, &keys, &write.key_count))
         return;
     write.keys = keys;

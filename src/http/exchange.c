@@ -139,7 +139,7 @@ enum MHD_Result exchange_step(void *context, struct MHD_Connection *connection, 
         return exchange->received > LIMIT_FRAME ? MHD_NO : MHD_YES;
     }
     if (!exchange->code) {
-        gateway->turn.now = clock_now();
+        gateway->work.now = clock_now();
         exchange->proceed(exchange);
         if (exchange->largest_body) /* the cluster has taken its copy */
             drop_body(exchange);

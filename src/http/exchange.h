@@ -25,7 +25,7 @@ struct gateway {
     bool running;
     atomic_bool stopping;
     micros accept_after;
-    struct turn turn; /* finished after each pass, so that misses travel together */
+    struct deferred_work work; /* finished after each pass, so that misses travel together */
     size_t exchanges;
     size_t parked;
     size_t held;

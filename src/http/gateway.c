@@ -89,12 +89,12 @@ static void pass(struct gateway *gateway, micros until) {
     if (items[1].revents)
         resume_finished(gateway);
     MHD_run(gateway->daemon);
-    turn_finish(&gateway->turn);
+    work_finish(&gateway->work);
 }
 
 static void *run(void *argument) {
     struct gateway *gateway = argument;
-    turn_begin(&gateway->turn, gateway->node->cache, clock_now());
+    work_begin(&gateway->work, gateway->node->cache, clock_now());
     while (!gateway->stopping)
         pass(gateway, NEVER);
     /* libmicrohttpd aborts if it is stopped with a connection suspended. */

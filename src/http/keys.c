@@ -7,24 +7,24 @@
 #include "wire/json.h"
 #include "wire/request.h"
 
-static void read_finished(struct task *task, struct turn *turn) {
-    (void)turn;
+static void read_finished(struct task *task, struct deferred_work *work) {
+    (void)work;
     exchange_finish(OWNER_OF(task, struct exchange, read.done));
 }
 
 static void read_key(struct exchange *exchange, void (*then)(struct exchange *exchange)) {
-    struct turn *turn = &exchange->gateway->turn;
+    struct deferred_work *work = &exchange->gateway->work;
     struct read *read = &exchange->read;
     *read = (struct read){.done.run = read_finished,
                           .group = exchange->group,
                           .key = buffer_bytes(&exchange->key),
-                          .deadline.due = turn->now + exchange->timeout};
+                          .deadline.due = work->now + exchange->timeout};
     struct answer answer;
-    if (cache_hit(turn, read->group, read->key, &answer)) {
+    if (cache_hit(work, read->group, read->key, &answer)) {
         read->answer = answer;
         then(exchange);
     } else if (exchange_park(exchange, then)) {
-        cache_read(turn, read);
+        cache_read(work, read);
     }
 }
 
@@ -36,8 +36,8 @@ static void look_up(struct exchange *exchange) {
     read_key(exchange, respond_lookup);
 }
 
-static void write_finished(struct task *task, struct turn *turn) {
-    (void)turn;
+static void write_finished(struct task *task, struct deferred_work *work) {
+    (void)work;
     exchange_finish(OWNER_OF(task, struct exchange, write.done));
 }
 
@@ -70,10 +70,10 @@ static void write_key(struct exchange *exchange) {
         .key_count = 1,
         .value = buffer_bytes(&exchange->body),
         .ttl = exchange->ttl ? exchange->ttl : TTL_OF_GROUP,
-        .deadline = gateway->turn.now + exchange->timeout,
+        .deadline = gateway->work.now + exchange->timeout,
     };
     if (exchange_park(exchange, respond_written))
-        cluster_write(gateway->node->cluster, &gateway->turn, &exchange->write);
+        cluster_write(gateway->node->cluster, &gateway->work, &exchange->write);
 }
 
 static const char *argument(const struct exchange *exchange, const char *name) {

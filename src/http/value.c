@@ -21,7 +21,7 @@ static const struct answer *answer_of(const struct exchange *exchange) {
 static void add_cache_status(struct exchange *exchange, const struct answer *answer) {
     char text[80];
     char ttl[32] = "";
-    micros left = answer->expires - exchange->gateway->turn.now;
+    micros left = answer->expires - exchange->gateway->work.now;
     if (answer->status == COVEY_OK && answer->expires != NEVER)
         snprintf(ttl, sizeof ttl, "; ttl=%" PRId64,
                  answer->stale ? LESSER(left / SECOND, -1) : GREATER(left / SECOND, 0));
@@ -101,7 +101,7 @@ void respond_lookup(struct exchange *exchange) {
         buffer_print(&json, ",\"via\":\"%s\"", via_name(answer->via));
     }
     if (answer->status == COVEY_OK)
-        put_value(&json, answer, exchange->gateway->turn.now);
+        put_value(&json, answer, exchange->gateway->work.now);
     buffer_print(&json, "}");
     respond_json(exchange, &json);
 }

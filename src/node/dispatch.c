@@ -125,7 +125,7 @@ static covey_status serve_peer(struct request_context *served, const msgpack_obj
         return FAIL_MEMORY(&served->error);
     held->path = (struct reply_path){peer_has_room, send_to_peer, release_peer};
     deferred_reply_begin(&held->deferred, served);
-    cluster_serve(served->context->node->cluster, &served->context->turn, &request, &held->path);
+    cluster_serve(served->context->node->cluster, &served->context->work, &request, &held->path);
     return COVEY_OK;
 }
 
@@ -237,7 +237,7 @@ void dispatch_batch(struct worker_context *context, struct message *messages, si
     struct gets gets;
     gets.group = NULL;
     gets.count = 0;
-    turn_begin(&context->turn, context->node->cache, clock_now());
+    work_begin(&context->work, context->node->cache, clock_now());
     for (size_t i = 0; i < count; i++)
         serve_message(context, &messages[i], &gets);
     serve_gets(context, &gets);
@@ -258,7 +258,7 @@ bool dispatch_hit(struct worker_context *context, struct message *message) {
         !(served.group = cache_group(context->node->cache, served.request.group)) ||
         request_key(&served.request, 0, &text, &key, NULL) != COVEY_OK)
         return false;
-    turn_begin(&context->turn, context->node->cache, clock_now());
+    work_begin(&context->work, context->node->cache, clock_now());
     if (!serve_hit(&served, key))
         return false;
     seal(context, message, &served.request.id);

@@ -10,7 +10,7 @@ struct worker_context {
     struct outbox *outbox;
     struct reader reader;
     struct buffer reply;
-    struct turn turn;
+    struct deferred_work work;
 };
 
 void worker_context_free(struct worker_context *context);

@@ -18,27 +18,27 @@ struct waiting_write {
     sem_t finished;
 };
 
-static void read_finished(struct task *task, struct turn *turn) {
-    (void)turn;
+static void read_finished(struct task *task, struct deferred_work *work) {
+    (void)work;
     sem_post(&OWNER_OF(task, struct waiting_read, read.done)->finished);
 }
 
-static void write_finished(struct task *task, struct turn *turn) {
-    (void)turn;
+static void write_finished(struct task *task, struct deferred_work *work) {
+    (void)work;
     sem_post(&OWNER_OF(task, struct waiting_write, write.done)->finished);
 }
 
-static void wait_for(covey_node *node, struct turn *turn, sem_t *finished) {
+static void wait_for(covey_node *node, struct deferred_work *work, sem_t *finished) {
     atomic_size_t *waiting = node_begin_waiting(node);
-    turn_finish(turn);
+    work_finish(work);
     while (sem_wait(finished) != 0) /* a signal */
         continue;
     sem_destroy(finished);
     (*waiting)--;
 }
 
-static micros deadline_of(const struct turn *turn, uint32_t timeout_ms) {
-    return turn->now + (timeout_ms ? micros_from_ms(timeout_ms) : DEFAULT_TIMEOUT);
+static micros deadline_of(const struct deferred_work *work, uint32_t timeout_ms) {
+    return work->now + (timeout_ms ? micros_from_ms(timeout_ms) : DEFAULT_TIMEOUT);
 }
 
 /* Releases the answer. */
@@ -61,19 +61,19 @@ covey_status covey_node_get(covey_node *node, const char *group_name, covey_byte
     if (status != COVEY_OK)
         return status;
 
-    struct turn turn;
+    struct deferred_work work;
     struct answer answer;
-    turn_begin(&turn, node->cache, clock_now());
-    if (cache_hit(&turn, group, key, &answer)) {
-        turn_finish(&turn);
+    work_begin(&work, node->cache, clock_now());
+    if (cache_hit(&work, group, key, &answer)) {
+        work_finish(&work);
     } else {
         struct waiting_read waiting = {.read = {.done.run = read_finished,
                                                 .group = group,
                                                 .key = key,
-                                                .deadline.due = deadline_of(&turn, timeout_ms)}};
+                                                .deadline.due = deadline_of(&work, timeout_ms)}};
         sem_init(&waiting.finished, 0, 0);
-        cache_read(&turn, &waiting.read);
-        wait_for(node, &turn, &waiting.finished);
+        cache_read(&work, &waiting.read);
+        wait_for(node, &work, &waiting.finished);
         answer = waiting.read.answer;
     }
     if (answer.status != COVEY_OK)
@@ -94,14 +94,14 @@ static covey_status run_write(covey_node *node, const char *group, struct write 
     if (status != COVEY_OK)
         return status;
 
-    struct turn turn;
-    turn_begin(&turn, node->cache, clock_now());
+    struct deferred_work work;
+    work_begin(&work, node->cache, clock_now());
     struct waiting_write waiting = {.write = write};
     waiting.write.done.run = write_finished;
-    waiting.write.deadline = deadline_of(&turn, timeout_ms);
+    waiting.write.deadline = deadline_of(&work, timeout_ms);
     sem_init(&waiting.finished, 0, 0);
-    cluster_write(node->cluster, &turn, &waiting.write);
-    wait_for(node, &turn, &waiting.finished);
+    cluster_write(node->cluster, &work, &waiting.write);
+    wait_for(node, &work, &waiting.finished);
     if (unreached && waiting.write.outcome.status == COVEY_OK)
         *unreached = waiting.write.unreached;
     else

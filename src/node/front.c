@@ -88,7 +88,7 @@ static bool answer_lone_hit(struct front *front, struct message *message) {
     if (front->workers.batches > 0 || !dispatch_hit(&front->context, message))
         return false;
     send_message(front, message);
-    turn_finish(&front->context.turn);
+    work_finish(&front->context.work);
     return true;
 }
 

@@ -65,19 +65,19 @@ static void put_reply(struct buffer *reply, struct asker asker, const struct gro
 bool serve_hit(struct request_context *served, covey_bytes key) {
     struct worker_context *context = served->context;
     struct answer answer;
-    if (!cache_hit(&context->turn, served->group, key, &answer))
+    if (!cache_hit(&context->work, served->group, key, &answer))
         return false;
     struct asker asker = {served->envelope->connection, served->request.id, served->request.meta};
-    put_reply(&context->reply, asker, served->group, key, &answer, context->turn.now);
+    put_reply(&context->reply, asker, served->group, key, &answer, context->work.now);
     return true;
 }
 
-static void finish(struct task *task, struct turn *turn) {
+static void finish(struct task *task, struct deferred_work *work) {
     struct parked_get *get = OWNER_OF(task, struct parked_get, read.done);
     struct read *read = &get->read;
     struct buffer reply = {0};
     struct asker asker = {get->deferred.envelope.connection, get->deferred.id, get->meta};
-    put_reply(&reply, asker, read->group, read->key, &read->answer, turn->now);
+    put_reply(&reply, asker, read->group, read->key, &read->answer, work->now);
     deferred_reply_send(&get->deferred, &reply);
     group_free(read->group, get, sizeof *get + read->key.size);
 }
@@ -88,14 +88,14 @@ covey_status serve_key(struct request_context *served, covey_bytes key) {
     struct parked_get *get = group_allocate(served->group, sizeof *get + key.size);
     if (!get)
         return group_refuse(served->group, 1, &served->error);
-    struct turn *turn = &served->context->turn;
+    struct deferred_work *work = &served->context->work;
     get->read = (struct read){.done.run = finish,
                               .group = served->group,
                               .key = bytes_copy(get->key, key),
-                              .deadline.due = turn->now + served->request.timeout};
+                              .deadline.due = work->now + served->request.timeout};
     get->meta = served->request.meta;
     deferred_reply_begin(&get->deferred, served);
-    cache_read(turn, &get->read);
+    cache_read(work, &get->read);
     return COVEY_OK;
 }
 

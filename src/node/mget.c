@@ -95,8 +95,8 @@ static void pin(struct parked_mget *mget, struct read *read) {
     group_count(read->group, COUNTER_OVERLOADS, 1);
 }
 
-static void gap_filled(struct task *task, struct turn *turn) {
-    (void)turn;
+static void gap_filled(struct task *task, struct deferred_work *work) {
+    (void)work;
     struct gap_read *gap = OWNER_OF(task, struct gap_read, read.done);
     struct parked_mget *mget = gap->mget;
     struct read *read = &gap->read;
@@ -134,12 +134,12 @@ static covey_status park(struct request_context *served, const struct gap *gaps,
             .read = {.done.run = gap_filled,
                      .group = served->group,
                      .key = bytes_copy(space, key),
-                     .deadline.due = context->turn.now + served->request.timeout},
+                     .deadline.due = context->work.now + served->request.timeout},
             .mget = mget,
             .offset = gaps[i].offset,
         };
         space += key.size;
-        cache_read(&context->turn, &mget->reads[i].read);
+        cache_read(&context->work, &mget->reads[i].read);
     }
     return COVEY_OK;
 }
@@ -186,7 +186,7 @@ covey_status serve_mget(struct request_context *served) {
         if (request_key(&served->request, i, &text, &key, &served->error) != COVEY_OK) {
             put_failed_item(&context->reply, served->error.status,
                             covey_text(served->error.message));
-        } else if (cache_hit(&context->turn, served->group, key, &answer)) {
+        } else if (cache_hit(&context->work, served->group, key, &answer)) {
             status = put_hit(served, key, &answer);
         } else {
             gaps[gap_count++] = (struct gap){i, context->reply.size};

@@ -30,16 +30,16 @@ static void *keep_time(void *argument) {
     covey_node *node = argument;
     micros reap_at = 0;
     while (!node->stopping) {
-        struct turn turn;
-        turn_begin(&turn, node->cache, clock_now());
-        if (turn.now >= cache_alarm(node->cache)) {
-            cache_tick(&turn);
-            cluster_tick(node->cluster, &turn);
-            turn_finish(&turn);
+        struct deferred_work work;
+        work_begin(&work, node->cache, clock_now());
+        if (work.now >= cache_alarm(node->cache)) {
+            cache_tick(&work);
+            cluster_tick(node->cluster, &work);
+            work_finish(&work);
         }
-        if (turn.now >= reap_at) {
+        if (work.now >= reap_at) {
             sources_reap(node->sources);
-            reap_at = turn.now + SECOND;
+            reap_at = work.now + SECOND;
         }
         if (wakeup_wait(node->timer_wakeup, cache_alarm(node->cache)))
             wakeup_clear(node->timer_wakeup);
@@ -134,11 +134,11 @@ covey_status covey_node_start(covey_config *config, const char *name, covey_node
 }
 
 void covey_node_leave(covey_node *node) {
-    struct turn turn;
-    turn_begin(&turn, node->cache, clock_now());
+    struct deferred_work work;
+    work_begin(&work, node->cache, clock_now());
     LOG_NOTE(&node->log, "node %s is leaving", node->name);
-    cluster_leave(node->cluster, &turn);
-    turn_finish(&turn);
+    cluster_leave(node->cluster, &work);
+    work_finish(&work);
     while (!cluster_has_left(node->cluster))
         poll(NULL, 0, LEAVE_POLL_MS);
     node->has_left = true;
@@ -148,11 +148,11 @@ void covey_node_leave(covey_node *node) {
 
 /* Fails what waits. From here on nothing new can be parked. */
 static void fail_the_waiting(covey_node *node) {
-    struct turn turn;
-    turn_begin(&turn, node->cache, clock_now());
-    cache_stop(&turn);
-    cluster_stop(node->cluster, &turn);
-    turn_finish(&turn);
+    struct deferred_work work;
+    work_begin(&work, node->cache, clock_now());
+    cache_stop(&work);
+    cluster_stop(node->cluster, &work);
+    work_finish(&work);
 }
 
 static void stop_threads(covey_node *node) {

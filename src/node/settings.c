@@ -45,7 +45,7 @@ covey_status settings_check(const covey_node *node, covey_config *config,
     return status == COVEY_OK ? config_check_sources(config, &node->log, error) : status;
 }
 
-static covey_status set_listed_members(covey_node *node, struct turn *turn,
+static covey_status set_listed_members(covey_node *node, struct deferred_work *work,
                                        const covey_config *config, covey_error *error) {
     struct member *members = calloc(config->node_count + 1, sizeof *members);
     if (!members)
@@ -56,7 +56,7 @@ static covey_status set_listed_members(covey_node *node, struct turn *turn,
         members[i] = (struct member){listed->name, listed->endpoint, listed->weight};
     }
     covey_status status = cluster_set_members(
-        node->cluster, turn, members, GREATER(config->node_count, 1), config->ring_points, error);
+        node->cluster, work, members, GREATER(config->node_count, 1), config->ring_points, error);
     free(members);
     return status;
 }
@@ -68,8 +68,8 @@ static void configure_cluster(covey_node *node, const covey_config *config) {
 }
 
 covey_status settings_apply(covey_node *node, covey_config *config, covey_error *error) {
-    struct turn turn;
-    turn_begin(&turn, node->cache, clock_now());
+    struct deferred_work work;
+    work_begin(&work, node->cache, clock_now());
     if (config == node->first_config)
         configure_cluster(node, config);
     if (!auth_prepare(node->auth, &config->security) || !gateway_prepare(node->gateway, config))
@@ -78,17 +78,17 @@ covey_status settings_apply(covey_node *node, covey_config *config, covey_error 
     if (status != COVEY_OK)
         return status;
     if (!config_discovers(config))
-        status = set_listed_members(node, &turn, config, error);
+        status = set_listed_members(node, &work, config, error);
     if (status == COVEY_OK) {
         configure_cluster(node, config);
         node->log.level = (int)config->log;
         auth_commit(node->auth);
         gateway_commit(node->gateway);
-        sources_commit(node->sources, &turn);
+        sources_commit(node->sources, &work);
     } else {
         sources_abandon(node->sources);
     }
-    turn_finish(&turn);
+    work_finish(&work);
     return status;
 }
 
@@ -117,11 +117,11 @@ covey_status covey_node_reload(covey_node *node, covey_config *config, covey_err
 static bool set_found_members(void *context, const struct member *members, size_t count) {
     covey_node *node = context;
     struct member alone = {node->name, node->name, 1};
-    struct turn turn;
+    struct deferred_work work;
     covey_error error;
-    turn_begin(&turn, node->cache, clock_now());
+    work_begin(&work, node->cache, clock_now());
     covey_status status =
-        cluster_set_members(node->cluster, &turn, count ? members : &alone, GREATER(count, 1),
+        cluster_set_members(node->cluster, &work, count ? members : &alone, GREATER(count, 1),
                             node->first_config->ring_points, &error);
     if (status != COVEY_OK) {
         LOG_WARN(&node->log, "the member list was refused: %s", error.message);
@@ -129,10 +129,10 @@ static bool set_found_members(void *context, const struct member *members, size_
         /* While it stood alone, no other node knew to tell it of writes. */
         for (struct group *group = NULL;
              node->has_guessed_members && (group = cache_next_group(node->cache, group));)
-            cache_flush(&turn, group, &(struct effect){0});
+            cache_flush(&work, group, &(struct effect){0});
         node->has_guessed_members = count == 0;
     }
-    turn_finish(&turn);
+    work_finish(&work);
     return status == COVEY_OK;
 }
 

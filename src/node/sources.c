@@ -114,17 +114,17 @@ void sources_load(struct sources *sources, struct group *group, struct list *loa
 static void loads_finished(void *context, struct list *loads) {
     struct binding *binding = context;
     size_t count = length_of(loads);
-    struct turn turn;
-    turn_begin(&turn, binding->node->cache, clock_now());
-    cache_loaded(&turn, loads);
-    turn_finish(&turn);
+    struct deferred_work work;
+    work_begin(&work, binding->node->cache, clock_now());
+    cache_loaded(&work, loads);
+    work_finish(&work);
     binding->loads -= count;
 }
 
-static void echo_done(struct task *task, struct turn *turn) {
+static void echo_done(struct task *task, struct deferred_work *work) {
     struct write *write = OWNER_OF(task, struct write, done);
     if (write->outcome.status == COVEY_OVERLOADED) /* nobody will say it again */
-        cache_flush(turn, write->group, &(struct effect){0});
+        cache_flush(work, write->group, &(struct effect){0});
     answer_release(&write->outcome);
     covey_names_destroy(write->unreached);
     free(write);
@@ -132,8 +132,8 @@ static void echo_done(struct task *task, struct turn *turn) {
 
 static void source_changed(void *context, const covey_bytes *keys, size_t count) {
     const struct binding *binding = context;
-    struct turn turn;
-    turn_begin(&turn, binding->node->cache, clock_now());
+    struct deferred_work work;
+    work_begin(&work, binding->node->cache, clock_now());
     struct write *write = malloc(sizeof *write);
     if (write) {
         *write = (struct write){.done.run = echo_done,
@@ -141,13 +141,13 @@ static void source_changed(void *context, const covey_bytes *keys, size_t count)
                                 .kind = count ? WRITE_DELETE : WRITE_FLUSH,
                                 .keys = keys,
                                 .key_count = count,
-                                .deadline = turn.now + LIMIT_TIMEOUT,
+                                .deadline = work.now + LIMIT_TIMEOUT,
                                 .is_echo = true};
-        cluster_write(binding->node->cluster, &turn, write);
+        cluster_write(binding->node->cluster, &work, write);
     } else {
-        cache_flush(&turn, binding->group, &(struct effect){0});
+        cache_flush(&work, binding->group, &(struct effect){0});
     }
-    turn_finish(&turn);
+    work_finish(&work);
 }
 
 /* With stale_if_error, the group would rather serve old values than none while its source is down.
@@ -239,19 +239,19 @@ static void swap_sources(struct sources *sources, const covey_config *config) {
     pthread_rwlock_unlock(&sources->lock);
 }
 
-void sources_commit(struct sources *sources, struct turn *turn) {
+void sources_commit(struct sources *sources, struct deferred_work *work) {
     covey_config *config = sources->next->config;
     struct cache *cache = sources->node->cache;
     for (struct group *group = NULL; (group = cache_next_group(cache, group));) {
         if (!config_of(config, group))
-            group_close(turn, group);
+            group_close(work, group);
     }
     swap_sources(sources, config);
     for (size_t i = 0; i < config->group_count; i++) {
         const struct group_config *group = &config->groups[i];
         struct group_settings settings = {group->policy, group->source.type != NULL,
                                           group->on_eviction, group->eviction_context};
-        group_open(turn, cache_reserve_group(cache, group->name), &settings);
+        group_open(work, cache_reserve_group(cache, group->name), &settings);
     }
     sources->next->owned = config != sources->node->first_config;
     release_config(sources->next);

@@ -24,7 +24,7 @@ void sources_reap(struct sources *sources);
  * thread at a time. sources_prepare does all that can fail; sources_commit or sources_abandon must
  * follow if it succeeds. sources_commit takes the config, unless it is the node's first. */
 covey_status sources_prepare(struct sources *sources, covey_config *config, covey_error *error);
-void sources_commit(struct sources *sources, struct turn *turn);
+void sources_commit(struct sources *sources, struct deferred_work *work);
 void sources_abandon(struct sources *sources);
 
 #endif

@@ -15,7 +15,7 @@ static void *run(void *argument) {
             return NULL;
         dispatch_batch(&worker->context, batch->messages, batch->count);
         outbox_put(worker->context.outbox, batch);
-        turn_finish(&worker->context.turn);
+        work_finish(&worker->context.work);
     }
 }
 

@@ -8,8 +8,8 @@ struct parked_write {
     struct deferred_reply deferred;
 };
 
-static void finish(struct task *task, struct turn *turn) {
-    (void)turn;
+static void finish(struct task *task, struct deferred_work *work) {
+    (void)work;
     struct parked_write *parked = OWNER_OF(task, struct parked_write, write.done);
     struct write *write = &parked->write;
     struct buffer reply = {0};
@@ -59,11 +59,11 @@ covey_status serve_write_request(struct request_context *served) {
         .key_count = request->key_count,
         .value = request->value,
         .ttl = request->ttl ? request->ttl : TTL_OF_GROUP,
-        .deadline = context->turn.now + request->timeout,
+        .deadline = context->work.now + request->timeout,
     };
     LOG_TRACE(&context->node->log, "%s %s %s", op_name(request->op), group_name(served->group),
               request->key_count ? quote(keys[0]).text : "");
     deferred_reply_begin(&parked->deferred, served);
-    cluster_write(context->node->cluster, &context->turn, &parked->write);
+    cluster_write(context->node->cluster, &context->work, &parked->write);
     return COVEY_OK;
 }

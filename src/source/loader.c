@@ -19,7 +19,7 @@
 /* How the endpoints fare, as all threads see them. */
 struct roster {
     pthread_mutex_t lock;
-    size_t turn;
+    size_t work;
     size_t count;
     struct standing {
         unsigned requests; /* under way */
@@ -68,13 +68,13 @@ static size_t choose(struct roster *roster, struct connection *connection) {
     size_t best = 0;
     uint64_t best_rank = UINT64_MAX;
     for (size_t i = 0; i < roster->count; i++) {
-        size_t at = (roster->turn + i) % roster->count;
+        size_t at = (roster->work + i) % roster->count;
         if (!connection->lines[at].tried && rank(&roster->endpoints[at], now) < best_rank) {
             best = at;
             best_rank = rank(&roster->endpoints[at], now);
         }
     }
-    roster->turn = best + 1;
+    roster->work = best + 1;
     roster->endpoints[best].requests++;
     pthread_mutex_unlock(&roster->lock);
     connection->lines[best].tried = true;

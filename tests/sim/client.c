@@ -86,8 +86,8 @@ static covey_bytes answer_text(const struct answer *answer) {
     return answer_failed(answer) ? answer_message(answer) : entry_value(answer->entry);
 }
 
-static void read_done(struct task *task, struct turn *turn) {
-    (void)turn;
+static void read_done(struct task *task, struct deferred_work *work) {
+    (void)work;
     struct reading *reading = OWNER_OF(task, struct reading, read.done);
     struct answer *answer = &reading->read.answer;
     struct sim *sim = reading->asking.node->sim;
@@ -106,8 +106,8 @@ static void read_done(struct task *task, struct turn *turn) {
 
 void client_read(struct node *node, int key, micros timeout) {
     struct reading *reading = sim_allocate(sizeof *reading);
-    struct turn turn;
-    node_begin(node, &turn);
+    struct deferred_work work;
+    node_begin(node, &work);
     reading->asking = begin_asking(node, timeout);
     reading->key = key;
     reading->name = key_name(key);
@@ -115,16 +115,16 @@ void client_read(struct node *node, int key, micros timeout) {
     reading->read = (struct read){.done.run = read_done,
                                   .group = node->group,
                                   .key = covey_text(reading->name.text),
-                                  .deadline.due = turn.now + timeout};
-    if (cache_hit(&turn, node->group, reading->read.key, &reading->read.answer))
-        turn_defer(&turn, &reading->read.done);
+                                  .deadline.due = work.now + timeout};
+    if (cache_hit(&work, node->group, reading->read.key, &reading->read.answer))
+        work_defer(&work, &reading->read.done);
     else
-        cache_read(&turn, &reading->read);
-    node_finish(node, &turn);
+        cache_read(&work, &reading->read);
+    node_finish(node, &work);
 }
 
-static void write_done(struct task *task, struct turn *turn) {
-    (void)turn;
+static void write_done(struct task *task, struct deferred_work *work) {
+    (void)work;
     struct writing *writing = OWNER_OF(task, struct writing, write.done);
     struct write *write = &writing->write;
     struct sim *sim = writing->asking.node->sim;
@@ -190,10 +190,10 @@ bool client_write(struct node *node, enum write_kind kind, int key, int key_coun
                   written->version, node->name, verbs[kind]);
     }
     struct buffer value = {0};
-    struct turn turn;
+    struct deferred_work work;
     if (kind == WRITE_SET) /* it may lie in a frozen node for some time */
         value_print(&value, key, writing->versions[0], sim->now + 10 * SECOND);
-    node_begin(node, &turn);
+    node_begin(node, &work);
     writing->write = (struct write){.done.run = write_done,
                                     .group = node->group,
                                     .kind = kind,
@@ -201,10 +201,10 @@ bool client_write(struct node *node, enum write_kind kind, int key, int key_coun
                                     .key_count = kind == WRITE_FLUSH ? 0 : (size_t)count,
                                     .value = buffer_bytes(&value),
                                     .ttl = TTL_OF_GROUP,
-                                    .deadline = turn.now + 5 * SECOND};
-    cluster_write(node->cluster, &turn, &writing->write);
+                                    .deadline = work.now + 5 * SECOND};
+    cluster_write(node->cluster, &work, &writing->write);
     buffer_free(&value);
-    node_finish(node, &turn);
+    node_finish(node, &work);
     return true;
 }
 

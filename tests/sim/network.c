@@ -108,7 +108,7 @@ static void trace_message(struct sim *sim, const struct packet *packet, const ms
     buffer_free(&text);
 }
 
-static void hand_request(struct sim *sim, const struct packet *packet, struct turn *turn) {
+static void hand_request(struct sim *sim, const struct packet *packet, struct deferred_work *work) {
     msgpack_object root;
     struct peer_request request;
     covey_bytes op;
@@ -120,20 +120,20 @@ static void hand_request(struct sim *sim, const struct packet *packet, struct tu
     struct return_path *back = sim_allocate(sizeof *back);
     *back = (struct return_path){{always_room, send_reply, release_path}, packet->connection};
     packet->connection->references++;
-    cluster_serve(packet->event.node->cluster, turn, &request, &back->path);
+    cluster_serve(packet->event.node->cluster, work, &request, &back->path);
     bool is_read = request.op == PEER_FETCH || request.op == PEER_PEEK;
-    if (is_read && !list_is_empty(&turn->fetches))
+    if (is_read && !list_is_empty(&work->fetches))
         sim_fail(sim, ANY_KEY, "%s forwards a peer's fetch", packet->event.node->name);
 }
 
-static void hand_reply(struct sim *sim, const struct packet *packet, struct turn *turn) {
+static void hand_reply(struct sim *sim, const struct packet *packet, struct deferred_work *work) {
     struct cluster *cluster = packet->event.node->cluster;
     struct reply reply;
     if (packet->frame.size == 0) {
-        cluster_link_event(cluster, turn, packet->connection->id, packet->happening);
+        cluster_link_event(cluster, work, packet->connection->id, packet->happening);
     } else if (reply_decode(&sim->reader, buffer_bytes(&packet->frame), &reply, NULL) == COVEY_OK) {
         trace_message(sim, packet, reply.result, covey_status_name(reply.status));
-        cluster_link_reply(cluster, turn, packet->connection->id, &reply);
+        cluster_link_reply(cluster, work, packet->connection->id, &reply);
     } else {
         abort();
     }
@@ -177,10 +177,10 @@ static void deliver(struct sim *sim, struct event *event, bool cancelled) {
             ->happening = packet->happening;
         packet->frame = (struct buffer){0};
     } else if (fate == ARRIVES) {
-        struct turn turn;
-        node_begin(event->node, &turn);
-        (packet->is_reply ? hand_reply : hand_request)(sim, packet, &turn);
-        node_finish(event->node, &turn);
+        struct deferred_work work;
+        node_begin(event->node, &work);
+        (packet->is_reply ? hand_reply : hand_request)(sim, packet, &work);
+        node_finish(event->node, &work);
     }
     buffer_free(&packet->frame);
     release(connection);

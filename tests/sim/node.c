@@ -29,12 +29,12 @@ static void tick(struct sim *sim, struct event *event, bool cancelled) {
     free(event);
     if (cancelled || !node->cache || sim->now < node->tick_at)
         return;
-    struct turn turn;
+    struct deferred_work work;
     node->tick_at = NEVER;
-    node_begin(node, &turn);
-    cache_tick(&turn);
-    cluster_tick(node->cluster, &turn);
-    node_finish(node, &turn);
+    node_begin(node, &work);
+    cache_tick(&work);
+    cluster_tick(node->cluster, &work);
+    node_finish(node, &work);
     if (node->leaving && cluster_has_left(node->cluster))
         node_crash(node, false);
 }
@@ -52,13 +52,13 @@ static void check_budgets(struct node *node) {
                  values[COUNTER_ENTRIES]);
 }
 
-void node_begin(struct node *node, struct turn *turn) {
-    turn_begin(turn, node->cache, node->sim->now + node->clock_offset);
+void node_begin(struct node *node, struct deferred_work *work) {
+    work_begin(work, node->cache, node->sim->now + node->clock_offset);
 }
 
-void node_finish(struct node *node, struct turn *turn) {
+void node_finish(struct node *node, struct deferred_work *work) {
     struct sim *sim = node->sim;
-    turn_finish(turn);
+    work_finish(work);
     check_budgets(node);
     micros alarm = GREATER(cache_alarm(node->cache) - node->clock_offset, sim->now + 20);
     if (alarm < node->tick_at) {
@@ -75,11 +75,11 @@ void node_learn_members(struct node *node) {
         if (other->listed)
             members[count++] = (struct member){other->name, other->endpoint, 1};
     }
-    struct turn turn;
-    node_begin(node, &turn);
-    if (cluster_set_members(node->cluster, &turn, members, count, sim->ring_points, NULL))
+    struct deferred_work work;
+    node_begin(node, &work);
+    if (cluster_set_members(node->cluster, &work, members, count, sim->ring_points, NULL))
         abort();
-    node_finish(node, &turn);
+    node_finish(node, &work);
 }
 
 void node_start(struct node *node) {
@@ -98,9 +98,9 @@ void node_start(struct node *node) {
                     &node->log, random_next(&sim->random));
     node->group = cache_reserve_group(node->cache, "g");
     cluster_configure(node->cluster, &(struct cluster_settings){DOWN_AFTER, MIB, 5 * SECOND});
-    struct turn turn;
-    node_begin(node, &turn);
-    group_open(&turn, node->group, &(struct group_settings){sim->policy, .has_source = true});
+    struct deferred_work work;
+    node_begin(node, &work);
+    group_open(&work, node->group, &(struct group_settings){sim->policy, .has_source = true});
     node_learn_members(node);
 }
 
@@ -129,27 +129,27 @@ void node_crash(struct node *node, bool host_down) {
     node->run++; /* from here on, nothing that it sends or answers counts */
     node->host_down = host_down;
     node->frozen_until = 0;
-    struct turn turn;
-    node_begin(node, &turn);
+    struct deferred_work work;
+    node_begin(node, &work);
     node->cache = NULL;
-    cache_stop(&turn);
-    cluster_stop(node->cluster, &turn);
-    turn_finish(&turn);
-    source_fail_loads(node, &turn);
+    cache_stop(&work);
+    cluster_stop(node->cluster, &work);
+    work_finish(&work);
+    source_fail_loads(node, &work);
     network_forget(node);
     cluster_destroy(node->cluster);
-    cache_destroy(turn.cache);
+    cache_destroy(work.cache);
     client_excuse_missed_writes(node->sim);
 }
 
 void node_leave(struct node *node) {
-    struct turn turn;
+    struct deferred_work work;
     sim_trace(node->sim, ANY_KEY, "%s begins to leave", node->name);
     node->sim->changed_at = node->sim->now;
     node->leaving = true;
-    node_begin(node, &turn);
-    cluster_leave(node->cluster, &turn);
-    node_finish(node, &turn);
+    node_begin(node, &work);
+    cluster_leave(node->cluster, &work);
+    node_finish(node, &work);
 }
 
 void node_freeze(struct node *node, micros duration) {

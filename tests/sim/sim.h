@@ -127,8 +127,8 @@ void node_freeze(struct node *node, micros duration);
 /* Gives the node the latest member list. */
 void node_learn_members(struct node *node);
 /* Everything that a node does happens between these two. The second checks its budgets. */
-void node_begin(struct node *node, struct turn *turn);
-void node_finish(struct node *node, struct turn *turn);
+void node_begin(struct node *node, struct deferred_work *work);
+void node_finish(struct node *node, struct deferred_work *work);
 
 static inline bool node_is_awake(const struct node *node) {
     return node->cache && node->sim->now >= node->frozen_until;
@@ -146,7 +146,7 @@ void network_cut(struct node *from, struct node *to, micros duration);
 /* source.c */
 
 void source_start_loads(void *context, struct group *group, struct list *loads);
-void source_fail_loads(struct node *node, struct turn *turn);
+void source_fail_loads(struct node *node, struct deferred_work *work);
 struct key_name {
     char text[8];
 };

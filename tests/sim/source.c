@@ -87,12 +87,12 @@ static void finish(struct sim *sim, struct event *event, bool cancelled) {
         list_remove(&loading->link);
 
         struct list loads;
-        struct turn turn;
+        struct deferred_work work;
         list_init(&loads);
         list_append(&loads, &loading->load->link);
-        node_begin(node, &turn);
-        cache_loaded(&turn, &loads);
-        node_finish(node, &turn);
+        node_begin(node, &work);
+        cache_loaded(&work, &loads);
+        node_finish(node, &work);
     }
     free(loading);
 }
@@ -116,7 +116,7 @@ void source_start_loads(void *context, struct group *group, struct list *loads) 
     }
 }
 
-void source_fail_loads(struct node *node, struct turn *turn) {
+void source_fail_loads(struct node *node, struct deferred_work *work) {
     struct list loads;
     list_init(&loads);
     for (struct list *at; (at = list_take(&node->loads));) {
@@ -126,6 +126,6 @@ void source_fail_loads(struct node *node, struct turn *turn) {
         node->sim->keys[loading->key].loading--;
         loading->load = NULL;
     }
-    cache_loaded(turn, &loads);
-    turn_finish(turn);
+    cache_loaded(work, &loads);
+    work_finish(work);
 }

@@ -188,12 +188,12 @@ TEST(a_second_process_under_a_name_does_not_displace_the_first) {
 
 TEST(a_write_that_waits_as_its_group_is_removed_is_told_so) {
     struct sim *sim = sim_new(1);
-    struct turn turn;
+    struct deferred_work work;
     sim_add_nodes(sim, 2);
     assert_true(client_write(&sim->nodes[0], WRITE_SET, key_of(sim, 0), 1)); /* held at the start */
-    node_begin(&sim->nodes[0], &turn);
-    group_close(&turn, sim->nodes[0].group);
-    node_finish(&sim->nodes[0], &turn);
+    node_begin(&sim->nodes[0], &work);
+    group_close(&work, sim->nodes[0].group);
+    node_finish(&sim->nodes[0], &work);
     sim_run(sim, SECOND);
     assert_int_equal(sim->last_status, COVEY_NO_GROUP);
     finish(sim);
@@ -204,8 +204,8 @@ struct bulk {
     unsigned *outcomes;
 };
 
-static void bulk_done(struct task *task, struct turn *turn) {
-    (void)turn;
+static void bulk_done(struct task *task, struct deferred_work *work) {
+    (void)work;
     struct bulk *bulk = OWNER_OF(task, struct bulk, write.done);
     bulk->outcomes[bulk->write.outcome.status]++;
     answer_release(&bulk->write.outcome);
@@ -217,16 +217,16 @@ static void bulk_done(struct task *task, struct turn *turn) {
 static void bulk_write(struct sim *sim, struct write like, micros timeout, unsigned *outcomes) {
     struct node *node = &sim->nodes[0];
     struct bulk *bulk = sim_allocate(sizeof *bulk);
-    struct turn turn;
-    node_begin(node, &turn);
+    struct deferred_work work;
+    node_begin(node, &work);
     bulk->outcomes = outcomes;
     bulk->write = like;
     bulk->write.done.run = bulk_done;
     bulk->write.group = node->group;
     bulk->write.ttl = TTL_OF_GROUP;
-    bulk->write.deadline = turn.now + timeout;
-    cluster_write(node->cluster, &turn, &bulk->write);
-    node_finish(node, &turn);
+    bulk->write.deadline = work.now + timeout;
+    cluster_write(node->cluster, &work, &bulk->write);
+    node_finish(node, &work);
 }
 
 /* Sets a key of that node's `count` times, a millisecond apart. */

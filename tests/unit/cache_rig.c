@@ -21,32 +21,32 @@ static struct route route(void *context, covey_bytes key, bool from_peer) {
                : (struct route){.kind = ROUTE_HERE};
 }
 
-static void take_asks(void *context, struct turn *turn, struct list *asks) {
-    (void)turn;
-    list_move(&((struct cache_rig *)context)->asks, asks);
+static void take_peer_reads(void *context, struct deferred_work *work, struct list *peer_reads) {
+    (void)work;
+    list_move(&((struct cache_rig *)context)->peer_reads, peer_reads);
 }
 
 struct cache_rig *cache_rig_new(struct policy policy) {
     struct cache_rig *rig = calloc(1, sizeof *rig);
     list_init(&rig->loads);
-    list_init(&rig->asks);
+    list_init(&rig->peer_reads);
     rig->cache = cache_new(&(struct cache_host){take_loads, ignore_wake, rig, NULL}, 4, 1);
-    cache_set_peers(rig->cache, &(struct cache_peers){route, take_asks, NULL, rig});
-    turn_begin(&rig->turn, rig->cache, SECOND);
+    cache_set_peers(rig->cache, &(struct cache_peers){route, take_peer_reads, NULL, rig});
+    work_begin(&rig->work, rig->cache, SECOND);
     policy.memory = policy.memory ? policy.memory : MIB;
     policy.max_value = policy.max_value ? policy.max_value : MIB;
     policy.ttl = policy.ttl ? policy.ttl : NEVER;
     rig->group = cache_reserve_group(rig->cache, "g");
-    group_open(&rig->turn, rig->group, &(struct group_settings){policy, .has_source = true});
+    group_open(&rig->work, rig->group, &(struct group_settings){policy, .has_source = true});
     return rig;
 }
 
 void cache_rig_destroy(struct cache_rig *rig) {
-    cache_stop(&rig->turn);
-    for (struct list *at; (at = list_take(&rig->asks));)
-        cache_answered(&rig->turn, OWNER_OF(at, struct ask, link), NULL);
-    cache_loaded(&rig->turn, &rig->loads);
-    turn_finish(&rig->turn);
+    cache_stop(&rig->work);
+    for (struct list *at; (at = list_take(&rig->peer_reads));)
+        cache_answered(&rig->work, OWNER_OF(at, struct peer_read, link), NULL);
+    cache_loaded(&rig->work, &rig->loads);
+    work_finish(&rig->work);
     assert_int_equal(rig_counter(rig, COUNTER_WAITING_BYTES), 0);
     for (size_t i = 0; i < rig->get_count; i++) {
         assert_true(rig->gets[i].done);
@@ -57,13 +57,13 @@ void cache_rig_destroy(struct cache_rig *rig) {
 }
 
 void rig_wait(struct cache_rig *rig, micros duration) {
-    micros end = rig->turn.now + duration;
+    micros end = rig->work.now + duration;
     while (cache_alarm(rig->cache) <= end) {
-        rig->turn.now = GREATER(rig->turn.now, cache_alarm(rig->cache));
-        cache_tick(&rig->turn);
-        turn_finish(&rig->turn);
+        rig->work.now = GREATER(rig->work.now, cache_alarm(rig->cache));
+        cache_tick(&rig->work);
+        work_finish(&rig->work);
     }
-    rig->turn.now = end;
+    rig->work.now = end;
 }
 
 uint64_t rig_counter(struct cache_rig *rig, enum counter counter) {
@@ -72,8 +72,8 @@ uint64_t rig_counter(struct cache_rig *rig, enum counter counter) {
     return counters.values[counter];
 }
 
-static void get_done(struct task *task, struct turn *turn) {
-    (void)turn;
+static void get_done(struct task *task, struct deferred_work *work) {
+    (void)work;
     struct get *get = OWNER_OF(task, struct get, read.done);
     assert_false(get->done);
     get->done = true;
@@ -87,9 +87,9 @@ struct get *rig_read(struct cache_rig *rig, const char *key, struct read like) {
     get->read.done.run = get_done;
     get->read.group = rig->group;
     get->read.key = covey_text(get->key);
-    get->read.deadline.due = rig->turn.now + (like.deadline.due ? like.deadline.due : 60 * SECOND);
-    cache_read(&rig->turn, &get->read);
-    turn_finish(&rig->turn);
+    get->read.deadline.due = rig->work.now + (like.deadline.due ? like.deadline.due : 60 * SECOND);
+    cache_read(&rig->work, &get->read);
+    work_finish(&rig->work);
     return get;
 }
 
@@ -99,7 +99,7 @@ struct get *rig_get(struct cache_rig *rig, const char *key) {
 
 void rig_delete(struct cache_rig *rig, const char *key) {
     struct effect effect = {0};
-    cache_delete(&rig->turn, rig->group, covey_text(key), &effect);
+    cache_delete(&rig->work, rig->group, covey_text(key), &effect);
     buffer_free(&effect.holders);
 }
 
@@ -120,8 +120,8 @@ void rig_loaded(struct cache_rig *rig, covey_load *load) {
     list_init(&loads);
     list_remove(&load->link);
     list_append(&loads, &load->link);
-    cache_loaded(&rig->turn, &loads);
-    turn_finish(&rig->turn);
+    cache_loaded(&rig->work, &loads);
+    work_finish(&rig->work);
 }
 
 void rig_give(struct cache_rig *rig, const char *value) {
@@ -133,23 +133,23 @@ void rig_give(struct cache_rig *rig, const char *value) {
     rig_loaded(rig, load);
 }
 
-struct ask *rig_next_ask(struct cache_rig *rig) {
-    assert_false(list_is_empty(&rig->asks));
-    return OWNER_OF(rig->asks.next, struct ask, link);
+struct peer_read *rig_next_peer_read(struct cache_rig *rig) {
+    assert_false(list_is_empty(&rig->peer_reads));
+    return OWNER_OF(rig->peer_reads.next, struct peer_read, link);
 }
 
 void rig_answer(struct cache_rig *rig, const char *value, struct answer like) {
-    struct ask *ask = rig_next_ask(rig);
-    list_remove(&ask->link);
+    struct peer_read *peer_read = rig_next_peer_read(rig);
+    list_remove(&peer_read->link);
     like.status = value ? COVEY_OK : COVEY_NOT_FOUND;
-    like.entry = value ? entry_new(ask->key, covey_text(value)) : NULL;
+    like.entry = value ? entry_new(peer_read->key, covey_text(value)) : NULL;
     if (value && !like.entry)
         like.status = COVEY_OVERLOADED;
     like.via = VIA_PEER;
     like.expires = like.expires ? like.expires : NEVER;
-    cache_answered(&rig->turn, ask, &like);
+    cache_answered(&rig->work, peer_read, &like);
     answer_release(&like);
-    turn_finish(&rig->turn);
+    work_finish(&rig->work);
 }
 
 struct quoted outcome(const struct get *get) {

@@ -17,9 +17,9 @@ struct get {
 struct cache_rig {
     struct cache *cache;
     struct group *group;
-    struct turn turn;  /* its `now` is the clock */
-    struct list loads; /* that the source has been given */
-    struct list asks;  /* that the peer has been sent */
+    struct deferred_work work; /* its `now` is the clock */
+    struct list loads;         /* that the source has been given */
+    struct list peer_reads;    /* that the peer has been sent */
     size_t get_count;
     struct get gets[MOST_GETS];
 };
@@ -44,7 +44,7 @@ void rig_loaded(struct cache_rig *rig, covey_load *load);
 /* Answers the oldest load with a value; NULL is a not-found, and "!" a failure. */
 void rig_give(struct cache_rig *rig, const char *value);
 /* The oldest ask, and answering it: with `value`, or a not-found, and the rest as in `like`. */
-struct ask *rig_next_ask(struct cache_rig *rig);
+struct peer_read *rig_next_peer_read(struct cache_rig *rig);
 void rig_answer(struct cache_rig *rig, const char *value, struct answer like);
 
 /* What the get came to: its value, or its status in brackets, or "[waiting]". */

@@ -228,7 +228,7 @@ TEST(a_loader_is_not_blamed_for_the_nodes_lack_of_memory) {
 
 /* Answers all that the cache asks of its source and its peer. */
 static void answer_all(struct cache_rig *rig, const char *value) {
-    while (rig_pending(&rig->loads) + rig_pending(&rig->asks) > 0) {
+    while (rig_pending(&rig->loads) + rig_pending(&rig->peer_reads) > 0) {
         if (rig_pending(&rig->loads) > 0)
             rig_give(rig, value);
         else
@@ -278,7 +278,7 @@ TEST(a_read_gets_its_answer_or_overloaded) {
 static void use_writes(const void *context) {
     (void)context;
     struct cache_rig *rig = cache_rig_new((struct policy){.hot_lease = SECOND});
-    struct effect effect = {.bar_until = rig->turn.now + SECOND};
+    struct effect effect = {.tombstone_until = rig->work.now + SECOND};
     covey_value *fresh = entry_new(LITERAL("set"), LITERAL("new"));
     covey_value *handed = entry_new(LITERAL("held"), LITERAL("old"));
     rig_get(rig, "held");
@@ -287,9 +287,9 @@ static void use_writes(const void *context) {
     famine_begin();
     const struct get *leased =
         rig_read(rig, "held", (struct read){.from_peer = true, .peer = THE_PEER});
-    bool stored = cache_set(&rig->turn, rig->group, fresh, TTL_OF_GROUP, &effect);
-    cache_delete(&rig->turn, rig->group, LITERAL("held"), &effect);
-    cache_accept(&rig->turn, rig->group, handed, true);
+    bool stored = cache_set(&rig->work, rig->group, fresh, TTL_OF_GROUP, &effect);
+    cache_delete(&rig->work, rig->group, LITERAL("held"), &effect);
+    cache_accept(&rig->work, rig->group, handed, true);
     answer_all(rig, "old");
     famine_end();
     assert_true(stored || famine_struck());

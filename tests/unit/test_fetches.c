@@ -4,11 +4,11 @@
 
 #include <stdio.h>
 
-static const struct answer leased = {.lease = SECOND, .stamp = 5};
+static const struct answer leased = {.lease = SECOND, .version = 5};
 
 /* Gets the key until its fetch asks for a lease, and leaves that fetch unanswered. */
 static void heat(struct cache_rig *rig, const char *key) {
-    for (rig_get(rig, key); !rig_next_ask(rig)->wants_lease; rig_get(rig, key))
+    for (rig_get(rig, key); !rig_next_peer_read(rig)->wants_lease; rig_get(rig, key))
         rig_answer(rig, "v", (struct answer){0});
 }
 
@@ -17,36 +17,36 @@ TEST(latecomers_share_the_next_fetch_which_only_confirms) {
     struct get *first = rig_get(rig, "@k");
     struct get *second = rig_get(rig, "@k");
     struct get *third = rig_get(rig, "@k");
-    assert_int_equal(rig_pending(&rig->asks), 1);
-    rig_answer(rig, NULL, (struct answer){.stamp = 5});
+    assert_int_equal(rig_pending(&rig->peer_reads), 1);
+    rig_answer(rig, NULL, (struct answer){.version = 5});
     assert_got(first, "[not_found]");
     assert_got(second, "[waiting]");
-    assert_int_equal(rig_next_ask(rig)->stamp, 5);
+    assert_int_equal(rig_next_peer_read(rig)->version, 5);
 
     struct get *fourth = rig_get(rig, "@k");
     rig_answer(rig, "unused", (struct answer){.same = true});
     assert_got(third, "[not_found]");
     assert_got(fourth, "[waiting]");
-    assert_int_equal(rig_next_ask(rig)->stamp, 0);
+    assert_int_equal(rig_next_peer_read(rig)->version, 0);
     cache_rig_destroy(rig);
 }
 
 TEST(an_answer_that_has_expired_is_not_confirmed) {
     struct cache_rig *rig = cache_rig_new((struct policy){0});
-    micros expires = rig->turn.now + MILLISECOND;
+    micros expires = rig->work.now + MILLISECOND;
     rig_get(rig, "@k");
     rig_wait(rig, 2 * MILLISECOND);
     rig_get(rig, "@k");
-    rig_answer(rig, "v", (struct answer){.stamp = 5, .expires = expires});
-    assert_int_equal(rig_next_ask(rig)->stamp, 0);
+    rig_answer(rig, "v", (struct answer){.version = 5, .expires = expires});
+    assert_int_equal(rig_next_peer_read(rig)->version, 0);
     cache_rig_destroy(rig);
 }
 
-TEST(the_owner_confirms_a_stamp_until_a_write) {
+TEST(the_owner_confirms_a_version_until_a_write) {
     struct cache_rig *rig = cache_rig_new((struct policy){0});
     struct get *first = rig_read(rig, "k", (struct read){.from_peer = true});
     rig_give(rig, "!");
-    struct read again = {.from_peer = true, .stamp = first->read.answer.stamp};
+    struct read again = {.from_peer = true, .version = first->read.answer.version};
     assert_got(rig_read(rig, "k", again), "[same]");
     rig_delete(rig, "k");
     assert_got(rig_read(rig, "k", again), "[waiting]");
@@ -59,7 +59,7 @@ TEST(a_peer_never_waits_on_our_own_fetch) {
     struct get *peers = rig_read(rig, "@k", (struct read){.from_peer = true});
     rig_give(rig, "v");
     assert_got(peers, "v");
-    assert_int_equal(rig_pending(&rig->asks), 1);
+    assert_int_equal(rig_pending(&rig->peer_reads), 1);
     cache_rig_destroy(rig);
 }
 
@@ -74,7 +74,7 @@ TEST(a_lease_counts_from_the_sending_and_ends_with_the_value) {
     rig_answer(rig, "v", (struct answer){0});
 
     heat(rig, "@brief");
-    rig_answer(rig, "v", (struct answer){.lease = SECOND, .expires = rig->turn.now + 10});
+    rig_answer(rig, "v", (struct answer){.lease = SECOND, .expires = rig->work.now + 10});
     rig_wait(rig, 10);
     assert_got(rig_get(rig, "@brief"), "[waiting]");
     cache_rig_destroy(rig);
@@ -84,7 +84,7 @@ TEST(a_key_that_stays_hot_is_renewed_and_one_that_cools_is_not) {
     struct cache_rig *rig = cache_rig_new((struct policy){.hot_lease = SECOND});
     heat(rig, "@k");
     for (int step = 0; step < 100; step++) {
-        if (rig_pending(&rig->asks))
+        if (rig_pending(&rig->peer_reads))
             rig_answer(rig, "v", leased);
         rig_wait(rig, SECOND / 20);
         assert_got(rig_get(rig, "@k"), "v");
@@ -115,7 +115,7 @@ TEST(one_off_keys_get_no_copy_and_copies_keep_to_an_eighth) {
     for (int i = 0; i < 3000; i++) {
         snprintf(key, sizeof key, "@%d", i);
         rig_get(rig, key);
-        assert_false(rig_next_ask(rig)->wants_lease);
+        assert_false(rig_next_peer_read(rig)->wants_lease);
         rig_answer(rig, "v", leased);
     }
     for (int i = 0; i < 50; i++) {
@@ -130,7 +130,7 @@ TEST(one_off_keys_get_no_copy_and_copies_keep_to_an_eighth) {
 
 static bool write_finds_holder(struct cache_rig *rig) {
     struct effect effect = {0};
-    cache_delete(&rig->turn, rig->group, LITERAL("k"), &effect);
+    cache_delete(&rig->work, rig->group, LITERAL("k"), &effect);
     assert_int_equal(effect.holders.size, effect.leased ? sizeof(struct holder) : 0);
     buffer_free(&effect.holders);
     return effect.leased;
@@ -167,7 +167,7 @@ TEST(an_answer_that_awaits_confirmation_is_counted) {
     rig_get(rig, "@k");
     rig_get(rig, "@k");
     uint64_t before = rig_counter(rig, COUNTER_WAITING_BYTES);
-    rig_answer(rig, "value", (struct answer){.stamp = 5});
+    rig_answer(rig, "value", (struct answer){.version = 5});
     assert_int_equal(rig_counter(rig, COUNTER_WAITING_BYTES), before + strlen("value"));
     cache_rig_destroy(rig);
 }
@@ -176,7 +176,7 @@ int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(latecomers_share_the_next_fetch_which_only_confirms),
         cmocka_unit_test(an_answer_that_has_expired_is_not_confirmed),
-        cmocka_unit_test(the_owner_confirms_a_stamp_until_a_write),
+        cmocka_unit_test(the_owner_confirms_a_version_until_a_write),
         cmocka_unit_test(a_peer_never_waits_on_our_own_fetch),
         cmocka_unit_test(a_lease_counts_from_the_sending_and_ends_with_the_value),
         cmocka_unit_test(a_key_that_stays_hot_is_renewed_and_one_that_cools_is_not),

@@ -102,8 +102,8 @@ TEST(jitter_spreads_lifetimes_and_only_shortens) {
         snprintf(key, sizeof key, "k%d", i);
         const struct get *get = rig_get(rig, key);
         rig_give(rig, "v");
-        assert_in_range(get->read.answer.expires - rig->turn.now, 90 * SECOND, 100 * SECOND);
-        early += get->read.answer.expires - rig->turn.now < 95 * SECOND;
+        assert_in_range(get->read.answer.expires - rig->work.now, 90 * SECOND, 100 * SECOND);
+        early += get->read.answer.expires - rig->work.now < 95 * SECOND;
     }
     assert_in_range(early, 150, 250);
     cache_rig_destroy(rig);
@@ -178,11 +178,12 @@ TEST(at_the_bound_misses_are_refused_and_hits_are_not) {
 
 TEST(a_hand_off_neither_replaces_a_value_nor_undoes_a_write) {
     struct cache_rig *rig = holding_old((struct policy){0});
-    cache_delete(&rig->turn, rig->group, LITERAL("deleted"), &(struct effect){.bar_until = NEVER});
+    cache_delete(&rig->work, rig->group, LITERAL("deleted"),
+                 &(struct effect){.tombstone_until = NEVER});
     const char *const keys[] = {"k", "deleted", "new"};
     for (size_t i = 0; i < COUNT_OF(keys); i++) {
         covey_value *entry = entry_new(covey_text(keys[i]), LITERAL("handed"));
-        cache_accept(&rig->turn, rig->group, entry, true);
+        cache_accept(&rig->work, rig->group, entry, true);
         covey_value_release(entry);
     }
     assert_got(rig_get(rig, "k"), "old");
@@ -191,17 +192,17 @@ TEST(a_hand_off_neither_replaces_a_value_nor_undoes_a_write) {
     cache_rig_destroy(rig);
 }
 
-TEST(a_bar_holds_for_a_turn_that_began_before_it_was_tidied) {
+TEST(a_tombstone_holds_for_work_that_began_before_it_expired) {
     struct cache_rig *rig = cache_rig_new((struct policy){0});
-    struct turn stalled;
-    turn_begin(&stalled, rig->cache, rig->turn.now);
-    cache_delete(&rig->turn, rig->group, LITERAL("k"),
-                 &(struct effect){.bar_until = rig->turn.now + SECOND});
+    struct deferred_work stalled;
+    work_begin(&stalled, rig->cache, rig->work.now);
+    cache_delete(&rig->work, rig->group, LITERAL("k"),
+                 &(struct effect){.tombstone_until = rig->work.now + SECOND});
     rig_wait(rig, 2 * SECOND);
     covey_value *entry = entry_new(LITERAL("k"), LITERAL("handed"));
     cache_accept(&stalled, rig->group, entry, true);
     assert_int_equal(rig_counter(rig, COUNTER_ENTRIES), 0);
-    cache_accept(&rig->turn, rig->group, entry, true);
+    cache_accept(&rig->work, rig->group, entry, true);
     assert_got(rig_get(rig, "k"), "handed");
     covey_value_release(entry);
     cache_rig_destroy(rig);
@@ -214,18 +215,19 @@ static struct route route_in_flux(void *context, covey_bytes key, bool from_peer
                           .peer = THE_PEER};
 }
 
-static void take_asks(void *context, struct turn *turn, struct list *asks) {
-    (void)turn;
-    list_move(context, asks);
+static void take_peer_reads(void *context, struct deferred_work *work, struct list *peer_reads) {
+    (void)work;
+    list_move(context, peer_reads);
 }
 
 TEST(reads_that_wait_as_their_group_is_removed_are_told_so) {
     struct cache_rig *rig = cache_rig_new((struct policy){0});
-    cache_set_peers(rig->cache, &(struct cache_peers){route_in_flux, take_asks, NULL, &rig->asks});
+    cache_set_peers(rig->cache,
+                    &(struct cache_peers){route_in_flux, take_peer_reads, NULL, &rig->peer_reads});
     struct get *held = rig_get(rig, "held");
     struct get *peers = rig_read(rig, "held", (struct read){.from_peer = true});
     struct get *peeking = rig_get(rig, "k");
-    group_close(&rig->turn, rig->group);
+    group_close(&rig->work, rig->group);
     rig_answer(rig, NULL, (struct answer){.unfinished = true});
     assert_got(peeking, "[no_group]");
     assert_got(held, "[no_group]");
@@ -247,7 +249,7 @@ int main(void) {
         cmocka_unit_test(a_deleted_value_is_no_cover),
         cmocka_unit_test(at_the_bound_misses_are_refused_and_hits_are_not),
         cmocka_unit_test(a_hand_off_neither_replaces_a_value_nor_undoes_a_write),
-        cmocka_unit_test(a_bar_holds_for_a_turn_that_began_before_it_was_tidied),
+        cmocka_unit_test(a_tombstone_holds_for_work_that_began_before_it_expired),
         cmocka_unit_test(reads_that_wait_as_their_group_is_removed_are_told_so),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -25,12 +25,12 @@ uint64_t trio_counter(struct trio_node *node, enum counter counter) {
     return counters.values[counter];
 }
 
-void trio_begin(struct trio_node *node, struct turn *turn) {
-    turn_begin(turn, node->cache, node->trio->now);
+void trio_begin(struct trio_node *node, struct deferred_work *work) {
+    work_begin(work, node->cache, node->trio->now);
 }
 
-void trio_finish(struct trio_node *node, struct turn *turn) {
-    turn_finish(turn);
+void trio_finish(struct trio_node *node, struct deferred_work *work) {
+    work_finish(work);
     assert_in_range(store_bytes(group_store(node->group)), 0, node->trio->policy.memory);
 }
 
@@ -42,10 +42,10 @@ covey_status trio_list(struct trio_node *node, unsigned members) {
         if (members >> i & 1)
             list[count++] = (struct member){other->name, other->endpoint, 1};
     }
-    struct turn turn;
-    trio_begin(node, &turn);
-    covey_status status = cluster_set_members(node->cluster, &turn, list, count, RING_POINTS, NULL);
-    trio_finish(node, &turn);
+    struct deferred_work work;
+    trio_begin(node, &work);
+    covey_status status = cluster_set_members(node->cluster, &work, list, count, RING_POINTS, NULL);
+    trio_finish(node, &work);
     return status;
 }
 
@@ -72,11 +72,11 @@ covey_status trio_start(struct trio_node *node, unsigned members) {
         dismantle(node);
         return COVEY_OVERLOADED;
     }
-    struct turn turn;
-    trio_begin(node, &turn);
+    struct deferred_work work;
+    trio_begin(node, &work);
     cluster_configure(node->cluster, &(struct cluster_settings){TRIO_DOWN_AFTER, MIB, 5 * SECOND});
-    group_open(&turn, node->group, &(struct group_settings){trio->policy, .has_source = true});
-    trio_finish(node, &turn);
+    group_open(&work, node->group, &(struct group_settings){trio->policy, .has_source = true});
+    trio_finish(node, &work);
     covey_status status = trio_list(node, members);
     if (status != COVEY_OK)
         trio_stop(node);
@@ -86,11 +86,11 @@ covey_status trio_start(struct trio_node *node, unsigned members) {
 void trio_stop(struct trio_node *node) {
     if (!node->cache)
         return;
-    struct turn turn;
-    trio_begin(node, &turn);
-    cache_stop(&turn);
-    cluster_stop(node->cluster, &turn);
-    trio_finish(node, &turn);
+    struct deferred_work work;
+    trio_begin(node, &work);
+    cache_stop(&work);
+    cluster_stop(node->cluster, &work);
+    trio_finish(node, &work);
     trio_report_loads(node);
     assert_int_equal(trio_counter(node, COUNTER_WAITING_BYTES), 0);
     dismantle(node);
@@ -100,22 +100,22 @@ void trio_stop(struct trio_node *node) {
 }
 
 void trio_leave(struct trio_node *node) {
-    struct turn turn;
-    trio_begin(node, &turn);
-    cluster_leave(node->cluster, &turn);
-    trio_finish(node, &turn);
+    struct deferred_work work;
+    trio_begin(node, &work);
+    cluster_leave(node->cluster, &work);
+    trio_finish(node, &work);
 }
 
 static void tick(struct trio_node *node) {
-    struct turn turn;
-    trio_begin(node, &turn);
-    cache_tick(&turn);
-    cluster_tick(node->cluster, &turn);
-    trio_finish(node, &turn);
+    struct deferred_work work;
+    trio_begin(node, &work);
+    cache_tick(&work);
+    cluster_tick(node->cluster, &work);
+    trio_finish(node, &work);
 }
 
 /* Does what is due, and returns when there will be more. */
-static micros work(struct trio *trio) {
+static micros run_due_events(struct trio *trio) {
     micros next = NEVER;
     for (struct trio_node *node = trio->nodes; node < trio->nodes + TRIO; node++) {
         if (node->cache && trio->now >= cache_alarm(node->cache))
@@ -133,7 +133,7 @@ static micros work(struct trio *trio) {
 
 void trio_wait(struct trio *trio, micros duration) {
     for (micros end = trio->now + duration; trio->now < end;) {
-        micros next = work(trio);
+        micros next = run_due_events(trio);
         trio->now = LESSER(GREATER(next, trio->now + MILLISECOND), end);
     }
 }

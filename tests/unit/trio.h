@@ -99,8 +99,8 @@ void trio_stop(struct trio_node *node);
 void trio_leave(struct trio_node *node);
 
 /* Everything that a node does happens between these two. */
-void trio_begin(struct trio_node *node, struct turn *turn);
-void trio_finish(struct trio_node *node, struct turn *turn);
+void trio_begin(struct trio_node *node, struct deferred_work *work);
+void trio_finish(struct trio_node *node, struct deferred_work *work);
 
 /* Lets time pass, with its ticks, messages and loads. */
 void trio_wait(struct trio *trio, micros duration);

@@ -51,10 +51,10 @@ void trio_take_loads(void *context, struct group *group, struct list *loads) {
 
 void trio_report_loads(struct trio_node *node) {
     while (!list_is_empty(&node->loads)) {
-        struct turn turn;
-        trio_begin(node, &turn);
-        cache_loaded(&turn, &node->loads);
-        trio_finish(node, &turn);
+        struct deferred_work work;
+        trio_begin(node, &work);
+        cache_loaded(&work, &node->loads);
+        trio_finish(node, &work);
     }
 }
 
@@ -92,8 +92,8 @@ static void judge(const struct errand *errand, const struct answer *answer) {
     assert_in_range(version, errand->versions[key], errand->trio->versions[key]);
 }
 
-static void read_done(struct task *task, struct turn *turn) {
-    (void)turn;
+static void read_done(struct task *task, struct deferred_work *work) {
+    (void)work;
     struct errand *errand = OWNER_OF(task, struct errand, read.done);
     struct answer *answer = &errand->read.answer;
     if (answer->status == COVEY_OK)
@@ -110,15 +110,15 @@ struct errand *trio_get(struct trio_node *node, int key) {
                                  .group = node->group,
                                  .key = trio_key(key),
                                  .deadline.due = errand->deadline};
-    struct turn turn;
-    trio_begin(node, &turn);
-    cache_read(&turn, &errand->read);
-    trio_finish(node, &turn);
+    struct deferred_work work;
+    trio_begin(node, &work);
+    cache_read(&work, &errand->read);
+    trio_finish(node, &work);
     return errand;
 }
 
-static void write_done(struct task *task, struct turn *turn) {
-    (void)turn;
+static void write_done(struct task *task, struct deferred_work *work) {
+    (void)work;
     struct errand *errand = OWNER_OF(task, struct errand, write.done);
     struct write *write = &errand->write;
     unsigned *floors = errand->trio->floors;
@@ -151,12 +151,12 @@ struct errand *trio_write(struct trio_node *node, enum write_kind kind, int firs
                                    .value = covey_text(kind == WRITE_SET ? value.text : ""),
                                    .ttl = TTL_OF_GROUP,
                                    .deadline = errand->deadline};
-    struct turn turn;
-    trio_begin(node, &turn);
-    cluster_write(node->cluster, &turn, &errand->write);
+    struct deferred_work work;
+    trio_begin(node, &work);
+    cluster_write(node->cluster, &work, &errand->write);
     errand->write.keys = NULL;
     errand->write.value = (covey_bytes){0};
-    trio_finish(node, &turn);
+    trio_finish(node, &work);
     return errand;
 }
 

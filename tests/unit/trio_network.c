@@ -34,10 +34,10 @@ struct transport trio_transport(struct trio_node *node) {
 void trio_link_event(struct trio_node *dialler, link_id link, enum link_event event) {
     if (!dialler->cache)
         return;
-    struct turn turn;
-    trio_begin(dialler, &turn);
-    cluster_link_event(dialler->cluster, &turn, link, event);
-    trio_finish(dialler, &turn);
+    struct deferred_work work;
+    trio_begin(dialler, &work);
+    cluster_link_event(dialler->cluster, &work, link, event);
+    trio_finish(dialler, &work);
 }
 
 static bool has_room(struct reply_path *path) {
@@ -95,10 +95,10 @@ static void deliver_request(struct trio *trio, struct message *message) {
                                        request.op, .is_reply = true},
                              .id = request.id,
                              .in_use = true};
-    struct turn turn;
-    trio_begin(node, &turn);
-    cluster_serve(node->cluster, &turn, &request, &way->path);
-    trio_finish(node, &turn);
+    struct deferred_work work;
+    trio_begin(node, &work);
+    cluster_serve(node->cluster, &work, &request, &way->path);
+    trio_finish(node, &work);
 }
 
 static void deliver_reply(struct trio *trio, struct message *message) {
@@ -111,10 +111,10 @@ static void deliver_reply(struct trio *trio, struct message *message) {
         return;
     }
     assert_true(message->forged || (reply.has_id && bytes_are_utf8(reply.message)));
-    struct turn turn;
-    trio_begin(node, &turn);
-    cluster_link_reply(node->cluster, &turn, message->link, &reply);
-    trio_finish(node, &turn);
+    struct deferred_work work;
+    trio_begin(node, &work);
+    cluster_link_reply(node->cluster, &work, message->link, &reply);
+    trio_finish(node, &work);
 }
 
 static void route(struct trio *trio, struct message *message) {
