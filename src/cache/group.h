@@ -4,8 +4,8 @@
 #define COVEY_CACHE_GROUP_H
 
 #include "base/ttl_map.h"
+#include "cache/apply_write.h"
 #include "cache/read.h"
-#include "cache/write.h"
 
 #include <stdalign.h>
 

@@ -18,7 +18,7 @@ struct change *change_new(struct cluster *cluster, const struct write *write, mi
                               .group = write->group,
                               .kind = write->kind,
                               .ttl = write->ttl,
-                              .is_echo = write->is_echo,
+                              .skips_owner = write->skips_owner,
                               .began = now,
                               .size = size + sizeof(struct part) + write->value.size,
                               .key_count = write->key_count};
@@ -108,7 +108,8 @@ void part_miss(struct part *part, struct peer *peer) {
     struct change *change = part->change;
     if (!names_add(&change->unreached, covey_text(peer->name)))
         change_fail(change, no_memory);
-    debt_add(change->cluster, peer, change->group, part->keys, part->key_count, change->began);
+    missed_writes_add(change->cluster, peer, change->group, part->keys, part->key_count,
+                      change->began);
 }
 
 void put_part_keys(struct buffer *frame, const struct part *part) {

@@ -4,7 +4,7 @@
 
 #include "cluster/state.h"
 
-#define REPAY_RETRY (250 * MILLISECOND)
+#define REPLAY_RETRY (250 * MILLISECOND)
 
 /* It has its own copy of the keys, because it goes on after the caller's deadline: a node that was
  * missed must still be noted. */
@@ -18,7 +18,7 @@ struct change {
     micros ttl;
     micros began;
 
-    bool is_echo;
+    bool skips_owner;
     bool from_peer;
     peer_id sender; /* with these two, a set that its sender has given up on can be told */
     uint64_t sender_epoch;
@@ -76,8 +76,8 @@ void put_part_keys(struct buffer *frame, const struct part *part);
 
 /* Applies the part here, brings it to every other node that may hold its keys, and ends it.
  * `may_skip` says that a peer's promise covers these keys. */
-void spread(struct part *part, struct deferred_work *work, bool may_skip);
+void invalidate(struct part *part, struct deferred_work *work, bool may_skip);
 /* Brings an old write to the one peer that missed it, and ends the part. */
-void spread_late(struct part *part, struct deferred_work *work, struct peer *peer);
+void invalidate_late(struct part *part, struct deferred_work *work, struct peer *peer);
 
 #endif

@@ -12,7 +12,7 @@ static struct route route(void *context, covey_bytes key, bool from_peer) {
 
 static void foreign(void *context, struct deferred_work *work) {
     cluster_lock(context);
-    phase_foreign(context, work);
+    ownership_saw_foreign_key(context, work);
     cluster_unlock(context, work);
 }
 
@@ -30,7 +30,7 @@ struct cluster *cluster_new(struct cache *cache, const struct transport *transpo
     cluster->host_log = log;
     cluster->incarnation = random_next(&seed) | 1;
     cluster->gave_at = cluster->foreign_at = -NEVER;
-    cluster->views[0].tenure = KEEP_PROMISED;
+    cluster->views[0].keep_rule = KEEP_AS_LEASED;
     cluster->view = &cluster->views[0];
     cluster->name = strdup(self->name);
     cluster->endpoint = strdup(self->endpoint ? self->endpoint : "");
@@ -56,7 +56,7 @@ void cluster_stop(struct cluster *cluster, struct deferred_work *work) {
     LIST_EACH (at, &cluster->peers)
         PEER_AT(at)->state = PEER_DOWN;
     cluster->view_is_old = true;
-    phase_refresh(cluster, work);
+    ownership_refresh(cluster, work);
     LIST_EACH (at, &cluster->peers)
         peer_hang_up(cluster, work, PEER_AT(at));
     cluster_unlock(cluster, work);
@@ -84,7 +84,7 @@ void cluster_settle(struct cluster *cluster, struct deferred_work *work) {
     while (cluster->news && !cluster->stopped) {
         cluster->news = false;
         health_settle(cluster, work);
-        phase_settle(cluster, work);
+        ownership_settle(cluster, work);
     }
 }
 
@@ -104,7 +104,7 @@ void cluster_tick(struct cluster *cluster, struct deferred_work *work) {
         writes_expire(cluster, work, work->now);
         cluster->news = true; /* time itself: promises lapse, and waits end */
         cluster_settle(cluster, work);
-        phase_tick(cluster, work);
+        ownership_tick(cluster, work);
     }
     cluster_unlock(cluster, work);
 }
@@ -127,55 +127,56 @@ bool cluster_has_left(struct cluster *cluster) {
 
 void cluster_serve(struct cluster *cluster, struct deferred_work *work,
                    const struct peer_request *request, struct reply_path *path) {
-    static void (*const handlers[PEER_OP_COUNT])(const struct visit *) = {
+    static void (*const handlers[PEER_OP_COUNT])(const struct incoming_call *) = {
         [PEER_PING] = serve_ping,       [PEER_FETCH] = serve_fetch, [PEER_PEEK] = serve_peek,
         [PEER_WRITE] = serve_write,     [PEER_DROP] = serve_drop,   [PEER_RECALL] = serve_recall,
         [PEER_HANDOFF] = serve_handoff,
     };
-    handlers[request->op](&(struct visit){cluster, work, request, path});
+    handlers[request->op](&(struct incoming_call){cluster, work, request, path});
 }
 
-void visit_reply(const struct visit *visit, struct buffer *frame) {
-    visit->path->send(visit->path, frame);
-    visit->path->release(visit->path);
+void incoming_reply(const struct incoming_call *incoming, struct buffer *frame) {
+    incoming->path->send(incoming->path, frame);
+    incoming->path->release(incoming->path);
 }
 
-void visit_reply_flags(const struct visit *visit, const char *name, bool value, const char *other,
-                       bool other_value) {
+void incoming_reply_flags(const struct incoming_call *incoming, const char *name, bool value,
+                          const char *other, bool other_value) {
     struct buffer frame = {0};
-    reply_begin(&frame, &visit->request->id, COVEY_OK);
+    reply_begin(&frame, &incoming->request->id, COVEY_OK);
     put_map(&frame, other ? 2 : 1);
     put_bool_field(&frame, name, value);
     if (other)
         put_bool_field(&frame, other, other_value);
-    visit_reply(visit, &frame);
+    incoming_reply(incoming, &frame);
 }
 
-void visit_refuse(const struct visit *visit, covey_status status, const char *message) {
+void incoming_refuse(const struct incoming_call *incoming, covey_status status,
+                     const char *message) {
     struct buffer frame = {0};
-    reply_failure(&frame, &visit->request->id, status, message);
-    visit_reply(visit, &frame);
+    reply_failure(&frame, &incoming->request->id, status, message);
+    incoming_reply(incoming, &frame);
 }
 
-struct group *visit_group(const struct visit *visit) {
+struct group *incoming_group(const struct incoming_call *incoming) {
     covey_bytes name;
-    return read_bytes(read_field(visit->request->fields, "group"), &name)
-               ? cache_group(visit->cluster->cache, name)
+    return read_bytes(read_field(incoming->request->fields, "group"), &name)
+               ? cache_group(incoming->cluster->cache, name)
                : NULL;
 }
 
-bool visit_keys(const struct visit *visit, covey_bytes **keys, size_t *count) {
-    const msgpack_object *array = read_field(visit->request->fields, "keys");
+bool incoming_keys(const struct incoming_call *incoming, covey_bytes **keys, size_t *count) {
+    const msgpack_object *array = read_field(incoming->request->fields, "keys");
     *count = read_length(array);
     *keys = calloc(*count + 1, sizeof **keys);
     if (!*keys) {
-        visit_refuse(visit, COVEY_OVERLOADED, "out of memory");
+        incoming_refuse(incoming, COVEY_OVERLOADED, "out of memory");
         return false;
     }
     for (size_t i = 0; i < *count; i++) {
         if (!read_peer_key(read_item(array, i), &(*keys)[i])) {
             free(*keys);
-            visit_refuse(visit, COVEY_BAD_REQUEST, "a key is malformed");
+            incoming_refuse(incoming, COVEY_BAD_REQUEST, "a key is malformed");
             return false;
         }
     }

@@ -89,7 +89,7 @@ struct write {
     covey_bytes value;
     micros ttl; /* or TTL_OF_GROUP */
     micros deadline;
-    bool is_echo; /* every node is making this same delete or flush, so it goes to no owner */
+    bool skips_owner; /* every node is making this same delete or flush, so it goes to no owner */
 
     struct answer outcome;  /* for `done`, which owns it: a status, and a message if it failed */
     covey_names *unreached; /* likewise */

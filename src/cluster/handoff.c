@@ -36,7 +36,7 @@ struct step {
 
 void sweep_abandon(struct cluster *cluster) {
     struct sweep *sweep = &cluster->sweep;
-    if (sweep->group && cluster->phase == PHASE_HANDING)
+    if (sweep->group && cluster->ownership == OWNERSHIP_HANDING_OFF)
         store_walk_end(group_store(sweep->group));
     else if (sweep->group)
         store_purge_end(group_store(sweep->group));
@@ -50,7 +50,7 @@ void sweep_abandon(struct cluster *cluster) {
 static bool has_others(const struct cluster *cluster) {
     const struct routing *routing = &cluster->view->now;
     for (size_t i = 0; i < routing->placement->count; i++) {
-        if (routing_is_live(routing, i) && routing->placement->seats[i].peer != NO_PEER)
+        if (routing_is_live(routing, i) && routing->placement->slots[i].peer != NO_PEER)
             return true;
     }
     return false;
@@ -195,43 +195,43 @@ enum pass_state purge_step(struct cluster *cluster) {
     return cluster->sweep.group ? PASS_RUNNING : PASS_DONE;
 }
 
-static void accept_entry(const struct visit *visit, struct group *group, const msgpack_object *item,
-                         micros read_at, bool warm) {
+static void accept_entry(const struct incoming_call *incoming, struct group *group,
+                         const msgpack_object *item, micros read_at, bool warm) {
     covey_bytes key;
     covey_bytes value = {0};
     bool absent = read_is(read_item(item, 1), MSGPACK_OBJECT_NIL);
     if (!read_peer_key(read_item(item, 0), &key) ||
         (!absent && !read_bytes(read_item(item, 1), &value)) ||
-        view_route(visit->cluster->view, key, false).kind != ROUTE_HERE)
+        view_route(incoming->cluster->view, key, false).kind != ROUTE_HERE)
         return;
     covey_value *entry = entry_new(key, value);
     if (!entry)
         return;
     entry->absent = absent;
     entry_set_expires(entry, micros_after(read_at, read_duration(read_item(item, 2))));
-    cache_accept(visit->work, group, entry, warm);
+    cache_accept(incoming->work, group, entry, warm);
     covey_value_release(entry);
 }
 
-void serve_handoff(const struct visit *visit) {
-    struct cluster *cluster = visit->cluster;
-    const msgpack_object *fields = visit->request->fields;
+void serve_handoff(const struct incoming_call *incoming) {
+    struct cluster *cluster = incoming->cluster;
+    const msgpack_object *fields = incoming->request->fields;
     const msgpack_object *entries = read_field(fields, "entries");
-    struct group *group = visit_group(visit);
-    micros read_at = LESSER(read_duration(read_field(fields, "at")), visit->work->now);
+    struct group *group = incoming_group(incoming);
+    micros read_at = LESSER(read_duration(read_field(fields, "at")), incoming->work->now);
     bool warm = read_flag(read_field(fields, "warm"));
     uint64_t to = 0;
     read_uint(read_field(fields, "to"), &to);
 
     cluster_lock(cluster);
-    const struct peer *peer = visit_sender(visit);
-    cluster_settle(cluster, visit->work);
-    bool trusted = peer && peer->state == PEER_UP && !is_owed(peer) &&
-                   !others_owe(cluster, peer->name) && to == cluster->incarnation &&
-                   visit->work->now - read_at < cluster->settings.down_after &&
-                   cluster->phase != PHASE_OPENING;
+    const struct peer *peer = incoming_sender(incoming);
+    cluster_settle(cluster, incoming->work);
+    bool trusted = peer && peer->state == PEER_UP && !has_missed_writes(peer) &&
+                   !others_will_replay(cluster, peer->name) && to == cluster->incarnation &&
+                   incoming->work->now - read_at < cluster->settings.down_after &&
+                   cluster->ownership != OWNERSHIP_REVOKING;
     for (size_t i = 0; trusted && group && i < read_length(entries); i++)
-        accept_entry(visit, group, read_item(entries, i), read_at, warm);
-    cluster_unlock(cluster, visit->work);
-    visit_reply_flags(visit, "again", !trusted, NULL, false);
+        accept_entry(incoming, group, read_item(entries, i), read_at, warm);
+    cluster_unlock(cluster, incoming->work);
+    incoming_reply_flags(incoming, "again", !trusted, NULL, false);
 }

@@ -25,9 +25,9 @@ void peer_set_down(struct cluster *cluster, struct deferred_work *work, struct p
     else
         LOG_WARN(&cluster->log, "node %s is down: %s", peer->name, why);
     peer->state = PEER_DOWN;
-    peer->its_promise_until = 0;
+    peer->held_lease_until = 0;
     cluster->news = true;
-    phase_refresh(cluster, work); /* first, so that the lost calls go to the stand-in */
+    ownership_refresh(cluster, work); /* first, so that the lost calls go to the stand-in */
     peer_hang_up(cluster, work, peer);
     /* At once, to learn whether the process has ended or only the connection. */
     peer->ping_at = work->now;
@@ -38,7 +38,7 @@ static void set_returning(struct cluster *cluster, struct deferred_work *work, s
     peer->state = PEER_RETURNING;
     peer->gone = false;
     peer->heard_at = peer->returned_at = work->now;
-    peer->repay_at = 0;
+    peer->replay_at = 0;
     cluster->news = true;
     ping_soon(cluster, work, peer);
 }
@@ -67,8 +67,8 @@ void cluster_link_event(struct cluster *cluster, struct deferred_work *work, lin
     struct peer *peer = peer_by_link(cluster, link);
     if (peer && event == LINK_REFUSED && !peer->gone) {
         peer->gone = cluster->news = true;
-        peer->our_promise_until = 0; /* nobody is left to rely on it */
-        debts_inherit(cluster, work, peer);
+        peer->granted_lease_until = 0; /* nobody is left to rely on it */
+        missed_writes_inherit(cluster, work, peer);
     }
     if (peer)
         peer_set_down(cluster, work, peer, reasons[event]);
@@ -78,7 +78,7 @@ void cluster_link_event(struct cluster *cluster, struct deferred_work *work, lin
 static void meet_new_run(struct cluster *cluster, struct deferred_work *work, struct peer *peer,
                          const struct sender *sender) {
     if (peer->incarnation) {
-        debts_inherit(cluster, work, peer);
+        missed_writes_inherit(cluster, work, peer);
         cluster->view_is_old = true; /* it knows nothing of the hot copies that it granted */
     }
     peer->past_incarnation = peer->incarnation;
@@ -86,7 +86,7 @@ static void meet_new_run(struct cluster *cluster, struct deferred_work *work, st
     peer->runs++;
     peer->pairing = sender->pairing;
     peer->epoch = peer->status_serial = peer->knows_epoch = 0;
-    peer->its_promise_until = 0;
+    peer->held_lease_until = 0;
     peer->leaving = peer->holding = false;
     cluster->arrivals++;
     cluster->news = true;
@@ -115,20 +115,20 @@ bool peer_observe(struct cluster *cluster, struct deferred_work *work, struct pe
     }
     if (sender->epoch > peer->epoch) {
         peer->epoch = sender->epoch;
-        peer->its_promise_until = 0;
+        peer->held_lease_until = 0;
     }
     return sender->epoch == peer->epoch && sender->pairing == peer->pairing;
 }
 
-struct peer *visit_sender(const struct visit *visit) {
-    const struct sender *sender = &visit->request->sender;
-    struct peer *peer = peer_by_name(visit->cluster, sender->name);
-    return peer && peer_observe(visit->cluster, visit->work, peer, sender) ? peer : NULL;
+struct peer *incoming_sender(const struct incoming_call *incoming) {
+    const struct sender *sender = &incoming->request->sender;
+    struct peer *peer = peer_by_name(incoming->cluster, sender->name);
+    return peer && peer_observe(incoming->cluster, incoming->work, peer, sender) ? peer : NULL;
 }
 
-bool others_owe(const struct cluster *cluster, const char *name) {
+bool others_will_replay(const struct cluster *cluster, const char *name) {
     LIST_EACH (at, &cluster->peers) {
-        if (is_reachable(PEER_AT(at)) && peer_owes(PEER_AT(at), name))
+        if (is_reachable(PEER_AT(at)) && peer_will_replay(PEER_AT(at), name))
             return true;
     }
     return false;
@@ -137,13 +137,14 @@ bool others_owe(const struct cluster *cluster, const char *name) {
 void health_settle(struct cluster *cluster, struct deferred_work *work) {
     LIST_EACH (at, &cluster->peers) {
         struct peer *peer = PEER_AT(at);
-        if (is_reachable(peer) && is_owed(peer))
-            debts_repay(cluster, work, peer);
-        if (peer->state == PEER_RETURNING && !is_owed(peer) &&
-            (work->now >= peer->returned_at + LONGEST_RETURN || !others_owe(cluster, peer->name)))
+        if (is_reachable(peer) && has_missed_writes(peer))
+            replay_missed_writes(cluster, work, peer);
+        if (peer->state == PEER_RETURNING && !has_missed_writes(peer) &&
+            (work->now >= peer->returned_at + LONGEST_RETURN ||
+             !others_will_replay(cluster, peer->name)))
             set_up(cluster, peer);
-        if (is_owed(peer) != peer->owed_as_announced) {
-            peer->owed_as_announced = is_owed(peer);
+        if (has_missed_writes(peer) != peer->missed_as_announced) {
+            peer->missed_as_announced = has_missed_writes(peer);
             ping_all_soon(cluster, work);
         }
     }
@@ -151,7 +152,7 @@ void health_settle(struct cluster *cluster, struct deferred_work *work) {
 
 /* A stranger that has only gone quiet may be a new member whose listing has not arrived yet. */
 static bool should_forget(const struct cluster *cluster, const struct peer *peer, micros now) {
-    if (peer->is_member || is_reachable(peer) || now < peer->our_promise_until)
+    if (peer->is_member || is_reachable(peer) || now < peer->granted_lease_until)
         return false;
     micros patience = 2 * REDIAL_INTERVAL + (peer->gone ? 0 : 4 * cluster->settings.down_after);
     return (peer->gone && peer->leaving) || now >= peer->pinged_at + patience;

@@ -1,8 +1,8 @@
-/* Other threads leave orders in a queue; this thread owns the sockets. It waits in epoll, because
+/* Other threads leave commands in a queue; this thread owns the sockets. It waits in epoll, because
  * zmq_poll costs two system calls for every socket on each pass.
  *
  * A socket's ZMQ_FD only signals that something may have changed, and any call on the socket can
- * swallow the signal. So a link that has been signalled or sent on is `stirred`, and stays so until
+ * swallow the signal. So a link that has been signalled or sent on is `pending`, and stays so until
  * a receive has found it empty. */
 #include "cluster/links.h"
 
@@ -18,7 +18,7 @@
 
 enum { REPLIES_AT_ONCE = 64, EVENTS_AT_ONCE = 64 };
 
-struct order {
+struct command {
     struct list link;
     link_id id;
     struct buffer frame; /* empty to close the link */
@@ -28,16 +28,16 @@ struct order {
 struct link {
     struct keyed keyed;
     struct list member;  /* of the links' `open` or `unopened` */
-    struct list stirred; /* an empty list while it is not */
-    bool monitor_stirred;
+    struct list pending; /* an empty list while it is not */
+    bool monitor_pending;
     struct endpoint endpoint;
     struct dial dial;
-    struct list backlog; /* orders, until the dial is open */
+    struct list backlog; /* commands, until the dial is open */
 };
 
 struct links {
     pthread_mutex_t lock; /* over the next three */
-    struct list orders;
+    struct list commands;
     bool asleep;
     bool stopping;
 
@@ -55,27 +55,27 @@ struct links {
     struct keymap by_id;
     struct list open;
     struct list unopened;
-    struct list stirred;
+    struct list pending;
 };
 
-static void orders_free(struct list *orders) {
-    for (struct list *at; (at = list_take(orders));) {
-        buffer_free(&OWNER_OF(at, struct order, link)->frame);
-        free(OWNER_OF(at, struct order, link));
+static void commands_free(struct list *commands) {
+    for (struct list *at; (at = list_take(commands));) {
+        buffer_free(&OWNER_OF(at, struct command, link)->frame);
+        free(OWNER_OF(at, struct command, link));
     }
 }
 
 static void queue_frame(void *context, link_id id, const char *endpoint, struct buffer *frame) {
     struct links *links = context;
-    struct order *order = malloc(sizeof *order + strlen(endpoint) + 1);
-    if (!order) {
+    struct command *command = malloc(sizeof *command + strlen(endpoint) + 1);
+    if (!command) {
         buffer_free(frame);
         return;
     }
-    *order = (struct order){.id = id, .frame = *frame};
-    memcpy(order->endpoint, endpoint, strlen(endpoint) + 1);
+    *command = (struct command){.id = id, .frame = *frame};
+    memcpy(command->endpoint, endpoint, strlen(endpoint) + 1);
     pthread_mutex_lock(&links->lock);
-    list_append(&links->orders, &order->link);
+    list_append(&links->commands, &command->link);
     bool must_wake = links->asleep;
     links->asleep = false;
     pthread_mutex_unlock(&links->lock);
@@ -87,9 +87,9 @@ static void queue_close(void *context, link_id id) {
     queue_frame(context, id, "", &(struct buffer){0});
 }
 
-static void stir(struct links *links, struct link *link) {
-    if (list_is_empty(&link->stirred))
-        list_append(&links->stirred, &link->stirred);
+static void mark_pending(struct links *links, struct link *link) {
+    if (list_is_empty(&link->pending))
+        list_append(&links->pending, &link->pending);
 }
 
 /* The lowest bit of the tag says that it is the monitor. */
@@ -112,20 +112,20 @@ static void hang_up(struct links *links, struct link *link) {
 
 static void link_free(struct links *links, struct link *link) {
     hang_up(links, link);
-    orders_free(&link->backlog);
+    commands_free(&link->backlog);
     keymap_remove(&links->by_id, &link->keyed);
     list_remove(&link->member);
-    list_remove(&link->stirred);
+    list_remove(&link->pending);
     free(link);
 }
 
 static void send_backlog(struct links *links, struct link *link) {
     LIST_EACH (at, &link->backlog) {
-        const struct buffer *frame = &OWNER_OF(at, struct order, link)->frame;
+        const struct buffer *frame = &OWNER_OF(at, struct command, link)->frame;
         zmq_send(link->dial.socket, frame->data, frame->size, ZMQ_DONTWAIT);
     }
-    orders_free(&link->backlog);
-    stir(links, link);
+    commands_free(&link->backlog);
+    mark_pending(links, link);
 }
 
 /* A link that cannot be opened stays silent, and the cluster replaces it in time. */
@@ -141,18 +141,18 @@ static void try_to_open(struct links *links, struct link *link, bool refresh) {
     else if (!watch(links, EPOLL_CTL_ADD, link, false) || !watch(links, EPOLL_CTL_ADD, link, true))
         hang_up(links, link);
     if (link->dial.socket) {
-        link->monitor_stirred = true;
+        link->monitor_pending = true;
         send_backlog(links, link);
     }
 }
 
-static struct link *link_new(struct links *links, const struct order *order) {
+static struct link *link_new(struct links *links, const struct command *command) {
     struct link *link = calloc(1, sizeof *link);
     if (!link)
         return NULL;
-    link->keyed.hash = order->id;
-    snprintf(link->endpoint.text, sizeof link->endpoint.text, "%s", order->endpoint);
-    list_init(&link->stirred);
+    link->keyed.hash = command->id;
+    snprintf(link->endpoint.text, sizeof link->endpoint.text, "%s", command->endpoint);
+    list_init(&link->pending);
     list_init(&link->backlog);
     list_append(&links->unopened, &link->member);
     keymap_add(&links->by_id, &link->keyed);
@@ -160,21 +160,22 @@ static struct link *link_new(struct links *links, const struct order *order) {
     return link;
 }
 
-static void carry_out(struct links *links, struct list *orders) {
-    LIST_EACH (at, orders) {
-        struct order *order = OWNER_OF(at, struct order, link);
-        struct link *link = (struct link *)keymap_find(&links->by_id, order->id, (covey_bytes){0});
-        if (order->frame.size == 0) {
+static void carry_out(struct links *links, struct list *commands) {
+    LIST_EACH (at, commands) {
+        struct command *command = OWNER_OF(at, struct command, link);
+        struct link *link =
+            (struct link *)keymap_find(&links->by_id, command->id, (covey_bytes){0});
+        if (command->frame.size == 0) {
             if (link)
                 link_free(links, link);
-        } else if (link || (link = link_new(links, order))) {
+        } else if (link || (link = link_new(links, command))) {
             list_remove(at);
             list_append(&link->backlog, at);
             if (link->dial.socket)
                 send_backlog(links, link);
         }
     }
-    orders_free(orders);
+    commands_free(commands);
 }
 
 /* True if the socket has been found empty. */
@@ -195,7 +196,7 @@ static bool receive_replies(struct links *links, struct deferred_work *work, str
 }
 
 static void receive_events(struct links *links, struct deferred_work *work, struct link *link) {
-    link->monitor_stirred = false;
+    link->monitor_pending = false;
     for (enum dial_event event; (event = dial_event(&link->dial)) != DIAL_QUIET;) {
         work->now = clock_now();
         if (event != DIAL_UP)
@@ -206,24 +207,24 @@ static void receive_events(struct links *links, struct deferred_work *work, stru
     }
 }
 
-static void attend(struct links *links) {
+static void read_pending(struct links *links) {
     struct deferred_work work;
-    struct list stirred;
+    struct list pending;
     work_begin(&work, links->cache, 0);
-    list_init(&stirred);
-    list_move(&stirred, &links->stirred);
-    for (struct list *at; (at = list_take(&stirred));) {
-        struct link *link = OWNER_OF(at, struct link, stirred);
+    list_init(&pending);
+    list_move(&pending, &links->pending);
+    for (struct list *at; (at = list_take(&pending));) {
+        struct link *link = OWNER_OF(at, struct link, pending);
         /* Replies first: a peer's last ones came before the end of its connection. */
         if (!receive_replies(links, &work, link))
-            stir(links, link);
-        else if (link->monitor_stirred)
+            mark_pending(links, link);
+        else if (link->monitor_pending)
             receive_events(links, &work, link);
     }
     work_finish(&work);
 }
 
-static void wait_for_news(struct links *links, bool may_sleep) {
+static void wait_for_events(struct links *links, bool may_sleep) {
     struct epoll_event events[EVENTS_AT_ONCE];
     int count = epoll_wait(links->epoll, events, EVENTS_AT_ONCE, may_sleep ? -1 : 0);
     for (int i = 0; i < count; i++) {
@@ -235,25 +236,25 @@ static void wait_for_news(struct links *links, bool may_sleep) {
         }
         bool monitor = (uintptr_t)events[i].data.ptr & 1;
         struct link *link = (struct link *)(void *)((char *)events[i].data.ptr - monitor);
-        link->monitor_stirred |= monitor;
-        stir(links, link);
+        link->monitor_pending |= monitor;
+        mark_pending(links, link);
     }
 }
 
 static void *run(void *argument) {
     struct links *links = argument;
     for (bool stopping = false; !stopping;) {
-        struct list orders;
-        list_init(&orders);
+        struct list commands;
+        list_init(&commands);
         pthread_mutex_lock(&links->lock);
-        list_move(&orders, &links->orders);
+        list_move(&commands, &links->commands);
         stopping = links->stopping;
-        bool idle = list_is_empty(&orders) && list_is_empty(&links->stirred) && !stopping;
+        bool idle = list_is_empty(&commands) && list_is_empty(&links->pending) && !stopping;
         links->asleep = idle;
         pthread_mutex_unlock(&links->lock);
-        carry_out(links, &orders);
-        wait_for_news(links, idle);
-        attend(links);
+        carry_out(links, &commands);
+        wait_for_events(links, idle);
+        read_pending(links);
     }
     return NULL;
 }
@@ -268,10 +269,10 @@ struct links *links_new(void *zmq, const struct curve_pair *pair, const struct l
                             .wakeup = wakeup_open(),
                             .epoll = epoll_create1(EPOLL_CLOEXEC)};
     pthread_mutex_init(&links->lock, NULL);
-    list_init(&links->orders);
+    list_init(&links->commands);
     list_init(&links->open);
     list_init(&links->unopened);
-    list_init(&links->stirred);
+    list_init(&links->pending);
     links->resolver = resolver_new(links->wakeup, log);
     if (links->resolver && epoll_ctl(links->epoll, EPOLL_CTL_ADD, links->wakeup,
                                      &(struct epoll_event){.events = EPOLLIN}) == 0)
@@ -310,7 +311,7 @@ void links_destroy(struct links *links) {
         return;
     links_stop(links);
     resolver_destroy(links->resolver);
-    orders_free(&links->orders);
+    commands_free(&links->commands);
     reader_free(&links->reader);
     wakeup_close(links->wakeup);
     if (links->epoll >= 0)

@@ -30,16 +30,16 @@ static void put_status(struct cluster *cluster, const struct peer *to, struct bu
     put_uint_field(frame, "serial", ++cluster->status_serial);
     put_uint_field(frame, "members", cluster->placement ? cluster->placement->digest : 0);
     put_bool_field(frame, "leaving", cluster->leaving);
-    put_bool_field(frame, "holding", !phase_could_promise(cluster, to) && has_entries(cluster));
-    size_t owed = 0;
+    put_bool_field(frame, "holding", !ownership_can_grant(cluster, to) && has_entries(cluster));
+    size_t behind = 0;
     LIST_EACH (at, &cluster->peers)
-        owed += is_owed(PEER_AT(at));
+        behind += has_missed_writes(PEER_AT(at));
     put_text(frame, "owes");
-    put_array(frame, owed);
-    for (struct list *at = cluster->peers.next; owed > 0; at = at->next) {
-        if (is_owed(PEER_AT(at))) {
+    put_array(frame, behind);
+    for (struct list *at = cluster->peers.next; behind > 0; at = at->next) {
+        if (has_missed_writes(PEER_AT(at))) {
             put_text(frame, PEER_AT(at)->name);
-            owed--;
+            behind--;
         }
     }
 }
@@ -65,19 +65,20 @@ static void take_status(struct cluster *cluster, struct peer *peer, const msgpac
     read_uint(read_field(fields, "members"), &digest);
     bool leaving = read_flag(read_field(fields, "leaving"));
     bool holding = read_flag(read_field(fields, "holding"));
-    const msgpack_object *owes = read_field(fields, "owes");
+    const msgpack_object *replays_to = read_field(fields, "owes");
     if (leaving && !peer->leaving)
         LOG_NOTE(&cluster->log, "node %s is leaving", peer->name);
     cluster->news |= digest != peer->digest || leaving != peer->leaving ||
-                     holding != peer->holding || peer->owes || peer->owes_anyone ||
-                     read_length(owes) > 0;
+                     holding != peer->holding || peer->replays_to || peer->replays_to_anyone ||
+                     read_length(replays_to) > 0;
     peer->status_serial = serial;
     peer->digest = digest;
     peer->leaving = leaving;
     peer->holding = holding;
-    covey_names_destroy(peer->owes);
-    peer->owes = NULL;
-    peer->owes_anyone = read_length(owes) > 0 && !read_names(owes, &peer->owes);
+    covey_names_destroy(peer->replays_to);
+    peer->replays_to = NULL;
+    peer->replays_to_anyone =
+        read_length(replays_to) > 0 && !read_names(replays_to, &peer->replays_to);
     log_agreement(cluster, peer);
 }
 
@@ -122,10 +123,9 @@ static void take_pong(const struct ping *ping, struct deferred_work *work,
     /* Timed from the ping, which is before the peer began to time it; less a little, in case the
      * peer's clock runs fast. One from before a change of incarnation may have been withdrawn by a
      * message that was ignored. */
-    micros promise = LESSER(read_duration(read_field(reply->result, "promise")), LIMIT_TIMEOUT);
-    if (promise > 0 && is_latest && ping->runs == peer->runs && peer_agrees(cluster, peer))
-        peer->its_promise_until =
-            GREATER(peer->its_promise_until, ping->sent + promise - promise / 64);
+    micros lease = LESSER(read_duration(read_field(reply->result, "promise")), LIMIT_TIMEOUT);
+    if (lease > 0 && is_latest && ping->runs == peer->runs && peer_agrees(cluster, peer))
+        peer->held_lease_until = GREATER(peer->held_lease_until, ping->sent + lease - lease / 64);
 }
 
 static void end_ping(struct peer_call *call, struct deferred_work *work, enum call_outcome how,
@@ -148,7 +148,7 @@ void ping_send(struct cluster *cluster, struct deferred_work *work, struct peer 
                     work->now + GREATER(cluster->settings.down_after, SECOND), &frame, PEER_PING,
                     STATUS_FIELDS + 2);
     put_status(cluster, peer, &frame);
-    put_bool_field(&frame, "offers_promise", phase_could_promise(cluster, peer));
+    put_bool_field(&frame, "offers_promise", ownership_can_grant(cluster, peer));
     put_text_field(&frame, "endpoint", cluster->endpoint);
     peer_call_send(&ping->call, &frame);
 }
@@ -169,61 +169,62 @@ void ping_all_soon(struct cluster *cluster, const struct deferred_work *work) {
 }
 
 /* A node that is not in the list may hold keys all the same, so writes must reach it. */
-static covey_status meet_stranger(const struct visit *visit, struct peer **peer,
+static covey_status meet_stranger(const struct incoming_call *incoming, struct peer **peer,
                                   covey_error *error) {
-    struct cluster *cluster = visit->cluster;
-    covey_bytes name = visit->request->sender.name;
+    struct cluster *cluster = incoming->cluster;
+    covey_bytes name = incoming->request->sender.name;
     covey_bytes given;
     struct endpoint endpoint = {""};
     if (bytes_are(name, cluster->name))
         return FAIL(error, COVEY_BAD_REQUEST, "this node is called %s too", cluster->name);
     if (cluster->peers_by_id.count >= 2 * (size_t)MOST_MEMBERS)
         return FAIL(error, COVEY_UNAVAILABLE, "this node knows of too many others");
-    if (read_bytes(read_field(visit->request->fields, "endpoint"), &given) &&
+    if (read_bytes(read_field(incoming->request->fields, "endpoint"), &given) &&
         given.size < sizeof endpoint.text)
         bytes_copy(endpoint.text, given);
     covey_status status = endpoint_check(endpoint.text, false, error);
     if (status != COVEY_OK)
         return status;
-    *peer = peer_add(cluster, visit->work->now, name, covey_text(endpoint.text));
+    *peer = peer_add(cluster, incoming->work->now, name, covey_text(endpoint.text));
     return *peer ? COVEY_OK : FAIL_MEMORY(error);
 }
 
-static void answer_ping(const struct visit *visit, struct peer *peer, struct buffer *frame) {
-    struct cluster *cluster = visit->cluster;
-    const struct sender *sender = &visit->request->sender;
-    peer->pinged_at = visit->work->now;
-    bool is_latest = peer_observe(cluster, visit->work, peer, sender);
+static void answer_ping(const struct incoming_call *incoming, struct peer *peer,
+                        struct buffer *frame) {
+    struct cluster *cluster = incoming->cluster;
+    const struct sender *sender = &incoming->request->sender;
+    peer->pinged_at = incoming->work->now;
+    bool is_latest = peer_observe(cluster, incoming->work, peer, sender);
     if (sender->incarnation == peer->incarnation)
-        take_status(cluster, peer, visit->request->fields);
-    if (!peer->its_promise_until && peer_agrees(cluster, peer) &&
-        read_flag(read_field(visit->request->fields, "offers_promise")))
-        ping_soon(cluster, visit->work, peer);
-    cluster_settle(cluster, visit->work);
+        take_status(cluster, peer, incoming->request->fields);
+    if (!peer->held_lease_until && peer_agrees(cluster, peer) &&
+        read_flag(read_field(incoming->request->fields, "offers_promise")))
+        ping_soon(cluster, incoming->work, peer);
+    cluster_settle(cluster, incoming->work);
 
-    reply_begin(frame, &visit->request->id, COVEY_OK);
+    reply_begin(frame, &incoming->request->id, COVEY_OK);
     put_map(frame, STATUS_FIELDS + 3);
     put_status(cluster, peer, frame);
     struct sender self = sender_to(cluster, peer);
     put_text(frame, "from");
     put_sender(frame, &self);
-    put_duration_field(frame, "clock", visit->work->now);
+    put_duration_field(frame, "clock", incoming->work->now);
     put_duration_field(frame, "promise",
-                       is_latest ? phase_promise(cluster, peer, visit->work->now) : 0);
+                       is_latest ? ownership_grant_lease(cluster, peer, incoming->work->now) : 0);
 }
 
-void serve_ping(const struct visit *visit) {
-    struct cluster *cluster = visit->cluster;
+void serve_ping(const struct incoming_call *incoming) {
+    struct cluster *cluster = incoming->cluster;
     struct buffer frame = {0};
     covey_error error;
     cluster_lock(cluster);
-    struct peer *peer = peer_by_name(cluster, visit->request->sender.name);
+    struct peer *peer = peer_by_name(cluster, incoming->request->sender.name);
     if (cluster->stopped)
-        reply_failure(&frame, &visit->request->id, COVEY_OVERLOADED, "the node is stopping");
-    else if (peer || meet_stranger(visit, &peer, &error) == COVEY_OK)
-        answer_ping(visit, peer, &frame);
+        reply_failure(&frame, &incoming->request->id, COVEY_OVERLOADED, "the node is stopping");
+    else if (peer || meet_stranger(incoming, &peer, &error) == COVEY_OK)
+        answer_ping(incoming, peer, &frame);
     else
-        reply_failure(&frame, &visit->request->id, error.status, error.message);
-    cluster_unlock(cluster, visit->work);
-    visit_reply(visit, &frame);
+        reply_failure(&frame, &incoming->request->id, error.status, error.message);
+    cluster_unlock(cluster, incoming->work);
+    incoming_reply(incoming, &frame);
 }

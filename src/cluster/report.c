@@ -33,10 +33,10 @@ static void put_nodes(const struct cluster *cluster, struct buffer *buffer) {
     bool is_member = false;
     put_array(buffer, cluster->peers_by_id.count + 1);
     for (size_t i = 0; placement && i < placement->count; i++) {
-        const struct seat *seat = &placement->seats[i];
-        is_member |= seat->peer == NO_PEER;
-        put_node(cluster, buffer, &placement->members[i], peer_by_id(cluster, seat->peer),
-                 seat->share);
+        const struct slot *slot = &placement->slots[i];
+        is_member |= slot->peer == NO_PEER;
+        put_node(cluster, buffer, &placement->members[i], peer_by_id(cluster, slot->peer),
+                 slot->share);
     }
     if (!is_member)
         put_node(cluster, buffer, &(struct member){cluster->name, cluster->endpoint, 0}, NULL, 0);
@@ -52,7 +52,7 @@ void cluster_put_report(struct cluster *cluster, struct buffer *buffer) {
     put_map(buffer, 4);
     put_uint_field(buffer, "ring_points", cluster->placement ? cluster->placement->ring_points : 0);
     put_text_field(buffer, "node", cluster->name);
-    put_bool_field(buffer, "settled", phase_is_settled(cluster));
+    put_bool_field(buffer, "settled", ownership_is_settled(cluster));
     put_text(buffer, "nodes");
     put_nodes(cluster, buffer);
     pthread_mutex_unlock(&cluster->lock);
@@ -70,7 +70,7 @@ struct cluster_health cluster_health(struct cluster *cluster) {
     struct cluster_health health = {
         .members = cluster->placement ? cluster->placement->count : 0,
         .started = cluster->started,
-        .settled = phase_is_settled(cluster),
+        .settled = ownership_is_settled(cluster),
         .leaving = cluster->leaving,
     };
     LIST_EACH (at, &cluster->peers) {

@@ -44,7 +44,7 @@ struct peer *peer_add(struct cluster *cluster, micros now, covey_bytes name, cov
     peer->by_name.hash = hash_bytes(name, cluster->incarnation);
     peer->by_name.key = covey_text(peer->name);
     list_init(&peer->calls);
-    list_init(&peer->debts);
+    list_init(&peer->missed_writes);
     list_append(&cluster->peers, &peer->link);
     keymap_add(&cluster->peers_by_id, &peer->by_id);
     keymap_add(&cluster->peers_by_name, &peer->by_name);
@@ -55,11 +55,11 @@ struct peer *peer_add(struct cluster *cluster, micros now, covey_bytes name, cov
 }
 
 void peer_forget(struct cluster *cluster, struct peer *peer) {
-    debts_cancel(cluster, peer);
+    missed_writes_forget(cluster, peer);
     list_remove(&peer->link);
     keymap_remove(&cluster->peers_by_id, &peer->by_id);
     keymap_remove(&cluster->peers_by_name, &peer->by_name);
-    covey_names_destroy(peer->owes);
+    covey_names_destroy(peer->replays_to);
     free(peer->name);
     free(peer->endpoint);
     free(peer);
@@ -102,7 +102,7 @@ static bool seat_peers(struct cluster *cluster, micros now, struct placement *pl
             }
             return false;
         }
-        placement->seats[i].peer = peer->id;
+        placement->slots[i].peer = peer->id;
     }
     return true;
 }
@@ -129,20 +129,20 @@ static void adopt(struct cluster *cluster, struct deferred_work *work,
     LIST_EACH (at, &cluster->peers) {
         struct peer *peer = PEER_AT(at);
         peer->is_member = false;
-        peer->its_promise_until = 0;
+        peer->held_lease_until = 0;
         /* A peer that has not heard of this run yet may rely on what an earlier one promised. */
         if (!old)
-            peer->our_promise_until = work->now + cluster->settings.down_after;
+            peer->granted_lease_until = work->now + cluster->settings.down_after;
     }
     for (size_t i = 0; i < placement->count; i++) {
-        struct peer *peer = peer_by_id(cluster, placement->seats[i].peer);
+        struct peer *peer = peer_by_id(cluster, placement->slots[i].peer);
         if (peer)
             peer->is_member = true;
     }
     cluster->view_is_old = cluster->news = true;
-    phase_refresh(cluster, work);
+    ownership_refresh(cluster, work);
     for (size_t i = 0; i < placement->count; i++) {
-        struct peer *peer = peer_by_id(cluster, placement->seats[i].peer);
+        struct peer *peer = peer_by_id(cluster, placement->slots[i].peer);
         if (peer && strcmp(peer->endpoint, placement->members[i].endpoint) != 0)
             move_peer(cluster, work, peer, placement->members[i].endpoint);
     }

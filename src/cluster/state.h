@@ -52,24 +52,30 @@ struct peer {
     uint64_t digest;
     bool leaving;
     bool holding;
-    covey_names *owes;  /* the nodes for which it keeps missed writes */
-    bool owes_anyone;   /* that list could not be read, so any node may be on it */
-    micros clock_ahead; /* its clock is at least this far ahead of ours */
+    covey_names *replays_to; /* the nodes for which it keeps missed writes */
+    bool replays_to_anyone;  /* that list could not be read, so any node may be on it */
+    micros clock_ahead;      /* its clock is at least this far ahead of ours */
 
-    uint64_t knows_epoch;     /* the latest of our epochs that it has confirmed */
-    micros its_promise_until; /* see phase.c */
-    micros our_promise_until;
+    uint64_t knows_epoch;    /* the latest of our epochs that it has confirmed */
+    micros held_lease_until; /* see phase.c */
+    micros granted_lease_until;
     bool disagreement_logged;
 
     /* The writes that it has missed: */
-    struct list debts;
-    bool owed_everything;
-    bool owed_as_announced;
-    unsigned repayments; /* under way */
-    micros repay_at;
+    struct list missed_writes;
+    bool missed_everything;
+    bool missed_as_announced;
+    unsigned replays; /* under way */
+    micros replay_at;
 };
 
-enum phase { PHASE_OPENING, PHASE_OPEN, PHASE_HANDING, PHASE_CLOSING, PHASE_CALM };
+enum ownership_state {
+    OWNERSHIP_REVOKING,
+    OWNERSHIP_OPEN,
+    OWNERSHIP_HANDING_OFF,
+    OWNERSHIP_PURGING,
+    OWNERSHIP_STEADY
+};
 
 /* A pass over the groups, to hand entries over or to purge them. */
 struct sweep {
@@ -116,7 +122,7 @@ struct cluster {
     struct placement *former;
     struct view views[2]; /* the published one and a spare, so that publishing cannot fail */
     _Atomic(struct view *) view;
-    enum phase phase;
+    enum ownership_state ownership;
     uint64_t opening_epoch;
     micros foreign_at;
     bool foreign_since_pass;
@@ -126,7 +132,7 @@ struct cluster {
     struct list held_parts; /* of writes with ROUTE_HOLD */
     struct timers write_deadlines;
     size_t write_bytes;
-    size_t debt_bytes;
+    size_t missed_bytes;
 };
 
 #define PEER_AT(at) OWNER_OF(at, struct peer, link)
@@ -144,7 +150,7 @@ void cluster_settle(struct cluster *cluster, struct deferred_work *work);
 void cluster_unlock(struct cluster *cluster, struct deferred_work *work);
 
 /* A request being served. The handler owns `path`, and is called without the lock. */
-struct visit {
+struct incoming_call {
     struct cluster *cluster;
     struct deferred_work *work;
     const struct peer_request *request;
@@ -152,14 +158,15 @@ struct visit {
 };
 
 /* These send the one reply and release the path. */
-void visit_reply(const struct visit *visit, struct buffer *frame);
-void visit_reply_flags(const struct visit *visit, const char *name, bool value, const char *other,
-                       bool other_value); /* `other` may be NULL */
-void visit_refuse(const struct visit *visit, covey_status status, const char *message);
+void incoming_reply(const struct incoming_call *incoming, struct buffer *frame);
+void incoming_reply_flags(const struct incoming_call *incoming, const char *name, bool value,
+                          const char *other, bool other_value); /* `other` may be NULL */
+void incoming_refuse(const struct incoming_call *incoming, covey_status status,
+                     const char *message);
 /* The group that the request names, or NULL. */
-struct group *visit_group(const struct visit *visit);
+struct group *incoming_group(const struct incoming_call *incoming);
 /* The request's keys, in an array to free(). If it returns false, it has refused the request. */
-bool visit_keys(const struct visit *visit, covey_bytes **keys, size_t *count);
+bool incoming_keys(const struct incoming_call *incoming, covey_bytes **keys, size_t *count);
 
 /* roster.c: the peers */
 
@@ -229,9 +236,9 @@ void peer_set_heard(struct cluster *cluster, struct deferred_work *work, struct 
 bool peer_observe(struct cluster *cluster, struct deferred_work *work, struct peer *peer,
                   const struct sender *sender);
 /* The sender, if it is known and the message is its latest word; else NULL. */
-struct peer *visit_sender(const struct visit *visit);
+struct peer *incoming_sender(const struct incoming_call *incoming);
 /* True if a peer in contact says that it owes that node a write. */
-bool others_owe(const struct cluster *cluster, const char *name);
+bool others_will_replay(const struct cluster *cluster, const char *name);
 void health_settle(struct cluster *cluster, struct deferred_work *work);
 void health_tick(struct cluster *cluster, struct deferred_work *work);
 
@@ -240,7 +247,7 @@ void health_tick(struct cluster *cluster, struct deferred_work *work);
 void ping_send(struct cluster *cluster, struct deferred_work *work, struct peer *peer);
 void ping_soon(struct cluster *cluster, const struct deferred_work *work, struct peer *peer);
 void ping_all_soon(struct cluster *cluster, const struct deferred_work *work);
-void serve_ping(const struct visit *visit);
+void serve_ping(const struct incoming_call *incoming);
 
 static inline bool peer_agrees(const struct cluster *cluster, const struct peer *peer) {
     return cluster->placement && peer->digest == cluster->placement->digest;
@@ -249,16 +256,16 @@ static inline bool peer_agrees(const struct cluster *cluster, const struct peer 
 /* phase.c: promises, and what this node may keep */
 
 /* Publishes a new view if the live members have changed. */
-void phase_refresh(struct cluster *cluster, struct deferred_work *work);
-void phase_settle(struct cluster *cluster, struct deferred_work *work);
-void phase_tick(struct cluster *cluster, struct deferred_work *work);
-void phase_foreign(struct cluster *cluster, struct deferred_work *work);
+void ownership_refresh(struct cluster *cluster, struct deferred_work *work);
+void ownership_settle(struct cluster *cluster, struct deferred_work *work);
+void ownership_tick(struct cluster *cluster, struct deferred_work *work);
+void ownership_saw_foreign_key(struct cluster *cluster, struct deferred_work *work);
 /* Makes a promise to the peer if it can, and returns how long it lasts, or 0. */
-micros phase_promise(struct cluster *cluster, struct peer *peer, micros now);
-bool phase_could_promise(const struct cluster *cluster, const struct peer *peer);
+micros ownership_grant_lease(struct cluster *cluster, struct peer *peer, micros now);
+bool ownership_can_grant(const struct cluster *cluster, const struct peer *peer);
 /* True if every peer in contact has a promise running. */
-bool phase_all_promised(const struct cluster *cluster, micros now);
-bool phase_is_settled(const struct cluster *cluster);
+bool ownership_has_all_leases(const struct cluster *cluster, micros now);
+bool ownership_is_settled(const struct cluster *cluster);
 
 /* handoff.c */
 
@@ -269,41 +276,41 @@ enum pass_state handoff_step(struct cluster *cluster, struct deferred_work *work
 void purge_begin(struct cluster *cluster, struct deferred_work *work);
 enum pass_state purge_step(struct cluster *cluster);
 void sweep_abandon(struct cluster *cluster);
-void serve_handoff(const struct visit *visit);
+void serve_handoff(const struct incoming_call *incoming);
 
 /* ask.c and respond.c: fetches and peeks, going out and coming in */
 
 /* Takes the lock itself. */
 void peer_reads_send(void *context, struct deferred_work *work, struct list *peer_reads);
-void serve_fetch(const struct visit *visit);
-void serve_peek(const struct visit *visit);
+void serve_fetch(const struct incoming_call *incoming);
+void serve_peek(const struct incoming_call *incoming);
 
 /* write.c and spread.c */
 
 void writes_resume(struct cluster *cluster, struct deferred_work *work);
 void writes_expire(struct cluster *cluster, struct deferred_work *work, micros due);
-void serve_write(const struct visit *visit);
-void serve_drop(const struct visit *visit);
-void serve_recall(const struct visit *visit);
+void serve_write(const struct incoming_call *incoming);
+void serve_drop(const struct incoming_call *incoming);
+void serve_recall(const struct incoming_call *incoming);
 
 /* debt.c: writes that a peer has missed */
 
 /* With no keys, the whole group is owed. `since` is when the write began. */
-void debt_add(struct cluster *cluster, struct peer *peer, struct group *group,
-              const covey_bytes *keys, size_t key_count, micros since);
-void debts_repay(struct cluster *cluster, struct deferred_work *work, struct peer *peer);
-void debts_cancel(struct cluster *cluster, struct peer *peer);
+void missed_writes_add(struct cluster *cluster, struct peer *peer, struct group *group,
+                       const covey_bytes *keys, size_t key_count, micros since);
+void replay_missed_writes(struct cluster *cluster, struct deferred_work *work, struct peer *peer);
+void missed_writes_forget(struct cluster *cluster, struct peer *peer);
 /* The peer has died with the writes that it kept for others. */
-void debts_inherit(struct cluster *cluster, struct deferred_work *work, struct peer *dead);
+void missed_writes_inherit(struct cluster *cluster, struct deferred_work *work, struct peer *dead);
 /* Drops every entry of this node's, when it cannot know which it should. */
 void flush_everything(struct deferred_work *work);
 
-static inline bool peer_owes(const struct peer *peer, const char *name) {
-    return peer->owes_anyone || names_contain(peer->owes, covey_text(name));
+static inline bool peer_will_replay(const struct peer *peer, const char *name) {
+    return peer->replays_to_anyone || names_contain(peer->replays_to, covey_text(name));
 }
 
-static inline bool is_owed(const struct peer *peer) {
-    return peer->owed_everything || peer->repayments > 0 || !list_is_empty(&peer->debts);
+static inline bool has_missed_writes(const struct peer *peer) {
+    return peer->missed_everything || peer->replays > 0 || !list_is_empty(&peer->missed_writes);
 }
 
 #endif

@@ -12,8 +12,8 @@ static int by_name(const void *a, const void *b) {
 
 static bool copy_members(struct placement *placement, const struct member *members, size_t count) {
     placement->members = calloc(count + 1, sizeof *placement->members);
-    placement->seats = calloc(count + 1, sizeof *placement->seats);
-    if (!placement->members || !placement->seats)
+    placement->slots = calloc(count + 1, sizeof *placement->slots);
+    if (!placement->members || !placement->slots)
         return false;
     for (size_t i = 0; i < count; i++) {
         struct member *copy = &placement->members[placement->count++];
@@ -35,7 +35,7 @@ static bool measure(struct placement *placement) {
     placement->digest = placement->ring_points;
     for (size_t i = 0; i < placement->count; i++) {
         const struct member *member = &placement->members[i];
-        placement->seats[i].share = shares[i];
+        placement->slots[i].share = shares[i];
         placement->digest =
             hash_bytes(covey_text(member->name), placement->digest + member->weight);
     }
@@ -82,30 +82,30 @@ void placement_release(struct placement *placement) {
     }
     ring_free(&placement->ring);
     free(placement->members);
-    free(placement->seats);
+    free(placement->slots);
     free(placement);
 }
 
 void view_retain(struct view *view) {
     placement_retain(view->now.placement);
-    placement_retain(view->promised.placement);
+    placement_retain(view->leased.placement);
     placement_retain(view->former);
 }
 
 void view_release(struct view *view) {
     placement_release(view->now.placement);
-    placement_release(view->promised.placement);
+    placement_release(view->leased.placement);
     placement_release(view->former);
 }
 
-const struct seat *routing_seat(const struct routing *routing, covey_bytes key) {
+const struct slot *routing_slot(const struct routing *routing, covey_bytes key) {
     if (routing->live_count == 0)
         return NULL;
     const struct ring *ring = &routing->placement->ring;
     size_t point = ring_find(ring, key);
     while (!routing_is_live(routing, ring->points[point].member))
         point = ring_next(ring, point);
-    return &routing->placement->seats[ring->points[point].member];
+    return &routing->placement->slots[ring->points[point].member];
 }
 
 /* The first member within `steps` points of the key that may still hold it. */
@@ -114,9 +114,9 @@ static peer_id holder_near(const struct placement *placement, covey_bytes key, i
         return NO_PEER;
     const struct ring *ring = &placement->ring;
     for (size_t point = ring_find(ring, key); steps-- > 0; point = ring_next(ring, point)) {
-        const struct seat *seat = &placement->seats[ring->points[point].member];
-        if (seat->holding)
-            return seat->peer;
+        const struct slot *slot = &placement->slots[ring->points[point].member];
+        if (slot->holding)
+            return slot->peer;
     }
     return NO_PEER;
 }
@@ -130,11 +130,11 @@ static peer_id previous_owner(const struct view *view, covey_bytes key) {
 }
 
 static bool may_keep(const struct view *view, covey_bytes key, bool is_own) {
-    switch (view->tenure) {
+    switch (view->keep_rule) {
     case KEEP_OWN:
         return is_own;
-    case KEEP_PROMISED:
-        return view->promised.placement && routing_peer(&view->promised, key) == NO_PEER;
+    case KEEP_AS_LEASED:
+        return view->leased.placement && routing_peer(&view->leased, key) == NO_PEER;
     default:
         return true;
     }
@@ -144,7 +144,7 @@ struct route view_route(const struct view *view, covey_bytes key, bool from_peer
     peer_id owner = routing_peer(&view->now, key);
     /* A lease from a stand-in would break a promise that still runs to the owner. */
     if (owner != NO_PEER && !from_peer)
-        return (struct route){ROUTE_PEER, owner, .may_lease = view->tenure != KEEP_PROMISED};
+        return (struct route){ROUTE_PEER, owner, .may_lease = view->keep_rule != KEEP_AS_LEASED};
     if (!may_keep(view, key, owner == NO_PEER))
         return (struct route){ROUTE_HOLD, .foreign = owner != NO_PEER};
     return (struct route){ROUTE_HERE, previous_owner(view, key), .foreign = owner != NO_PEER};

@@ -6,7 +6,7 @@
 #include "cache/peers.h"
 #include "cluster/ring.h"
 
-struct seat {
+struct slot {
     peer_id peer;        /* NO_PEER is this node */
     atomic_bool holding; /* it may have entries that are now another node's */
     double share;
@@ -16,7 +16,7 @@ struct seat {
 struct placement {
     unsigned references;
     struct member *members; /* in order of name */
-    struct seat *seats;     /* one for each member */
+    struct slot *slots;     /* one for each member */
     size_t count;
     atomic_bool anyone_holding;
     unsigned ring_points;
@@ -43,24 +43,24 @@ static inline bool routing_is_live(const struct routing *routing, size_t member)
 
 /* The first live member on the ring from the key on: its owner, or the stand-in. NULL if none is
  * live, in which case this node serves the key itself. */
-const struct seat *routing_seat(const struct routing *routing, covey_bytes key);
+const struct slot *routing_slot(const struct routing *routing, covey_bytes key);
 
 static inline peer_id routing_peer(const struct routing *routing, covey_bytes key) {
-    const struct seat *seat = routing_seat(routing, key);
-    return seat ? seat->peer : NO_PEER;
+    const struct slot *slot = routing_slot(routing, key);
+    return slot ? slot->peer : NO_PEER;
 }
 
 /* Which keys this node may keep; phase.c says why. */
-enum tenure {
+enum keep_rule {
     KEEP_OWN,
-    KEEP_PROMISED, /* those that were its own when it last made promises */
+    KEEP_AS_LEASED, /* those that were its own when it last made promises */
     KEEP_ANY,
 };
 
 struct view {
     struct routing now;
-    enum tenure tenure;
-    struct routing promised;  /* with KEEP_PROMISED */
+    enum keep_rule keep_rule;
+    struct routing leased;    /* with KEEP_AS_LEASED */
     struct placement *former; /* the list before the last change, until the cluster settles */
 };
 

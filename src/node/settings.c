@@ -1,6 +1,6 @@
 #include "node/settings.h"
 
-#include "cache/write.h"
+#include "cache/apply_write.h"
 #include "cluster/discovery.h"
 #include "http/gateway.h"
 #include "node/auth.h"

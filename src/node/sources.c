@@ -1,7 +1,7 @@
 #include "node/sources.h"
 
 #include "base/bounds.h"
-#include "cache/write.h"
+#include "cache/apply_write.h"
 #include "source/source.h"
 
 #include <stdlib.h>
@@ -121,7 +121,7 @@ static void loads_finished(void *context, struct list *loads) {
     binding->loads -= count;
 }
 
-static void echo_done(struct task *task, struct deferred_work *work) {
+static void notified_write_done(struct task *task, struct deferred_work *work) {
     struct write *write = OWNER_OF(task, struct write, done);
     if (write->outcome.status == COVEY_OVERLOADED) /* nobody will say it again */
         cache_flush(work, write->group, &(struct effect){0});
@@ -136,13 +136,13 @@ static void source_changed(void *context, const covey_bytes *keys, size_t count)
     work_begin(&work, binding->node->cache, clock_now());
     struct write *write = malloc(sizeof *write);
     if (write) {
-        *write = (struct write){.done.run = echo_done,
+        *write = (struct write){.done.run = notified_write_done,
                                 .group = binding->group,
                                 .kind = count ? WRITE_DELETE : WRITE_FLUSH,
                                 .keys = keys,
                                 .key_count = count,
                                 .deadline = work.now + LIMIT_TIMEOUT,
-                                .is_echo = true};
+                                .skips_owner = true};
         cluster_write(binding->node->cluster, &work, write);
     } else {
         cache_flush(&work, binding->group, &(struct effect){0});

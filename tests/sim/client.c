@@ -147,7 +147,7 @@ static void write_done(struct task *task, struct deferred_work *work) {
         if (write->kind == WRITE_SET) {
             key->setting = false;
             key->tainted |= !clean;
-            key->barred |= !done;
+            key->unjudgeable |= !done;
         }
     }
     answer_release(&write->outcome);
@@ -158,7 +158,7 @@ static void write_done(struct task *task, struct deferred_work *work) {
 /* Of a set and another write at once, either may win, so a set runs alone. */
 static bool may_write(const struct sim *sim, enum write_kind kind, int first, int count) {
     for (const struct key *key = sim->keys + first; key < sim->keys + first + count; key++) {
-        if (key->setting || key->barred || (kind == WRITE_SET && key->writes > 0))
+        if (key->setting || key->unjudgeable || (kind == WRITE_SET && key->writes > 0))
             return false;
     }
     return kind != WRITE_SET || !version_is_absent(first, sim->keys[first].version + 1);
@@ -212,7 +212,7 @@ void client_bind_all_writes(struct sim *sim) {
     sim_trace(sim, ANY_KEY, "all nodes have been in contact for 2 s");
     for (struct key *key = sim->keys; key < sim->keys + sim->key_count; key++) {
         key->floor = GREATER(key->floor, key->pending_floor);
-        key->tainted = key->barred = false;
+        key->tainted = key->unjudgeable = false;
     }
 }
 

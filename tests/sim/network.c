@@ -160,7 +160,7 @@ static micros blocked_until(const struct sim *sim, const struct packet *packet) 
     int from = packet->connection->from->index;
     int to = packet->connection->to->index;
     micros cut = packet->is_reply ? sim->cut_until[to][from] : sim->cut_until[from][to];
-    return GREATER(cut, sim->barred_until[from][to]);
+    return GREATER(cut, sim->stalled_until[from][to]);
 }
 
 static void deliver(struct sim *sim, struct event *event, bool cancelled) {

@@ -47,8 +47,8 @@ struct key {
     unsigned pending_floor; /* the floor once every missed node has had 2 s of contact */
     int writes;             /* under way */
     bool setting;
-    bool tainted; /* a set may still be on its way to a node that was missed */
-    bool barred;  /* a set's outcome is unknown, so no later write could be judged */
+    bool tainted;     /* a set may still be on its way to a node that was missed */
+    bool unjudgeable; /* a set's outcome is unknown, so no later write could be judged */
     micros written_at;
     int loading;
     micros load_began;
@@ -72,9 +72,9 @@ struct sim {
     double slowness; /* the chance that one takes long */
     micros lag;      /* added to every message's time */
     double source_failure;
-    micros load_time;                            /* the longest */
-    micros cut_until[MOST_NODES][MOST_NODES];    /* nothing gets from the first to the second */
-    micros barred_until[MOST_NODES][MOST_NODES]; /* connections that the first has dialled stall */
+    micros load_time;                             /* the longest */
+    micros cut_until[MOST_NODES][MOST_NODES];     /* nothing gets from the first to the second */
+    micros stalled_until[MOST_NODES][MOST_NODES]; /* connections that the first has dialled stall */
     micros troubled_until;
     micros changed_at; /* when a node last logged a change */
 

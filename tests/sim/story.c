@@ -89,7 +89,7 @@ static void strike(struct sim *sim, enum fault fault) {
     } else if (fault == FIREWALL) {
         sim_trace(sim, ANY_KEY, "%s cannot call %s for %" PRId64 " ms", node->name, other->name,
                   duration / MILLISECOND);
-        sim->barred_until[node->index][other->index] = sim->now + duration;
+        sim->stalled_until[node->index][other->index] = sim->now + duration;
         sim->troubled_until = GREATER(sim->troubled_until, sim->now + duration);
     } else if (fault == FREEZE && node_is_awake(node)) {
         node_freeze(node, duration);

@@ -112,15 +112,15 @@ TEST(a_stampede_makes_one_load_of_each_key_as_its_owner_dies) {
     finish(sim);
 }
 
-TEST(a_stand_in_keeps_nothing_while_the_owner_may_rely_on_its_promise) {
+TEST(a_stand_in_keeps_nothing_while_the_owner_may_rely_on_its_lease) {
     struct sim *sim = calm_cluster(2);
     sim->troubled_until = sim->now + 5 * SECOND;
     network_break(&sim->nodes[0], &sim->nodes[1]);
     while (!sim->failed && cluster_health(sim->nodes[0].cluster).peers_down == 0)
         sim_run(sim, 10);
-    sim->barred_until[0][1] = sim->troubled_until;
+    sim->stalled_until[0][1] = sim->troubled_until;
     /* The reply to a ping of the owner's would withdraw the promise. */
-    sim->barred_until[1][0] = sim->now + 400 * MILLISECOND;
+    sim->stalled_until[1][0] = sim->now + 400 * MILLISECOND;
     read_all(sim, 0);
     write_all(sim, 1);
     assert_true(sim->clean_writes > 0);
@@ -275,7 +275,7 @@ TEST(a_link_that_is_hopelessly_behind_is_given_up) {
     for (size_t i = 0; i < LIMIT_KEYS; i++)
         keys[i] = bytes_of(long_key, sizeof long_key);
     struct write drop = {
-        .kind = WRITE_DELETE, .keys = keys, .key_count = LIMIT_KEYS, .is_echo = true};
+        .kind = WRITE_DELETE, .keys = keys, .key_count = LIMIT_KEYS, .skips_owner = true};
     node_freeze(&sim->nodes[1], 5 * SECOND);
     bulk_sets(sim, 1, 2, 60 * MIB, MILLISECOND, outcomes);
     sim_run(sim, DOWN_AFTER / 2); /* its promise ends, so it is sent every write */
@@ -330,7 +330,7 @@ int main(int argc, char **argv) {
         cmocka_unit_test_prestate(every_seed_keeps_the_promises, &seeds),
         cmocka_unit_test(a_write_costs_one_round_trip_at_any_size),
         cmocka_unit_test(a_stampede_makes_one_load_of_each_key_as_its_owner_dies),
-        cmocka_unit_test(a_stand_in_keeps_nothing_while_the_owner_may_rely_on_its_promise),
+        cmocka_unit_test(a_stand_in_keeps_nothing_while_the_owner_may_rely_on_its_lease),
         cmocka_unit_test(a_missed_write_outlives_the_node_that_noted_it),
         cmocka_unit_test(a_node_that_was_struck_off_drops_everything_on_its_return),
         cmocka_unit_test(a_second_process_under_a_name_does_not_displace_the_first),

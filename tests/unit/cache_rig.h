@@ -3,8 +3,8 @@
 #ifndef COVEY_TESTS_CACHE_RIG_H
 #define COVEY_TESTS_CACHE_RIG_H
 
+#include "cache/apply_write.h"
 #include "cache/read.h"
-#include "cache/write.h"
 
 enum { THE_PEER = 7, MOST_GETS = 4096 };
 

@@ -11,7 +11,7 @@ static struct routing routing_of(const struct member *members, size_t count, uns
     assert_int_equal(placement_new(members, count, points, &routing.placement, NULL), COVEY_OK);
     memset(routing.live, 0xFF, sizeof routing.live);
     for (size_t i = 0; i < count; i++)
-        routing.placement->seats[i].peer = (peer_id)i + 1;
+        routing.placement->slots[i].peer = (peer_id)i + 1;
     return routing;
 }
 
@@ -31,7 +31,7 @@ TEST(of_ten_nodes_the_busiest_has_at_most_a_tenth_over_the_mean) {
         owned[routing_peer(&ten, bytes_of(&key, sizeof key)) - 1]++;
     for (int i = 0; i < 10; i++) {
         assert_in_range(owned[i], 1, KEYS / 10 * 110 / 100);
-        assert_in_range(ten.placement->seats[i].share * KEYS, owned[i] - 400, owned[i] + 400);
+        assert_in_range(ten.placement->slots[i].share * KEYS, owned[i] - 400, owned[i] + 400);
     }
     placement_release(ten.placement);
 }

@@ -3,7 +3,7 @@
 #include "cluster/change.h"
 
 #include "base/bounds.h"
-#include "cache/write.h"
+#include "cache/apply_write.h"
 
 #include <stdlib.h>
 
@@ -111,7 +111,7 @@ static void send_part(struct part *part, struct deferred_work *work, struct rout
         change_fail(change, (struct answer){.status = COVEY_UNAVAILABLE, .unfinished = true});
         part_end(part, work);
     } else {
-        spread(part, work, !route.foreign);
+        invalidate(part, work, !route.foreign);
     }
 }
 
@@ -136,8 +136,8 @@ static void route_part(struct part *part, struct deferred_work *work) {
         part_end(part, work);
         return;
     }
-    if (change->is_echo || change->kind == WRITE_FLUSH) {
-        spread(part, work, change->is_echo);
+    if (change->skips_owner || change->kind == WRITE_FLUSH) {
+        invalidate(part, work, change->skips_owner);
         return;
     }
     if (part->key_count == 1) {
@@ -221,7 +221,7 @@ void cluster_write(struct cluster *cluster, struct deferred_work *work, struct w
         work_defer(work, &write->done);
         return;
     }
-    if (!write->is_echo)
+    if (!write->skips_owner)
         group_count(write->group, counters[write->kind], GREATER(write->key_count, 1));
     cluster_lock(cluster);
     launch(change, work, write);
@@ -257,49 +257,49 @@ static void answer_peer(struct task *task, struct deferred_work *work) {
     free(held);
 }
 
-static void launch_for_peer(const struct visit *visit, struct write *write) {
-    struct cluster *cluster = visit->cluster;
-    const struct sender *sender = &visit->request->sender;
-    struct change *change = prepare(cluster, visit->work, write);
+static void launch_for_peer(const struct incoming_call *incoming, struct write *write) {
+    struct cluster *cluster = incoming->cluster;
+    const struct sender *sender = &incoming->request->sender;
+    struct change *change = prepare(cluster, incoming->work, write);
     if (!change) {
-        work_defer(visit->work, &write->done);
+        work_defer(incoming->work, &write->done);
         return;
     }
     cluster_lock(cluster);
-    visit_sender(visit);
-    cluster_settle(cluster, visit->work);
+    incoming_sender(incoming);
+    cluster_settle(cluster, incoming->work);
     const struct peer *peer = peer_by_name(cluster, sender->name);
     change->from_peer = true;
     change->sender = peer ? peer->id : NO_PEER;
     change->sender_epoch =
         peer && peer->incarnation == sender->incarnation ? sender->epoch : UINT64_MAX;
-    launch(change, visit->work, write);
-    cluster_unlock(cluster, visit->work);
+    launch(change, incoming->work, write);
+    cluster_unlock(cluster, incoming->work);
 }
 
-void serve_write(const struct visit *visit) {
-    const msgpack_object *fields = visit->request->fields;
+void serve_write(const struct incoming_call *incoming) {
+    const msgpack_object *fields = incoming->request->fields;
     const msgpack_object *ttl = read_field(fields, "ttl");
     micros timeout = LESSER(read_duration(read_field(fields, "timeout")), LIMIT_TIMEOUT);
     covey_bytes *keys;
     struct write write = {.done.run = answer_peer,
-                          .group = visit_group(visit),
+                          .group = incoming_group(incoming),
                           .ttl = ttl ? read_duration(ttl) : TTL_OF_GROUP,
-                          .deadline = visit->work->now + timeout};
-    if (!visit_keys(visit, &keys, &write.key_count))
+                          .deadline = incoming->work->now + timeout};
+    if (!incoming_keys(incoming, &keys, &write.key_count))
         return;
     write.keys = keys;
     write.kind = read_bytes(read_field(fields, "value"), &write.value) ? WRITE_SET : WRITE_DELETE;
     struct peer_write *held = NULL;
     if (!write.group)
-        visit_refuse(visit, COVEY_NO_GROUP, "it has no such group");
+        incoming_refuse(incoming, COVEY_NO_GROUP, "it has no such group");
     else if (write.kind == WRITE_SET ? write.key_count != 1 : write.key_count > LIMIT_KEYS)
-        visit_refuse(visit, COVEY_BAD_REQUEST, "the number of keys is wrong");
+        incoming_refuse(incoming, COVEY_BAD_REQUEST, "the number of keys is wrong");
     else if (!(held = malloc(sizeof *held)))
-        visit_refuse(visit, COVEY_OVERLOADED, "out of memory");
+        incoming_refuse(incoming, COVEY_OVERLOADED, "out of memory");
     if (held) {
-        *held = (struct peer_write){write, visit->path, visit->request->id};
-        launch_for_peer(visit, &held->write);
+        *held = (struct peer_write){write, incoming->path, incoming->request->id};
+        launch_for_peer(incoming, &held->write);
     }
     free(keys);
 }

@@ -9,7 +9,7 @@
  * or does not confirm is listed as unreached, and is owed the write. */
 #include "cluster/change.h"
 
-#include "cache/write.h"
+#include "cache/apply_write.h"
 
 #include <stdlib.h>
 
@@ -17,7 +17,7 @@ struct notice {
     struct peer_call call;
     struct part *part;
     bool lapses;    /* its deadline is the end of a lease, which is as good as a reply */
-    bool is_repaid; /* it brings a write that the peer missed */
+    bool is_replay; /* it brings a write that the peer missed */
 };
 
 /* With no keys, these act on the whole group. */
@@ -54,11 +54,11 @@ static void end_notice(struct peer_call *call, struct deferred_work *work, enum 
         for (size_t i = 0; part->recalling && i < part->key_count; i++)
             cache_forget_lease(part->change->group, part->keys[i], peer->id, part->last_lease);
     } else if (how != CALL_TIMED_OUT || !notice->lapses) {
-        peer->repay_at = work->now + REPAY_RETRY;
+        peer->replay_at = work->now + REPLAY_RETRY;
         part_miss(part, peer);
     }
-    if (notice->is_repaid) {
-        peer->repayments--;
+    if (notice->is_replay) {
+        peer->replays--;
         call->cluster->news = true;
     }
     free(notice);
@@ -153,10 +153,10 @@ static void recall_holders(struct part *part, const struct buffer *holders) {
     }
 }
 
-void spread(struct part *part, struct deferred_work *work, bool may_skip) {
+void invalidate(struct part *part, struct deferred_work *work, bool may_skip) {
     struct change *change = part->change;
     struct cluster *cluster = change->cluster;
-    bool alone = may_skip && phase_all_promised(cluster, work->now);
+    bool alone = may_skip && ownership_has_all_leases(cluster, work->now);
     struct effect effect = {
         .tombstone_until =
             alone ? 0 : tombstone_until(cluster, work->now, cluster->settings.down_after)};
@@ -176,54 +176,55 @@ void spread(struct part *part, struct deferred_work *work, bool may_skip) {
 }
 
 /* A late drop sets no bar, or the values that were set at the stand-in could not be handed back. */
-void spread_late(struct part *part, struct deferred_work *work, struct peer *peer) {
+void invalidate_late(struct part *part, struct deferred_work *work, struct peer *peer) {
     struct buffer frame = {0};
     micros deadline = work->now + part->change->cluster->settings.down_after;
     struct notice *notice = notice_begin(part, peer, deadline, &frame, PEER_DROP);
     part->is_late = true;
     if (notice) {
-        notice->is_repaid = true;
-        peer->repayments++;
+        notice->is_replay = true;
+        peer->replays++;
         put_duration_field(&frame, "age", work->now - part->change->began);
         peer_call_send(&notice->call, &frame);
     } else {
-        peer->repay_at = work->now + REPAY_RETRY;
+        peer->replay_at = work->now + REPLAY_RETRY;
     }
     advance(part, work);
 }
 
-void serve_drop(const struct visit *visit) {
-    struct cluster *cluster = visit->cluster;
-    const msgpack_object *round = read_field(visit->request->fields, "round");
-    const msgpack_object *age = read_field(visit->request->fields, "age");
-    struct group *group = visit_group(visit);
-    micros now = visit->work->now;
+void serve_drop(const struct incoming_call *incoming) {
+    struct cluster *cluster = incoming->cluster;
+    const msgpack_object *round = read_field(incoming->request->fields, "round");
+    const msgpack_object *age = read_field(incoming->request->fields, "age");
+    struct group *group = incoming_group(incoming);
+    micros now = incoming->work->now;
     covey_bytes *keys;
     size_t count;
-    if (!visit_keys(visit, &keys, &count))
+    if (!incoming_keys(incoming, &keys, &count))
         return;
     cluster_lock(cluster);
-    visit_sender(visit); /* before the drop, so that a set which it gave up on cannot follow */
+    incoming_sender(
+        incoming); /* before the drop, so that a set which it gave up on cannot follow */
     struct effect effect = {.tombstone_until =
                                 round ? tombstone_until(cluster, now, read_duration(round)) : 0};
     if (group)
-        drop_here(visit->work, group, keys, count, &effect);
+        drop_here(incoming->work, group, keys, count, &effect);
     /* If this node passed entries on while it had missed a write, others may have the old value. */
     bool gave = age && cluster->gave_at >= now - read_duration(age) - cluster->settings.down_after;
-    cluster_unlock(cluster, visit->work);
+    cluster_unlock(cluster, incoming->work);
     buffer_free(&effect.holders);
     free(keys);
-    visit_reply_flags(visit, "leased", effect.leased, "gave", gave);
+    incoming_reply_flags(incoming, "leased", effect.leased, "gave", gave);
 }
 
-void serve_recall(const struct visit *visit) {
-    struct group *group = visit_group(visit);
+void serve_recall(const struct incoming_call *incoming) {
+    struct group *group = incoming_group(incoming);
     covey_bytes *keys;
     size_t count;
-    if (!visit_keys(visit, &keys, &count))
+    if (!incoming_keys(incoming, &keys, &count))
         return;
     if (group)
         recall_here(group, keys, count);
     free(keys);
-    visit_reply_flags(visit, "recalled", true, NULL, false);
+    incoming_reply_flags(incoming, "recalled", true, NULL, false);
 }

@@ -1,6 +1,6 @@
 /* What a write does on one node. Bringing it to the right nodes is the cluster's job. */
-#ifndef COVEY_CACHE_WRITE_H
-#define COVEY_CACHE_WRITE_H
+#ifndef COVEY_CACHE_APPLY_WRITE_H
+#define COVEY_CACHE_APPLY_WRITE_H
 
 #include "base/buffer.h"
 #include "cache/peers.h"

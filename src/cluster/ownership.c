@@ -30,7 +30,7 @@ static bool takes_keys(const struct peer *peer) {
 static void survey(const struct cluster *cluster, struct routing *routing) {
     *routing = (struct routing){.placement = cluster->placement};
     for (size_t i = 0; routing->placement && i < routing->placement->count; i++) {
-        const struct peer *peer = peer_by_id(cluster, routing->placement->seats[i].peer);
+        const struct peer *peer = peer_by_id(cluster, routing->placement->slots[i].peer);
         if (peer ? takes_keys(peer) : !cluster->leaving) {
             routing->live[i / 8] |= (uint8_t)(1U << i % 8);
             routing->live_count++;
@@ -42,29 +42,30 @@ static void survey(const struct cluster *cluster, struct routing *routing) {
 static void mark_holders(const struct cluster *cluster, struct placement *placement) {
     bool anyone = false;
     for (size_t i = 0; placement && i < placement->count; i++) {
-        const struct peer *peer = peer_by_id(cluster, placement->seats[i].peer);
-        bool holding = peer && peer->state == PEER_UP && peer->holding && !is_owed(peer);
-        atomic_store_explicit(&placement->seats[i].holding, holding, memory_order_relaxed);
+        const struct peer *peer = peer_by_id(cluster, placement->slots[i].peer);
+        bool holding = peer && peer->state == PEER_UP && peer->holding && !has_missed_writes(peer);
+        atomic_store_explicit(&placement->slots[i].holding, holding, memory_order_relaxed);
         anyone |= holding;
     }
     if (placement)
         placement->anyone_holding = anyone;
 }
 
-static void enter(struct cluster *cluster, struct deferred_work *work, enum phase phase) {
+static void enter(struct cluster *cluster, struct deferred_work *work,
+                  enum ownership_state ownership) {
     struct view *old = cluster->view;
     struct view *view = &cluster->views[old == cluster->views];
     *view = (struct view){.former = cluster->former};
     survey(cluster, &view->now);
-    view->tenure = phase == PHASE_OPENING ? KEEP_PROMISED
-                   : phase == PHASE_OPEN  ? KEEP_ANY
-                                          : KEEP_OWN;
-    if (phase == PHASE_OPENING)
-        view->promised = cluster->phase == PHASE_OPENING ? old->promised : old->now;
+    view->keep_rule = ownership == OWNERSHIP_REVOKING ? KEEP_AS_LEASED
+                      : ownership == OWNERSHIP_OPEN   ? KEEP_ANY
+                                                      : KEEP_OWN;
+    if (ownership == OWNERSHIP_REVOKING)
+        view->leased = cluster->ownership == OWNERSHIP_REVOKING ? old->leased : old->now;
     view_retain(view);
     mark_holders(cluster, cluster->placement);
     mark_holders(cluster, cluster->former);
-    cluster->phase = phase;
+    cluster->ownership = ownership;
     cluster->view = view;
     cache_reroute(work);
     view_release(old);
@@ -79,14 +80,15 @@ static void reopen(struct cluster *cluster, struct deferred_work *work) {
     cluster->view_is_old = false;
     cluster->news = true;
     cluster->epoch++;
-    if (cluster->phase == PHASE_CALM || !cluster->opening_epoch)
+    if (cluster->ownership == OWNERSHIP_STEADY || !cluster->opening_epoch)
         cluster->opening_epoch = cluster->epoch;
-    bool promises_may_run = cluster->phase == PHASE_CALM || cluster->phase == PHASE_OPENING;
-    enter(cluster, work, promises_may_run ? PHASE_OPENING : PHASE_OPEN);
+    bool leases_may_run =
+        cluster->ownership == OWNERSHIP_STEADY || cluster->ownership == OWNERSHIP_REVOKING;
+    enter(cluster, work, leases_may_run ? OWNERSHIP_REVOKING : OWNERSHIP_OPEN);
     ping_all_soon(cluster, work);
 }
 
-void phase_refresh(struct cluster *cluster, struct deferred_work *work) {
+void ownership_refresh(struct cluster *cluster, struct deferred_work *work) {
     struct routing routing;
     survey(cluster, &routing);
     const struct view *view = cluster->view;
@@ -94,40 +96,40 @@ void phase_refresh(struct cluster *cluster, struct deferred_work *work) {
         reopen(cluster, work);
 }
 
-void phase_foreign(struct cluster *cluster, struct deferred_work *work) {
+void ownership_saw_foreign_key(struct cluster *cluster, struct deferred_work *work) {
     cluster->foreign_at = work->now;
     cluster->foreign_since_pass = true;
-    if (cluster->phase == PHASE_CALM || cluster->phase == PHASE_CLOSING)
+    if (cluster->ownership == OWNERSHIP_STEADY || cluster->ownership == OWNERSHIP_PURGING)
         reopen(cluster, work);
 }
 
 /* When the last promise that a peer may still rely on ends. */
-static micros promises_end(const struct cluster *cluster) {
+static micros granted_leases_end(const struct cluster *cluster) {
     micros end = cluster->placement ? 0 : NEVER;
     LIST_EACH (at, &cluster->peers) {
         struct peer *peer = PEER_AT(at);
         if (peer->knows_epoch >= cluster->opening_epoch)
-            peer->our_promise_until = 0;
-        end = GREATER(end, peer->our_promise_until);
+            peer->granted_lease_until = 0;
+        end = GREATER(end, peer->granted_lease_until);
     }
     return end;
 }
 
-void phase_settle(struct cluster *cluster, struct deferred_work *work) {
-    phase_refresh(cluster, work);
+void ownership_settle(struct cluster *cluster, struct deferred_work *work) {
+    ownership_refresh(cluster, work);
     mark_holders(cluster, cluster->placement);
     mark_holders(cluster, cluster->former);
-    if (cluster->phase == PHASE_OPENING) {
-        micros end = promises_end(cluster);
+    if (cluster->ownership == OWNERSHIP_REVOKING) {
+        micros end = granted_leases_end(cluster);
         cache_wake_by(cluster->cache, end);
         if (work->now >= end) {
             cluster->started = true;
-            enter(cluster, work, PHASE_OPEN);
+            enter(cluster, work, OWNERSHIP_OPEN);
         }
-    } else if (cluster->former && phase_is_settled(cluster)) {
+    } else if (cluster->former && ownership_is_settled(cluster)) {
         placement_release(cluster->former);
         cluster->former = NULL;
-        enter(cluster, work, PHASE_CALM);
+        enter(cluster, work, OWNERSHIP_STEADY);
     }
 }
 
@@ -140,7 +142,7 @@ static bool may_hand_over(const struct cluster *cluster, micros now) {
         if (is_reachable(peer) && !in_step)
             return false;
     }
-    return !others_owe(cluster, cluster->name) && now >= cluster->sweep.step_at &&
+    return !others_will_replay(cluster, cluster->name) && now >= cluster->sweep.step_at &&
            (cluster->leaving || now >= cluster->foreign_at + FOREIGN_QUIET);
 }
 
@@ -154,9 +156,9 @@ static void finish_handing(struct cluster *cluster, struct deferred_work *work, 
     cluster->sweep.handed = 0;
     if (cluster->leaving) {
         cluster->left = true;
-        cluster->phase = PHASE_OPEN;
+        cluster->ownership = OWNERSHIP_OPEN;
     } else {
-        enter(cluster, work, PHASE_CLOSING);
+        enter(cluster, work, OWNERSHIP_PURGING);
         purge_begin(cluster, work);
     }
 }
@@ -169,7 +171,7 @@ static void tick_open(struct cluster *cluster, struct deferred_work *work) {
     } else if (may_hand_over(cluster, work->now)) {
         if (!cluster->sweep.deadline)
             cluster->sweep.deadline = work->now + cluster->settings.handoff_time;
-        cluster->phase = PHASE_HANDING;
+        cluster->ownership = OWNERSHIP_HANDING_OFF;
         cluster->foreign_since_pass = false;
         handoff_begin(cluster);
         cache_wake_by(cluster->cache, work->now);
@@ -189,7 +191,7 @@ static void tick_handing(struct cluster *cluster, struct deferred_work *work) {
         return;
     }
     sweep_abandon(cluster);
-    cluster->phase = PHASE_OPEN;
+    cluster->ownership = OWNERSHIP_OPEN;
     cluster->sweep.step_at = work->now + PASS_RETRY;
     cache_wake_by(cluster->cache, cluster->sweep.step_at);
 }
@@ -200,43 +202,43 @@ static void tick_closing(struct cluster *cluster, struct deferred_work *work) {
         cache_wake_by(cluster->cache, work->now + MILLISECOND);
         return;
     }
-    cluster->phase = PHASE_CALM;
+    cluster->ownership = OWNERSHIP_STEADY;
     cluster->epoch++; /* a batch of the hand-off that arrives late is now refused */
     ping_all_soon(cluster, work);
 }
 
-void phase_tick(struct cluster *cluster, struct deferred_work *work) {
-    if (cluster->phase == PHASE_OPEN)
+void ownership_tick(struct cluster *cluster, struct deferred_work *work) {
+    if (cluster->ownership == OWNERSHIP_OPEN)
         tick_open(cluster, work);
-    else if (cluster->phase == PHASE_HANDING)
+    else if (cluster->ownership == OWNERSHIP_HANDING_OFF)
         tick_handing(cluster, work);
-    else if (cluster->phase == PHASE_CLOSING)
+    else if (cluster->ownership == OWNERSHIP_PURGING)
         tick_closing(cluster, work);
 }
 
-bool phase_could_promise(const struct cluster *cluster, const struct peer *peer) {
-    return cluster->phase == PHASE_CALM && peer->state == PEER_UP && !peer->leaving &&
+bool ownership_can_grant(const struct cluster *cluster, const struct peer *peer) {
+    return cluster->ownership == OWNERSHIP_STEADY && peer->state == PEER_UP && !peer->leaving &&
            peer_agrees(cluster, peer);
 }
 
-micros phase_promise(struct cluster *cluster, struct peer *peer, micros now) {
-    if (!phase_could_promise(cluster, peer))
+micros ownership_grant_lease(struct cluster *cluster, struct peer *peer, micros now) {
+    if (!ownership_can_grant(cluster, peer))
         return 0;
     micros term = cluster->settings.down_after / 2;
-    peer->our_promise_until = GREATER(peer->our_promise_until, now + term);
+    peer->granted_lease_until = GREATER(peer->granted_lease_until, now + term);
     return term;
 }
 
-bool phase_all_promised(const struct cluster *cluster, micros now) {
+bool ownership_has_all_leases(const struct cluster *cluster, micros now) {
     LIST_EACH (at, &cluster->peers) {
         const struct peer *peer = PEER_AT(at);
-        if (is_reachable(peer) && (peer->state != PEER_UP || now >= peer->its_promise_until))
+        if (is_reachable(peer) && (peer->state != PEER_UP || now >= peer->held_lease_until))
             return false;
     }
     return true;
 }
 
 /* A promise that has only run out still shows that its maker was calm. */
-bool phase_is_settled(const struct cluster *cluster) {
-    return cluster->phase == PHASE_CALM && phase_all_promised(cluster, 0);
+bool ownership_is_settled(const struct cluster *cluster) {
+    return cluster->ownership == OWNERSHIP_STEADY && ownership_has_all_leases(cluster, 0);
 }

@@ -7,7 +7,7 @@
 
 #include <stdlib.h>
 
-struct inquiry {
+struct fetch_call {
     struct peer_call call;
     size_t open;
     size_t count;
@@ -16,42 +16,42 @@ struct inquiry {
 
 static bool take_answers(struct peer_call *call, struct deferred_work *work,
                          const struct reply *reply) {
-    struct inquiry *inquiry = OWNER_OF(call, struct inquiry, call);
+    struct fetch_call *fetch_call = OWNER_OF(call, struct fetch_call, call);
     const msgpack_object *items = reply_is_ok(reply) ? read_field(reply->result, "items") : NULL;
     for (size_t i = 0; i < read_length(items); i++) {
         uint64_t index;
-        if (!read_uint(read_item(read_item(items, i), 0), &index) || index >= inquiry->count ||
-            !inquiry->peer_reads[index])
+        if (!read_uint(read_item(read_item(items, i), 0), &index) || index >= fetch_call->count ||
+            !fetch_call->peer_reads[index])
             continue;
-        struct peer_read *peer_read = inquiry->peer_reads[index];
+        struct peer_read *peer_read = fetch_call->peer_reads[index];
         struct answer answer =
             read_item_answer(read_item(items, i), peer_read->key, peer_read->sent);
         answer.overtaken &= !peer_read->peek;
         if (!answer.overtaken) {
-            inquiry->peer_reads[index] = NULL;
-            inquiry->open--;
+            fetch_call->peer_reads[index] = NULL;
+            fetch_call->open--;
         }
         cache_answered(work, peer_read, &answer);
         answer_release(&answer);
     }
-    return items && inquiry->open > 0;
+    return items && fetch_call->open > 0;
 }
 
-static void end_inquiry(struct peer_call *call, struct deferred_work *work, enum call_outcome how,
-                        const struct reply *reply) {
-    struct inquiry *inquiry = OWNER_OF(call, struct inquiry, call);
+static void end_fetch_call(struct peer_call *call, struct deferred_work *work,
+                           enum call_outcome how, const struct reply *reply) {
+    struct fetch_call *fetch_call = OWNER_OF(call, struct fetch_call, call);
     struct answer refusal = {0};
-    if (how == CALL_ANSWERED && inquiry->open > 0)
+    if (how == CALL_ANSWERED && fetch_call->open > 0)
         refusal =
             answer_failure(reply->status == COVEY_OVERLOADED ? COVEY_OVERLOADED : COVEY_UNAVAILABLE,
                            "the owner, node %s, refused the fetch: %.*s", call->peer->name,
                            (int)reply->message.size, (const char *)reply->message.data);
-    for (size_t i = 0; inquiry->open > 0 && i < inquiry->count; i++) {
-        if (inquiry->peer_reads[i])
-            cache_answered(work, inquiry->peer_reads[i], how == CALL_ANSWERED ? &refusal : NULL);
+    for (size_t i = 0; fetch_call->open > 0 && i < fetch_call->count; i++) {
+        if (fetch_call->peer_reads[i])
+            cache_answered(work, fetch_call->peer_reads[i], how == CALL_ANSWERED ? &refusal : NULL);
     }
     answer_release(&refusal);
-    free(inquiry);
+    free(fetch_call);
 }
 
 static void put_peer_read(struct buffer *frame, const struct peer_read *peer_read, micros now) {
@@ -71,35 +71,35 @@ static void send_together(struct cluster *cluster, struct deferred_work *work,
     const struct peer_read *first = OWNER_OF(peer_reads->next, struct peer_read, link);
     struct peer *peer = peer_by_id(cluster, first->peer);
     bool lost = !peer || !is_reachable(peer);
-    struct inquiry *inquiry =
-        lost ? NULL : malloc(sizeof *inquiry + count * sizeof(struct peer_read *));
-    if (!inquiry) {
+    struct fetch_call *fetch_call =
+        lost ? NULL : malloc(sizeof *fetch_call + count * sizeof(struct peer_read *));
+    if (!fetch_call) {
         const struct answer no_memory = {.status = COVEY_OVERLOADED};
         for (struct list *link; (link = list_take(peer_reads));)
             cache_answered(work, OWNER_OF(link, struct peer_read, link), lost ? NULL : &no_memory);
         return;
     }
-    *inquiry = (struct inquiry){.call = {.end = end_inquiry, .partial = take_answers}};
+    *fetch_call = (struct fetch_call){.call = {.end = end_fetch_call, .partial = take_answers}};
     micros deadline = 0;
     for (struct list *link; (link = list_take(peer_reads));) {
         struct peer_read *peer_read = OWNER_OF(link, struct peer_read, link);
-        inquiry->peer_reads[inquiry->count++] = peer_read;
+        fetch_call->peer_reads[fetch_call->count++] = peer_read;
         deadline = GREATER(deadline, peer_read->deadline);
     }
-    inquiry->open = count;
+    fetch_call->open = count;
     /* The owner ends a fetch itself, at the deadline. This end is for an answer that is lost. */
     if (!first->peek)
         deadline += cluster->settings.down_after;
 
     struct buffer frame = {0};
-    peer_call_begin(cluster, &inquiry->call, peer, deadline, &frame,
+    peer_call_begin(cluster, &fetch_call->call, peer, deadline, &frame,
                     first->peek ? PEER_PEEK : PEER_FETCH, 2);
     put_text_field(&frame, "group", group_name(first->group));
     put_text(&frame, "keys");
     put_array(&frame, count);
-    for (size_t i = 0; i < inquiry->count; i++)
-        put_peer_read(&frame, inquiry->peer_reads[i], work->now);
-    peer_call_send(&inquiry->call, &frame);
+    for (size_t i = 0; i < fetch_call->count; i++)
+        put_peer_read(&frame, fetch_call->peer_reads[i], work->now);
+    peer_call_send(&fetch_call->call, &frame);
 }
 
 void peer_reads_send(void *context, struct deferred_work *work, struct list *peer_reads) {
