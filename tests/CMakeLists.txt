@@ -13,7 +13,7 @@ foreach(file ${unit_tests})
   get_filename_component(name ${file} NAME_WE)
   add_executable(${name} ${file})
   target_link_libraries(${name} PRIVATE covey_test_support)
-  if(name MATCHES "^test_famine") # see unit/famine.h
+  if(name MATCHES "^test_alloc_fault") # see unit/alloc_fault.h
     foreach(call malloc calloc realloc aligned_alloc strdup strndup free msgpack_zone_new)
       target_link_options(${name} PRIVATE LINKER:--wrap=${call})
     endforeach()

@@ -7,7 +7,7 @@
 #include "fuzz/fuzz.h"
 
 #include "cluster/item.h"
-#include "unit/trio.h"
+#include "unit/cluster_rig.h"
 
 enum { MOST_STEPS = 48, MOST_EDITS = 8, LONGEST_VALUE = 32 };
 
@@ -37,7 +37,7 @@ struct edit {
 };
 
 struct script {
-    struct trio *trio;
+    struct cluster_rig *rig;
     covey_bytes input;
     size_t edit_count;
     struct edit edits[MOST_EDITS];
@@ -76,13 +76,13 @@ static void put_edited(struct buffer *frame, const msgpack_object *object, const
     }
 }
 
-static void intercept(void *context, struct trio_node *to, enum peer_op op,
+static void intercept(void *context, struct rig_node *to, enum peer_op op,
                       struct message *message) {
     struct script *script = context;
-    struct reader *reader = &script->trio->reader;
+    struct reader *reader = &script->rig->reader;
     for (struct edit *edit = script->edits; edit < script->edits + script->edit_count; edit++) {
         msgpack_object root;
-        if (to != script->trio->nodes || !edit->value.size || edit->op != op ||
+        if (to != script->rig->nodes || !edit->value.size || edit->op != op ||
             edit->is_reply != message->is_reply ||
             reader_decode(reader, buffer_bytes(&message->frame), &root, NULL) != COVEY_OK)
             continue;
@@ -131,88 +131,89 @@ static void add_edit(struct script *script, unsigned argument) {
     }
 }
 
-static void repeat_message(struct trio *trio) {
-    if (trio->delivered == trio->sent)
+static void repeat_message(struct cluster_rig *rig) {
+    if (rig->delivered == rig->sent)
         return;
-    const struct message *next = &trio->messages[trio->delivered % MOST_MESSAGES];
+    const struct message *next = &rig->messages[rig->delivered % MOST_MESSAGES];
     struct message copy = *next;
     copy.frame = (struct buffer){0};
     buffer_append(&copy.frame, next->frame.data, next->frame.size);
-    trio_post(trio, copy);
+    cluster_rig_post(rig, copy);
 }
 
-static void restart(struct trio_node *node) {
-    trio_stop(node);
-    assert_int_equal(trio_start(node, TRIO_ALL), COVEY_OK);
+static void restart(struct rig_node *node) {
+    cluster_rig_stop(node);
+    assert_int_equal(cluster_rig_start(node, ALL_NODES), COVEY_OK);
 }
 
-static void start_write(struct trio_node *node, unsigned detail) {
-    enum write_kind kind = detail / TRIO_KEYS % 3;
-    int first = kind == WRITE_FLUSH ? 0 : (int)(detail % TRIO_KEYS);
-    trio_write(node, kind, first, kind == WRITE_SET ? 1 : TRIO_KEYS - first);
+static void start_write(struct rig_node *node, unsigned detail) {
+    enum write_kind kind = detail / RIG_KEYS % 3;
+    int first = kind == WRITE_FLUSH ? 0 : (int)(detail % RIG_KEYS);
+    cluster_rig_write(node, kind, first, kind == WRITE_SET ? 1 : RIG_KEYS - first);
 }
 
 static void take_step(struct script *script, enum step step, unsigned argument) {
-    struct trio *trio = script->trio;
-    struct trio_node *node = &trio->nodes[argument % TRIO];
-    unsigned detail = argument / TRIO;
+    struct cluster_rig *rig = script->rig;
+    struct rig_node *node = &rig->nodes[argument % RIG_NODES];
+    unsigned detail = argument / RIG_NODES;
     switch (step) {
     case GET:
-        for (unsigned i = 0; i <= detail / TRIO_KEYS % 5; i++)
-            trio_get(node, (int)(detail % TRIO_KEYS));
+        for (unsigned i = 0; i <= detail / RIG_KEYS % 5; i++)
+            cluster_rig_get(node, (int)(detail % RIG_KEYS));
         break;
     case WRITE:
         start_write(node, detail);
         break;
     case WAIT:
-        trio_wait(trio, MILLISECOND << argument % 12);
+        cluster_rig_wait(rig, MILLISECOND << argument % 12);
         break;
     case DELIVER:
-        trio_deliver(trio);
+        cluster_rig_deliver(rig);
         break;
     case EDIT:
         add_edit(script, argument);
         break;
     case REPEAT:
-        repeat_message(trio);
+        repeat_message(rig);
         break;
     case LINK:
-        trio_link_event(trio->nodes, trio->nodes[0].links[argument % TRIO], detail % 3);
+        cluster_rig_link_event(rig->nodes, rig->nodes[0].links[argument % RIG_NODES], detail % 3);
         break;
     case CUT:
         node->cut_off = !node->cut_off;
         break;
     case LIST:
-        assert_int_equal(trio_list(node, detail % (TRIO_ALL + 1)), COVEY_OK);
+        assert_int_equal(cluster_rig_list(node, detail % (ALL_NODES + 1)), COVEY_OK);
         break;
     case RESTART:
         restart(node);
         break;
     case LEAVE:
-        trio_leave(&trio->nodes[1 + argument % 2]);
+        cluster_rig_leave(&rig->nodes[1 + argument % 2]);
         break;
     default:
-        trio->stalls = argument % 16;
+        rig->stalls = argument % 16;
     }
 }
 
-static void check_recovery(struct trio *trio) {
-    trio->intercept = NULL;
-    for (int i = 0; i < TRIO; i++)
-        trio->nodes[i].cut_off = false;
-    while (trio_deliver(trio) && trio->delivered % MOST_MESSAGES)
+static void check_recovery(struct cluster_rig *rig) {
+    rig->intercept = NULL;
+    for (int i = 0; i < RIG_NODES; i++)
+        rig->nodes[i].cut_off = false;
+    while (cluster_rig_deliver(rig) && rig->delivered % MOST_MESSAGES)
         continue;
-    assert_int_equal(trio_list(trio->nodes, TRIO_ALL), COVEY_OK);
-    restart(&trio->nodes[1]);
-    restart(&trio->nodes[2]);
-    for (size_t i = 0; i < trio->errand_count; i++)
-        trio_await(&trio->errands[i]);
-    trio_settle(trio);
-    assert_int_equal(trio_await(trio_write(trio->nodes, WRITE_FLUSH, 0, TRIO_KEYS)), COVEY_OK);
+    assert_int_equal(cluster_rig_list(rig->nodes, ALL_NODES), COVEY_OK);
+    restart(&rig->nodes[1]);
+    restart(&rig->nodes[2]);
+    for (size_t i = 0; i < rig->request_count; i++)
+        cluster_rig_await(&rig->requests[i]);
+    cluster_rig_settle(rig);
+    assert_int_equal(cluster_rig_await(cluster_rig_write(rig->nodes, WRITE_FLUSH, 0, RIG_KEYS)),
+                     COVEY_OK);
     /* A forged stranger may have been missed, but the three have all been reached. */
-    memcpy(trio->floors, trio->versions, sizeof trio->floors);
-    trio->judging = true;
-    trio_read_all(trio);
+    memcpy(rig->floors, rig->versions, sizeof rig->floors);
+    rig->judging = true;
+    cluster_rig_read_all(rig);
 }
 
 void fuzz_try(covey_bytes input) {
@@ -222,17 +223,17 @@ void fuzz_try(covey_bytes input) {
                             .stale_while_revalidate = SECOND,
                             .stale_if_error = 2 * SECOND,
                             .hot_lease = SECOND};
-    struct script script = {.trio = trio_new(policy), .input = input};
-    script.trio->judging = false;
-    script.trio->intercept = intercept;
-    script.trio->context = &script;
+    struct script script = {.rig = cluster_rig_new(policy), .input = input};
+    script.rig->judging = false;
+    script.rig->intercept = intercept;
+    script.rig->context = &script;
     for (int i = 0; i < MOST_STEPS && script.input.size > 0; i++) {
         enum step step = take_byte(&script.input) % STEPS;
         take_step(&script, step, take_byte(&script.input));
     }
-    trio_wait(script.trio, 10 * MILLISECOND);
-    check_recovery(script.trio);
-    trio_destroy(script.trio);
+    cluster_rig_wait(script.rig, 10 * MILLISECOND);
+    check_recovery(script.rig);
+    cluster_rig_destroy(script.rig);
     for (size_t i = 0; i < script.edit_count; i++)
         buffer_free(&script.edits[i].value);
 }
@@ -243,25 +244,25 @@ static void put_step(struct buffer *seed, enum step step, unsigned argument) {
 
 /* A scene in which the first node sends and receives messages of this kind. */
 static void put_scene(struct buffer *seed, enum peer_op op) {
-    for (unsigned key = 0; op != PEER_PING && key < TRIO_KEYS; key++) {
+    for (unsigned key = 0; op != PEER_PING && key < RIG_KEYS; key++) {
         unsigned times = op == PEER_RECALL ? 5 : 1; /* enough for a hot copy */
-        put_step(seed, GET, ((times - 1) * TRIO_KEYS + key) * TRIO);
-        put_step(seed, GET, ((times - 1) * TRIO_KEYS + key) * TRIO + 1);
+        put_step(seed, GET, ((times - 1) * RIG_KEYS + key) * RIG_NODES);
+        put_step(seed, GET, ((times - 1) * RIG_KEYS + key) * RIG_NODES + 1);
     }
     put_step(seed, WAIT, 3);
     if (op == PEER_PEEK || op == PEER_HANDOFF) {
         put_step(seed, LEAVE, 1);
-        put_step(seed, LIST, 3 * TRIO);
+        put_step(seed, LIST, 3 * RIG_NODES);
         put_step(seed, RESTART, 1);
     } else if (op == PEER_DROP) {
         put_step(seed, LINK, 1);
     }
     for (unsigned node = 0; node < 2 && op >= PEER_WRITE && op <= PEER_RECALL; node++) {
-        put_step(seed, WRITE, WRITE_DELETE * TRIO_KEYS * TRIO + node);
-        put_step(seed, WRITE, (WRITE_SET * TRIO_KEYS + 1) * TRIO + node);
+        put_step(seed, WRITE, WRITE_DELETE * RIG_KEYS * RIG_NODES + node);
+        put_step(seed, WRITE, (WRITE_SET * RIG_KEYS + 1) * RIG_NODES + node);
     }
-    for (unsigned key = 0; op == PEER_PEEK && key < TRIO_KEYS; key++)
-        put_step(seed, GET, key * TRIO + 1);
+    for (unsigned key = 0; op == PEER_PEEK && key < RIG_KEYS; key++)
+        put_step(seed, GET, key * RIG_NODES + 1);
     put_step(seed, WAIT, 10);
 }
 

@@ -1,6 +1,6 @@
 /* Peers that are at fault, or are not who they were taken for. The frames are msgpack, in octal. */
 #include "unit/check.h"
-#include "unit/trio.h"
+#include "unit/cluster_rig.h"
 
 #include "base/bounds.h"
 
@@ -10,13 +10,13 @@ struct forgery {
     covey_bytes result;
 };
 
-static void forge_reply(void *context, struct trio_node *to, enum peer_op op,
+static void forge_reply(void *context, struct rig_node *to, enum peer_op op,
                         struct message *message) {
     const struct forgery *forgery = context;
     struct reply reply;
     if (!message->is_reply || op != forgery->op)
         return;
-    assert_int_equal(reply_decode(&to->trio->reader, buffer_bytes(&message->frame), &reply, NULL),
+    assert_int_equal(reply_decode(&to->rig->reader, buffer_bytes(&message->frame), &reply, NULL),
                      COVEY_OK);
     buffer_reset(&message->frame);
     reply_begin(&message->frame, &reply.id, forgery->status);
@@ -27,12 +27,12 @@ static void forge_reply(void *context, struct trio_node *to, enum peer_op op,
 /* What a client is told of a delete to which the owner gives this reply. */
 static covey_status delete_with_reply(covey_status status, covey_bytes result) {
     struct forgery forgery = {PEER_WRITE, status, result};
-    struct trio *trio = trio_new((struct policy){0});
-    trio->intercept = forge_reply;
-    trio->context = &forgery;
-    int key = trio_key_of(&trio->nodes[0], &trio->nodes[1]);
-    status = trio_await(trio_write(&trio->nodes[0], WRITE_DELETE, key, 1));
-    trio_destroy(trio);
+    struct cluster_rig *rig = cluster_rig_new((struct policy){0});
+    rig->intercept = forge_reply;
+    rig->context = &forgery;
+    int key = cluster_rig_key_of(&rig->nodes[0], &rig->nodes[1]);
+    status = cluster_rig_await(cluster_rig_write(&rig->nodes[0], WRITE_DELETE, key, 1));
+    cluster_rig_destroy(rig);
     return status;
 }
 
@@ -64,17 +64,17 @@ TEST(more_names_than_there_can_be_nodes_are_not_read) {
 /* The others go on dialling the wrong name for a while, and reach the node that has the right one.
  */
 TEST(a_node_settles_where_a_misnamed_one_has_just_run) {
-    struct trio *trio = trio_new((struct policy){0});
-    struct trio_node *node = &trio->nodes[1];
+    struct cluster_rig *rig = cluster_rig_new((struct policy){0});
+    struct rig_node *node = &rig->nodes[1];
     for (const char *name = "xb"; *name; name++) {
-        trio_stop(node);
+        cluster_rig_stop(node);
         node->name[0] = *name;
-        assert_int_equal(trio_start(node, TRIO_ALL), COVEY_OK);
-        trio_wait(trio, 3 * SECOND);
+        assert_int_equal(cluster_rig_start(node, ALL_NODES), COVEY_OK);
+        cluster_rig_wait(rig, 3 * SECOND);
     }
-    trio_settle(trio);
-    trio_read_all(trio);
-    trio_destroy(trio);
+    cluster_rig_settle(rig);
+    cluster_rig_read_all(rig);
+    cluster_rig_destroy(rig);
 }
 
 int main(void) {

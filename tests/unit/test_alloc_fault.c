@@ -1,5 +1,5 @@
 /* The config reader, the store, the codecs and the cache, when memory runs out. */
-#include "unit/famine.h"
+#include "unit/alloc_fault.h"
 
 #include "config/config.h"
 #include "source/loader_codec.h"
@@ -24,10 +24,10 @@ static void check_config(const covey_config *config) {
 static void parse_config(const void *context) {
     covey_config *config;
     covey_error error;
-    famine_begin();
+    alloc_fault_begin();
     covey_status status = covey_config_parse(covey_text(context), &config, &error);
-    famine_end();
-    if (famine_spared(status, &error))
+    alloc_fault_end();
+    if (alloc_fault_check(status, &error))
         check_config(config);
     else
         assert_null(config);
@@ -36,47 +36,49 @@ static void parse_config(const void *context) {
 
 TEST(a_config_is_read_whole_or_not_at_all) {
     setenv("FAMINE", "secret", 1);
-    famine_play(parse_config, "nodes:\n"
-                              "  a: tcp://127.0.0.1:7001\n"
-                              "  b: {endpoint: 'tcp://127.0.0.1:7002', weight: 2}\n"
-                              "  c: tcp://127.0.0.1:7003\n"
-                              "groups:\n"
-                              "  web: &web\n"
-                              "    ttl: 5s\n"
-                              "    source:\n"
-                              "      type: http\n"
-                              "      url: http://127.0.0.1/{key}\n"
-                              "      headers: {A: a, B: b, C: '${FAMINE}'}\n"
-                              "  files:\n"
-                              "    <<: *web\n"
-                              "    source: {type: dir, path: '${FAMINE}/files'}\n"
-                              "  loaded:\n"
-                              "    source: {type: zmq, endpoint: ['ipc://one', 'ipc://two']}\n");
+    alloc_fault_run(parse_config,
+                    "nodes:\n"
+                    "  a: tcp://127.0.0.1:7001\n"
+                    "  b: {endpoint: 'tcp://127.0.0.1:7002', weight: 2}\n"
+                    "  c: tcp://127.0.0.1:7003\n"
+                    "groups:\n"
+                    "  web: &web\n"
+                    "    ttl: 5s\n"
+                    "    source:\n"
+                    "      type: http\n"
+                    "      url: http://127.0.0.1/{key}\n"
+                    "      headers: {A: a, B: b, C: '${FAMINE}'}\n"
+                    "  files:\n"
+                    "    <<: *web\n"
+                    "    source: {type: dir, path: '${FAMINE}/files'}\n"
+                    "  loaded:\n"
+                    "    source: {type: zmq, endpoint: ['ipc://one', 'ipc://two']}\n");
 }
 
 static void load_config(const void *context) {
     covey_config *config;
     covey_error error;
-    famine_begin();
+    alloc_fault_begin();
     covey_status status = covey_config_load(context, &config, &error);
-    famine_end();
-    if (famine_spared(status, &error))
+    alloc_fault_end();
+    if (alloc_fault_check(status, &error))
         assert_contains(config->groups[0].source.path, "/conf/scores.db");
     covey_config_destroy(config);
 }
 
 TEST(so_is_a_file) {
-    famine_play(load_config, COVEY_SOURCE_DIR "/conf/cluster.yaml");
+    alloc_fault_run(load_config, COVEY_SOURCE_DIR "/conf/cluster.yaml");
 }
 
 static void build_config(const void *context) {
     (void)context;
     covey_config *config = covey_config_new();
     covey_error error;
-    famine_begin();
-    bool has_node = famine_spared(covey_config_add_node(config, "a", "ipc://a", &error), &error);
-    bool has_group = famine_spared(covey_config_add_group(config, "g", MIB, &error), &error);
-    famine_end();
+    alloc_fault_begin();
+    bool has_node =
+        alloc_fault_check(covey_config_add_node(config, "a", "ipc://a", &error), &error);
+    bool has_group = alloc_fault_check(covey_config_add_group(config, "g", MIB, &error), &error);
+    alloc_fault_end();
     assert_int_equal(covey_config_add_node(config, "a", "ipc://a", NULL),
                      has_node ? COVEY_BAD_REQUEST : COVEY_OK);
     assert_int_equal(covey_config_add_group(config, "g", MIB, NULL),
@@ -85,7 +87,7 @@ static void build_config(const void *context) {
 }
 
 TEST(a_call_that_fails_leaves_a_config_as_it_was) {
-    famine_play(build_config, NULL);
+    alloc_fault_run(build_config, NULL);
 }
 
 enum { STORE_KEYS = 24, STORE_ROUNDS = 2 };
@@ -128,7 +130,7 @@ static void use_store(const void *context) {
     struct store_limits limits = {MIB, STORE_KEYS - 4, *(const enum eviction *)context, 0};
     int rounds[STORE_KEYS];
     memset(rounds, -1, sizeof rounds);
-    famine_begin();
+    alloc_fault_begin();
     struct store *store = store_new(1, 7);
     if (!store)
         return;
@@ -140,7 +142,7 @@ static void use_store(const void *context) {
     store_set_limits(store, &limits);
     while (store_tidy(store, SECOND, &sink))
         continue;
-    famine_end();
+    alloc_fault_end();
     put(store, 0, STORE_ROUNDS, rounds);
     check_store(store, rounds);
     assert_non_null(find(store, 0));
@@ -152,7 +154,7 @@ static void use_store(const void *context) {
 
 TEST(the_store_keeps_its_count_and_no_replaced_value) {
     for (enum eviction eviction = EVICTION_LRU; eviction <= EVICTION_S3FIFO; eviction++)
-        famine_play(use_store, &eviction);
+        alloc_fault_run(use_store, &eviction);
 }
 
 static void put_delete(struct buffer *frame) {
@@ -173,18 +175,18 @@ static void use_codec(const void *context) {
     msgpack_object root;
     covey_error error;
     put_delete(&whole);
-    famine_begin();
+    alloc_fault_begin();
     put_delete(&frame);
-    assert_int_equal(frame.failed, famine_struck());
+    assert_int_equal(frame.failed, alloc_fault_happened());
     if (!frame.failed)
         assert_bytes(buffer_bytes(&frame), buffer_bytes(&whole));
-    if (famine_spared(reader_decode(&reader, buffer_bytes(&whole), &root, &error), &error)) {
+    if (alloc_fault_check(reader_decode(&reader, buffer_bytes(&whole), &root, &error), &error)) {
         json_put_msgpack(&json, &root);
-        assert_true(json.failed ? famine_struck() : json.size == 218);
+        assert_true(json.failed ? alloc_fault_happened() : json.size == 218);
         assert_true(read_names(read_item(&root, 3), &names) ? covey_names_count(names) == 4
-                                                            : famine_struck());
+                                                            : alloc_fault_happened());
     }
-    famine_end();
+    alloc_fault_end();
     struct request request;
     assert_int_equal(reader_decode(&reader, buffer_bytes(&whole), &root, NULL), COVEY_OK);
     assert_int_equal(request_decode(&root, &request, NULL), COVEY_OK);
@@ -197,7 +199,7 @@ static void use_codec(const void *context) {
 }
 
 TEST(a_frame_is_whole_or_marked_as_failed) {
-    famine_play(use_codec, NULL);
+    alloc_fault_run(use_codec, NULL);
 }
 
 static void decode_loads(const void *context) {
@@ -208,12 +210,12 @@ static void decode_loads(const void *context) {
     struct loader_request request = {7, "g", (covey_load *[]){&found, &failed}, 2, true};
     struct reader reader = {0};
     covey_error error;
-    famine_begin();
+    alloc_fault_begin();
     covey_status status = loader_decode(
         &reader, LITERAL("\223\7\242ok\222\241v\222\247timeout\244late"), &request, &error);
-    famine_end();
-    if (famine_spared(status, &error)) {
-        if (famine_spared(found.status, NULL))
+    alloc_fault_end();
+    if (alloc_fault_check(status, &error)) {
+        if (alloc_fault_check(found.status, NULL))
             assert_bytes(entry_value(found.entry), LITERAL("v"));
         assert_int_equal(failed.status, COVEY_TIMEOUT);
     }
@@ -223,7 +225,7 @@ static void decode_loads(const void *context) {
 }
 
 TEST(a_loader_is_not_blamed_for_the_nodes_lack_of_memory) {
-    famine_play(decode_loads, NULL);
+    alloc_fault_run(decode_loads, NULL);
 }
 
 /* Answers all that the cache asks of its source and its peer. */
@@ -237,7 +239,7 @@ static void answer_all(struct cache_rig *rig, const char *value) {
 }
 
 static void expect(const struct get *get, const char *expected) {
-    if (!famine_struck() || get->read.answer.status != COVEY_OVERLOADED)
+    if (!alloc_fault_happened() || get->read.answer.status != COVEY_OVERLOADED)
         assert_got(get, expected);
     assert_true(get->done);
 }
@@ -257,12 +259,12 @@ static void use_reads(const void *context) {
     (void)context;
     struct cache_rig *rig = cache_rig_new(
         (struct policy){.negative_ttl = SECOND, .hot_lease = SECOND, .max_entries = 16});
-    famine_begin();
+    alloc_fault_begin();
     read_in_crowd(rig, "mine", "value", "value");
     read_in_crowd(rig, "absent", NULL, "[not_found]");
     read_in_crowd(rig, "broken", "!", "[source_error]");
     read_in_crowd(rig, "@theirs", "value", "value");
-    famine_end();
+    alloc_fault_end();
     const struct get *gets[] = {rig_get(rig, "mine"), rig_get(rig, "@theirs")};
     answer_all(rig, "value");
     assert_got(gets[0], "value");
@@ -271,7 +273,7 @@ static void use_reads(const void *context) {
 }
 
 TEST(a_read_gets_its_answer_or_overloaded) {
-    famine_play(use_reads, NULL);
+    alloc_fault_run(use_reads, NULL);
 }
 
 /* Writes while a load of the old value runs, a peer holds a lease and a hand-off is on its way. */
@@ -284,15 +286,15 @@ static void use_writes(const void *context) {
     rig_get(rig, "held");
     rig_give(rig, "old");
     rig_get(rig, "set");
-    famine_begin();
+    alloc_fault_begin();
     const struct get *leased =
         rig_read(rig, "held", (struct read){.from_peer = true, .peer = THE_PEER});
     bool stored = cache_set(&rig->work, rig->group, fresh, TTL_OF_GROUP, &effect);
     cache_delete(&rig->work, rig->group, LITERAL("held"), &effect);
     cache_accept(&rig->work, rig->group, handed, true);
     answer_all(rig, "old");
-    famine_end();
-    assert_true(stored || famine_struck());
+    alloc_fault_end();
+    assert_true(stored || alloc_fault_happened());
     assert_int_equal(effect.leased, leased->read.answer.lease > 0);
     assert_true(!effect.leased || effect.holders.size > 0 || effect.holders.failed);
     const struct get *gets[] = {rig_get(rig, "set"), rig_get(rig, "held")};
@@ -307,7 +309,7 @@ static void use_writes(const void *context) {
 }
 
 TEST(a_write_shuts_out_the_old_value_even_if_it_fails) {
-    famine_play(use_writes, NULL);
+    alloc_fault_run(use_writes, NULL);
 }
 
 int main(void) {

@@ -1,5 +1,5 @@
 /* An embedded node, with its real threads, when memory runs out. */
-#include "unit/famine.h"
+#include "unit/alloc_fault.h"
 
 #include "base/clock.h"
 #include "base/random.h"
@@ -38,7 +38,7 @@ static bool reads(covey_node *node, const char *group, const char *key, const ch
     covey_value *value;
     covey_error error;
     covey_status status = covey_node_get(node, group, covey_text(key), PATIENCE_MS, &value, &error);
-    if (famine_spared(status, &error))
+    if (alloc_fault_check(status, &error))
         assert_bytes(bytes_of(covey_value_data(value), covey_value_size(value)),
                      covey_text(expected));
     else
@@ -49,7 +49,7 @@ static bool reads(covey_node *node, const char *group, const char *key, const ch
 
 static bool sets(covey_node *node, const char *key, const char *value) {
     covey_error error;
-    return famine_spared(
+    return alloc_fault_check(
         covey_node_set(node, "g", covey_text(key), covey_text(value), 0, PATIENCE_MS, NULL, &error),
         &error);
 }
@@ -73,12 +73,13 @@ static void start_node(const void *place) {
     covey_config *config = configure(place, "old");
     covey_node *node;
     covey_error error;
-    famine_begin();
+    alloc_fault_begin();
     covey_status status = covey_node_start(config, NULL, &node, &error);
-    famine_end();
+    alloc_fault_end();
     if (status != COVEY_OK) {
         /* Where descriptors or threads may be what is lacking, the node cannot tell which. */
-        assert_true(status == COVEY_UNAVAILABLE ? famine_struck() : !famine_spared(status, &error));
+        assert_true(status == COVEY_UNAVAILABLE ? alloc_fault_happened()
+                                                : !alloc_fault_check(status, &error));
         assert_null(node);
         node = start(place); /* so the endpoint has been let go */
     }
@@ -90,16 +91,16 @@ static void use_node(const void *place) {
     covey_node *node = start(place);
     covey_bytes key = LITERAL("k");
     covey_error error;
-    famine_begin();
+    alloc_fault_begin();
     reads(node, "g", "k", "old");
     if (sets(node, "k", "set"))
         assert_true(reads(node, "g", "k", "set"));
-    if (famine_spared(covey_node_delete(node, "g", &key, 1, PATIENCE_MS, NULL, &error), &error))
+    if (alloc_fault_check(covey_node_delete(node, "g", &key, 1, PATIENCE_MS, NULL, &error), &error))
         reads(node, "g", "k", "old");
     sets(node, "k", "set");
-    if (famine_spared(covey_node_flush(node, "g", PATIENCE_MS, NULL, &error), &error))
+    if (alloc_fault_check(covey_node_flush(node, "g", PATIENCE_MS, NULL, &error), &error))
         reads(node, "g", "k", "old");
-    famine_end();
+    alloc_fault_end();
     check_works(node, "old");
     covey_node_stop(node);
 }
@@ -108,20 +109,20 @@ static void reload_node(const void *place) {
     covey_node *node = start(place);
     covey_config *config = configure(place, "new");
     covey_error error;
-    famine_begin();
+    alloc_fault_begin();
     covey_status status = covey_node_reload(node, config, &error);
-    famine_end();
-    check_works(node, famine_spared(status, &error) ? "new" : "old");
+    alloc_fault_end();
+    check_works(node, alloc_fault_check(status, &error) ? "new" : "old");
     covey_node_stop(node);
 }
 
 static void stop_node(const void *place) {
     covey_node *node = start(place);
-    famine_begin();
+    alloc_fault_begin();
     reads(node, "g", "k", "old");
     covey_node_leave(node);
     covey_node_stop(node);
-    famine_end();
+    alloc_fault_end();
 }
 
 /* msgpack in octal; each has its index for an id. The last is sent once memory is back. */
@@ -151,7 +152,7 @@ static void take_reply(struct dealer *dealer) {
     covey_bytes bytes = bytes_of(zmq_msg_data(&frame), zmq_msg_size(&frame));
     assert_int_equal(reply_decode(&dealer->reader, bytes, &reply, NULL), COVEY_OK);
     assert_true(reply.has_id && reply.id <= LAST_REQUEST && !dealer->answered[reply.id]);
-    assert_true(famine_spared(reply.status, NULL) || reply.id != LAST_REQUEST);
+    assert_true(alloc_fault_check(reply.status, NULL) || reply.id != LAST_REQUEST);
     dealer->answered[reply.id] = true;
     zmq_msg_close(&frame);
 }
@@ -160,7 +161,7 @@ static void take_reply(struct dealer *dealer) {
 static void exchange(struct dealer *dealer, int id) {
     micros end = clock_now() + PATIENCE_MS * MILLISECOND;
     assert_true(zmq_send(dealer->socket, requests[id], strlen(requests[id]), 0) > 0);
-    while (!dealer->answered[id] && (id == LAST_REQUEST || !famine_struck())) {
+    while (!dealer->answered[id] && (id == LAST_REQUEST || !alloc_fault_happened())) {
         assert_true(clock_now() < end);
         take_reply(dealer);
     }
@@ -175,10 +176,10 @@ static void serve_socket(const void *context) {
     assert_int_equal(zmq_connect(dealer.socket, place->endpoint), 0);
     /* A reader allocates only the first time. */
     assert_int_equal(reader_decode(&dealer.reader, LITERAL("\300"), &(msgpack_object){0}, NULL), 0);
-    famine_begin();
+    alloc_fault_begin();
     for (int id = 1; id < LAST_REQUEST; id++)
         exchange(&dealer, id);
-    famine_end();
+    alloc_fault_end();
     exchange(&dealer, LAST_REQUEST);
     reader_free(&dealer.reader);
     zmq_close(dealer.socket);
@@ -190,11 +191,11 @@ static void serve_socket(const void *context) {
 static void play_listening(void (*scene)(const void *)) {
     struct place place;
     snprintf(place.endpoint, sizeof place.endpoint, "ipc://@covey-%" PRIx64, random_seed());
-    famine_play(scene, &place);
+    alloc_fault_run(scene, &place);
 }
 
 static void play_alone_and_listening(void (*scene)(const void *)) {
-    famine_play(scene, &(struct place){""});
+    alloc_fault_run(scene, &(struct place){""});
     play_listening(scene);
 }
 

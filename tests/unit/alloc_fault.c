@@ -1,4 +1,4 @@
-#include "unit/famine.h"
+#include "unit/alloc_fault.h"
 
 #include <msgpack.h>
 #include <pthread.h>
@@ -28,22 +28,22 @@ __typeof__(__real_msgpack_zone_new) __wrap_msgpack_zone_new;
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static struct {
     bool playing;
-    bool raging; /* between famine_begin and famine_end */
+    bool raging; /* between alloc_fault_begin and alloc_fault_end */
     bool lasting;
     size_t first_refused;
     size_t asked;
     size_t refusals;
     size_t block_count;
     void *blocks[MOST_BLOCKS];
-} famine;
+} faults;
 
 static bool refuses(void) {
     pthread_mutex_lock(&lock);
-    famine.asked += famine.raging;
-    bool refused = famine.raging && (famine.lasting ? famine.asked >= famine.first_refused
-                                                    : famine.asked == famine.first_refused);
-    famine.refusals += refused;
-    if (famine.refusals == MOST_REFUSALS) {
+    faults.asked += faults.raging;
+    bool refused = faults.raging && (faults.lasting ? faults.asked >= faults.first_refused
+                                                    : faults.asked == faults.first_refused);
+    faults.refusals += refused;
+    if (faults.refusals == MOST_REFUSALS) {
         fprintf(stderr, "something spins while it waits for memory\n");
         abort();
     }
@@ -53,21 +53,21 @@ static bool refuses(void) {
 
 static void *note(void *block) {
     pthread_mutex_lock(&lock);
-    if (famine.block_count == MOST_BLOCKS)
+    if (faults.block_count == MOST_BLOCKS)
         abort();
-    if (block && famine.playing)
-        famine.blocks[famine.block_count++] = block;
+    if (block && faults.playing)
+        faults.blocks[faults.block_count++] = block;
     pthread_mutex_unlock(&lock);
     return block;
 }
 
 static void forget(const void *block) {
     pthread_mutex_lock(&lock);
-    size_t after = block ? famine.block_count : 0;
-    while (after > 0 && famine.blocks[after - 1] != block)
+    size_t after = block ? faults.block_count : 0;
+    while (after > 0 && faults.blocks[after - 1] != block)
         after--;
     if (after > 0)
-        famine.blocks[after - 1] = famine.blocks[--famine.block_count];
+        faults.blocks[after - 1] = faults.blocks[--faults.block_count];
     pthread_mutex_unlock(&lock);
 }
 
@@ -109,46 +109,46 @@ msgpack_zone *__wrap_msgpack_zone_new(size_t size) {
 
 static void set_raging(bool raging) {
     pthread_mutex_lock(&lock);
-    famine.raging = raging;
+    faults.raging = raging;
     pthread_mutex_unlock(&lock);
 }
 
-void famine_begin(void) {
+void alloc_fault_begin(void) {
     set_raging(true);
 }
 
-void famine_end(void) {
+void alloc_fault_end(void) {
     set_raging(false);
 }
 
-size_t famine_refusals(void) {
+size_t alloc_fault_count(void) {
     pthread_mutex_lock(&lock);
-    size_t refusals = famine.refusals;
+    size_t refusals = faults.refusals;
     pthread_mutex_unlock(&lock);
     return refusals;
 }
 
-bool famine_spared(covey_status status, const covey_error *error) {
+bool alloc_fault_check(covey_status status, const covey_error *error) {
     if (status == COVEY_OK)
         return true;
     if (error)
         assert_contains(error->message, "out of memory");
     assert_int_equal(status, COVEY_OVERLOADED);
-    assert_true(famine_struck());
+    assert_true(alloc_fault_happened());
     return false;
 }
 
 /* A failed assertion leaves a scene by a jump, so the next test finds it still playing. */
 static void set_stage(size_t first_refused, bool lasting) {
     pthread_mutex_lock(&lock);
-    if (famine.playing)
+    if (faults.playing)
         fprintf(stderr, "the scene that failed was refused allocation %zu%s\n",
-                famine.first_refused, famine.lasting ? " and all later ones" : "");
-    famine.playing = first_refused > 0;
-    famine.raging = false;
-    famine.lasting = lasting;
-    famine.first_refused = first_refused;
-    famine.asked = famine.refusals = famine.block_count = 0;
+                faults.first_refused, faults.lasting ? " and all later ones" : "");
+    faults.playing = first_refused > 0;
+    faults.raging = false;
+    faults.lasting = lasting;
+    faults.first_refused = first_refused;
+    faults.asked = faults.refusals = faults.block_count = 0;
     pthread_mutex_unlock(&lock);
 }
 
@@ -161,14 +161,14 @@ static bool play_once(void (*scene)(const void *), const void *context, size_t f
     set_stage(first_refused, lasting);
     scene(context);
     pthread_mutex_lock(&lock);
-    size_t leaked = famine.block_count;
-    famine.playing = leaked > 0;
+    size_t leaked = faults.block_count;
+    faults.playing = leaked > 0;
     pthread_mutex_unlock(&lock);
     assert_int_equal(leaked, 0);
-    return famine_struck();
+    return alloc_fault_happened();
 }
 
-void famine_play(void (*scene)(const void *context), const void *context) {
+void alloc_fault_run(void (*scene)(const void *context), const void *context) {
     for (int lasting = 0; lasting <= 1; lasting++) {
         size_t first_refused = 1;
         while (play_once(scene, context, first_refused, lasting))

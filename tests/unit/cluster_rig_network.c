@@ -1,50 +1,50 @@
 /* One queue of messages, in the order in which they were sent. */
-#include "unit/trio.h"
+#include "unit/cluster_rig.h"
 
 #include "unit/check.h"
 
-void trio_post(struct trio *trio, struct message message) {
-    if (message.frame.failed || trio->sent - trio->delivered == MOST_MESSAGES)
+void cluster_rig_post(struct cluster_rig *rig, struct message message) {
+    if (message.frame.failed || rig->sent - rig->delivered == MOST_MESSAGES)
         buffer_free(&message.frame);
     else
-        trio->messages[trio->sent++ % MOST_MESSAGES] = message;
+        rig->messages[rig->sent++ % MOST_MESSAGES] = message;
 }
 
 static void send_request(void *context, link_id link, const char *endpoint, struct buffer *frame) {
-    struct trio_node *node = context;
+    struct rig_node *node = context;
     struct message message = {node, .dialler_run = node->run, .link = link, .frame = *frame};
     assert_false(frame->failed);
-    for (int i = 0; i < TRIO; i++) {
-        if (strcmp(node->trio->nodes[i].endpoint, endpoint) == 0) {
-            message.listener = &node->trio->nodes[i];
+    for (int i = 0; i < RIG_NODES; i++) {
+        if (strcmp(node->rig->nodes[i].endpoint, endpoint) == 0) {
+            message.listener = &node->rig->nodes[i];
             node->links[i] = link;
         }
     }
-    trio_post(node->trio, message);
+    cluster_rig_post(node->rig, message);
 }
 
 static void close_link(void *context, link_id link) {
     (void)context, (void)link; /* what has been posted is on the wire already */
 }
 
-struct transport trio_transport(struct trio_node *node) {
+struct transport cluster_rig_transport(struct rig_node *node) {
     return (struct transport){send_request, close_link, node};
 }
 
-void trio_link_event(struct trio_node *dialler, link_id link, enum link_event event) {
+void cluster_rig_link_event(struct rig_node *dialler, link_id link, enum link_event event) {
     if (!dialler->cache)
         return;
     struct deferred_work work;
-    trio_begin(dialler, &work);
+    cluster_rig_begin(dialler, &work);
     cluster_link_event(dialler->cluster, &work, link, event);
-    trio_finish(dialler, &work);
+    cluster_rig_finish(dialler, &work);
 }
 
 static bool has_room(struct reply_path *path) {
-    struct trio *trio = ((struct way_back *)path)->reply.dialler->trio;
-    if (trio->stalls == 0)
+    struct cluster_rig *rig = ((struct way_back *)path)->reply.dialler->rig;
+    if (rig->stalls == 0)
         return true;
-    trio->stalls--;
+    rig->stalls--;
     return false;
 }
 
@@ -59,7 +59,7 @@ static void send_reply(struct reply_path *path, struct buffer *frame) {
     }
     struct message reply = way->reply;
     reply.frame = *frame;
-    trio_post(reply.dialler->trio, reply);
+    cluster_rig_post(reply.dialler->rig, reply);
 }
 
 static void release_way(struct reply_path *path) {
@@ -68,27 +68,27 @@ static void release_way(struct reply_path *path) {
     way->in_use = false;
 }
 
-static bool decode_request(struct trio *trio, const struct message *message,
+static bool decode_request(struct cluster_rig *rig, const struct message *message,
                            struct peer_request *request) {
     msgpack_object root;
-    bool decodes = !reader_decode(&trio->reader, buffer_bytes(&message->frame), &root, NULL) &&
+    bool decodes = !reader_decode(&rig->reader, buffer_bytes(&message->frame), &root, NULL) &&
                    peer_request_is(&root) && !peer_request_decode(&root, request, NULL);
     assert_true(decodes || message->forged);
     return decodes;
 }
 
-static void deliver_request(struct trio *trio, struct message *message) {
-    struct trio_node *node = message->listener;
+static void deliver_request(struct cluster_rig *rig, struct message *message) {
+    struct rig_node *node = message->listener;
     struct peer_request request;
-    if (!decode_request(trio, message, &request))
+    if (!decode_request(rig, message, &request))
         return;
-    if (trio->intercept)
-        trio->intercept(trio->context, node, request.op, message);
-    struct way_back *way = trio->ways;
-    while (way < trio->ways + COUNT_OF(trio->ways) && way->in_use)
+    if (rig->intercept)
+        rig->intercept(rig->context, node, request.op, message);
+    struct way_back *way = rig->ways;
+    while (way < rig->ways + COUNT_OF(rig->ways) && way->in_use)
         way++;
-    if (way == trio->ways + COUNT_OF(trio->ways) ||
-        (message->forged && !decode_request(trio, message, &request)))
+    if (way == rig->ways + COUNT_OF(rig->ways) ||
+        (message->forged && !decode_request(rig, message, &request)))
         return;
     *way = (struct way_back){.path = {has_room, send_reply, release_way},
                              .reply = {message->dialler, node, message->dialler_run, message->link,
@@ -96,46 +96,46 @@ static void deliver_request(struct trio *trio, struct message *message) {
                              .id = request.id,
                              .in_use = true};
     struct deferred_work work;
-    trio_begin(node, &work);
+    cluster_rig_begin(node, &work);
     cluster_serve(node->cluster, &work, &request, &way->path);
-    trio_finish(node, &work);
+    cluster_rig_finish(node, &work);
 }
 
-static void deliver_reply(struct trio *trio, struct message *message) {
-    struct trio_node *node = message->dialler;
+static void deliver_reply(struct cluster_rig *rig, struct message *message) {
+    struct rig_node *node = message->dialler;
     struct reply reply;
-    if (trio->intercept)
-        trio->intercept(trio->context, node, message->op, message);
-    if (reply_decode(&trio->reader, buffer_bytes(&message->frame), &reply, NULL) != COVEY_OK) {
+    if (rig->intercept)
+        rig->intercept(rig->context, node, message->op, message);
+    if (reply_decode(&rig->reader, buffer_bytes(&message->frame), &reply, NULL) != COVEY_OK) {
         assert_true(message->forged);
         return;
     }
     assert_true(message->forged || (reply.has_id && bytes_are_utf8(reply.message)));
     struct deferred_work work;
-    trio_begin(node, &work);
+    cluster_rig_begin(node, &work);
     cluster_link_reply(node->cluster, &work, message->link, &reply);
-    trio_finish(node, &work);
+    cluster_rig_finish(node, &work);
 }
 
-static void route(struct trio *trio, struct message *message) {
-    struct trio_node *dialler = message->dialler;
-    struct trio_node *listener = message->listener;
+static void route(struct cluster_rig *rig, struct message *message) {
+    struct rig_node *dialler = message->dialler;
+    struct rig_node *listener = message->listener;
     if (!dialler->cache || dialler->run != message->dialler_run || dialler->cut_off ||
         (listener && listener->cut_off))
         return;
     if (message->is_reply)
-        deliver_reply(trio, message);
+        deliver_reply(rig, message);
     else if (listener && listener->cache)
-        deliver_request(trio, message);
+        deliver_request(rig, message);
     else
-        trio_link_event(dialler, message->link, LINK_REFUSED);
+        cluster_rig_link_event(dialler, message->link, LINK_REFUSED);
 }
 
-bool trio_deliver(struct trio *trio) {
-    if (trio->delivered == trio->sent)
+bool cluster_rig_deliver(struct cluster_rig *rig) {
+    if (rig->delivered == rig->sent)
         return false;
-    struct message message = trio->messages[trio->delivered++ % MOST_MESSAGES];
-    route(trio, &message);
+    struct message message = rig->messages[rig->delivered++ % MOST_MESSAGES];
+    route(rig, &message);
     buffer_free(&message.frame);
     return true;
 }
