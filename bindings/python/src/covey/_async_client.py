@@ -6,12 +6,12 @@ from collections.abc import Iterable
 from typing import Any, Generic, overload
 
 from . import _calls
+from ._async_transport import AsyncTransport
 from ._calls import Call, Entry, K, T, WriteResult
 from ._codecs import BYTES, Codec, V, Value, checked_codec, value_bytes
 from ._curve import KeyFile, read_credentials
 from ._endpoints import DEFAULT_ENDPOINT
 from ._errors import UnavailableError
-from ._hub import Hub
 from ._protocol import DEFAULT_TIMEOUT, Key, Seconds, checked_timeout
 from ._routes import Routes
 
@@ -19,8 +19,8 @@ from ._routes import Routes
 class AsyncClient:
     """`Client` for asyncio. Concurrent calls share one connection to each node.
 
-    It serves one event loop at a time, and connects anew in a later loop or after a fork.
-    Cancelling a call harms no other; a write that is cancelled may still take effect.
+    It serves one event loop at a time, and reconnects in a later loop or after a fork.
+    Cancelling a call does not affect the others. A cancelled write may still take effect.
     """
 
     def __init__(
@@ -32,7 +32,7 @@ class AsyncClient:
         key: KeyFile | None = None,
         server_key: KeyFile | None = None,
     ) -> None:
-        self._hub: Hub | None = None
+        self._transport: AsyncTransport | None = None
         self._closed = False
         self._timeout = checked_timeout(timeout)
         self._routes = Routes(endpoints, route)
@@ -70,13 +70,13 @@ class AsyncClient:
         return await self._run(_calls.flush(group), timeout)
 
     async def stats(self, *, timeout: Seconds | None = None) -> dict[str, Any]:
-        return await self._run(_calls.report("stats"), timeout)
+        return await self._run(_calls.query_node("stats"), timeout)
 
     async def cluster(self, *, timeout: Seconds | None = None) -> dict[str, Any]:
         return await self._run(_calls.cluster(self._routes), timeout)
 
     async def ping(self, *, timeout: Seconds | None = None) -> dict[str, Any]:
-        return await self._run(_calls.report("ping"), timeout)
+        return await self._run(_calls.query_node("ping"), timeout)
 
     @overload
     def group(self, name: str) -> "AsyncGroup[bytes]": ...
@@ -86,8 +86,8 @@ class AsyncClient:
         return AsyncGroup(self, name, codec)
 
     async def close(self) -> None:
-        """Closes the connections. Calls under way fail."""
-        self._let_go()
+        """Closes the connections. Calls in flight fail."""
+        self._close_transport()
         self._closed = True
 
     async def __aenter__(self) -> "AsyncClient":
@@ -97,28 +97,32 @@ class AsyncClient:
         await self.close()
 
     def __repr__(self) -> str:
-        return f"covey.AsyncClient({self._routes.given!r})"
+        return f"covey.AsyncClient({self._routes.seeds!r})"
 
     async def _run(self, call: Call[T], timeout: Seconds | None) -> T:
-        errands, finish = call
-        hub = self._hub
-        if hub is None or hub.loop is not asyncio.get_running_loop():
+        requests, finish = call
+        transport = self._transport
+        if transport is None or transport.loop is not asyncio.get_running_loop():
             if self._closed:
                 raise UnavailableError("the client was closed")
-            self._let_go()
-            hub = self._hub = Hub(self._routes, self._credentials)
-        await hub.run(errands, self._timeout if timeout is None else checked_timeout(timeout))
+            self._close_transport()
+            transport = self._transport = AsyncTransport(self._routes, self._credentials)
+        await transport.run(
+            requests, self._timeout if timeout is None else checked_timeout(timeout)
+        )
         return finish()
 
-    def _let_go(self) -> None:
-        hub = self._hub
-        if hub is None:
+    def _close_transport(self) -> None:
+        transport = self._transport
+        if transport is None:
             return
-        elsewhere = hub.loop is not asyncio.get_running_loop() and hub.loop.is_running()
-        if elsewhere and hub.pid == os.getpid():
+        on_other_loop = (
+            transport.loop is not asyncio.get_running_loop() and transport.loop.is_running()
+        )
+        if on_other_loop and transport.pid == os.getpid():
             raise RuntimeError("this AsyncClient is in use on another event loop")
-        self._hub = None
-        hub.close()
+        self._transport = None
+        transport.close()
 
 
 class AsyncGroup(Generic[V]):

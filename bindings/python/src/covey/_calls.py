@@ -1,20 +1,20 @@
-"""Each method of the clients, as the requests to send and the way to read their replies."""
+"""The methods of both clients: each builds its requests and a function that reads the replies."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeAlias, TypeVar
 
 from ._codecs import Codec, V
-from ._errand import Errand
 from ._errors import CoveyError, OutcomeUnknownError, error_for
 from ._protocol import MAX_KEYS, Key, Seconds, key_bytes, ttl_ms
+from ._request import Request
 from ._routes import Routes
 
 K = TypeVar("K", bound=Key)
 T = TypeVar("T")
 
-# The errands run side by side, and the function is called when all of them have ended.
-Call: TypeAlias = tuple[list[Errand], Callable[[], T]]
+# The requests run concurrently. The function is called when all of them have ended.
+Call: TypeAlias = tuple[list[Request], Callable[[], T]]
 
 
 @dataclass(frozen=True)
@@ -40,50 +40,52 @@ class WriteResult:
 
 def get(routes: Routes, group: str, key: Key, codec: Codec[V]) -> Call[V | None]:
     raw = key_bytes(key)
-    errand = Errand(routes.owner(raw), "get", group, raw)
+    request = Request(routes.owner(raw), "get", group, raw)
 
     def finish() -> V | None:
-        value = errand.outcome()
+        value = request.result_or_raise()
         return None if value is None else codec.decode(value)
 
-    return [errand], finish
+    return [request], finish
 
 
 def get_with_meta(routes: Routes, group: str, key: Key, codec: Codec[V]) -> Call[Entry[V] | None]:
     raw = key_bytes(key)
-    errand = Errand(routes.owner(raw), "get", group, raw, options={"meta": True})
+    request = Request(routes.owner(raw), "get", group, raw, options={"meta": True})
 
     def finish() -> Entry[V] | None:
-        meta = errand.outcome()
+        meta = request.result_or_raise()
         if meta is None:
             return None
         ttl = None if meta["ttl_ms"] is None else meta["ttl_ms"] / 1000
         return Entry(codec.decode(meta["value"]), ttl, meta["stale"], meta["owner"], meta["via"])
 
-    return [errand], finish
+    return [request], finish
 
 
 def get_many(routes: Routes, group: str, keys: Iterable[K], codec: Codec[V]) -> Call[dict[K, V]]:
     if isinstance(keys, str | bytes):
         raise TypeError("get_many takes a list of keys; for one key, use get")
-    asked = {key: key_bytes(key) for key in keys}
-    shares = _split(routes, asked.values())
-    errands = [Errand(owner, "mget", group, share) for owner, share in shares]
+    raw_keys = {key: key_bytes(key) for key in keys}
+    batches = _batch_by_owner(routes, raw_keys.values())
+    requests = [Request(owner, "mget", group, batch) for owner, batch in batches]
 
     def finish() -> dict[K, V]:
         items: dict[bytes, Any] = {}
-        for errand, (_, share) in zip(errands, shares, strict=True):
-            results = [errand.error] * len(share) if errand.error else errand.result
-            items.update(zip(share, results, strict=True))
-        return _sort_out(asked, items, codec)
+        for request, (_, batch) in zip(requests, batches, strict=True):
+            results = [request.error] * len(batch) if request.error else request.result
+            items.update(zip(batch, results, strict=True))
+        return _collect_results(raw_keys, items, codec)
 
-    return errands, finish
+    return requests, finish
 
 
-def _sort_out(asked: dict[K, bytes], items: dict[bytes, Any], codec: Codec[V]) -> dict[K, V]:
+def _collect_results(
+    raw_keys: dict[K, bytes], items: dict[bytes, Any], codec: Codec[V]
+) -> dict[K, V]:
     found: dict[K, V] = {}
     failed: dict[K, CoveyError] = {}
-    for key, raw in asked.items():
+    for key, raw in raw_keys.items():
         item = items[raw]
         if type(item) is bytes:
             found[key] = codec.decode(item)
@@ -92,7 +94,7 @@ def _sort_out(asked: dict[K, bytes], items: dict[bytes, Any], codec: Codec[V]) -
     if not failed:
         return found
     key, first = next(iter(failed.items()))
-    error = type(first)(f"{len(failed)} of {len(asked)} keys failed; {key!r:.80}: {first}")
+    error = type(first)(f"{len(failed)} of {len(raw_keys)} keys failed; {key!r:.80}: {first}")
     error.found, error.failed = found, failed
     raise error
 
@@ -106,53 +108,53 @@ def set_(
         if not options["ttl_ms"]:
             raise ValueError("a ttl is above 0; leave it out for the group's own")
     raw = key_bytes(key)
-    errand = Errand(routes.owner(raw), "set", group, raw, value, write=True, options=options)
-    return _write([errand])
+    request = Request(routes.owner(raw), "set", group, raw, value, write=True, options=options)
+    return _write([request])
 
 
 def delete(routes: Routes, group: str, keys: Iterable[Key]) -> Call[WriteResult]:
-    shares = _split(routes, map(key_bytes, keys))
-    return _write([Errand(owner, "delete", group, share, write=True) for owner, share in shares])
+    batches = _batch_by_owner(routes, map(key_bytes, keys))
+    return _write([Request(owner, "delete", group, batch, write=True) for owner, batch in batches])
 
 
 def flush(group: str) -> Call[WriteResult]:
-    return _write([Errand(None, "flush", group, write=True)])
+    return _write([Request(None, "flush", group, write=True)])
 
 
-def _write(errands: list[Errand]) -> Call[WriteResult]:
+def _write(requests: list[Request]) -> Call[WriteResult]:
     def finish() -> WriteResult:
-        for errand in errands:
-            if isinstance(errand.error, OutcomeUnknownError):
-                raise errand.error
-        names = {name for errand in errands for name in errand.outcome()["unreached"]}
+        for request in requests:
+            if isinstance(request.error, OutcomeUnknownError):
+                raise request.error
+        names = {name for request in requests for name in request.result_or_raise()["unreached"]}
         return WriteResult(sorted(names))
 
-    return errands, finish
+    return requests, finish
 
 
-def report(operation: str) -> Call[dict[str, Any]]:
-    errand = Errand(None, operation)
-    return [errand], errand.outcome
+def query_node(operation: str) -> Call[dict[str, Any]]:
+    request = Request(None, operation)
+    return [request], request.result_or_raise
 
 
 def cluster(routes: Routes) -> Call[dict[str, Any]]:
-    errands, outcome = report("cluster")
+    requests, result_or_raise = query_node("cluster")
 
     def finish() -> dict[str, Any]:
-        result = outcome()
-        routes.learn(result)
+        result = result_or_raise()
+        routes.update_members(result)
         return result
 
-    return errands, finish
+    return requests, finish
 
 
-def _split(routes: Routes, keys: Iterable[bytes]) -> list[tuple[str | None, list[bytes]]]:
-    """The distinct keys by owner, in shares that fit a request."""
-    owned: dict[str | None, list[bytes]] = {}
+def _batch_by_owner(routes: Routes, keys: Iterable[bytes]) -> list[tuple[str | None, list[bytes]]]:
+    """Groups the distinct keys by owner, in batches that fit one request."""
+    by_owner: dict[str | None, list[bytes]] = {}
     for key in dict.fromkeys(keys):
-        owned.setdefault(routes.owner(key), []).append(key)
+        by_owner.setdefault(routes.owner(key), []).append(key)
     return [
-        (owner, share[start : start + MAX_KEYS])
-        for owner, share in owned.items()
-        for start in range(0, len(share), MAX_KEYS)
+        (owner, batch[start : start + MAX_KEYS])
+        for owner, batch in by_owner.items()
+        for start in range(0, len(batch), MAX_KEYS)
     ]

@@ -37,7 +37,7 @@ class Client:
         self._routes = Routes(endpoints, route)
         self._credentials = read_credentials(key, server_key)
         self._timeout = checked_timeout(timeout)
-        self._pools: dict[int, Pool] = {}  # by process: a child must not touch its parent's
+        self._pools: dict[int, Pool] = {}  # by pid: a forked child must not use its parent's pool
         self._closed = False
 
     def get(self, group: str, key: Key, *, timeout: Seconds | None = None) -> bytes | None:
@@ -47,7 +47,7 @@ class Client:
     def get_with_meta(
         self, group: str, key: Key, *, timeout: Seconds | None = None
     ) -> Entry[bytes] | None:
-        """Like `get`, and tells the value's lifetime, its owner and the way it came."""
+        """Like `get`, but also returns the value's TTL, its owner and where it was found."""
         return self._run(_calls.get_with_meta(self._routes, group, key, BYTES), timeout)
 
     def get_many(
@@ -55,7 +55,7 @@ class Client:
     ) -> dict[K, bytes]:
         """The values of the keys that exist, in the order asked.
 
-        If keys fail, it raises the first one's kind of error, with `found` and `failed` filled in.
+        If any keys fail, raises the first failure's error type, with `found` and `failed` set.
         """
         return self._run(_calls.get_many(self._routes, group, keys, BYTES), timeout)
 
@@ -81,7 +81,7 @@ class Client:
 
     def stats(self, *, timeout: Seconds | None = None) -> dict[str, Any]:
         """The counters of one node: the first of the endpoints that answers."""
-        return self._run(_calls.report("stats"), timeout)
+        return self._run(_calls.query_node("stats"), timeout)
 
     def cluster(self, *, timeout: Seconds | None = None) -> dict[str, Any]:
         """The members as one node sees them. The client routes by this list from now on."""
@@ -89,7 +89,7 @@ class Client:
 
     def ping(self, *, timeout: Seconds | None = None) -> dict[str, Any]:
         """The name, version and protocol of one node."""
-        return self._run(_calls.report("ping"), timeout)
+        return self._run(_calls.query_node("ping"), timeout)
 
     @overload
     def group(self, name: str) -> "Group[bytes]": ...
@@ -100,7 +100,7 @@ class Client:
         return Group(self, name, codec)
 
     def close(self) -> None:
-        """Closes the connections. Calls under way in other threads fail."""
+        """Closes the connections. Calls in flight in other threads fail."""
         self._closed = True
         if pool := self._pools.pop(os.getpid(), None):
             pool.close()
@@ -112,18 +112,18 @@ class Client:
         self.close()
 
     def __repr__(self) -> str:
-        return f"covey.Client({self._routes.given!r})"
+        return f"covey.Client({self._routes.seeds!r})"
 
     def _run(self, call: Call[T], timeout: Seconds | None) -> T:
-        errands, finish = call
+        requests, finish = call
         pool = self._pools.get(os.getpid()) or self._open_pool()
-        pool.run(errands, self._timeout if timeout is None else checked_timeout(timeout))
+        pool.run(requests, self._timeout if timeout is None else checked_timeout(timeout))
         return finish()
 
     def _open_pool(self) -> Pool:
-        fresh = Pool(self._routes, self._credentials)
-        pool = self._pools.setdefault(fresh.pid, fresh)  # another thread may be quicker
-        if pool is fresh:
+        created = Pool(self._routes, self._credentials)
+        pool = self._pools.setdefault(created.pid, created)  # another thread may win the race
+        if pool is created:
             weakref.finalize(self, pool.close).atexit = False
         if self._closed:
             self.close()

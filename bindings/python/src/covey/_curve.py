@@ -13,7 +13,7 @@ from zmq.utils import z85
 KeyFile = str | os.PathLike[str]
 
 _Z85 = r"[0-9a-zA-Z.:+=^!/*?&<>()\[\]{}@%$#-]{40}"
-_LARGEST_FILE = 16 * 1024
+_MAX_FILE_SIZE = 16 * 1024
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class KeyPair:
 
 @dataclass(frozen=True)
 class Credentials:
-    """What the connecting side needs."""
+    """A CURVE client's own key pair, and the server's public key."""
 
     own: KeyPair
     server: bytes
@@ -44,12 +44,12 @@ def read_credentials(key: KeyFile | None, server_key: KeyFile | None) -> Credent
 
 
 def read_public(path: KeyFile) -> bytes:
-    return _find(_read(path), "public-key", path, "`covey keygen` makes a key file")
+    return _find_key(_read(path), "public-key", path, "`covey keygen` makes a key file")
 
 
 def read_pair(path: KeyFile) -> KeyPair:
     public = read_public(path)
-    secret = _find(_read(path), "secret-key", path, "give the file that ends in .key_secret")
+    secret = _find_key(_read(path), "secret-key", path, "give the file that ends in .key_secret")
     if zmq.curve_public(secret) != public:
         raise ValueError(f"the two keys in {path} are not a pair")
     return KeyPair(public, secret)
@@ -67,24 +67,24 @@ def read_allowed(paths: KeyFile | Iterable[KeyFile]) -> set[bytes]:
 
 def _read(path: KeyFile) -> str:
     name = os.fsdecode(path)
-    # It may be a secret key, or a whole certificate, which an OSError would carry into logs.
+    # `path` may by mistake be a secret key or a certificate, which an OSError would leak to logs.
     if not name.endswith((".key", ".key_secret")) and not os.path.exists(name):
         raise FileNotFoundError("there is no such key file; give its path, not what it holds")
     with open(name, encoding="ascii", errors="replace") as file:
-        return file.read(_LARGEST_FILE)
+        return file.read(_MAX_FILE_SIZE)
 
 
-def _find(text: str, name: str, path: KeyFile, advice: str) -> bytes:
-    """The last such line counts, as the metadata comes first."""
+def _find_key(text: str, name: str, path: KeyFile, hint: str) -> bytes:
+    """Uses the last `name = key` line, because the file's metadata comes before its keys."""
     found: list[str] = re.findall(rf"""(?m)^\s*{name} *= *["']?({_Z85})["']?\s*$""", text)
-    if not found or not _decodes(found[-1].encode()):
-        raise ValueError(f"{path} has no valid {name}; {advice}")
+    if not found or not _is_valid_z85(found[-1].encode()):
+        raise ValueError(f"{path} has no valid {name}; {hint}")
     return found[-1].encode()
 
 
-def _decodes(key: bytes) -> bool:
+def _is_valid_z85(key: bytes) -> bool:
     try:
         z85.decode(key)
-    except struct.error:  # five digits can spell more than 32 bits
+    except struct.error:  # five Z85 digits can overflow 32 bits
         return False
     return True

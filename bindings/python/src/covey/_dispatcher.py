@@ -1,33 +1,33 @@
-"""Deadlines and failover, for both clients. There is no socket and no clock in here.
+"""Deadlines and failover, for both clients. This module uses no sockets and reads no clock.
 
 - A request waits here until its connection is up, so it is always known whether it was sent.
-- A quiet node is pinged. A slow load leaves the ping answered; a frozen node does not.
-- A request that gives up on a silent node stays open there as well, and the first reply wins.
-  So a wrong guess costs one more request and never fails the call.
+- A node that sends nothing is probed with a ping. It answers during a slow load, but not if frozen.
+- A request that fails over from a suspect node stays pending there too, and the first reply wins.
+  So wrongly suspecting a node costs one extra request and never fails the call.
 - A write is sent once. From then on it ends with that node's reply, or with its outcome unknown.
 """
 
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from ._errand import PROBE, REFRESH, REFRESH_ID, Errand
 from ._errors import CoveyError, OutcomeUnknownError, TimeoutError, UnavailableError, error_for
 from ._protocol import Reply
+from ._request import PROBE, REFRESH, REFRESH_ID, Request
 from ._routes import Routes
 
-TICK = 0.02  # how often `tick` is due while anything is in flight
-LONGEST_QUIET = 0.25  # before a ping; a tenth of the timeout if that is less
-LONGEST_PROBE = 0.75  # for the ping's reply; a fifth of the timeout if that is less
+TICK = 0.02  # seconds between calls to `tick` while any request is in flight
+MAX_PROBE_DELAY = 0.25  # silence before a probe; a tenth of the timeout if that is less
+MAX_PROBE_TIMEOUT = 0.75  # wait for the probe's reply; a fifth of the timeout if that is less
 
 
 class Transport(Protocol):
-    """At most one connection per endpoint. It never calls the dispatcher from these methods."""
+    """Holds at most one connection per endpoint. These methods never call the dispatcher."""
 
     def open(self, endpoint: str) -> None:
         """Starts connecting, or raises OSError."""
 
-    def is_up(self, endpoint: str, make_sure: bool) -> bool:
-        """`make_sure` also looks for an end of the connection that is yet to be reported."""
+    def is_up(self, endpoint: str, check_closed: bool) -> bool:
+        """With `check_closed`, also looks for a disconnect that has not been reported yet."""
 
     def send(self, endpoint: str, frame: bytes) -> None: ...
 
@@ -36,226 +36,239 @@ class Transport(Protocol):
 
 
 @dataclass
-class _Line:
+class _ConnectionState:
     """The state of one connection."""
 
-    errands: dict[int, Errand] = field(default_factory=dict)
-    unsent: dict[int, Errand] = field(default_factory=dict)  # a part of `errands`
-    heard_at: float = 0.0
+    requests: dict[int, Request] = field(default_factory=dict)
+    unsent: dict[int, Request] = field(default_factory=dict)  # a subset of `requests`
+    heard_at: float = 0.0  # the last reply or completed handshake
     probed_at: float | None = None  # while a ping or the handshake is awaited
-    silent: bool = False
+    suspect: bool = False  # the probe timed out, and nothing has arrived since
 
 
 class Dispatcher:
     def __init__(self, routes: Routes, transport: Transport) -> None:
         self._routes = routes
         self._transport = transport
-        self._lines: dict[str, _Line] = {}
-        self.errands: dict[int, Errand] = {}  # those that have not ended
+        self._states: dict[str, _ConnectionState] = {}
+        self.requests: dict[int, Request] = {}  # those that have not ended
 
-    def submit(self, errands: list[Errand], timeout: float, now: float) -> None:
-        for errand in errands:
-            self._begin(errand, timeout, now)
-        for errand in errands:
-            self._move_on(errand, now)
+    def submit(self, requests: list[Request], timeout: float, now: float) -> None:
+        for request in requests:
+            self._begin(request, timeout, now)
+        for request in requests:
+            self._try_next_node(request, now)
 
-    def adopt(self, errand: Errand, timeout: float, endpoint: str, sent_at: float) -> None:
-        """Takes over an errand that has been sent on a connection which the transport holds."""
-        self._begin(errand, timeout, sent_at)
-        self._attach(errand, endpoint, self._lines.setdefault(endpoint, _Line()), sent_at)
-        errand.committed = errand.write
+    def adopt(self, request: Request, timeout: float, endpoint: str, sent_at: float) -> None:
+        """Takes over a request that was already sent on one of the transport's connections."""
+        self._begin(request, timeout, sent_at)
+        self._attach(
+            request, endpoint, self._states.setdefault(endpoint, _ConnectionState()), sent_at
+        )
+        request.write_sent = request.write
 
-    def forget(self, errand: Errand) -> None:
-        """Nobody waits for the errand any more. A late reply is ignored."""
-        if self.errands.pop(errand.id, None):
-            for endpoint in errand.tried:
-                self._detach(errand, endpoint)
+    def forget(self, request: Request) -> None:
+        """Stops tracking a request that nobody waits for. A late reply is ignored."""
+        if self.requests.pop(request.id, None):
+            for endpoint in request.tried:
+                self._detach(request, endpoint)
 
-    def connected(self, endpoint: str, now: float) -> None:
-        line = self._heard(endpoint, now)
-        for errand in list(line.unsent.values()):
-            self._send(errand, endpoint, now)
+    def connection_made(self, endpoint: str, now: float) -> None:
+        state = self._record_activity(endpoint, now)
+        for request in list(state.unsent.values()):
+            self._send(request, endpoint, now)
 
-    def received(self, endpoint: str, reply: Reply, now: float) -> None:
-        line = self._heard(endpoint, now)
+    def reply_received(self, endpoint: str, reply: Reply, now: float) -> None:
+        state = self._record_activity(endpoint, now)
         reply_id, status, result = reply
         if reply_id == REFRESH_ID:
-            self._routes.learn(result)
-        errand = None if reply_id is None else line.errands.get(reply_id)
-        if errand is None:
+            self._routes.update_members(result)
+        request = None if reply_id is None else state.requests.get(reply_id)
+        if request is None:
             return
-        if errand.write and status in ("timeout", "unavailable"):
-            self._fail(errand, _unknown(errand, f"{endpoint} answered {status}: {result}"))
-        elif status == "unavailable" or _has_unavailable_item(errand, status, result):
-            self._turned_away(errand, endpoint, status, result, now)
+        if request.write and status in ("timeout", "unavailable"):
+            self._fail(
+                request, _outcome_unknown(request, f"{endpoint} answered {status}: {result}")
+            )
+        elif status == "unavailable" or _has_unavailable_item(request, status, result):
+            self._retry_elsewhere(request, endpoint, status, result, now)
         elif status in ("ok", "not_found"):
-            errand.result = result
-            self._end(errand)
+            request.result = result
+            self._end(request)
         else:
-            self._fail(errand, error_for(status, result))
+            self._fail(request, error_for(status, result))
 
-    def lost(self, endpoint: str, reason: str, now: float, *, was_up: bool) -> None:
+    def connection_lost(self, endpoint: str, reason: str, now: float, *, was_up: bool) -> None:
         """The connection has ended or could not be made."""
-        line = self._lines.pop(endpoint)
+        state = self._states.pop(endpoint)
         self._transport.drop(endpoint)
         if not was_up:
-            self._routes.failed(endpoint, now)
-        for errand in line.errands.values():
-            errand.tried[endpoint] = reason
-            if errand.committed:
-                self._fail(errand, _unknown(errand, f"{endpoint}: {reason}"))
-            elif errand.endpoint != endpoint:
-                self._fail_if_stranded(errand)
+            self._routes.mark_failed(endpoint, now)
+        for request in state.requests.values():
+            request.tried[endpoint] = reason
+            if request.write_sent:
+                self._fail(request, _outcome_unknown(request, f"{endpoint}: {reason}"))
+            elif request.endpoint != endpoint:
+                self._end_if_exhausted(request)
             else:
-                # The node may have been restarted long ago. If it is gone, that shows at once.
-                if was_up and endpoint not in errand.redialled:
-                    errand.redialled += (endpoint,)
-                    del errand.tried[endpoint]
-                self._move_on(errand, now)
+                # The connection may predate a restart of the node, so reconnect once.
+                # If the node is gone, the new connection fails at once.
+                if was_up and endpoint not in request.reconnected:
+                    request.reconnected += (endpoint,)
+                    del request.tried[endpoint]
+                self._try_next_node(request, now)
 
     def tick(self, now: float) -> None:
-        for errand in list(self.errands.values()):
-            if now >= errand.deadline:
-                self._time_out(errand)
-            elif errand.endpoint is not None:
-                self._watch(errand, errand.endpoint, now)
-        self.drop_silent()
+        for request in list(self.requests.values()):
+            if now >= request.deadline:
+                self._time_out(request)
+            elif request.endpoint is not None:
+                self._check_liveness(request, request.endpoint, now)
+        self.drop_suspect()
 
-    def drop_silent(self) -> None:
-        """A write must not follow others into a silent node: a new connection tests it first."""
-        for endpoint, line in list(self._lines.items()):
-            if line.silent and not line.errands:
-                del self._lines[endpoint]
+    def drop_suspect(self) -> None:
+        """Closes idle connections to suspect nodes, so a write needs a new handshake first."""
+        for endpoint, state in list(self._states.items()):
+            if state.suspect and not state.requests:
+                del self._states[endpoint]
                 self._transport.drop(endpoint)
 
     def close(self) -> None:
-        """Fails every errand, because the client has been closed."""
-        for errand in list(self.errands.values()):
+        """Fails every request, because the client has been closed."""
+        for request in list(self.requests.values()):
             reason = "the client was closed"
             self._fail(
-                errand, _unknown(errand, reason) if errand.committed else UnavailableError(reason)
+                request,
+                _outcome_unknown(request, reason)
+                if request.write_sent
+                else UnavailableError(reason),
             )
 
-    def _begin(self, errand: Errand, timeout: float, now: float) -> None:
-        errand.timeout = timeout
-        errand.deadline = now + timeout
-        errand.tried = {}
-        self.errands[errand.id] = errand
+    def _begin(self, request: Request, timeout: float, now: float) -> None:
+        request.timeout = timeout
+        request.deadline = now + timeout
+        request.tried = {}
+        self.requests[request.id] = request
 
-    def _move_on(self, errand: Errand, now: float) -> None:
-        while endpoint := self._routes.choose(errand.owner, now, errand.tried):
-            if endpoint not in self._lines:
+    def _try_next_node(self, request: Request, now: float) -> None:
+        while endpoint := self._routes.choose(request.owner, now, request.tried):
+            if endpoint not in self._states:
                 try:
                     self._transport.open(endpoint)
                 except OSError as error:
-                    errand.tried[endpoint] = str(error)
-                    self._routes.failed(endpoint, now)
+                    request.tried[endpoint] = str(error)
+                    self._routes.mark_failed(endpoint, now)
                     continue
-                self._lines[endpoint] = _Line()
-            line = self._lines[endpoint]
-            self._attach(errand, endpoint, line, now)
-            line.unsent[errand.id] = errand
-            self._send(errand, endpoint, now)
+                self._states[endpoint] = _ConnectionState()
+            state = self._states[endpoint]
+            self._attach(request, endpoint, state, now)
+            state.unsent[request.id] = request
+            self._send(request, endpoint, now)
             return
-        self._fail_if_stranded(errand)
+        self._end_if_exhausted(request)
 
-    def _attach(self, errand: Errand, endpoint: str, line: _Line, now: float) -> None:
-        line.errands[errand.id] = errand
-        errand.endpoint, errand.since = endpoint, now
-        errand.tried[endpoint] = "no reply"
+    def _attach(self, request: Request, endpoint: str, state: _ConnectionState, now: float) -> None:
+        state.requests[request.id] = request
+        request.endpoint, request.tried_at = endpoint, now
+        request.tried[endpoint] = "no reply"
 
-    def _detach(self, errand: Errand, endpoint: str) -> None:
-        if line := self._lines.get(endpoint):
-            line.errands.pop(errand.id, None)
-            line.unsent.pop(errand.id, None)
+    def _detach(self, request: Request, endpoint: str) -> None:
+        if state := self._states.get(endpoint):
+            state.requests.pop(request.id, None)
+            state.unsent.pop(request.id, None)
 
-    def _send(self, errand: Errand, endpoint: str, now: float) -> None:
-        line = self._lines[endpoint]
-        if (errand.write and line.silent) or not self._transport.is_up(endpoint, errand.write):
+    def _send(self, request: Request, endpoint: str, now: float) -> None:
+        state = self._states[endpoint]
+        if (request.write and state.suspect) or not self._transport.is_up(endpoint, request.write):
             return
-        del line.unsent[errand.id]
-        if errand.write:
-            errand.committed, errand.endpoint = True, endpoint
-            for other in errand.tried.keys() - {endpoint}:
-                self._detach(errand, other)
-        if self._routes.take_refresh(now):
+        del state.unsent[request.id]
+        if request.write:
+            request.write_sent, request.endpoint = True, endpoint
+            for other in request.tried.keys() - {endpoint}:
+                self._detach(request, other)
+        if self._routes.claim_refresh(now):
             self._transport.send(endpoint, REFRESH)
-        self._transport.send(endpoint, errand.frame(errand.deadline - now))
+        self._transport.send(endpoint, request.frame(request.deadline - now))
 
-    def _heard(self, endpoint: str, now: float) -> _Line:
-        line = self._lines[endpoint]
-        was_silent = line.silent
-        line.heard_at, line.probed_at, line.silent = now, None, False
-        self._routes.answered(endpoint)
-        if was_silent:
-            self.connected(endpoint, now)
-        return line
+    def _record_activity(self, endpoint: str, now: float) -> _ConnectionState:
+        state = self._states[endpoint]
+        was_suspect = state.suspect
+        state.heard_at, state.probed_at, state.suspect = now, None, False
+        self._routes.mark_responsive(endpoint)
+        if was_suspect:
+            self.connection_made(endpoint, now)
+        return state
 
-    def _watch(self, errand: Errand, endpoint: str, now: float) -> None:
-        line = self._lines.get(endpoint)
-        if line is None or errand.id not in line.errands:
+    def _check_liveness(self, request: Request, endpoint: str, now: float) -> None:
+        state = self._states.get(endpoint)
+        if state is None or request.id not in state.requests:
             return
-        if now - max(line.heard_at, errand.since) < min(errand.timeout / 10, LONGEST_QUIET):
+        if now - max(state.heard_at, request.tried_at) < min(request.timeout / 10, MAX_PROBE_DELAY):
             return
-        if line.probed_at is None:
-            line.probed_at = now
+        if state.probed_at is None:
+            state.probed_at = now
             if self._transport.is_up(endpoint, False):
                 self._transport.send(endpoint, PROBE)
-        elif now - line.probed_at >= min(errand.timeout / 5, LONGEST_PROBE):
-            line.silent = True
-            self._routes.failed(endpoint, now)
-            if not errand.committed:
-                self._move_on(errand, now)
+        elif now - state.probed_at >= min(request.timeout / 5, MAX_PROBE_TIMEOUT):
+            state.suspect = True
+            self._routes.mark_failed(endpoint, now)
+            if not request.write_sent:
+                self._try_next_node(request, now)
 
-    def _turned_away(
-        self, errand: Errand, endpoint: str, status: str, result: Any, now: float
+    def _retry_elsewhere(
+        self, request: Request, endpoint: str, status: str, result: Any, now: float
     ) -> None:
-        """A node that is stopping fails its reads, which another node may well serve."""
-        self._detach(errand, endpoint)
+        """A stopping node answers reads with `unavailable`, so try another node."""
+        self._detach(request, endpoint)
         if status == "ok":
-            errand.result = result  # what there is to show if no other node does better
-        errand.tried[endpoint] = "unavailable" if status == "ok" else str(result)
-        self._move_on(errand, now)
+            request.result = result  # a partial mget result, used if no other node does better
+        request.tried[endpoint] = "unavailable" if status == "ok" else str(result)
+        self._try_next_node(request, now)
 
-    def _fail_if_stranded(self, errand: Errand) -> None:
-        if any(errand.id in line.errands for line in self._lines.values()):
+    def _end_if_exhausted(self, request: Request) -> None:
+        if any(request.id in state.requests for state in self._states.values()):
             return
-        if errand.result is not None:
-            self._end(errand)
+        if request.result is not None:
+            self._end(request)
         else:
-            message = f"no node could take the {errand.operation} ({_attempts(errand)})"
-            self._fail(errand, UnavailableError(message))
+            message = f"no node could take the {request.operation} ({_describe_attempts(request)})"
+            self._fail(request, UnavailableError(message))
 
-    def _time_out(self, errand: Errand) -> None:
-        message = f"no reply within {errand.timeout:g} s ({_attempts(errand)})"
-        self._fail(errand, _unknown(errand, message) if errand.committed else TimeoutError(message))
+    def _time_out(self, request: Request) -> None:
+        message = f"no reply within {request.timeout:g} s ({_describe_attempts(request)})"
+        self._fail(
+            request,
+            _outcome_unknown(request, message) if request.write_sent else TimeoutError(message),
+        )
 
-    def _fail(self, errand: Errand, error: CoveyError) -> None:
-        errand.error = error
-        self._end(errand)
+    def _fail(self, request: Request, error: CoveyError) -> None:
+        request.error = error
+        self._end(request)
 
-    def _end(self, errand: Errand) -> None:
-        self.forget(errand)
-        if errand.on_done:
-            errand.on_done()
-
-
-def is_final(errand: Errand, status: str, result: Any) -> bool:
-    """True for a reply that is simply the errand's result."""
-    return status in ("ok", "not_found") and not _has_unavailable_item(errand, status, result)
+    def _end(self, request: Request) -> None:
+        self.forget(request)
+        if request.on_done:
+            request.on_done()
 
 
-def _has_unavailable_item(errand: Errand, status: str, result: Any) -> bool:
+def is_final(request: Request, status: str, result: Any) -> bool:
+    """True if the reply is the request's result, with no error to raise and nothing to retry."""
+    return status in ("ok", "not_found") and not _has_unavailable_item(request, status, result)
+
+
+def _has_unavailable_item(request: Request, status: str, result: Any) -> bool:
     return (
-        errand.operation == "mget"
+        request.operation == "mget"
         and status == "ok"
         and any(type(item) is list and item[0] == "unavailable" for item in result)
     )
 
 
-def _attempts(errand: Errand) -> str:
-    return "; ".join(f"{endpoint}: {reason}" for endpoint, reason in errand.tried.items())
+def _describe_attempts(request: Request) -> str:
+    return "; ".join(f"{endpoint}: {reason}" for endpoint, reason in request.tried.items())
 
 
-def _unknown(errand: Errand, reason: str) -> OutcomeUnknownError:
-    return OutcomeUnknownError(f"the {errand.operation} may or may not have taken effect: {reason}")
+def _outcome_unknown(request: Request, reason: str) -> OutcomeUnknownError:
+    return OutcomeUnknownError(
+        f"the {request.operation} may or may not have taken effect: {reason}"
+    )

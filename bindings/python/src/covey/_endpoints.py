@@ -16,7 +16,7 @@ def checked_endpoint(endpoint: str) -> str:
     raise ValueError(f"an endpoint is tcp://host:port or ipc://path, not {endpoint!r}")
 
 
-def has_name(endpoint: str) -> bool:
+def has_host_name(endpoint: str) -> bool:
     """True if `resolve` would have to ask a name server."""
     tcp = _TCP.fullmatch(endpoint)
     if not tcp or tcp["v6"]:
@@ -29,11 +29,11 @@ def has_name(endpoint: str) -> bool:
 
 
 def resolve(endpoint: str) -> str:
-    """Replaces a host name by an address, IPv4 for choice. It may block, and raises OSError.
+    """Replaces a host name by an address, preferring IPv4. It may block, and raises OSError.
 
-    libzmq would do this on its I/O thread, and hold up every other connection meanwhile.
+    libzmq would do this on its I/O thread, blocking every other connection meanwhile.
     """
-    if not has_name(endpoint):
+    if not has_host_name(endpoint):
         return endpoint
     host, _, port = endpoint.removeprefix("tcp://").rpartition(":")
     try:

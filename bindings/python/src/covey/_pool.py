@@ -6,161 +6,170 @@ from typing import Any
 
 import zmq
 
+from ._connection import Connection
 from ._curve import Credentials
 from ._dispatcher import TICK, Dispatcher, is_final
 from ._endpoints import resolve
-from ._errand import REFRESH, Errand
-from ._greeting import explain
-from ._link import Link
+from ._handshake import diagnose
 from ._protocol import Reply, unpack_reply
+from ._request import REFRESH, Request
 from ._routes import Routes
 
-# A lone request first waits this long on its socket alone, which costs far less than a poll.
-_GLANCE_MS = 5
-_IDLE_SWEEP = 60.0
+# A call with one request first blocks in recv for this long, which costs far less than a poll.
+_FAST_REPLY_TIMEOUT_MS = 5
+_SWEEP_INTERVAL = 60.0
 
 
 class Pool:
-    """Belongs to one process. Appending to a list and popping from it are its only locking."""
+    """Belongs to one process. It needs no lock, because list append and pop are atomic."""
 
     def __init__(self, routes: Routes, credentials: Credentials | None) -> None:
         self._credentials = credentials
         self.pid = os.getpid()
         self._routes = routes
-        self._idle: dict[str, list[Link]] = {}
+        self._idle: dict[str, list[Connection]] = {}
         self.closed = False
-        self._sweep_at = time.monotonic() + _IDLE_SWEEP
+        self._sweep_at = time.monotonic() + _SWEEP_INTERVAL
 
-    def run(self, errands: list[Errand], timeout: float) -> None:
-        """Returns when each errand has its result or its error."""
+    def run(self, requests: list[Request], timeout: float) -> None:
+        """Returns when each request has its result or its error."""
         now = time.monotonic()
-        link = self._take_for(errands[0], now) if len(errands) == 1 else None
+        connection = self._acquire_for(requests[0], now) if len(requests) == 1 else None
         reply = None
-        if link:
-            errand = errands[0]
-            reply = self._glance(link, errand, timeout, now)
-            if reply and reply[0] == errand.id and is_final(errand, reply[1], reply[2]):
-                errand.result = reply[2]
-                self.give_back(link)
+        if connection:
+            request = requests[0]
+            reply = self._try_fast_reply(connection, request, timeout, now)
+            if reply and reply[0] == request.id and is_final(request, reply[1], reply[2]):
+                request.result = reply[2]
+                self.release(connection)
                 return
         if now >= self._sweep_at:
             self._sweep(now)
-        with _Visit(self, self._routes) as visit:
-            if link:
-                visit.adopt(errands[0], timeout, link, now, reply)
+        with _CallTransport(self, self._routes) as transport:
+            if connection:
+                transport.adopt(requests[0], timeout, connection, now, reply)
             else:
-                visit.dispatcher.submit(errands, timeout, now)
-            visit.wait()
-        explain(errands, self._credentials)
+                transport.dispatcher.submit(requests, timeout, now)
+            transport.wait()
+        diagnose(requests, self._credentials)
 
-    def _take_for(self, errand: Errand, now: float) -> Link | None:
-        endpoint = self._routes.choose(errand.owner, now)
-        return self.take(endpoint, errand.write) if endpoint else None
+    def _acquire_for(self, request: Request, now: float) -> Connection | None:
+        endpoint = self._routes.choose(request.owner, now)
+        return self.acquire(endpoint, request.write) if endpoint else None
 
-    def _glance(self, link: Link, errand: Errand, timeout: float, now: float) -> Reply | None:
+    def _try_fast_reply(
+        self, connection: Connection, request: Request, timeout: float, now: float
+    ) -> Reply | None:
         try:
-            if self._routes.take_refresh(now):
-                link.send(REFRESH)
-            link.send(errand.frame(timeout))
-            return unpack_reply(link.socket.recv())
+            if self._routes.claim_refresh(now):
+                connection.send(REFRESH)
+            connection.send(request.frame(timeout))
+            return unpack_reply(connection.socket.recv())
         except (zmq.Again, ValueError):
             return None
         except BaseException:
-            link.close()
+            connection.close()
             raise
 
-    def take(self, endpoint: str, make_sure: bool) -> Link | None:
-        """An idle link that is up, if there is one."""
+    def acquire(self, endpoint: str, check_closed: bool) -> Connection | None:
+        """An idle connection that is up, if there is one."""
         while True:
             try:
-                link = self._idle[endpoint].pop()
+                connection = self._idle[endpoint].pop()
             except LookupError:
                 return None
-            if link.is_up(make_sure):
-                return link
-            link.close()
+            if connection.is_up(check_closed):
+                return connection
+            connection.close()
 
-    def dial(self, endpoint: str) -> Link:
-        link = Link(endpoint, resolve(endpoint), self._credentials)
-        link.socket.set(zmq.RCVTIMEO, _GLANCE_MS)
-        return link
+    def connect(self, endpoint: str) -> Connection:
+        connection = Connection(endpoint, resolve(endpoint), self._credentials)
+        connection.socket.set(zmq.RCVTIMEO, _FAST_REPLY_TIMEOUT_MS)
+        return connection
 
-    def give_back(self, link: Link) -> None:
-        self._idle.setdefault(link.endpoint, []).append(link)
+    def release(self, connection: Connection) -> None:
+        self._idle.setdefault(connection.endpoint, []).append(connection)
         if self.closed:
-            self.discard(link.endpoint)
+            self.close_idle(connection.endpoint)
 
-    def discard(self, endpoint: str) -> None:
-        while link := self.take(endpoint, False):
-            link.close()
+    def close_idle(self, endpoint: str) -> None:
+        while connection := self.acquire(endpoint, False):
+            connection.close()
 
     def _sweep(self, now: float) -> None:
-        """Closes the links to nodes that have gone away and that no key leads to any more."""
-        self._sweep_at = now + _IDLE_SWEEP
+        """Closes idle connections to nodes that are gone, which no request would try again."""
+        self._sweep_at = now + _SWEEP_INTERVAL
         for endpoint in list(self._idle):
-            if link := self.take(endpoint, True):
-                self.give_back(link)
+            if connection := self.acquire(endpoint, True):
+                self.release(connection)
 
     def close(self) -> None:
-        """The calls under way notice within a tick, and close the links that they hold."""
+        """Closes idle connections. Calls in flight notice within a tick and close their own."""
         if self.pid != os.getpid():
             return
         self.closed = True
         for endpoint in list(self._idle):
-            self.discard(endpoint)
+            self.close_idle(endpoint)
 
 
-class _Visit:
-    """The transport of one call: the links that it has borrowed."""
+class _CallTransport:
+    """The transport of one call: the connections that it has borrowed from the pool."""
 
     def __init__(self, pool: Pool, routes: Routes) -> None:
         self._pool = pool
-        self._links: dict[str, Link] = {}
+        self._connections: dict[str, Connection] = {}
         self.dispatcher = Dispatcher(routes, self)
 
-    def __enter__(self) -> "_Visit":
+    def __enter__(self) -> "_CallTransport":
         return self
 
-    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        if kind is None:
-            self.dispatcher.drop_silent()
-        for link in self._links.values():
-            if kind is None and link.up:
-                self._pool.give_back(link)
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        if error_type is None:
+            self.dispatcher.drop_suspect()
+        for connection in self._connections.values():
+            if error_type is None and connection.up:
+                self._pool.release(connection)
             else:
-                link.close()
+                connection.close()
 
     def adopt(
-        self, errand: Errand, timeout: float, link: Link, sent_at: float, reply: Reply | None
+        self,
+        request: Request,
+        timeout: float,
+        connection: Connection,
+        sent_at: float,
+        reply: Reply | None,
     ) -> None:
-        self._links[link.endpoint] = link
-        self.dispatcher.adopt(errand, timeout, link.endpoint, sent_at)
+        self._connections[connection.endpoint] = connection
+        self.dispatcher.adopt(request, timeout, connection.endpoint, sent_at)
         if reply:
-            self.dispatcher.received(link.endpoint, reply, time.monotonic())
+            self.dispatcher.reply_received(connection.endpoint, reply, time.monotonic())
 
     def wait(self) -> None:
-        while self.dispatcher.errands:
-            links: dict[Any, Link] = {
-                socket: link
-                for link in self._links.values()
-                for socket in (link.socket, link.monitor)
+        while self.dispatcher.requests:
+            connections: dict[Any, Connection] = {
+                socket: connection
+                for connection in self._connections.values()
+                for socket in (connection.socket, connection.monitor)
             }
-            ready = zmq.zmq_poll([(socket, zmq.POLLIN) for socket in links], int(TICK * 1000))
-            for link in {links[socket] for socket, _ in ready}:
-                link.report(self.dispatcher)
+            ready = zmq.zmq_poll([(socket, zmq.POLLIN) for socket in connections], int(TICK * 1000))
+            for connection in {connections[socket] for socket, _ in ready}:
+                connection.dispatch_events(self.dispatcher)
             self.dispatcher.tick(time.monotonic())
             if self._pool.closed:
                 self.dispatcher.close()
 
     def open(self, endpoint: str) -> None:
-        self._links[endpoint] = self._pool.take(endpoint, False) or self._pool.dial(endpoint)
+        self._connections[endpoint] = self._pool.acquire(endpoint, False) or self._pool.connect(
+            endpoint
+        )
 
-    def is_up(self, endpoint: str, make_sure: bool) -> bool:
-        return self._links[endpoint].is_up(make_sure)
+    def is_up(self, endpoint: str, check_closed: bool) -> bool:
+        return self._connections[endpoint].is_up(check_closed)
 
     def send(self, endpoint: str, frame: bytes) -> None:
-        self._links[endpoint].send(frame)
+        self._connections[endpoint].send(frame)
 
     def drop(self, endpoint: str) -> None:
-        self._links.pop(endpoint).close()
-        self._pool.discard(endpoint)  # what befell this link befell its fellows
+        self._connections.pop(endpoint).close()
+        self._pool.close_idle(endpoint)  # the other connections to this node have the same fault

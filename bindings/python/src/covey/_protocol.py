@@ -14,7 +14,7 @@ VERSION = 1
 DEFAULT_TIMEOUT = 5.0
 MAX_KEYS = 10_000
 MAX_TIMEOUT = 3600.0
-MAX_FRAME = 128 * 1024 * 1024  # past this a node drops the connection and says nothing
+MAX_FRAME = 128 * 1024 * 1024  # on a larger frame, a node disconnects without a reply
 
 
 def key_bytes(key: object) -> bytes:
@@ -40,7 +40,7 @@ def checked_timeout(timeout: Seconds) -> float:
 
 
 def ttl_ms(ttl: Seconds) -> int:
-    """A lifetime in milliseconds. Only 0 gives 0, which has a meaning of its own."""
+    """A lifetime in milliseconds. Never rounds down to 0, because 0 means "do not cache"."""
     span = seconds(ttl)
     if not 0 <= span < math.inf:
         raise ValueError(f"a ttl is a finite number of seconds and not negative, not {span}")

@@ -21,7 +21,7 @@ class Ring:
         if not points:
             raise ValueError("a ring needs a node with a weight above 0")
         self._positions = [position for position, _ in points]
-        # The extra name is for the keys past the last point.
+        # Keys past the last point wrap around to the first, hence the extra name.
         self._names = [name for _, name in points] + [points[0][1]]
 
     def owner(self, key: Key) -> str:

@@ -1,4 +1,4 @@
-"""One request on its way, through as many nodes as it takes."""
+"""One client request, and its state across attempts on different nodes."""
 
 import itertools
 from collections.abc import Callable
@@ -7,7 +7,8 @@ from typing import Any
 from ._errors import CoveyError, TooLargeError
 from ._protocol import MAX_FRAME, pack
 
-# These two are asked on the side, and nobody waits for their replies.
+# Background requests with fixed ids: the liveness probe and the member list refresh.
+# No call waits for their replies.
 PROBE_ID = 0
 REFRESH_ID = 1
 PROBE = pack([PROBE_ID, "ping"])
@@ -16,21 +17,21 @@ REFRESH = pack([REFRESH_ID, "cluster"])
 _ids = itertools.count(2)
 
 
-class Errand:
-    """The class holds the defaults, so that a request answered at once pays for few fields."""
+class Request:
+    """Defaults are class attributes, so a request that is answered at once sets few fields."""
 
     result: Any = None
     error: CoveyError | None = None
     on_done: Callable[[], None] | None = None
 
-    # The rest belongs to the dispatcher.
+    # The dispatcher manages the fields below.
     timeout: float
     deadline: float
-    since: float  # when it turned to `endpoint`
+    tried_at: float  # when the attempt on `endpoint` began
     endpoint: str | None = None  # the node tried last
-    tried: dict[str, str]  # each endpoint that it turned to, and what went wrong there
-    redialled: tuple[str, ...] = ()
-    committed = False  # a write that has been sent, and must not be sent again
+    tried: dict[str, str]  # each endpoint tried, and why the attempt failed
+    reconnected: tuple[str, ...] = ()  # endpoints already retried on a new connection
+    write_sent = False  # a write that has been sent, and must not be sent again
 
     def __init__(
         self,
@@ -46,18 +47,18 @@ class Errand:
         self.write = write
         self._options = options or {}
         # Packed here so that bad arguments raise in the caller. The options, whose timeout shrinks
-        # from one attempt to the next, take the place of the last byte.
+        # from one attempt to the next, replace the last byte (the packed None).
         self._head = pack((self.id, operation, *arguments, None))[:-1]
         if len(self._head) > MAX_FRAME - 64:
             raise TooLargeError(f"the request is larger than {MAX_FRAME >> 20} MiB")
 
     def frame(self, remaining: float) -> bytes:
-        """The node gets a little less time, so that its own account of a timeout arrives."""
+        """Gives the node a slightly shorter timeout, so that its timeout reply arrives in time."""
         margin = 0.1 if remaining > 1 else remaining / 10
         self._options["timeout_ms"] = max(1, int((remaining - margin) * 1000))
         return self._head + pack(self._options)
 
-    def outcome(self) -> Any:
+    def result_or_raise(self) -> Any:
         if self.error:
             raise self.error
         return self.result

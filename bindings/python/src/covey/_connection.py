@@ -1,4 +1,4 @@
-"""A DEALER to one endpoint, with a monitor that tells how its connection fares."""
+"""A DEALER to one endpoint, with a socket monitor that reports its connection events."""
 
 import functools
 import itertools
@@ -11,7 +11,7 @@ import zmq
 
 from ._curve import Credentials
 from ._dispatcher import Dispatcher
-from ._greeting import HANDSHAKE_FAILED, KEY_REFUSED
+from ._handshake import HANDSHAKE_FAILED, KEY_REFUSED
 from ._protocol import unpack_reply
 
 _NOWAIT = int(zmq.DONTWAIT)
@@ -30,15 +30,15 @@ _FAILURES: dict[int, str] = {
 
 @functools.cache
 def _context(_pid: int) -> zmq.Context[zmq.Socket[bytes]]:
-    """One for each process, never terminated, so that closing a client waits for nothing."""
+    """One context per process. It is never terminated, so closing a client never blocks."""
     context = zmq.Context()
     context.set(zmq.MAX_SOCKETS, 65535)
     context.setsockopt(zmq.LINGER, 0)
     return context
 
 
-class Link:
-    """One connection, used by one thread at a time. When it ends, the link is of no more use."""
+class Connection:
+    """One connection, used by one thread at a time. It never reconnects once it has ended."""
 
     def __init__(self, endpoint: str, address: str, credentials: Credentials | None) -> None:
         """Starts connecting to `address`, the resolved form of `endpoint`. Raises OSError."""
@@ -61,9 +61,9 @@ class Link:
 
     def _connect(self, address: str) -> None:
         for option, value in (
-            # A second connection would deliver old requests late, and its events could fill the
-            # monitor of an idle link, which stalls libzmq. Turning reconnection off outright, or
-            # setting IMMEDIATE, would discard the replies that came just before the end.
+            # Reconnecting would deliver old requests late, and its events could fill the monitor
+            # of an idle connection, which stalls libzmq. Turning reconnection off outright, or
+            # setting IMMEDIATE, would discard the replies that came just before a disconnect.
             (zmq.RECONNECT_IVL, _NEVER_MS),
             (zmq.SNDHWM, 0),
             (zmq.RCVHWM, 0),
@@ -78,40 +78,40 @@ class Link:
         self.socket.connect(address)
 
     def close(self) -> None:
-        # The monitor goes last: libzmq blocks on an event that has nobody to receive it.
+        # Close the monitor last: libzmq blocks on an event that has nobody to receive it.
         self.socket.monitor(None, 0)
         self.socket.close()
         self.monitor.close()
 
-    def is_up(self, make_sure: bool) -> bool:
-        return self.up and not (make_sure and _is_readable(self.monitor))
+    def is_up(self, check_closed: bool) -> bool:
+        return self.up and not (check_closed and _is_readable(self.monitor))
 
     def send(self, frame: bytes) -> None:
         try:
             self.socket.send(frame, _NOWAIT)
         except zmq.Again:
-            # There is no limit to the queue, so the connection has ended. The monitor will say so.
+            # The send queue is unbounded, so this means a disconnect. The monitor will report it.
             return
 
-    def report(self, dispatcher: Dispatcher) -> None:
-        """Tells the dispatcher all that has happened. It may close the link in return."""
+    def dispatch_events(self, dispatcher: Dispatcher) -> None:
+        """Passes pending events and replies to the dispatcher, which may close this connection."""
         # Each event is two frames: its number with a value, then the address.
-        frames = list(_waiting(self.monitor))[::2]
+        frames = list(_drain(self.monitor))[::2]
         events = [int.from_bytes(frame[:2], sys.byteorder) for frame in frames]
         failure = next((_FAILURES[event] for event in events if event in _FAILURES), None)
         if events and not failure:
             self.up = True
-            dispatcher.connected(self.endpoint, time.monotonic())
-        # Read after the events, so that no reply which came before the end is missed.
-        for frame in _waiting(self.socket):
+            dispatcher.connection_made(self.endpoint, time.monotonic())
+        # Read replies after events, so that no reply that came before a disconnect is missed.
+        for frame in _drain(self.socket):
             try:
                 reply = unpack_reply(frame)
             except ValueError:
                 failure, self.up = "it does not speak Covey's protocol", False
                 break
-            dispatcher.received(self.endpoint, reply, time.monotonic())
+            dispatcher.reply_received(self.endpoint, reply, time.monotonic())
         if failure:
-            dispatcher.lost(self.endpoint, failure, time.monotonic(), was_up=self.up)
+            dispatcher.connection_lost(self.endpoint, failure, time.monotonic(), was_up=self.up)
 
 
 def _is_readable(socket: zmq.Socket[bytes]) -> bool:
@@ -119,7 +119,7 @@ def _is_readable(socket: zmq.Socket[bytes]) -> bool:
     return isinstance(events, int) and bool(events & _READABLE)
 
 
-def _waiting(socket: zmq.Socket[bytes]) -> Iterator[bytes]:
+def _drain(socket: zmq.Socket[bytes]) -> Iterator[bytes]:
     while True:
         try:
             yield socket.recv(_NOWAIT)
