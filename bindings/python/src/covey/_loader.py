@@ -10,10 +10,10 @@ from typing import Any, TypeVar
 import zmq
 import zmq.asyncio
 
+from ._auth import Authenticator
 from ._codecs import BYTES, Codec, checked_codec
 from ._curve import KeyFile
-from ._guard import Guard
-from ._loads import Loads, Source
+from ._loads import LoadHandler, Source
 from ._protocol import MAX_FRAME, Seconds, seconds
 
 F = TypeVar("F", bound=Callable[[Any], Any])
@@ -44,12 +44,12 @@ class Loader:
             raise ValueError(f"concurrency is at least 1, not {concurrency}")
         self.endpoint = endpoint
         """Where it listens. Once it does, a port given as `*` has been filled in."""
-        self._guard = None if key is None else Guard(key, allow)
+        self._auth = None if key is None else Authenticator(key, allow)
         self._concurrency = concurrency
         self._grace = seconds(grace)
         self._sources: dict[str, Source] = {}
-        self._stop_asked = False
-        self._wake: Callable[[], object] | None = None
+        self._stop_requested = False
+        self._wakeup: Callable[[], object] | None = None
         self._thread: threading.Thread | None = None
 
     def group(
@@ -58,8 +58,8 @@ class Loader:
         """A decorator for the function that loads the group's keys.
 
         The function takes a key as bytes, and returns its value, None if there is no such key, or
-        `Loaded(value, ttl)`. With `batch` it takes a list of keys and returns a dict of the same,
-        in which an exception fails one key. An exception that it raises becomes `source_error`.
+        `Loaded(value, ttl)`. With `batch` it takes a list of keys and returns a dict of such
+        results, in which an exception fails one key. A raised exception becomes `source_error`.
         """
         if not isinstance(name, str):
             raise TypeError('give the group\'s name: @loader.group("users")')
@@ -93,18 +93,18 @@ class Loader:
                     raise
                 listening.set_exception(error)
 
-        self._stop_asked = False
+        self._stop_requested = False
         thread = threading.Thread(target=run, name="covey-loader", daemon=True)
         thread.start()
         listening.result()
         self._thread = thread
 
     def stop(self) -> None:
-        """Ends `serve`, from any thread or a signal handler. After `start`, waits for the end."""
-        self._stop_asked = True
-        if wake := self._wake:
+        """Ends `serve`, from any thread or a signal handler. After `start`, joins its thread."""
+        self._stop_requested = True
+        if wakeup := self._wakeup:
             with contextlib.suppress(RuntimeError):  # the loop has just closed
-                wake()
+                wakeup()
         thread = self._thread
         if thread and thread is not threading.current_thread():
             thread.join()
@@ -118,22 +118,22 @@ class Loader:
         self.stop()
 
     async def _serve(self, on_listening: Callable[[], None]) -> None:
-        if self._wake:
+        if self._wakeup:
             raise RuntimeError("this loader is already serving")
         loop = asyncio.get_running_loop()
         stopped = asyncio.Event()
-        self._wake = lambda: loop.call_soon_threadsafe(stopped.set)
-        if self._stop_asked:  # by a thread that was quicker than this one
+        self._wakeup = lambda: loop.call_soon_threadsafe(stopped.set)
+        if self._stop_requested:  # another thread called `stop` before `_wakeup` was set
             stopped.set()
         try:
             with zmq.asyncio.Context() as context, context.socket(zmq.ROUTER) as socket:
-                async with self._guard.protect(socket) if self._guard else contextlib.nullcontext():
+                async with self._auth.secure(socket) if self._auth else contextlib.nullcontext():
                     self._listen(socket)
                     on_listening()
-                    await self._answer(socket, stopped)
+                    await self._handle_requests(socket, stopped)
         finally:
-            self._wake = None
-            self._stop_asked = False
+            self._wakeup = None
+            self._stop_requested = False
 
     def _listen(self, socket: zmq.asyncio.Socket) -> None:
         socket.set(zmq.LINGER, _LINGER_MS)
@@ -148,15 +148,15 @@ class Loader:
         if self.endpoint.endswith((":*", ":0")):
             self.endpoint = socket.get_string(zmq.LAST_ENDPOINT)
 
-    async def _answer(self, socket: zmq.asyncio.Socket, stopped: asyncio.Event) -> None:
-        threads = ThreadPoolExecutor(self._concurrency, "covey-load")
-        loads = Loads(self._sources, threads, self._concurrency)
+    async def _handle_requests(self, socket: zmq.asyncio.Socket, stopped: asyncio.Event) -> None:
+        executor = ThreadPoolExecutor(self._concurrency, "covey-load")
+        handler = LoadHandler(self._sources, executor, self._concurrency)
         running: set[asyncio.Task[None]] = set()
 
         async def reply(envelope: list[bytes], request: bytes) -> None:
-            answer = await loads.reply_to(request)
-            if not socket.closed:  # a load that ends as it is cancelled may still get here
-                await socket.send_multipart([*envelope, answer])
+            frame = await handler.reply_to(request)
+            if not socket.closed:  # a load that ends while being cancelled can get here after close
+                await socket.send_multipart([*envelope, frame])
 
         async def accept() -> None:
             try:
@@ -165,7 +165,7 @@ class Loader:
                     task = asyncio.create_task(reply(envelope, request))
                     running.add(task)
                     task.add_done_callback(running.discard)
-                    await asyncio.sleep(0)  # a receive does not yield while requests wait
+                    await asyncio.sleep(0)  # recv does not yield while requests are queued
             finally:
                 stopped.set()
 
@@ -180,4 +180,4 @@ class Loader:
         finally:
             for task in (accepting, *running):
                 task.cancel()
-            threads.shutdown(wait=False, cancel_futures=True)
+            executor.shutdown(wait=False, cancel_futures=True)

@@ -1,4 +1,4 @@
-"""A loader's side of the protocol: from a request's frame, through a function, to the reply."""
+"""A loader's side of the protocol: parses a request, calls the function and packs the reply."""
 
 import asyncio
 import inspect
@@ -20,7 +20,7 @@ log = logging.getLogger("covey.loader")
 
 @dataclass(frozen=True)
 class Loaded(Generic[V]):
-    """A value, or None for "not found", with its own lifetime. With 0 it is served and not kept."""
+    """A value, or None for "not found", with its own TTL. With 0 it is served but not cached."""
 
     value: V | None
     ttl: Seconds
@@ -33,26 +33,26 @@ class Source(NamedTuple):
     codec: Codec[Any]
 
 
-class _Answer(NamedTuple):
+class _KeyResult(NamedTuple):
     item: bytes | list[str] | None  # as in the reply to an mget
     ttl_ms: int | None = None
 
 
-class Loads:
-    def __init__(self, sources: Mapping[str, Source], threads: Executor, concurrency: int) -> None:
+class LoadHandler:
+    def __init__(self, sources: Mapping[str, Source], executor: Executor, concurrency: int) -> None:
         self._sources = sources
-        self._threads = threads
-        self._slots = asyncio.Semaphore(concurrency)
+        self._executor = executor
+        self._semaphore = asyncio.Semaphore(concurrency)
 
     async def reply_to(self, frame: bytes) -> bytes:
         request_id = None
         try:
             request_id, operation, arguments = _read_request(frame)
-            return pack([request_id, *await self._perform(operation, arguments)])
+            return pack([request_id, *await self._execute(operation, arguments)])
         except CoveyError as error:
             return pack([request_id, error.status, str(error)])
 
-    async def _perform(self, operation: object, arguments: list[Any]) -> list[object]:
+    async def _execute(self, operation: object, arguments: list[Any]) -> list[object]:
         if operation == b"ping":
             return ["ok", {"node": "loader", "version": __version__, "protocol": VERSION}]
         if operation not in (b"get", b"mget"):
@@ -62,15 +62,15 @@ class Loads:
         if source is None:
             raise NoGroupError(f"this loader has no function for the group {group!r}")
         try:
-            answers = await asyncio.wait_for(self._load(source, keys), timeout)
+            key_results = await asyncio.wait_for(self._load(source, keys), timeout)
         except asyncio.TimeoutError:
             raise TimeoutError(f"the loader's function took more than {timeout:g} s") from None
-        return _many(answers) if operation == b"mget" else _one(answers[0])
+        return _mget_reply(key_results) if operation == b"mget" else _get_reply(key_results[0])
 
-    async def _load(self, source: Source, keys: list[bytes]) -> list[_Answer]:
+    async def _load(self, source: Source, keys: list[bytes]) -> list[_KeyResult]:
         if not source.batch:
             results = await asyncio.gather(*(self._call(source, key) for key in keys))
-            return [_answer(source, result) for result in results]
+            return [_key_result(source, result) for result in results]
         found = await self._call(source, list(keys))
         if isinstance(found, Exception):
             return [_failure(source, found)] * len(keys)
@@ -80,17 +80,17 @@ class Loads:
             by_key = {key_bytes(key): result for key, result in found.items()}
         except (TypeError, ValueError) as error:
             return [_failure(source, error)] * len(keys)
-        return [_answer(source, by_key.get(key)) for key in keys]
+        return [_key_result(source, by_key.get(key)) for key in keys]
 
     async def _call(self, source: Source, argument: object) -> object:
-        """What the function returned or raised."""
-        async with self._slots:
+        """Calls the source's function, and returns its result or the exception that it raised."""
+        async with self._semaphore:
             if inspect.iscoroutinefunction(source.function):
-                result = _attempt(source.function, argument)
+                result = _call_catching(source.function, argument)
             else:
                 loop = asyncio.get_running_loop()
                 result = await loop.run_in_executor(
-                    self._threads, _attempt, source.function, argument
+                    self._executor, _call_catching, source.function, argument
                 )
             try:
                 return await result if inspect.isawaitable(result) else result
@@ -98,7 +98,7 @@ class Loads:
                 return error
 
 
-def _attempt(function: Callable[[Any], Any], argument: object) -> object:
+def _call_catching(function: Callable[[Any], Any], argument: object) -> object:
     """Returns an exception as a value, because a future cannot carry StopIteration."""
     try:
         return function(argument)
@@ -106,40 +106,40 @@ def _attempt(function: Callable[[Any], Any], argument: object) -> object:
         return error
 
 
-def _answer(source: Source, result: object) -> _Answer:
+def _key_result(source: Source, result: object) -> _KeyResult:
     if isinstance(result, Exception):
         return _failure(source, result)
     try:
-        lifetime = None
+        ttl = None
         if isinstance(result, Loaded):
-            lifetime = ttl_ms(result.ttl)
+            ttl = ttl_ms(result.ttl)
             result = result.value
-        return _Answer(None if result is None else _encoded(source, result), lifetime)
+        return _KeyResult(None if result is None else _encode(source, result), ttl)
     except Exception as error:
         return _failure(source, error)
 
 
-def _encoded(source: Source, value: object) -> bytes:
+def _encode(source: Source, value: object) -> bytes:
     return bytes(memoryview(source.codec.encode(value)))
 
 
-def _failure(source: Source, error: Exception) -> _Answer:
+def _failure(source: Source, error: Exception) -> _KeyResult:
     log.error("a load for the group %r failed", source.group, exc_info=error)
     message = f"{type(error).__name__}: {error}".removesuffix(": ")
-    return _Answer(["source_error", message.encode(errors="replace").decode()])
+    return _KeyResult(["source_error", message.encode(errors="replace").decode()])
 
 
-def _one(answer: _Answer) -> list[object]:
-    if isinstance(answer.item, list):
-        return [*answer.item]
-    reply: list[object] = ["not_found" if answer.item is None else "ok", answer.item]
-    return reply if answer.ttl_ms is None else [*reply, {"ttl_ms": answer.ttl_ms}]
+def _get_reply(key_result: _KeyResult) -> list[object]:
+    if isinstance(key_result.item, list):
+        return [*key_result.item]
+    reply: list[object] = ["not_found" if key_result.item is None else "ok", key_result.item]
+    return reply if key_result.ttl_ms is None else [*reply, {"ttl_ms": key_result.ttl_ms}]
 
 
-def _many(answers: list[_Answer]) -> list[object]:
-    reply: list[object] = ["ok", [answer.item for answer in answers]]
-    lifetimes = [answer.ttl_ms for answer in answers]
-    return [*reply, {"ttl_ms": lifetimes}] if set(lifetimes) - {None} else reply
+def _mget_reply(key_results: list[_KeyResult]) -> list[object]:
+    reply: list[object] = ["ok", [key_result.item for key_result in key_results]]
+    ttls = [key_result.ttl_ms for key_result in key_results]
+    return [*reply, {"ttl_ms": ttls}] if set(ttls) - {None} else reply
 
 
 def _read_request(frame: bytes) -> tuple[int, object, list[Any]]:
@@ -156,9 +156,9 @@ def _read_request(frame: bytes) -> tuple[int, object, list[Any]]:
 
 def _read_arguments(arguments: list[Any], *, many: bool) -> tuple[str, list[bytes], float]:
     match arguments:
-        case [bytes(group), asked, *rest] if len(rest) <= 1 and isinstance(asked, list) == many:
+        case [bytes(group), wanted, *rest] if len(rest) <= 1 and isinstance(wanted, list) == many:
             try:
-                keys = [key_bytes(key) for key in (asked if many else [asked])]
+                keys = [key_bytes(key) for key in (wanted if many else [wanted])]
             except TypeError as error:
                 raise BadRequestError(str(error)) from None
             return group.decode(errors="replace"), keys, _read_timeout(rest)

@@ -1,4 +1,4 @@
-"""Who may connect to a loader: a ZAP handler (ZeroMQ RFC 27) for its socket's context."""
+"""Authenticates a loader's clients: a ZAP handler (ZeroMQ RFC 27) for its socket's context."""
 
 import asyncio
 import contextlib
@@ -11,7 +11,7 @@ from zmq.utils import z85
 from ._curve import KeyFile, read_allowed, read_pair
 
 
-class Guard:
+class Authenticator:
     def __init__(self, key: KeyFile, allow: KeyFile | Iterable[KeyFile]) -> None:
         self._pair = read_pair(key)
         self._allowed = read_allowed(allow)
@@ -19,8 +19,8 @@ class Guard:
             raise ValueError("a loader with a key needs allow=, with the cluster's .key file")
 
     @contextlib.asynccontextmanager
-    async def protect(self, socket: zmq.asyncio.Socket) -> AsyncIterator[None]:
-        """Bind the socket within this. Afterwards, every handshake fails."""
+    async def secure(self, socket: zmq.asyncio.Socket) -> AsyncIterator[None]:
+        """Bind the socket inside this block. After the block, every handshake fails."""
         socket.set(zmq.ZAP_DOMAIN, b"covey")
         socket.set(zmq.ZAP_ENFORCE_DOMAIN, 1)
         socket.set(zmq.CURVE_SERVER, 1)
@@ -28,15 +28,15 @@ class Guard:
         with socket.context.socket(zmq.REP) as handler:
             handler.set(zmq.LINGER, 0)
             handler.bind("inproc://zeromq.zap.01")
-            answering = asyncio.create_task(self._answer(handler))
+            task = asyncio.create_task(self._handle_requests(handler))
             try:
                 yield
             finally:
-                answering.cancel()
+                task.cancel()
 
-    async def _answer(self, handler: zmq.asyncio.Socket) -> None:
+    async def _handle_requests(self, handler: zmq.asyncio.Socket) -> None:
         while True:
-            version, request, *_, mechanism, key = await handler.recv_multipart()
-            admitted = mechanism == b"CURVE" and z85.encode(key) in self._allowed
-            status = b"200" if admitted else b"400"
-            await handler.send_multipart([version, request, status, b"", b"", b""])
+            version, request_id, *_, mechanism, key = await handler.recv_multipart()
+            allowed = mechanism == b"CURVE" and z85.encode(key) in self._allowed
+            status = b"200" if allowed else b"400"
+            await handler.send_multipart([version, request_id, status, b"", b"", b""])
