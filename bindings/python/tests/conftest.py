@@ -1,4 +1,4 @@
-"""Most tests here run twice: with `Client`, and with `AsyncClient` behind a blocking face."""
+"""Most tests here run twice: with `Client`, and with `AsyncClient` behind a blocking adapter."""
 
 import asyncio
 import contextlib
@@ -15,7 +15,7 @@ import covey
 from covey.testing import Cluster, Port
 
 
-class Blocking:
+class BlockingAdapter:
     """Runs the methods of an AsyncClient or an AsyncGroup on a loop in another thread."""
 
     def __init__(self, inner, loop):
@@ -26,7 +26,7 @@ class Blocking:
             result = getattr(self._inner, name)(*arguments, **options)
             if inspect.iscoroutine(result):
                 return asyncio.run_coroutine_threadsafe(result, self._loop).result()
-            return Blocking(result, self._loop)
+            return BlockingAdapter(result, self._loop)
 
         return call
 
@@ -51,7 +51,7 @@ def connect(request, background_loop):
         if request.param == "blocking":
             client = covey.Client(endpoints, **options)
         else:
-            client = Blocking(covey.AsyncClient(endpoints, **options), background_loop)
+            client = BlockingAdapter(covey.AsyncClient(endpoints, **options), background_loop)
         return clients.enter_context(contextlib.closing(client))
 
     with contextlib.ExitStack() as clients:
@@ -79,7 +79,7 @@ def threads():
         yield executor
 
 
-class Puppet:
+class FakeNode:
     """A node whose replies the test writes, for the failures that a real one rarely shows."""
 
     def __init__(self, port):
@@ -88,8 +88,8 @@ class Puppet:
         self.socket.rcvtimeo, self.socket.linger = PATIENCE * 1000, 1000
         self.socket.bind(self.endpoint)
 
-    def answer(self, *reply):
-        """Answers and returns the next request that is not a ping. With no reply, it hangs up."""
+    def respond(self, *reply):
+        """Answers and returns the next request that is not a ping. With no reply, disconnects."""
         while True:
             sender, frame = self.socket.recv_multipart()
             request_id, *request = msgpack.unpackb(frame)
@@ -103,8 +103,8 @@ class Puppet:
 
 
 @pytest.fixture
-def puppet():
+def fake_node():
     with Port() as port:
-        node = Puppet(port)
+        node = FakeNode(port)
         yield node
         node.socket.close()

@@ -1,4 +1,4 @@
-"""What each method takes and gives."""
+"""The arguments, results and errors of each client method."""
 
 import inspect
 import pickle
@@ -61,20 +61,20 @@ def test_writes(cache, cluster):
         )
 
 
-def test_reports(cache):
+def test_ping_stats_and_cluster(cache):
     assert cache.ping() == {"node": "a", "version": covey.__version__, "protocol": 1}
     assert cache.stats()["groups"]["plain"]["entries"] == 0
     assert [node["name"] for node in cache.cluster()["nodes"]] == ["a", "b", "c"]
 
 
 def test_groups_and_codecs(cache):
-    squeezed = covey.Codec(zlib.compress, zlib.decompress)
+    compressed = covey.Codec(zlib.compress, zlib.decompress)
     for codec, value, stored in [
         (covey.BYTES, b"\xff", b"\xff"),
         (covey.TEXT, "é", "é".encode()),
         (covey.JSON, {"é": [1, None]}, '{"é":[1,null]}'.encode()),
         (covey.MSGPACK, {1: b"x"}, b"\x81\x01\xc4\x01x"),
-        (squeezed, bytes(99), zlib.compress(bytes(99))),
+        (compressed, bytes(99), zlib.compress(bytes(99))),
     ]:
         group = cache.group("plain", codec=codec)
         group.set("key", value, ttl=3600)
@@ -90,13 +90,13 @@ def test_groups_and_codecs(cache):
 
 
 def test_each_status_has_its_exception(cache, source):
-    source["broken"] = ValueError("on fire")
-    with pytest.raises(covey.SourceError, match="ValueError: on fire"):
+    source["broken"] = ValueError("load failed")
+    with pytest.raises(covey.SourceError, match="ValueError: load failed"):
         cache.get(GROUP, "broken")
     with pytest.raises(covey.BadRequestError):
         cache.get(GROUP, "")
-    with pytest.raises(covey.NoGroupError, match="nonesuch"):
-        cache.get_many("nonesuch", range(10))
+    with pytest.raises(covey.NoGroupError, match="absent-group"):
+        cache.get_many("absent-group", range(10))
     with pytest.raises(covey.TooLargeError):
         cache.set("plain", "key", bytes(17 * MIB))
     source.hold()
@@ -107,7 +107,7 @@ def test_each_status_has_its_exception(cache, source):
 
 
 def test_get_many_keeps_the_values_of_the_keys_that_did_not_fail(cache, source):
-    source["broken"] = ValueError("on fire")
+    source["broken"] = ValueError("load failed")
 
     with pytest.raises(covey.SourceError, match="2 of 3 keys failed; 'broken'") as caught:
         cache.get_many(GROUP, ["good", "broken", ""])
@@ -128,10 +128,10 @@ def test_more_keys_than_a_request_holds(connect, cluster, source):
     assert cluster.counter(GROUP, "entries") == 0
 
 
-def test_mistakes_are_refused_before_anything_is_sent(connect):
-    with Port() as nobody:
-        cache = connect(nobody.endpoint)
-        for kind, message, mistake in [
+def test_bad_arguments_are_refused_before_anything_is_sent(connect):
+    with Port() as unused_port:
+        cache = connect(unused_port.endpoint)
+        for kind, message, bad_call in [
             (TypeError, "not bool", lambda: cache.get(GROUP, True)),
             (TypeError, "not list", lambda: cache.delete(GROUP, ["a", "b"])),
             (TypeError, "list of keys", lambda: cache.get_many(GROUP, "abc")),
@@ -146,21 +146,21 @@ def test_mistakes_are_refused_before_anything_is_sent(connect):
             (covey.TooLargeError, "128 MiB", lambda: cache.set(GROUP, "key", bytes(128 * MIB))),
         ]:
             with pytest.raises(kind, match=message):
-                mistake()
+                bad_call()
 
 
 def test_host_names_and_ipc_endpoints(connect, cluster):
     assert connect(cluster["b"].endpoint.replace("127.0.0.1", "localhost")).ping()["node"] == "b"
 
-    lone = Cluster({"plain": {}}, 1)
+    single_node = Cluster({"plain": {}}, 1)
     try:
-        path = f"ipc://{lone.directory}/covey.sock"
-        lone["a"].listing["endpoint"] = path
-        lone["a"].launch()
-        lone["a"].wait_for_log("is serving")
+        path = f"ipc://{single_node.directory}/covey.sock"
+        single_node["a"].listing["endpoint"] = path
+        single_node["a"].launch()
+        single_node["a"].wait_for_log("is serving")
         assert connect(path).ping()["node"] == "a"
     finally:
-        lone.close()
+        single_node.close()
 
 
 @pytest.mark.parametrize(

@@ -15,8 +15,8 @@ def gets_by_node(cluster):
 
 def test_a_client_learns_the_ring_by_itself_and_goes_to_the_owners(connect, cluster):
     cache = connect(cluster["a"].endpoint)
-    far = next(cluster.keys_of("c"))
-    wait_until(lambda: cache.get_with_meta(GROUP, far).via == "cache", "the client to learn")
+    remote_key = next(cluster.keys_of("c"))
+    wait_until(lambda: cache.get_with_meta(GROUP, remote_key).via == "cache", "the client to learn")
     fetches = cluster.counter(GROUP, "peer_fetches")
 
     for number in range(50):
@@ -37,7 +37,7 @@ def test_with_routing_off_only_the_given_endpoint_is_used(connect, cluster):
         cache.get(GROUP, 1)
 
 
-def test_an_old_list_still_works_and_is_replaced(connect, cluster):
+def test_a_stale_member_list_still_works_and_is_refreshed(connect, cluster):
     cache = connect(cluster["a"].endpoint)
     cache.cluster()
     cluster.add_node("d")
@@ -58,12 +58,12 @@ def test_with_nothing_listening_the_error_comes_before_the_timeout(connect):
             assert second.endpoint in str(caught.value)
 
 
-def test_a_name_that_cannot_be_looked_up_is_passed_over(connect, cluster):
+def test_a_host_name_that_does_not_resolve_is_skipped(connect, cluster):
     too_long = f"tcp://{'x' * 70}:7001"
     assert connect([too_long, cluster["b"].endpoint]).ping()["node"] == "b"
 
 
-def test_reads_and_unsent_writes_leave_a_dead_node(connect, cluster):
+def test_reads_and_unsent_writes_fail_over_from_a_dead_node(connect, cluster):
     key = next(cluster.keys_of("a"))
     reader, writer = connect(cluster.endpoints), connect(cluster.endpoints)
     reader.cluster()
@@ -103,7 +103,7 @@ def test_a_read_is_retried_when_its_node_dies(connect, cluster, source, threads)
     assert many.result() == {key: value_of(key) for key in keys}
 
 
-def test_a_frozen_node_is_given_up_on_within_the_timeout(connect, cluster):
+def test_calls_fail_over_from_a_frozen_node_within_the_timeout(connect, cluster):
     key = next(cluster.keys_of("b"))
     connected, fresh = (connect(cluster.endpoints, route=False, timeout=5) for _ in range(2))
     connected.ping()
@@ -118,20 +118,20 @@ def test_a_frozen_node_is_given_up_on_within_the_timeout(connect, cluster):
     assert cluster["a"].counter(GROUP, "sets") == cluster["a"].counter(GROUP, "deletes") == 0
 
 
-def test_a_lone_frozen_node_is_waited_for(connect, cluster, threads):
+def test_a_call_waits_for_a_frozen_node_if_there_is_no_other(connect, cluster, threads):
     cache = connect(cluster["a"].endpoint, route=False)
     cluster["a"].freeze()
-    patient = threads.submit(cache.set, "plain", "key", "value")
+    pending_write = threads.submit(cache.set, "plain", "key", "value")
 
     with pytest.raises(covey.TimeoutError):
         cache.set("plain", "unsent", "value", timeout=1.2)
     cluster["a"].thaw()
 
-    assert patient.result()
+    assert pending_write.result()
     assert cache.get_many("plain", ["key", "unsent"]) == {"key": b"value"}
 
 
-def test_a_slow_load_is_not_given_up_on(connect, cluster, source):
+def test_a_slow_load_does_not_cause_failover(connect, cluster, source):
     cache = connect(cluster.endpoints, route=False)
     source.hold()
 
@@ -155,14 +155,14 @@ def test_a_write_sent_to_a_node_that_freezes_has_an_unknown_outcome(connect, clu
 
 @pytest.mark.parametrize("reply", [(), ("timeout", "late"), ("unavailable", "stopping")], ids=str)
 def test_a_write_that_is_not_confirmed_is_never_sent_again(
-    connect, cluster, puppet, threads, reply
+    connect, cluster, fake_node, threads, reply
 ):
-    cache = connect([puppet.endpoint, *cluster.endpoints], route=False)
+    cache = connect([fake_node.endpoint, *cluster.endpoints], route=False)
     write = threads.submit(cache.set, "plain", "key", "value")
 
-    puppet.answer(*reply)
+    fake_node.respond(*reply)
 
-    with pytest.raises(covey.OutcomeUnknownError, match=puppet.endpoint):
+    with pytest.raises(covey.OutcomeUnknownError, match=fake_node.endpoint):
         write.result()
     assert cluster.counter("plain", "sets") == 0
 
@@ -170,11 +170,13 @@ def test_a_write_that_is_not_confirmed_is_never_sent_again(
 @pytest.mark.parametrize(
     "reply", [("unavailable", "stopping"), ("ok", [["unavailable", "stopping"]]), (7, 7)], ids=str
 )
-def test_a_read_that_a_node_cannot_serve_goes_elsewhere(connect, cluster, puppet, threads, reply):
-    cache = connect([puppet.endpoint, *cluster.endpoints], route=False)
+def test_a_read_that_a_node_cannot_serve_goes_elsewhere(
+    connect, cluster, fake_node, threads, reply
+):
+    cache = connect([fake_node.endpoint, *cluster.endpoints], route=False)
     read = threads.submit(cache.get_many, GROUP, ["key"])
 
-    puppet.answer(*reply)
+    fake_node.respond(*reply)
 
     assert read.result() == {"key": value_of("key")}
 
@@ -188,9 +190,9 @@ def test_a_read_that_a_node_cannot_serve_goes_elsewhere(connect, cluster, puppet
         ("from_a_later_version", covey.UnavailableError),
     ],
 )
-def test_rare_statuses(connect, puppet, threads, status, kind):
-    read = threads.submit(connect(puppet.endpoint, route=False).get, GROUP, "key")
-    puppet.answer(status, "the reason")
+def test_rare_statuses(connect, fake_node, threads, status, kind):
+    read = threads.submit(connect(fake_node.endpoint, route=False).get, GROUP, "key")
+    fake_node.respond(status, "the reason")
     with pytest.raises(kind, match="the reason"):
         read.result()
 
@@ -205,7 +207,7 @@ def test_a_server_that_is_not_zeromq_is_unavailable(connect, threads):
             ping.result()
 
 
-def test_closing_fails_the_calls_under_way_and_those_after(connect, cluster, source, threads):
+def test_closing_fails_calls_in_flight_and_later_calls(connect, cluster, source, threads):
     cache = connect(cluster.endpoints)
     source.hold()
     read = threads.submit(cache.get, GROUP, "slow")

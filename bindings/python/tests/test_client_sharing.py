@@ -15,7 +15,7 @@ from covey.testing import wait_until
 
 
 def connections_to(node):
-    """How many this process has open."""
+    """The number of TCP connections that this process has open to the node."""
     port = f":{int(node.endpoint.rpartition(':')[2]):04X}"
     ours = {os.path.realpath(path).rpartition("/")[2] for path in Path("/proc/self/fd").iterdir()}
     rows = map(str.split, Path("/proc/net/tcp").read_text().splitlines())
@@ -50,7 +50,7 @@ def test_connections_are_reused_and_closed(connect, cluster):
     wait_until(lambda: connections_to(node) == before, "the connection to close")
 
 
-FORKING = """
+FORK_SCRIPT = """
 import asyncio, os, sys, covey
 blocking = covey.Client(sys.argv[1], timeout=60)
 asynchronous = covey.AsyncClient(sys.argv[1], timeout=60)
@@ -76,8 +76,8 @@ work("after")
 """
 
 
-def test_parent_and_children_go_on_after_a_fork_and_exit_without_closing(cluster, source):
-    command = [sys.executable, "-W", "ignore::DeprecationWarning", "-c", FORKING]
+def test_parent_and_children_work_after_a_fork_and_exit_without_closing(cluster, source):
+    command = [sys.executable, "-W", "ignore::DeprecationWarning", "-c", FORK_SCRIPT]
     done = subprocess.run(
         [*command, cluster["a"].endpoint], capture_output=True, timeout=PATIENCE, check=False
     )
@@ -98,7 +98,7 @@ def test_concurrent_tasks_share_one_connection(cluster):
     assert asyncio.run(main()) == [value_of(number) for number in range(3000)]
 
 
-def test_cancelling_a_get_harms_no_other(cluster, source):
+def test_cancelling_a_get_does_not_affect_the_others(cluster, source):
     async def main():
         async with covey.AsyncClient(cluster.endpoints, timeout=PATIENCE) as cache:
             source.hold()

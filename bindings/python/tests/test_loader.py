@@ -25,7 +25,7 @@ def serving(function, *, concurrency=64, **options):
         yield node
 
 
-def ask(node, *request):
+def round_trip(node, *request):
     node.send(*request)
     return node.receive()[1:]
 
@@ -71,13 +71,13 @@ async def awaitable_batch(keys):
 def test_every_kind_of_function_answers_get_and_mget(function):
     failure = ["source_error", "KeyError: b'other'"]
     with serving(function, batch=function in (batch, awaitable_batch)) as node:
-        assert ask(node, "get", "g", "bytes") == ["ok", b"\xff"]
-        assert ask(node, "get", "g", "missing") == ["not_found", None]
-        assert ask(node, "get", "g", "brief") == ["ok", b"x", {"ttl_ms": 1500}]
-        assert ask(node, "get", "g", "not kept") == ["ok", b"y", {"ttl_ms": 0}]
-        assert ask(node, "get", "g", "other") == failure
-        assert ask(node, "mget", "g", ["text", "other"]) == ["ok", ["é".encode(), failure]]
-        assert ask(node, "mget", "g", list(RESULTS)) == [
+        assert round_trip(node, "get", "g", "bytes") == ["ok", b"\xff"]
+        assert round_trip(node, "get", "g", "missing") == ["not_found", None]
+        assert round_trip(node, "get", "g", "brief") == ["ok", b"x", {"ttl_ms": 1500}]
+        assert round_trip(node, "get", "g", "not kept") == ["ok", b"y", {"ttl_ms": 0}]
+        assert round_trip(node, "get", "g", "other") == failure
+        assert round_trip(node, "mget", "g", ["text", "other"]) == ["ok", ["é".encode(), failure]]
+        assert round_trip(node, "mget", "g", list(RESULTS)) == [
             "ok",
             [b"\xff", "é".encode(), None, b"x", b"y", None],
             {"ttl_ms": [None, None, None, 1500, 0, 2000]},
@@ -86,7 +86,7 @@ def test_every_kind_of_function_answers_get_and_mget(function):
 
 def test_a_codec_encodes_the_values():
     with serving(lambda key: Loaded({"id": int(key)}, 1), codec=covey.JSON) as node:
-        assert ask(node, "get", "g", 7) == ["ok", b'{"id":7}', {"ttl_ms": 1000}]
+        assert round_trip(node, "get", "g", 7) == ["ok", b'{"id":7}', {"ttl_ms": 1000}]
 
 
 def raise_(error):
@@ -104,17 +104,17 @@ def raise_(error):
         (lambda keys: [b"x"], True, "returns a dict"),
     ],
 )
-def test_a_mistake_in_the_function_is_a_source_error(function, is_batch, message, monkeypatch):
+def test_an_error_in_the_function_is_a_source_error(function, is_batch, message, monkeypatch):
     logged = []  # not through caplog, whose report cannot hold a lone surrogate
     monkeypatch.setattr(logging.getLogger("covey.loader"), "filters", [logged.append])
     with serving(function, batch=is_batch) as node:
-        status, text = ask(node, "get", "g", "key")
+        status, text = round_trip(node, "get", "g", "key")
     assert status == "source_error"
     assert message in text
     assert [record.exc_info[0].__name__ for record in logged] == [text.partition(":")[0]]
 
 
-def test_bad_requests_are_refused_and_it_carries_on():
+def test_bad_requests_are_refused_and_the_loader_keeps_serving():
     with serving(plain) as node:
         node.socket.send(b"\xc1")
         assert node.receive()[:2] == [None, "bad_request"]
@@ -131,7 +131,7 @@ def test_bad_requests_are_refused_and_it_carries_on():
             assert plain_socket.call("get", "g", "bytes") == ("ok", b"\xff")
 
 
-def test_loads_run_side_by_side_up_to_the_concurrency():
+def test_loads_run_in_parallel_up_to_the_concurrency_limit():
     started, gate = [], threading.Event()
 
     def load(key):
@@ -190,7 +190,7 @@ def test_serve_async_runs_functions_on_the_callers_loop():
     assert asyncio.run(main()) == ("ok", b"True")
 
 
-def test_mistakes_in_setting_up():
+def test_setup_errors():
     with covey.Loader(ANY_PORT) as first:
         with pytest.raises(OSError, match=f"cannot listen on {first.endpoint}"):
             covey.Loader(first.endpoint).start()

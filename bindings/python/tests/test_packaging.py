@@ -18,10 +18,10 @@ assert importlib.metadata.version("covey-cache") == covey.__version__
 assert importlib.resources.files("covey").joinpath("py.typed").is_file()
 
 with covey.Loader("tcp://127.0.0.1:*") as loader:
-    loader.group("loud")(bytes.upper)
+    loader.group("upper")(bytes.upper)
     source = {"type": "zmq", "endpoint": loader.endpoint}
-    with covey.testing.Cluster({"loud": {"source": source}}) as cluster:
-        print(cluster.client().get("loud", "installed").decode())
+    with covey.testing.Cluster({"upper": {"source": source}}) as cluster:
+        print(cluster.client().get("upper", "installed").decode())
 """
 
 
@@ -33,9 +33,9 @@ def run(*command, cwd):
 
 @pytest.fixture
 def checkout(tmp_path):
-    """A copy, so that building leaves nothing in the real one."""
-    leftovers = shutil.ignore_patterns("build", "*.egg-info", "__pycache__")
-    shutil.copytree(PACKAGE, tmp_path / "checkout/bindings/python", ignore=leftovers)
+    """A copy of the package, so that building leaves nothing in the real checkout."""
+    build_artifacts = shutil.ignore_patterns("build", "*.egg-info", "__pycache__")
+    shutil.copytree(PACKAGE, tmp_path / "checkout/bindings/python", ignore=build_artifacts)
     return tmp_path / "checkout"
 
 

@@ -40,7 +40,7 @@ def test_the_loader_example():
         ):
             try:
                 with covey.Client(port.endpoint) as direct:
-                    wait_until(lambda: answers(direct), "the loader")
+                    wait_until(lambda: try_ping(direct), "the loader")
                 cache = cluster.client()
                 assert cache.get_many("users", [1, 2]) == {1: b'{"name":"Tom"}'}
                 assert 0 < cache.get_with_meta("rates", "EUR").ttl <= 60
@@ -50,7 +50,7 @@ def test_the_loader_example():
         assert loader.returncode == 0
 
 
-def answers(client):
+def try_ping(client):
     try:
         return client.ping()
     except covey.UnavailableError:

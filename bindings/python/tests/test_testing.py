@@ -1,4 +1,4 @@
-"""covey.testing must not let a node's failure pass in silence."""
+"""covey.testing must report every failure of a node."""
 
 import os
 import signal
@@ -52,13 +52,13 @@ def test_the_binary_comes_from_the_argument_the_environment_or_the_path(monkeypa
 
 
 def test_a_port_is_held_and_refuses_connections():
-    with Port() as port, socket.socket() as rival:
+    with Port() as port, socket.socket() as other:
         with pytest.raises(OSError, match="in use"):
-            rival.bind(("127.0.0.1", port.number))
+            other.bind(("127.0.0.1", port.number))
         with pytest.raises(ConnectionRefusedError):
-            rival.connect(("127.0.0.1", port.number))
+            other.connect(("127.0.0.1", port.number))
 
 
 def test_wait_until_says_what_it_waited_for():
-    with pytest.raises(TimeoutError, match="for pigs to fly"):
-        wait_until(lambda: False, "pigs to fly", timeout=0.01)
+    with pytest.raises(TimeoutError, match="for a false condition"):
+        wait_until(lambda: False, "a false condition", timeout=0.01)

@@ -63,13 +63,13 @@ CALLS = {
 
 @pytest.mark.parametrize("name", CALLS)
 def test_the_client_sends_the_example_requests_and_reads_the_replies(
-    connect, puppet, threads, name
+    connect, fake_node, threads, name
 ):
     request, reply = map(msgpack.unpackb, EXCHANGES[name])
     call, expected = CALLS[name]
-    result = threads.submit(call, connect(puppet.endpoint, route=False))
+    result = threads.submit(call, connect(fake_node.endpoint, route=False))
 
-    *sent, options = puppet.answer(*reply[1:])
+    *sent, options = fake_node.respond(*reply[1:])
 
     # The client chooses its own ids, and always states its timeout.
     del options["timeout_ms"]

@@ -15,7 +15,7 @@ from .._client import Client
 from .._protocol import Key
 from .._ring import Ring
 from ._node import ClusterError, Node
-from ._support import PATIENCE, Port, find_binary, wait_until
+from ._support import WAIT_TIMEOUT, Port, find_binary, wait_until
 
 
 class Cluster:
@@ -48,7 +48,7 @@ class Cluster:
             directory = self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="covey-"))
         self.directory = Path(directory).absolute()
         self.directory.mkdir(parents=True, exist_ok=True)
-        for name in itertools.islice(_names(), nodes) if isinstance(nodes, int) else nodes:
+        for name in itertools.islice(_node_names(), nodes) if isinstance(nodes, int) else nodes:
             self.add_node(name, start=False)
 
     def __getitem__(self, name: str) -> Node:
@@ -75,12 +75,12 @@ class Cluster:
 
     def client(self, **options: Any) -> Client:
         """A new client that knows every node, and is closed with the cluster."""
-        options.setdefault("timeout", PATIENCE)
-        options = self._keys() | options
+        options.setdefault("timeout", WAIT_TIMEOUT)
+        options = self._key_options() | options
         return self._cleanup.enter_context(Client(self.endpoints, **options))
 
     def start(self, *names: str) -> None:
-        """Starts the named nodes, or all that are not running, and waits until it is settled."""
+        """Starts the named nodes, or all that are not running, and then calls `settle`."""
         nodes = [self[name] for name in names] or [node for node in self if not node.running]
         for node in nodes:
             node.launch()
@@ -106,19 +106,21 @@ class Cluster:
             raise ClusterError(f"{error}; these nodes have not: {unsettled}") from None
 
     def reload(self) -> None:
-        """Has every running node read the present config, and waits until it is settled."""
+        """Makes every running node read the current config, and then calls `settle`."""
         for node in self._live():
             node.reload()
         self.settle()
 
     def add_node(self, name: str | None = None, *, start: bool = True, **listing: Any) -> Node:
-        """Lists another node, with settings such as `weight`; starts it and tells the others."""
+        """Adds a member with settings such as `weight`, starts it and reloads the others."""
         taken = {node.name for node in self._all_nodes}
         if name in taken:
             raise ValueError(f"there is a node called {name!r} already")
-        name = name or next(name for name in _names() if name not in taken)
+        name = name or next(name for name in _node_names() if name not in taken)
         port = self._cleanup.enter_context(Port())
-        node = Node(name, port.endpoint, self.binary, self.directory, self._config, self._keys())
+        node = Node(
+            name, port.endpoint, self.binary, self.directory, self._config, self._key_options()
+        )
         self._cleanup.callback(node.client.close)
         node.listing.update(listing)
         self.nodes.append(node)
@@ -129,7 +131,7 @@ class Cluster:
         return node
 
     def remove_node(self, name: str) -> None:
-        """Stops a node, takes it off the list and tells the others."""
+        """Stops a node, removes it from the member list and reloads the others."""
         node = self[name]
         if node.running:
             node.stop()
@@ -146,7 +148,7 @@ class Cluster:
         return self[self.ring().owner(key)]
 
     def keys_of(self, name: str, prefix: str = "key-") -> Iterator[str]:
-        """An endless supply of keys that the node owns while every member is up."""
+        """An endless iterator over keys that the node owns while every member is up."""
         if self[name] not in self.nodes:
             raise ValueError(f"node {name} has been removed, and owns no keys")
         ring = self.ring()
@@ -158,7 +160,7 @@ class Cluster:
         return sum(node.counter(group, name) for node in self._live())
 
     def check(self) -> None:
-        """Raises ClusterError if a node has ended unasked."""
+        """Raises ClusterError if a node has exited unexpectedly."""
         for node in self._all_nodes:
             node.check()
 
@@ -167,7 +169,7 @@ class Cluster:
         problems = []
         with self._cleanup:
             try:
-                for step in (_ask_to_stop, Node.wait_for_exit):
+                for step in (_request_stop, Node.wait_for_exit):
                     for node in self._running():
                         try:
                             step(node)
@@ -180,7 +182,7 @@ class Cluster:
         if problems:
             raise ClusterError("\n\n".join(problems))
 
-    def _keys(self) -> dict[str, Any]:
+    def _key_options(self) -> dict[str, Any]:
         key = self.settings.get("security", {}).get("key")
         return dict.fromkeys(["key", "server_key"], self.directory / key) if key else {}
 
@@ -195,7 +197,7 @@ class Cluster:
         return {"nodes": listings, **self.settings, "groups": self.groups}
 
 
-def _names() -> Iterator[str]:
+def _node_names() -> Iterator[str]:
     yield from string.ascii_lowercase
     yield from (f"node{number}" for number in itertools.count(27))
 
@@ -207,6 +209,6 @@ def _is_settled(view: dict[str, Any], live: set[str]) -> bool:
     )
 
 
-def _ask_to_stop(node: Node) -> None:
+def _request_stop(node: Node) -> None:
     node.send_signal(signal.SIGTERM)
     node.thaw()

@@ -11,7 +11,7 @@ from typing import Any
 
 from .._client import Client
 from .._errors import TimeoutError, UnavailableError
-from ._support import PATIENCE, wait_until
+from ._support import WAIT_TIMEOUT, wait_until
 
 _RELOAD_OUTCOME = re.compile(r" reloaded\n| (?P<refused>reload refused: .*)\n")
 
@@ -34,15 +34,15 @@ class Node:
     ) -> None:
         self.name = name
         self.endpoint = endpoint
-        """Where it listens."""
+        """Where the node listens."""
         self.listing: dict[str, Any] = {"endpoint": endpoint}
         """Its entry under `nodes`, in every node's config."""
         self.overrides: dict[str, Any] = {}
         """Top-level settings that are different in this node's config."""
         self.config_path = directory / f"{name}.yaml"
         self.log_path = directory / f"{name}.log"
-        self.client = Client(endpoint, timeout=PATIENCE, route=False, **keys)
-        """A patient client that talks to this node only."""
+        self.client = Client(endpoint, timeout=WAIT_TIMEOUT, route=False, **keys)
+        """A client with a long timeout that talks to this node only."""
         self.frozen = False
         self._binary = binary
         self._shared_config = shared_config
@@ -58,15 +58,15 @@ class Node:
 
     @property
     def pid(self) -> int:
-        return self._started().pid
+        return self._running_process().pid
 
     def start(self) -> None:
-        """Starts it with the present config, and waits until it answers."""
+        """Starts the node with the current config, and waits until it answers."""
         self.launch()
         self.wait_until_ready()
 
     def launch(self) -> None:
-        """The first half of `start`, for starting several nodes side by side."""
+        """The first half of `start`, for starting several nodes in parallel."""
         if self._process:
             raise ClusterError(f"node {self.name} is already running")
         self.write_config()
@@ -81,7 +81,7 @@ class Node:
             )
 
     def wait_until_ready(self) -> None:
-        def answers() -> bool:
+        def responds() -> bool:
             self.check()
             try:
                 self.client.ping(timeout=1)
@@ -89,10 +89,10 @@ class Node:
                 return False
             return True
 
-        wait_until(answers, f"node {self.name} to answer")
+        wait_until(responds, f"node {self.name} to answer")
 
     def stop(self, signal_number: int = signal.SIGTERM) -> None:
-        """Has it leave the cluster in good order. Raises ClusterError unless it exits with 0."""
+        """Shuts the node down gracefully. Raises ClusterError unless it exits with 0."""
         self.send_signal(signal_number)
         self.thaw()
         self.wait_for_exit()
@@ -100,18 +100,18 @@ class Node:
     def wait_for_exit(self) -> None:
         """The second half of `stop`, after `send_signal`."""
         try:
-            status = self._started().wait(2 * PATIENCE)
+            status = self._running_process().wait(2 * WAIT_TIMEOUT)
         except subprocess.TimeoutExpired:
             self.kill()
             raise self._error("did not stop, and was killed") from None
         self._process = None
         if status:
-            raise self._error(_describe(status))
+            raise self._error(_describe_exit(status))
 
     def kill(self) -> None:
-        """Ends it with SIGKILL, as a crash would."""
+        """Ends the node with SIGKILL, as a crash would."""
         self.send_signal(signal.SIGKILL)
-        self._started().wait()
+        self._running_process().wait()
         self._process = None
         self.frozen = False
 
@@ -120,7 +120,7 @@ class Node:
         self.start()
 
     def freeze(self) -> None:
-        """Suspends it with SIGSTOP: its connections stay open and silent."""
+        """Suspends the node with SIGSTOP: its connections stay open and silent."""
         self.send_signal(signal.SIGSTOP)
         os.waitid(os.P_PID, self.pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)
         self.frozen = True
@@ -131,7 +131,7 @@ class Node:
             self.frozen = False
 
     def reload(self) -> None:
-        """Writes the present config and has the node read it. Raises ClusterError if it refuses."""
+        """Writes the current config and sends SIGHUP. Raises ClusterError if it is refused."""
         self.write_config()
         logged = len(self.log)
         self.send_signal(signal.SIGHUP)
@@ -140,27 +140,27 @@ class Node:
 
     def send_signal(self, signal_number: int) -> None:
         self.check()
-        self._started().send_signal(signal_number)
+        self._running_process().send_signal(signal_number)
 
     def check(self) -> None:
-        """Raises ClusterError, with the end of the log, if the process has ended unasked."""
+        """Raises ClusterError, with the end of the log, if the process exited unexpectedly."""
         status = self._process.poll() if self._process else None
         if status is not None:
             self._process = None
             self.frozen = False
-            raise self._error(_describe(status))
+            raise self._error(_describe_exit(status))
 
     def config(self) -> dict[str, Any]:
         return self._shared_config() | self.overrides
 
     def write_config(self) -> None:
-        # JSON is YAML, as long as it does not spell characters as surrogate pairs.
+        # JSON is YAML, as long as it does not escape characters as surrogate pairs.
         text = json.dumps(self.config(), indent=2, ensure_ascii=False, default=os.fspath)
         self.config_path.write_text(text + "\n", encoding="utf-8")
 
     @property
     def log(self) -> str:
-        """All that it has printed."""
+        """Everything that the node has printed."""
         return self.log_path.read_text("utf-8", "replace") if self.log_path.exists() else ""
 
     def wait_for_log(self, pattern: str | re.Pattern[str], *, start: int = 0) -> re.Match[str]:
@@ -176,7 +176,7 @@ class Node:
         """One of a group's counters on this node."""
         return int(self.client.stats()["groups"][group][name])
 
-    def _started(self) -> subprocess.Popen[bytes]:
+    def _running_process(self) -> subprocess.Popen[bytes]:
         if self._process is None:
             raise ClusterError(f"node {self.name} is not running")
         return self._process
@@ -186,7 +186,7 @@ class Node:
         return ClusterError(f"node {self.name} {what}. Its log ends:\n{tail}")
 
 
-def _describe(status: int) -> str:
+def _describe_exit(status: int) -> str:
     if status < 0:
         return f"was ended by signal {-status} ({signal.strsignal(-status)})"
     return f"exited with status {status}"

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
-PATIENCE = 30.0
+WAIT_TIMEOUT = 30.0
 
 
 def find_binary(binary: str | os.PathLike[str] | None = None) -> str:
@@ -25,10 +25,10 @@ def find_binary(binary: str | os.PathLike[str] | None = None) -> str:
 
 
 class Port:
-    """A loopback port that the system hands to nobody else until it is closed.
+    """Reserves a loopback port: the system assigns it to nobody else until `close`.
 
     A socket stays bound to it without listening. On Linux a server that sets SO_REUSEADDR, as
-    ZeroMQ does, can still listen there, as often as it likes; meanwhile connections are refused.
+    ZeroMQ does, can still listen there, any number of times. Otherwise connections are refused.
     """
 
     def __init__(self) -> None:
@@ -48,13 +48,13 @@ class Port:
         self.close()
 
 
-def wait_until(condition: Callable[[], T | None], what: str, timeout: float = PATIENCE) -> T:
+def wait_until(condition: Callable[[], T | None], what: str, timeout: float = WAIT_TIMEOUT) -> T:
     """Returns the condition's first true result. Raises TimeoutError, naming `what`, if none."""
     deadline = time.monotonic() + timeout
-    pause = 0.002
+    interval = 0.002
     while not (result := condition()):
         if time.monotonic() > deadline:
             raise TimeoutError(f"waited {timeout:g} s for {what}")
-        time.sleep(pause)
-        pause = min(2 * pause, 0.025)
+        time.sleep(interval)
+        interval = min(2 * interval, 0.025)
     return result
