@@ -1,6 +1,6 @@
 #include "cli/cli.h"
 
-#include "wire/curve.h"
+#include "transport/curve.h"
 
 #include <czmq.h>
 

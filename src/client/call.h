@@ -3,7 +3,7 @@
 #ifndef COVEY_CLIENT_CALL_H
 #define COVEY_CLIENT_CALL_H
 
-#include "wire/channel.h"
+#include "transport/channel.h"
 #include "wire/reply.h"
 
 #include <covey/client.h>

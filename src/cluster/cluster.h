@@ -7,7 +7,7 @@
 #define COVEY_CLUSTER_CLUSTER_H
 
 #include "cache/cache.h"
-#include "cluster/ring.h"
+#include "membership/ring.h"
 #include "wire/peer.h"
 
 struct cluster;

@@ -4,7 +4,7 @@
 #define COVEY_CLUSTER_VIEW_H
 
 #include "cache/peers.h"
-#include "cluster/ring.h"
+#include "membership/ring.h"
 
 struct slot {
     peer_id peer;        /* NO_PEER is this node */

@@ -3,9 +3,9 @@
 #include "config/build.h"
 
 #include "base/bounds.h"
-#include "cluster/ring.h"
 #include "config/message.h"
 #include "config/value.h"
+#include "membership/ring.h"
 #include "wire/endpoint.h"
 
 #include <arpa/inet.h>

@@ -1,6 +1,6 @@
 #include "http/listener.h"
 
-#include "wire/endpoint.h"
+#include "transport/lookup.h"
 
 #include <errno.h>
 #include <netdb.h>

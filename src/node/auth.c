@@ -1,7 +1,7 @@
 #include "node/auth.h"
 
 #include "base/thread.h"
-#include "wire/socket.h"
+#include "transport/socket.h"
 
 #include <errno.h>
 #include <stdlib.h>

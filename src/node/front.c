@@ -7,8 +7,8 @@
 #include "base/thread.h"
 #include "node/auth.h"
 #include "node/workers.h"
-#include "wire/endpoint.h"
-#include "wire/socket.h"
+#include "transport/lookup.h"
+#include "transport/socket.h"
 
 #include <stdlib.h>
 

@@ -4,13 +4,13 @@
 #include "base/bounds.h"
 #include "base/random.h"
 #include "base/thread.h"
-#include "cluster/discovery.h"
-#include "cluster/links.h"
+#include "discovery/discovery.h"
 #include "http/gateway.h"
 #include "node/auth.h"
 #include "node/front.h"
 #include "node/settings.h"
 #include "node/sources.h"
+#include "transport/links.h"
 
 #include <poll.h>
 #include <stdlib.h>

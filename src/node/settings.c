@@ -1,11 +1,11 @@
 #include "node/settings.h"
 
 #include "cache/apply_write.h"
-#include "cluster/discovery.h"
+#include "discovery/discovery.h"
 #include "http/gateway.h"
 #include "node/auth.h"
 #include "node/sources.h"
-#include "wire/endpoint.h"
+#include "transport/lookup.h"
 
 #include <stdlib.h>
 

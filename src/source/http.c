@@ -3,7 +3,7 @@
 #include "source/kind.h"
 
 #include "source/http_rules.h"
-#include "wire/transfer.h"
+#include "transport/transfer.h"
 
 #include <stdlib.h>
 #include <unistd.h>

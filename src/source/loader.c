@@ -4,7 +4,7 @@
 #include "source/kind.h"
 
 #include "source/loader_codec.h"
-#include "wire/channel.h"
+#include "transport/channel.h"
 #include "wire/endpoint.h"
 
 #include <pthread.h>

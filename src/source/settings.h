@@ -4,7 +4,7 @@
 
 #include "base/clock.h"
 #include "base/log.h"
-#include "wire/curve.h"
+#include "transport/curve.h"
 
 #include <covey/config.h>
 

@@ -3,17 +3,10 @@
 #include "base/bytes.h"
 
 #include <arpa/inet.h>
-#include <netdb.h>
-#include <stdio.h>
 #include <stdlib.h>
 #include <sys/un.h>
 
 #define SCHEME_SIZE (sizeof "tcp://" - 1)
-
-struct address {
-    char host[256]; /* empty for ipc */
-    unsigned port;
-};
 
 static const char *split_tcp(const char *rest, struct address *address) {
     const char *colon = strrchr(rest, ':');
@@ -39,8 +32,7 @@ static const char *split_tcp(const char *rest, struct address *address) {
     return plain == size || strcmp(address->host, "*") == 0 ? NULL : "its host is malformed";
 }
 
-/* Returns what is wrong with the endpoint, or NULL. */
-static const char *split(const char *endpoint, struct address *address) {
+const char *endpoint_split(const char *endpoint, struct address *address) {
     *address = (struct address){0};
     if (strncmp(endpoint, "tcp://", SCHEME_SIZE) == 0)
         return split_tcp(endpoint + SCHEME_SIZE, address);
@@ -52,51 +44,13 @@ static const char *split(const char *endpoint, struct address *address) {
     return size ? NULL : "it has no path";
 }
 
-static bool is_name(const char *host) {
-    struct in6_addr ignored;
-    return host[0] && strcmp(host, "*") != 0 && !inet_pton(AF_INET, host, &ignored) &&
-           !inet_pton(AF_INET6, host, &ignored);
-}
-
 covey_status endpoint_check(const char *endpoint, bool to_listen, covey_error *error) {
     struct address address;
-    const char *fault = split(endpoint, &address);
+    const char *fault = endpoint_split(endpoint, &address);
     if (!fault && !to_listen && strcmp(address.host, "*") == 0)
         fault = "nobody can connect to the host *";
     if (!fault)
         return COVEY_OK;
     return FAIL(error, COVEY_BAD_REQUEST, "%s is not an endpoint like tcp://127.0.0.1:7001: %s",
                 quote(covey_text(endpoint)).text, fault);
-}
-
-bool endpoint_has_name(const char *endpoint) {
-    struct address address;
-    return !split(endpoint, &address) && is_name(address.host);
-}
-
-covey_status endpoint_resolve(const char *endpoint, struct endpoint *resolved, covey_error *error) {
-    struct address address;
-    if (split(endpoint, &address))
-        return endpoint_check(endpoint, true, error);
-    if (!is_name(address.host)) {
-        snprintf(resolved->text, sizeof resolved->text, "%s", endpoint);
-        return COVEY_OK;
-    }
-    struct addrinfo *found;
-    int fault =
-        getaddrinfo(address.host, NULL, &(struct addrinfo){.ai_socktype = SOCK_STREAM}, &found);
-    if (fault)
-        return FAIL(error, COVEY_UNAVAILABLE, "cannot resolve %s: %s", address.host,
-                    gai_strerror(fault));
-    const struct addrinfo *best = found;
-    for (const struct addrinfo *at = found->ai_next; at; at = at->ai_next) {
-        if (at->ai_family == AF_INET && best->ai_family != AF_INET)
-            best = at;
-    }
-    char number[INET6_ADDRSTRLEN] = "";
-    getnameinfo(best->ai_addr, best->ai_addrlen, number, sizeof number, NULL, 0, NI_NUMERICHOST);
-    snprintf(resolved->text, sizeof resolved->text,
-             best->ai_family == AF_INET6 ? "tcp://[%s]:%u" : "tcp://%s:%u", number, address.port);
-    freeaddrinfo(found);
-    return COVEY_OK;
 }

@@ -8,15 +8,16 @@ struct endpoint {
     char text[288];
 };
 
+struct address {
+    char host[256]; /* empty for ipc */
+    unsigned port;
+};
+
+/* Returns what is wrong with the endpoint, or NULL. */
+const char *endpoint_split(const char *endpoint, struct address *address);
+
 /* Checks the form alone, and gives COVEY_BAD_REQUEST with a message that shows the right one. The
  * host "*" is allowed only in an endpoint to listen on. */
 covey_status endpoint_check(const char *endpoint, bool to_listen, covey_error *error);
-
-/* True if endpoint_resolve would have to ask a name server. */
-bool endpoint_has_name(const char *endpoint);
-
-/* The endpoint with its host name replaced by an address, IPv4 for choice. It may block. Gives
- * COVEY_BAD_REQUEST for a malformed endpoint and COVEY_UNAVAILABLE if the name does not resolve. */
-covey_status endpoint_resolve(const char *endpoint, struct endpoint *resolved, covey_error *error);
 
 #endif

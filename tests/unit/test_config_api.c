@@ -2,8 +2,8 @@
 #include "unit/check.h"
 
 #include "base/bounds.h"
-#include "cluster/ring.h"
 #include "config/config.h"
+#include "membership/ring.h"
 
 #include <stdio.h>
 #include <unistd.h>

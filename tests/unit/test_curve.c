@@ -1,7 +1,7 @@
 /* Key files, as czmq writes them. */
 #include "unit/check.h"
 
-#include "wire/curve.h"
+#include "transport/curve.h"
 
 #include <czmq.h>
 

@@ -4,7 +4,7 @@
 
 #include "base/random.h"
 #include "node/counters.h"
-#include "wire/dial.h"
+#include "transport/dial.h"
 
 #include <covey/covey.h>
 #include <inttypes.h>

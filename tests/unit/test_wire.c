@@ -3,7 +3,7 @@
 
 #include "base/bounds.h"
 #include "base/random.h"
-#include "wire/endpoint.h"
+#include "transport/lookup.h"
 #include "wire/peer.h"
 #include "wire/request.h"
 

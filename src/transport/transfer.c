@@ -1,4 +1,4 @@
-#include "wire/transfer.h"
+#include "transport/transfer.h"
 
 #include <pthread.h>
 

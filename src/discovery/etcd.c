@@ -1,12 +1,12 @@
-#include "cluster/etcd.h"
+#include "discovery/etcd.h"
 
 #ifdef COVEY_WITH_CURL
 
 #include "base/base64.h"
 #include "base/names.h"
 #include "base/thread.h"
+#include "transport/transfer.h"
 #include "wire/endpoint.h"
-#include "wire/transfer.h"
 
 #include <cjson/cJSON.h>
 #include <inttypes.h>

@@ -1,7 +1,7 @@
-#include "wire/channel.h"
+#include "transport/channel.h"
 
 #include "base/bytes.h"
-#include "wire/greeting.h"
+#include "transport/greeting.h"
 
 #include <errno.h>
 

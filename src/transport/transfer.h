@@ -1,7 +1,7 @@
 /* HTTP requests through libcurl that a wakeup can interrupt. Connections are kept from one to the
  * next. A transfer is used by one thread at a time. */
-#ifndef COVEY_WIRE_TRANSFER_H
-#define COVEY_WIRE_TRANSFER_H
+#ifndef COVEY_TRANSPORT_TRANSFER_H
+#define COVEY_TRANSPORT_TRANSFER_H
 
 #include <curl/curl.h>
 #include <stdbool.h>

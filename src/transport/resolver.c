@@ -1,7 +1,8 @@
-#include "cluster/resolver.h"
+#include "transport/resolver.h"
 
 #include "base/list.h"
 #include "base/thread.h"
+#include "transport/lookup.h"
 
 #include <stdio.h>
 #include <stdlib.h>

@@ -1,4 +1,4 @@
-#include "cluster/ring.h"
+#include "membership/ring.h"
 
 #include "base/bounds.h"
 #include "base/hash.h"

@@ -4,12 +4,12 @@
  * A socket's ZMQ_FD only signals that something may have changed, and any call on the socket can
  * swallow the signal. So a link that has been signalled or sent on is `pending`, and stays so until
  * a receive has found it empty. */
-#include "cluster/links.h"
+#include "transport/links.h"
 
 #include "base/keymap.h"
 #include "base/thread.h"
-#include "cluster/resolver.h"
-#include "wire/dial.h"
+#include "transport/dial.h"
+#include "transport/resolver.h"
 
 #include <stdio.h>
 #include <stdlib.h>

@@ -3,10 +3,10 @@
  *
  * Messages sent before the connection is up wait in the socket. Closing the dial discards them, so
  * whoever gives up on an endpoint closes the dial and opens another: nothing is delivered late. */
-#ifndef COVEY_WIRE_DIAL_H
-#define COVEY_WIRE_DIAL_H
+#ifndef COVEY_TRANSPORT_DIAL_H
+#define COVEY_TRANSPORT_DIAL_H
 
-#include "wire/curve.h"
+#include "transport/curve.h"
 
 #include <zmq.h>
 

@@ -1,6 +1,6 @@
 /* The hash ring, as docs/protocol.md specifies it. A ring never changes once it is built. */
-#ifndef COVEY_CLUSTER_RING_H
-#define COVEY_CLUSTER_RING_H
+#ifndef COVEY_MEMBERSHIP_RING_H
+#define COVEY_MEMBERSHIP_RING_H
 
 #include "base/bytes.h"
 

@@ -1,8 +1,8 @@
-#include "cluster/discovery.h"
+#include "discovery/discovery.h"
 
 #include "base/names.h"
 #include "base/thread.h"
-#include "cluster/etcd.h"
+#include "discovery/etcd.h"
 #include "wire/endpoint.h"
 
 #include <netdb.h>

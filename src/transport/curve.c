@@ -1,7 +1,7 @@
 /* zcert writes these files, but a library cannot read them with it: zcert_load takes bad Z85 for a
  * key, prefers a neighbouring "_secret" file to the one that is named, and at a syntax error starts
  * czmq's logger, which prints and takes the program's signals. */
-#include "wire/curve.h"
+#include "transport/curve.h"
 
 #include "base/bytes.h"
 

@@ -1,9 +1,9 @@
 /* The cluster's transport over ZeroMQ: one DEALER for each peer, all on one thread. */
-#ifndef COVEY_CLUSTER_LINKS_H
-#define COVEY_CLUSTER_LINKS_H
+#ifndef COVEY_TRANSPORT_LINKS_H
+#define COVEY_TRANSPORT_LINKS_H
 
 #include "cluster/cluster.h"
-#include "wire/curve.h"
+#include "transport/curve.h"
 
 struct links;
 

@@ -1,11 +1,10 @@
-/* Following the member list in DNS or etcd, on a thread of its own. A member's name is its
- * endpoint. When a lookup fails or finds nobody, the last good list stays. */
-#ifndef COVEY_CLUSTER_DISCOVERY_H
-#define COVEY_CLUSTER_DISCOVERY_H
+/* Where to look for the members, and whom to tell. */
+#ifndef COVEY_DISCOVERY_SETTINGS_H
+#define COVEY_DISCOVERY_SETTINGS_H
 
 #include "base/clock.h"
 #include "base/log.h"
-#include "cluster/ring.h"
+#include "membership/ring.h"
 
 /* The strings must outlive the discovery. */
 struct discovery_settings {
@@ -21,13 +20,5 @@ struct discovery_settings {
     bool (*found)(void *context, const struct member *members, size_t count);
     void *context;
 };
-
-struct discovery;
-
-covey_status discovery_start(const struct discovery_settings *settings,
-                             struct discovery **discovery, covey_error *error);
-
-/* Withdraws this node from etcd, and frees the discovery. Takes NULL. */
-void discovery_stop(struct discovery *discovery);
 
 #endif

@@ -1,8 +1,8 @@
-#include "wire/greeting.h"
+#include "transport/greeting.h"
 
 #include "base/bytes.h"
-#include "wire/endpoint.h"
-#include "wire/socket.h"
+#include "transport/lookup.h"
+#include "transport/socket.h"
 
 /* ZMTP's signature and major version. A server answers them with its whole greeting. */
 static const uint8_t opening[] = {0xFF, 0, 0, 0, 0, 0, 0, 0, 1, 0x7F, 3};

@@ -1,9 +1,9 @@
-#include "wire/dial.h"
+#include "transport/dial.h"
 
 #include "base/bounds.h"
 #include "base/random.h"
-#include "wire/endpoint.h"
-#include "wire/socket.h"
+#include "transport/lookup.h"
+#include "transport/socket.h"
 
 #include <errno.h>
 #include <inttypes.h>

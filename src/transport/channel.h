@@ -7,11 +7,11 @@
  * The calls that wait give COVEY_TIMEOUT when `deadline` comes or the wakeup `stop` (or -1) is
  * signalled, and may then be called again. Their messages follow the endpoint in a sentence, as in
  * "tcp://127.0.0.1:7001 closed the connection". */
-#ifndef COVEY_WIRE_CHANNEL_H
-#define COVEY_WIRE_CHANNEL_H
+#ifndef COVEY_TRANSPORT_CHANNEL_H
+#define COVEY_TRANSPORT_CHANNEL_H
 
 #include "base/clock.h"
-#include "wire/dial.h"
+#include "transport/dial.h"
 
 /* A zeroed channel is closed. */
 struct channel {

@@ -1,6 +1,6 @@
 /* CURVE keys, and the czmq certificate files that hold them. No message shows a secret key. */
-#ifndef COVEY_WIRE_CURVE_H
-#define COVEY_WIRE_CURVE_H
+#ifndef COVEY_TRANSPORT_CURVE_H
+#define COVEY_TRANSPORT_CURVE_H
 
 #include "base/status.h"
 

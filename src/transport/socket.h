@@ -1,6 +1,6 @@
 /* Setting a ZeroMQ socket's option. */
-#ifndef COVEY_WIRE_SOCKET_H
-#define COVEY_WIRE_SOCKET_H
+#ifndef COVEY_TRANSPORT_SOCKET_H
+#define COVEY_TRANSPORT_SOCKET_H
 
 #include <stdbool.h>
 #include <zmq.h>

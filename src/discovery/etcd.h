@@ -1,9 +1,9 @@
 /* Membership in etcd v3, through its JSON gateway. A node keeps the key PREFIX + ENDPOINT, whose
  * value is its endpoint, under a lease. Used by one thread at a time. */
-#ifndef COVEY_CLUSTER_ETCD_H
-#define COVEY_CLUSTER_ETCD_H
+#ifndef COVEY_DISCOVERY_ETCD_H
+#define COVEY_DISCOVERY_ETCD_H
 
-#include "cluster/discovery.h"
+#include "discovery/settings.h"
 
 struct etcd;
 

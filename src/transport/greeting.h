@@ -3,8 +3,8 @@
  * A server hangs up without a word on a client with the wrong server key, and often on one that
  * differs with it on whether to use keys at all. So does a proxy with nothing behind it. Only a
  * second look, at the server's ZMTP greeting, tells these apart. */
-#ifndef COVEY_WIRE_GREETING_H
-#define COVEY_WIRE_GREETING_H
+#ifndef COVEY_TRANSPORT_GREETING_H
+#define COVEY_TRANSPORT_GREETING_H
 
 #include "base/clock.h"
 
