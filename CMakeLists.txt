@@ -30,8 +30,8 @@ endif()
 
 find_package(Threads REQUIRED)
 find_package(PkgConfig REQUIRED)
-pkg_check_modules(COVEY_LIBRARIES REQUIRED IMPORTED_TARGET
-                  libzmq libczmq yaml-0.1 libxxhash sqlite3 libcjson)
+pkg_check_modules(COVEY_LIBRARIES REQUIRED IMPORTED_TARGET libzmq yaml-0.1 libxxhash sqlite3 libcjson)
+pkg_check_modules(COVEY_CZMQ REQUIRED IMPORTED_TARGET libczmq) # for `covey keygen` alone
 pkg_search_module(COVEY_MSGPACK REQUIRED IMPORTED_TARGET msgpack-c msgpack)
 
 # Everything but the command line, compiled once for the library, the program and the tests.
@@ -103,7 +103,7 @@ endif()
 
 add_executable(covey_cli ${cli_sources})
 set_target_properties(covey_cli PROPERTIES OUTPUT_NAME covey)
-target_link_libraries(covey_cli PRIVATE covey_allocator covey_core)
+target_link_libraries(covey_cli PRIVATE covey_allocator covey_core PkgConfig::COVEY_CZMQ)
 
 add_subdirectory(src/packaging)
 

@@ -21,6 +21,7 @@ foreach(file ${unit_tests})
   add_test(NAME ${name} COMMAND ${name})
   set_tests_properties(${name} PROPERTIES TIMEOUT 120)
 endforeach()
+target_link_libraries(test_curve PRIVATE PkgConfig::COVEY_CZMQ)
 
 file(GLOB sim_sources CONFIGURE_DEPENDS sim/*.c)
 add_executable(test_sim ${sim_sources})
