@@ -1,4 +1,4 @@
-/* What a read comes to. */
+/* The result of a read. */
 #ifndef COVEY_CACHE_ANSWER_H
 #define COVEY_CACHE_ANSWER_H
 
@@ -16,11 +16,10 @@ struct answer {
     bool stale;
 
     /* Between peers: */
-    bool unfinished; /* the read's deadline came first, so asking again makes sense */
-    bool
-        overtaken; /* no answer yet, but a write has made the one to come too old for new readers */
-    bool same;     /* the answer that the read's stamp came with still stands */
-    micros lease;  /* how long the asker may keep a copy */
+    bool unfinished;  /* the read's deadline came first, so asking again makes sense */
+    bool overtaken;   /* no answer yet, but a write has made it too old for new readers */
+    bool same;        /* the answer that the read's version came with still stands */
+    micros lease;     /* how long the peer may keep a copy */
     uint64_t version; /* changes with every write to the key; never 0 */
 };
 

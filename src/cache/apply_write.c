@@ -1,22 +1,23 @@
 /* The write path on one node: every way in which an old value could still be served is closed under
  * the key's lock. */
-#include "cache/group.h"
+#include "cache/apply_write.h"
+
+#include "cache/entries.h"
+#include "cache/fetch.h"
+#include "cache/flight.h"
+#include "cache/lease.h"
+#include "cache/versions.h"
 
 #include <inttypes.h>
 
 static void invalidate(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
                        covey_bytes key, struct effect *effect) {
     flight_detach(work, stripe, hash, key);
-    hot_recall(stripe, hash, key);
-    (*writes_to(stripe, hash))++;
+    fetch_recall(stripe, hash, key);
+    version_advance(stripe, hash);
     lease_holders(stripe, hash, key, work->now, effect);
     if (effect->tombstone_until)
-        ttl_set_add(&stripe->tombstones, hash, effect->tombstone_until);
-}
-
-void versions_void(struct stripe *stripe) {
-    for (int i = 0; i < VERSION_SLOTS; i++)
-        stripe->writes[i]++;
+        entries_add_tombstone(stripe, hash, effect->tombstone_until);
 }
 
 covey_status group_check_value(struct group *group, covey_bytes key, size_t value_size,
@@ -58,32 +59,41 @@ void cache_delete(struct deferred_work *work, struct group *group, covey_bytes k
 }
 
 void cache_flush(struct deferred_work *work, struct group *group, struct effect *effect) {
-    for (unsigned i = 0; i < group->cache->stripe_count; i++) {
+    for (unsigned i = 0; i < stripe_count(group); i++) {
         struct stripe *stripe = stripe_lock_at(group, i);
         flights_detach(work, stripe, false);
-        hot_recall_all(stripe);
-        versions_void(stripe);
-        effect->leased |= stripe->leases.map.count > 0;
-        stripe->tombstones.all_until =
-            GREATER(stripe->tombstones.all_until, effect->tombstone_until);
+        fetches_recall_all(stripe);
+        versions_advance_all(stripe);
+        effect->leased |= leases_exist(stripe);
+        entries_add_tombstone_for_all(stripe, effect->tombstone_until);
         shard_clear(stripe->shard);
         stripe_unlock(stripe);
     }
-    group->cache->untidy = true;
-    cache_wake_by(group->cache, work->now);
+    context_clean_up_soon(group->context, work->now);
 }
 
 void cache_recall(struct group *group, covey_bytes key) {
     uint64_t hash = store_hash(group->store, key);
     struct stripe *stripe = stripe_lock(group, hash);
-    hot_recall(stripe, hash, key);
+    fetch_recall(stripe, hash, key);
     stripe_unlock(stripe);
 }
 
 void cache_recall_all(struct group *group) {
-    for (unsigned i = 0; i < group->cache->stripe_count; i++) {
+    for (unsigned i = 0; i < stripe_count(group); i++) {
         struct stripe *stripe = stripe_lock_at(group, i);
-        hot_recall_all(stripe);
+        fetches_recall_all(stripe);
         stripe_unlock(stripe);
     }
+}
+
+uint64_t group_last_lease(const struct group *group) {
+    return leases_last(group);
+}
+
+void cache_forget_lease(struct group *group, covey_bytes key, peer_id peer, uint64_t last_lease) {
+    uint64_t hash = store_hash(group->store, key);
+    struct stripe *stripe = stripe_lock(group, hash);
+    lease_forget(stripe, hash, key, peer, last_lease);
+    stripe_unlock(stripe);
 }

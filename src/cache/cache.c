@@ -1,54 +1,85 @@
-/* The cache as a whole: turns, the alarm, and what goes over every group. */
-#include "cache/group.h"
+/* The cache as a whole: deferred work, the alarm, and what goes over every group. */
+#include "cache/cache.h"
 
 #include "base/random.h"
+#include "cache/apply_write.h"
+#include "cache/entries.h"
+#include "cache/fetch.h"
+#include "cache/flight.h"
+#include "cache/group_table.h"
+#include "cache/read.h"
+#include "cache/versions.h"
+#include "cache/waiters.h"
 
 #include <stdlib.h>
 
 #define UPKEEP_INTERVAL (250 * MILLISECOND)
 
+struct cache {
+    struct group_table *groups;
+    struct cache_context context;
+    micros next_upkeep;
+};
+
 struct cache *cache_new(const struct cache_host *host, unsigned stripe_count, uint64_t seed) {
     struct cache *cache = calloc(1, sizeof *cache);
     if (!cache)
         return NULL;
-    cache->host = *host;
-    cache->stripe_count = stripe_count;
-    cache->seed = random_next(&seed);
-    /* Random, so that a stamp from another node or an earlier process matches nothing here. */
-    cache->first_version = (random_next(&seed) >> 2) + 1;
-    return cache;
+    cache->context.host = *host;
+    cache->context.stripe_count = stripe_count;
+    cache->context.seed = random_next(&seed);
+    /* Random, so that a version from another node or an earlier process matches nothing here. */
+    cache->context.first_version = (random_next(&seed) >> 2) + 1;
+    cache->groups = group_table_new(cache->context.seed);
+    if (cache->groups)
+        return cache;
+    free(cache);
+    return NULL;
 }
 
 void cache_set_peers(struct cache *cache, const struct cache_peers *peers) {
-    cache->peers = *peers;
+    cache->context.peers = *peers;
 }
 
 void cache_destroy(struct cache *cache) {
-    for (struct group *group = cache ? cache->groups : NULL, *next; group; group = next) {
-        next = group->next;
-        group_destroy(group);
-    }
+    if (cache)
+        group_table_destroy(cache->groups);
     free(cache);
 }
 
-void work_begin(struct deferred_work *work, struct cache *cache, micros now) {
-    *work = (struct deferred_work){.cache = cache, .now = now};
-    list_init(&work->tasks);
-    list_init(&work->fetches);
-    list_init(&work->peer_reads);
-    list_init(&work->loads);
+struct group *cache_reserve_group(struct cache *cache, const char *name) {
+    struct group *group = group_table_find(cache->groups, covey_text(name));
+    if (group)
+        return group;
+    group = group_new(&cache->context, name);
+    if (!group || group_table_add(cache->groups, group))
+        return group;
+    group_destroy(group);
+    return NULL;
+}
+
+struct group *cache_group(const struct cache *cache, covey_bytes name) {
+    struct group *group = group_table_find(cache->groups, name);
+    return group && group->open ? group : NULL;
+}
+
+struct group *cache_next_group(const struct cache *cache, const struct group *group) {
+    struct group *next = group_table_next(cache->groups, group);
+    while (next && !next->open)
+        next = group_table_next(cache->groups, next);
+    return next;
 }
 
 void work_finish(struct deferred_work *work) {
-    const struct cache_peers *peers = &work->cache->peers;
+    const struct cache_peers *peers = &work->cache->context.peers;
     for (;;) {
         if (work->foreign) {
             work->foreign = false;
             peers->foreign(peers->context, work);
         } else if (!list_is_empty(&work->fetches)) {
-            fetches_send(work);
+            reads_send_fetches(work);
         } else if (!list_is_empty(&work->peer_reads)) {
-            peers->peer_read(peers->context, work, &work->peer_reads);
+            peers->send_reads(peers->context, work, &work->peer_reads);
         } else if (!list_is_empty(&work->loads)) {
             flights_submit(work);
         } else if (!list_is_empty(&work->tasks)) {
@@ -60,39 +91,24 @@ void work_finish(struct deferred_work *work) {
     }
 }
 
-void cache_answered(struct deferred_work *work, struct peer_read *peer_read,
-                    const struct answer *answer) {
-    if (peer_read->peek)
-        flight_peeked(work, peer_read, answer);
-    else
-        fetch_answered(work, peer_read, answer);
+void cache_loaded(struct deferred_work *work, struct list *loads) {
+    flights_loaded(work, loads);
 }
 
 micros cache_alarm(const struct cache *cache) {
-    return cache->alarm;
-}
-
-/* True if the alarm was later. */
-static bool lower_alarm(struct cache *cache, micros when) {
-    micros alarm = cache->alarm;
-    while (when < alarm) {
-        if (atomic_compare_exchange_weak(&cache->alarm, &alarm, when))
-            return true;
-    }
-    return false;
+    return cache->context.alarm;
 }
 
 void cache_wake_by(struct cache *cache, micros when) {
-    if (lower_alarm(cache, when))
-        cache->host.wake(cache->host.context);
+    context_wake_by(&cache->context, when);
 }
 
 typedef void stripe_action(struct deferred_work *work, struct stripe *stripe);
 
 /* Closed groups too: reads may still wait in them. */
 static void for_each_stripe(struct deferred_work *work, stripe_action *act) {
-    for (struct group *group = work->cache->groups; group; group = group->next) {
-        for (unsigned i = 0; i < work->cache->stripe_count; i++) {
+    for (struct group *group = NULL; (group = group_table_next(work->cache->groups, group));) {
+        for (unsigned i = 0; i < stripe_count(group); i++) {
             struct stripe *stripe = stripe_lock_at(group, i);
             act(work, stripe);
             stripe_unlock(stripe);
@@ -102,13 +118,7 @@ static void for_each_stripe(struct deferred_work *work, stripe_action *act) {
 
 static void tick_stripe(struct deferred_work *work, struct stripe *stripe) {
     reads_expire(work, stripe, work->now);
-    lower_alarm(work->cache, timers_next(&stripe->deadlines));
-}
-
-static void tidy_stripe(struct deferred_work *work, struct stripe *stripe) {
-    stripe_tidy(stripe, work->now);
-    if (stripe == stripe->group->stripes)
-        hot_adjust(stripe->group, policy_of(stripe));
+    context_lower_alarm(stripe->group->context, waiters_next_deadline(stripe));
 }
 
 void cache_tick(struct deferred_work *work) {
@@ -117,16 +127,16 @@ void cache_tick(struct deferred_work *work) {
     if (upkeep)
         cache->next_upkeep = work->now + UPKEEP_INTERVAL;
     /* Set before looking at the stripes, so that a deadline added meanwhile lowers it again. */
-    cache->alarm = cache->next_upkeep;
+    cache->context.alarm = cache->next_upkeep;
     for_each_stripe(work, tick_stripe);
-    if (upkeep)
-        for_each_stripe(work, tidy_stripe);
-    if (!atomic_exchange(&cache->untidy, false) && !upkeep)
+    if (!atomic_exchange(&cache->context.cleanup_due, false) && !upkeep)
         return;
-    for (struct group *group = cache->groups; group; group = group->next) {
-        if (entries_tidy(work, group)) {
-            cache->untidy = true;
-            lower_alarm(cache, work->now);
+    for (struct group *group = NULL; (group = group_table_next(cache->groups, group));) {
+        if (upkeep)
+            group_expire(group, work->now);
+        if (entries_clean_up(work, group)) {
+            cache->context.cleanup_due = true;
+            context_lower_alarm(&cache->context, work->now);
         }
     }
 }
@@ -136,14 +146,14 @@ static void stop_stripe(struct deferred_work *work, struct stripe *stripe) {
 }
 
 void cache_stop(struct deferred_work *work) {
-    work->cache->stopping = true;
+    work->cache->context.stopping = true;
     for_each_stripe(work, stop_stripe);
 }
 
 static void reroute_stripe(struct deferred_work *work, struct stripe *stripe) {
-    hot_recall_all(stripe);
-    versions_void(stripe);
-    reads_place(work, stripe, &stripe->held);
+    fetches_recall_all(stripe);
+    versions_advance_all(stripe);
+    reads_resume(work, stripe);
 }
 
 void cache_reroute(struct deferred_work *work) {
@@ -156,4 +166,9 @@ static void detach_foreign(struct deferred_work *work, struct stripe *stripe) {
 
 void cache_detach_foreign(struct deferred_work *work) {
     for_each_stripe(work, detach_foreign);
+}
+
+void cache_flush_all(struct deferred_work *work) {
+    for (struct group *group = NULL; (group = cache_next_group(work->cache, group));)
+        cache_flush(work, group, &(struct effect){0});
 }

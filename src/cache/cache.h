@@ -3,38 +3,30 @@
  *
  * Locking: all that is known of a key (its entry, flight, fetch, hot copy and leases) is under the
  * lock of one stripe. The cluster may call in with its own lock held; the cache calls out with a
- * lock held only to `route`, `wake` and a read's `overtaken`. */
+ * lock held only to `route`, `owner`, `wake` and a read's `overtaken`. */
 #ifndef COVEY_CACHE_CACHE_H
 #define COVEY_CACHE_CACHE_H
 
-#include "base/log.h"
 #include "cache/answer.h"
-#include "cache/counters.h"
+#include "cache/group.h"
+#include "cache/host.h"
 #include "cache/load.h"
-#include "cache/policy.h"
-#include "cache/work.h"
-
-struct cache;
-struct group;
-
-struct cache_host {
-    /* Starts loads, and gives each back to cache_loaded later. It never blocks. Loads that it
-     * leaves in the list count as finished. */
-    void (*load)(void *context, struct group *group, struct list *loads);
-    /* Asks for cache_tick sooner than the last one said; see cache_alarm. */
-    void (*wake)(void *context);
-    void *context;
-    const struct log *log;
-};
+#include "cache/peers.h"
 
 /* `stripe_count` is a power of two, at most 32. NULL when out of memory. */
 struct cache *cache_new(const struct cache_host *host, unsigned stripe_count, uint64_t seed);
 
+/* Once, before any read. */
+void cache_set_peers(struct cache *cache, const struct cache_peers *peers);
+
 /* Fails every waiting read, and each one from now on that is not a hit. */
 void cache_stop(struct deferred_work *work);
 
-/* Every load and every ask must have come back. */
+/* Every load and every peer_read must have come back. Takes NULL. */
 void cache_destroy(struct cache *cache);
+
+/* Does the work, and any that it causes. The deferred_work may be used again. */
+void work_finish(struct deferred_work *work);
 
 /* Ends reads that are past their deadline and does a bounded piece of upkeep. One thread calls it,
  * whenever the time reaches cache_alarm. */
@@ -46,48 +38,22 @@ void cache_wake_by(struct cache *cache, micros when);
 /* Takes back answered loads, leaving the list empty. */
 void cache_loaded(struct deferred_work *work, struct list *loads);
 
-struct group_settings {
-    struct policy policy;
-    bool has_source;
-    covey_eviction_callback *on_eviction;
-    void *eviction_context;
-};
+/* Routes have changed: held reads are tried again, hot copies are dropped and versions advance. It
+ * takes each stripe's lock, so afterwards no call of `route` that began before is running. */
+void cache_reroute(struct deferred_work *work);
 
-/* A group lasts as long as its cache, so a pointer to one needs no lock or count; one that is
- * taken out of the config is emptied and hidden. These three are for one thread at a time. */
+/* Detaches the flights of keys that `route` does not keep here. */
+void cache_detach_foreign(struct deferred_work *work);
 
-/* The group of that name, which is made, hidden, if there is none. NULL when out of memory. */
+/* Drops every entry of every group, for when this node cannot know which writes it has missed. */
+void cache_flush_all(struct deferred_work *work);
+
+/* The group of that name, which is made, closed, if there is none. NULL when out of memory. For one
+ * thread at a time. */
 struct group *cache_reserve_group(struct cache *cache, const char *name);
-void group_open(struct deferred_work *work, struct group *group,
-                const struct group_settings *settings);
-void group_close(struct deferred_work *work, struct group *group);
-
 /* The open group of that name, or NULL. It takes no lock. */
 struct group *cache_group(const struct cache *cache, covey_bytes name);
 /* The open group after `group`, the first for NULL, and NULL after the last. */
 struct group *cache_next_group(const struct cache *cache, const struct group *group);
-
-const char *group_name(const struct group *group);
-struct policy group_policy(struct group *group);
-void group_counters(struct group *group, struct counters *counters);
-void group_count(struct group *group, enum counter counter, uint64_t amount);
-
-/* What waits in a group is bounded in bytes, for each group apart, so that one stalled source
- * crowds out no other. group_allocate gives zeroed memory for a waiting request, or NULL at the
- * bound. Only group_refuse takes a lock. */
-#define GROUP_MOST_WAITING (64 * MIB)
-void *group_allocate(struct group *group, size_t size);
-/* The same with a bound three times as high: for a request that may not have to wait at all, and
- * for the flights and fetches of one that has been let in, which may take as much again as it. */
-void *group_allocate_anyway(struct group *group, size_t size);
-bool group_is_full(const struct group *group);
-/* Counts `keys` gets as refused at the bound, and gives COVEY_OVERLOADED. */
-covey_status group_refuse(struct group *group, size_t keys, covey_error *error);
-void group_free(struct group *group, void *memory, size_t size);
-
-/* A value that is kept for a waiting request outlives its eviction, so it is counted too. Such
- * values have a bound of their own, the size of the largest reply. group_pin is false at it. */
-bool group_pin(struct group *group, size_t size);
-void group_unpin(struct group *group, size_t size);
 
 #endif

@@ -1,9 +1,29 @@
-/* A group's use of its store: lifetimes, and telling the embedding program what has gone. */
-#include "cache/group.h"
+#include "cache/entries.h"
 
+#include "base/hash.h"
 #include "base/random.h"
+#include "base/ttl_map.h"
+#include "cache/load.h"
 
 #include <stdlib.h>
+
+struct entries {
+    STRIPE_ALIGNED struct ttl_set tombstones;
+    uint64_t random; /* for jitter */
+};
+
+static struct entries *entries_of(const struct stripe *stripe) {
+    return &stripe->group->entries[stripe->index];
+}
+
+struct entries *entries_new(const struct group *group, uint64_t seed) {
+    struct entries *entries = allocate_aligned(stripe_count(group) * sizeof *entries);
+    for (unsigned i = 0; entries && i < stripe_count(group); i++) {
+        ttl_map_init(&entries[i].tombstones.map);
+        entries[i].random = hash_bytes(bytes_of(&i, sizeof i), seed);
+    }
+    return entries;
+}
 
 struct eviction_event {
     struct task task;
@@ -23,8 +43,8 @@ static void tell_of_eviction(struct task *task, struct deferred_work *work) {
 }
 
 /* Takes the reference to an entry that has been removed. */
-static void let_go(struct deferred_work *work, struct stripe *stripe, covey_value *entry,
-                   covey_eviction_cause cause) {
+static void release_removed(struct deferred_work *work, struct stripe *stripe, covey_value *entry,
+                            covey_eviction_cause cause) {
     const struct group_settings *settings = &stripe->group->settings;
     count(stripe, cause == COVEY_EXPIRED ? COUNTER_EXPIRATIONS : COUNTER_EVICTIONS);
     struct eviction_event *event =
@@ -47,7 +67,7 @@ static void take_removed(void *context, covey_value *entry, covey_eviction_cause
     const struct removal *removal = context;
     struct group *group = removal->group;
     struct stripe *stripe = stripe_lock(group, store_hash(group->store, entry_key(entry)));
-    let_go(removal->work, stripe, entry, cause);
+    release_removed(removal->work, stripe, entry, cause);
     stripe_unlock(stripe);
 }
 
@@ -56,7 +76,7 @@ void entries_trim(struct deferred_work *work, struct group *group, size_t added)
     store_trim(group->store, added, &(struct store_sink){take_removed, &removal});
 }
 
-bool entries_tidy(struct deferred_work *work, struct group *group) {
+bool entries_clean_up(struct deferred_work *work, struct group *group) {
     struct removal removal = {work, group};
     return store_tidy(group->store, work->now, &(struct store_sink){take_removed, &removal});
 }
@@ -67,17 +87,17 @@ covey_value *entries_find(struct deferred_work *work, struct stripe *stripe, uin
     if (!entry || work->now < shard_entry_ends(stripe->shard, entry))
         return entry;
     shard_remove(stripe->shard, hash, entry);
-    let_go(work, stripe, entry, COVEY_EXPIRED);
+    release_removed(work, stripe, entry, COVEY_EXPIRED);
     return NULL;
 }
 
-struct answer entries_answer(covey_value *entry, micros now) {
-    return (struct answer){
-        .status = entry->absent ? COVEY_NOT_FOUND : COVEY_OK,
-        .entry = entry->absent ? NULL : entry_retain(entry),
-        .expires = entry_expires(entry),
-        .stale = now >= entry_expires(entry),
-    };
+bool entries_fallback(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
+                      covey_bytes key, struct answer *answer) {
+    covey_value *entry = entries_find(work, stripe, hash, key);
+    if (!entry_is_within(entry, policy_of(stripe)->stale_if_error, work->now))
+        return false;
+    *answer = entries_answer(entry, work->now);
+    return true;
 }
 
 micros entries_expiry(struct stripe *stripe, micros now, micros ttl) {
@@ -86,7 +106,7 @@ micros entries_expiry(struct stripe *stripe, micros now, micros ttl) {
         ttl = policy->ttl;
     if (ttl >= NEVER)
         return NEVER;
-    double cut = (double)ttl * policy->ttl_jitter * random_fraction(&stripe->random);
+    double cut = (double)ttl * policy->ttl_jitter * random_fraction(&entries_of(stripe)->random);
     return micros_after(now, ttl - (micros)cut);
 }
 
@@ -102,23 +122,11 @@ void entries_drop(struct stripe *stripe, uint64_t hash, covey_bytes key) {
     }
 }
 
-bool cache_peek(const struct deferred_work *work, struct group *group, covey_bytes key,
-                struct answer *answer) {
-    uint64_t hash = store_hash(group->store, key);
-    struct stripe *stripe = stripe_lock(group, hash);
-    covey_value *entry = shard_find(stripe->shard, hash, key);
-    bool fresh = entry && work->now < entry_expires(entry);
-    if (fresh)
-        *answer = entries_answer(entry, work->now);
-    stripe_unlock(stripe);
-    return fresh;
-}
-
 bool entries_take_over(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
                        covey_value *entry, bool warm) {
     covey_bytes key = entry_key(entry);
     bool taken = work->now < entry_expires(entry) && !shard_find(stripe->shard, hash, key) &&
-                 !ttl_set_has(&stripe->tombstones, hash, work->now) &&
+                 !ttl_set_has(&entries_of(stripe)->tombstones, hash, work->now) &&
                  entries_can_keep(policy_of(stripe), key.size, entry->value_size) &&
                  (warm || store_has_room(stripe->group->store, entry)) &&
                  shard_insert(stripe->shard, hash, entry, !warm);
@@ -126,11 +134,15 @@ bool entries_take_over(struct deferred_work *work, struct stripe *stripe, uint64
     return taken;
 }
 
-void cache_accept(struct deferred_work *work, struct group *group, covey_value *entry, bool warm) {
-    uint64_t hash = store_hash(group->store, entry_key(entry));
-    struct stripe *stripe = stripe_lock(group, hash);
-    bool taken = entries_take_over(work, stripe, hash, entry, warm);
-    stripe_unlock(stripe);
-    if (taken)
-        entries_trim(work, group, entry_cost(entry));
+void entries_add_tombstone(struct stripe *stripe, uint64_t hash, micros until) {
+    ttl_set_add(&entries_of(stripe)->tombstones, hash, until);
+}
+
+void entries_add_tombstone_for_all(struct stripe *stripe, micros until) {
+    struct ttl_set *tombstones = &entries_of(stripe)->tombstones;
+    tombstones->all_until = GREATER(tombstones->all_until, until);
+}
+
+void entries_expire_tombstones(struct stripe *stripe, micros now) {
+    ttl_set_expire(&entries_of(stripe)->tombstones, now);
 }

@@ -4,13 +4,18 @@
  *   1. the owner answers a fetch, and the answer is slow to arrive;
  *   2. a write to the key is answered, through another node;
  *   3. a new reader joins the fetch and gets the old value.
- * Readers who come later share the next fetch. That one carries the first answer's stamp, and if no
- * write has come between, the owner says "the same" and does not load again what it did not keep:
- * a not-found, an error, a value too large.
+ * Readers who come later share the next fetch. That one carries the first answer's version, and if
+ * no write has come between, the owner says "the same" and does not load again what it did not
+ * keep: a not-found, an error, a value too large.
  *
  * When the owner says that a write has overtaken the load, the fetch is detached as the flight was:
  * it still answers its waiters, and the latecomers go ahead without it. */
-#include "cache/group.h"
+#include "cache/fetch.h"
+
+#include "base/keymap.h"
+#include "cache/budget.h"
+#include "cache/hot.h"
+#include "cache/waiters.h"
 
 #define SHORTEST_WAIT (50 * MILLISECOND)
 
@@ -19,21 +24,34 @@ struct fetch {
     struct peer_read peer_read;
     struct list waiters;
     struct list latecomers;
-    struct answer earlier; /* its stamp is 0 if there is none */
+    struct answer earlier; /* its version is 0 if there is none */
     bool sent;
-    bool renews;  /* it is for a hot copy, and goes out even with no waiters */
-    bool spoiled; /* the key was recalled since it was sent, so its lease is void */
+    bool renews;   /* it is for a hot copy, and goes out even with no waiters */
+    bool recalled; /* the key was recalled since it was sent, so its lease is void */
     bool detached;
-    uint64_t recalls;
+    uint64_t recalls; /* the stripe's, when it was sent */
     char key[];
 };
+
+struct fetches {
+    STRIPE_ALIGNED struct keymap by_key;
+    uint64_t recalls; /* counts the recalls of all copies */
+};
+
+static struct fetches *fetches_of(const struct stripe *stripe) {
+    return &stripe->group->fetches[stripe->index];
+}
+
+struct fetches *fetches_new(const struct group *group) {
+    return allocate_aligned(stripe_count(group) * sizeof(struct fetches));
+}
 
 static size_t size_of(covey_bytes key) {
     return sizeof(struct fetch) + key.size;
 }
 
 static struct fetch *find(struct stripe *stripe, uint64_t hash, covey_bytes key) {
-    struct keyed *found = keymap_find(&stripe->fetches, hash, key);
+    struct keyed *found = keymap_find(&fetches_of(stripe)->by_key, hash, key);
     return found ? OWNER_OF(found, struct fetch, keyed) : NULL;
 }
 
@@ -43,10 +61,11 @@ static struct fetch *start(struct deferred_work *work, struct stripe *stripe, ui
     if (!fetch)
         return NULL;
     fetch->keyed = (struct keyed){.hash = hash, .key = bytes_copy(fetch->key, key)};
-    fetch->peer_read = (struct peer_read){.group = stripe->group, .key = fetch->keyed.key};
+    fetch->peer_read =
+        (struct peer_read){.group = stripe->group, .key = fetch->keyed.key, .hash = hash};
     list_init(&fetch->waiters);
     list_init(&fetch->latecomers);
-    keymap_add(&stripe->fetches, &fetch->keyed);
+    keymap_add(&fetches_of(stripe)->by_key, &fetch->keyed);
     list_append(&work->fetches, &fetch->peer_read.link);
     return fetch;
 }
@@ -57,18 +76,17 @@ static void forget_earlier(struct fetch *fetch) {
     fetch->earlier = (struct answer){0};
 }
 
-/* No recall can find it any more, so it is spoiled. */
+/* No recall can find it any more, so it must not bring a hot copy. */
 static void detach(struct stripe *stripe, struct fetch *fetch) {
     if (!fetch->detached)
-        keymap_remove(&stripe->fetches, &fetch->keyed);
-    fetch->detached = fetch->spoiled = true;
+        keymap_remove(&fetches_of(stripe)->by_key, &fetch->keyed);
+    fetch->detached = fetch->recalled = true;
 }
 
-/* Frees the fetch and finds its readers another way. */
-static void dissolve(struct deferred_work *work, struct stripe *stripe, struct fetch *fetch) {
+static void discard(struct stripe *stripe, struct fetch *fetch, struct list *orphans) {
     detach(stripe, fetch);
-    list_move(&fetch->waiters, &fetch->latecomers);
-    reads_place(work, stripe, &fetch->waiters);
+    list_move(orphans, &fetch->waiters);
+    list_move(orphans, &fetch->latecomers);
     forget_earlier(fetch);
     group_free(stripe->group, fetch, size_of(fetch->keyed.key));
 }
@@ -95,10 +113,16 @@ void fetch_renew(struct deferred_work *work, struct stripe *stripe, uint64_t has
         fetch->renews = true;
 }
 
-void fetch_spoil(struct stripe *stripe, uint64_t hash, covey_bytes key) {
+void fetch_recall(struct stripe *stripe, uint64_t hash, covey_bytes key) {
+    hot_drop(stripe, hash, key);
     struct fetch *fetch = find(stripe, hash, key);
     if (fetch)
-        fetch->spoiled = true;
+        fetch->recalled = true;
+}
+
+void fetches_recall_all(struct stripe *stripe) {
+    hot_expire(stripe, NEVER);
+    fetches_of(stripe)->recalls++;
 }
 
 /* The owner is given a little less time than the first waiter has, so that a stale value can still
@@ -107,20 +131,21 @@ void fetch_spoil(struct stripe *stripe, uint64_t hash, covey_bytes key) {
 static micros deadline_of(const struct fetch *fetch, micros now) {
     if (list_is_empty(&fetch->waiters))
         return now + SECOND;
-    micros left = OWNER_OF(fetch->waiters.next, struct read, done.link)->deadline.due - now;
+    micros left = waiter_at(fetch->waiters.next)->deadline.due - now;
     return now + GREATER(left - left / 10, SHORTEST_WAIT);
 }
 
-static void send_or_dissolve(struct deferred_work *work, struct stripe *stripe,
-                             struct fetch *fetch) {
+void fetch_send(struct deferred_work *work, struct stripe *stripe, struct peer_read *peer_read,
+                struct list *orphans) {
+    struct fetch *fetch = OWNER_OF(peer_read, struct fetch, peer_read);
     struct route route = route_of(stripe, fetch->keyed.key, false);
     if (route.kind != ROUTE_PEER || (list_is_empty(&fetch->waiters) && !fetch->renews)) {
-        dissolve(work, stripe, fetch);
+        discard(stripe, fetch, orphans);
         return;
     }
     fetch->sent = true;
-    fetch->spoiled = false;
-    fetch->recalls = stripe->recalls;
+    fetch->recalled = false;
+    fetch->recalls = fetches_of(stripe)->recalls;
     fetch->peer_read.peer = route.peer;
     fetch->peer_read.wants_lease =
         route.may_lease && (fetch->renews || hot_is_wanted(stripe, fetch->keyed.hash));
@@ -131,35 +156,27 @@ static void send_or_dissolve(struct deferred_work *work, struct stripe *stripe,
     count(stripe, COUNTER_PEER_FETCHES);
 }
 
-void fetches_send(struct deferred_work *work) {
-    for (struct list *link; (link = list_take(&work->fetches));) {
-        struct fetch *fetch = OWNER_OF(link, struct fetch, peer_read.link);
-        struct stripe *stripe = stripe_lock(fetch->peer_read.group, fetch->keyed.hash);
-        send_or_dissolve(work, stripe, fetch);
-        stripe_unlock(stripe);
-    }
-}
-
 /* Answers the waiters, and sees to the latecomers. Returns the bytes added as a hot copy. */
-static size_t conclude(struct deferred_work *work, struct stripe *stripe, struct fetch *fetch,
-                       const struct answer *answer) {
+static size_t take_answer(struct deferred_work *work, struct stripe *stripe, struct fetch *fetch,
+                          const struct answer *answer, struct list *orphans) {
     histogram_add(&stripe->counters.fetch_times, work->now - fetch->peer_read.sent);
-    reads_finish(work, stripe, &fetch->waiters, answer->same ? &fetch->earlier : answer);
+    waiters_finish(work, stripe, &fetch->waiters, answer->same ? &fetch->earlier : answer);
 
     bool leased = fetch->peer_read.wants_lease && answer->lease > 0 && !answer_failed(answer) &&
-                  !answer->same && !fetch->spoiled && fetch->recalls == stripe->recalls;
+                  !answer->same && !fetch->recalled &&
+                  fetch->recalls == fetches_of(stripe)->recalls;
     size_t added = leased ? hot_keep(stripe, fetch->keyed.hash, fetch->keyed.key, answer,
                                      fetch->peer_read.sent)
                           : 0;
     /* An answer is confirmed once at most, or steady demand would keep a not-found for ever. */
     if (added || answer->same || list_is_empty(&fetch->latecomers)) {
-        dissolve(work, stripe, fetch);
+        discard(stripe, fetch, orphans);
         return added;
     }
     forget_earlier(fetch);
     /* The owner confirms that there was no write, not that the value still has time left. */
     bool has_expired = answer->expires > fetch->peer_read.sent && answer->expires <= work->now;
-    if (!has_expired && group_pin(stripe->group, answer_value_size(answer)))
+    if (!has_expired && group_pin(stripe->group, answer_value_size(answer), 0))
         fetch->earlier = answer_share(answer);
     fetch->sent = fetch->renews = false;
     list_move(&fetch->waiters, &fetch->latecomers);
@@ -167,23 +184,20 @@ static size_t conclude(struct deferred_work *work, struct stripe *stripe, struct
     return 0;
 }
 
-void fetch_answered(struct deferred_work *work, struct peer_read *peer_read,
-                    const struct answer *answer) {
+size_t fetch_answered(struct deferred_work *work, struct stripe *stripe,
+                      struct peer_read *peer_read, const struct answer *answer,
+                      struct list *orphans) {
     struct fetch *fetch = OWNER_OF(peer_read, struct fetch, peer_read);
-    struct group *group = peer_read->group;
-    size_t added = 0;
-    struct stripe *stripe = stripe_lock(group, fetch->keyed.hash);
     if (!answer || answer->status == COVEY_UNAVAILABLE)
         count(stripe, COUNTER_PEER_ERRORS);
     if (answer && answer->overtaken) {
         detach(stripe, fetch);
-        reads_place(work, stripe, &fetch->latecomers);
-    } else if (!answer || answer->unfinished || (answer->same && !peer_read->version)) {
-        dissolve(work, stripe, fetch);
-    } else {
-        added = conclude(work, stripe, fetch, answer);
+        list_move(orphans, &fetch->latecomers);
+        return 0;
     }
-    stripe_unlock(stripe);
-    if (added)
-        entries_trim(work, group, added);
+    if (!answer || answer->unfinished || (answer->same && !peer_read->version)) {
+        discard(stripe, fetch, orphans);
+        return 0;
+    }
+    return take_answer(work, stripe, fetch, answer, orphans);
 }

@@ -8,7 +8,13 @@
  * table and keeps nothing. Peers among them are told, so that their new readers do not wait for it.
  *
  * While a flight is out with a peer or a source, only that party's answer ends it. */
-#include "cache/group.h"
+#include "cache/flight.h"
+
+#include "base/ttl_map.h"
+#include "cache/budget.h"
+#include "cache/entries.h"
+#include "cache/load.h"
+#include "cache/waiters.h"
 
 /* After a refresh fails, the stale value is served for this long before the next try. */
 #define BACKOFF_AFTER_FAILURE SECOND
@@ -16,7 +22,7 @@
 
 struct flight {
     struct keyed keyed;
-    struct list link; /* in the stripe's flight_list; empty once detached */
+    struct list link; /* in `attached`; empty once detached */
     struct group *group;
     struct list waiters;
     union {
@@ -25,6 +31,33 @@ struct flight {
     };
     char key[];
 };
+
+struct flights {
+    STRIPE_ALIGNED struct keymap by_key; /* the singleflight table: those that a reader may join */
+    struct list attached;                /* the same flights */
+    struct ttl_set backoffs;
+};
+
+static struct flights *flights_of(const struct stripe *stripe) {
+    return &stripe->group->flights[stripe->index];
+}
+
+struct flights *flights_new(const struct group *group) {
+    struct flights *flights = allocate_aligned(stripe_count(group) * sizeof *flights);
+    for (unsigned i = 0; flights && i < stripe_count(group); i++) {
+        list_init(&flights[i].attached);
+        ttl_map_init(&flights[i].backoffs.map);
+    }
+    return flights;
+}
+
+bool flight_is_backing_off(const struct stripe *stripe, uint64_t hash, micros now) {
+    return ttl_set_has(&flights_of(stripe)->backoffs, hash, now);
+}
+
+void flights_expire_backoffs(struct stripe *stripe, micros now) {
+    ttl_set_expire(&flights_of(stripe)->backoffs, now);
+}
 
 static size_t size_of(covey_bytes key) {
     return sizeof(struct flight) + key.size;
@@ -36,7 +69,7 @@ static bool is_attached(const struct flight *flight) {
 
 static void detach(struct stripe *stripe, struct flight *flight) {
     if (is_attached(flight))
-        keymap_remove(&stripe->flights, &flight->keyed);
+        keymap_remove(&flights_of(stripe)->by_key, &flight->keyed);
     list_remove(&flight->link);
 }
 
@@ -48,16 +81,16 @@ static void begin_load(struct deferred_work *work, struct stripe *stripe, struct
 }
 
 /* Answers the waiters and frees the flight. It takes over the answer. */
-static void land(struct deferred_work *work, struct stripe *stripe, struct flight *flight,
-                 struct answer answer) {
+static void finish(struct deferred_work *work, struct stripe *stripe, struct flight *flight,
+                   struct answer answer) {
     detach(stripe, flight);
-    reads_finish(work, stripe, &flight->waiters, &answer);
+    waiters_finish(work, stripe, &flight->waiters, &answer);
     answer_release(&answer);
     group_free(flight->group, flight, size_of(flight->keyed.key));
 }
 
 struct list *flight_waiters(struct stripe *stripe, uint64_t hash, covey_bytes key) {
-    struct keyed *found = keymap_find(&stripe->flights, hash, key);
+    struct keyed *found = keymap_find(&flights_of(stripe)->by_key, hash, key);
     return found ? &OWNER_OF(found, struct flight, keyed)->waiters : NULL;
 }
 
@@ -69,13 +102,14 @@ struct list *flight_start(struct deferred_work *work, struct stripe *stripe, uin
     flight->keyed = (struct keyed){.hash = hash, .key = bytes_copy(flight->key, key)};
     flight->group = stripe->group;
     list_init(&flight->waiters);
-    keymap_add(&stripe->flights, &flight->keyed);
-    list_append(&stripe->flight_list, &flight->link);
+    keymap_add(&flights_of(stripe)->by_key, &flight->keyed);
+    list_append(&flights_of(stripe)->attached, &flight->link);
     if (previous == NO_PEER) {
         begin_load(work, stripe, flight);
     } else {
         flight->peek = (struct peer_read){.group = stripe->group,
                                           .key = flight->keyed.key,
+                                          .hash = hash,
                                           .peer = previous,
                                           .peek = true,
                                           .sent = work->now,
@@ -88,7 +122,7 @@ struct list *flight_start(struct deferred_work *work, struct stripe *stripe, uin
 static void overtake(struct deferred_work *work, struct stripe *stripe, struct flight *flight) {
     detach(stripe, flight);
     LIST_EACH (at, &flight->waiters) {
-        struct read *read = OWNER_OF(at, struct read, done.link);
+        struct read *read = waiter_at(at);
         if (read->overtaken)
             read->overtaken(read, work);
     }
@@ -96,13 +130,13 @@ static void overtake(struct deferred_work *work, struct stripe *stripe, struct f
 
 void flight_detach(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
                    covey_bytes key) {
-    struct keyed *found = keymap_find(&stripe->flights, hash, key);
+    struct keyed *found = keymap_find(&flights_of(stripe)->by_key, hash, key);
     if (found)
         overtake(work, stripe, OWNER_OF(found, struct flight, keyed));
 }
 
 void flights_detach(struct deferred_work *work, struct stripe *stripe, bool only_foreign) {
-    LIST_EACH (at, &stripe->flight_list) {
+    LIST_EACH (at, &flights_of(stripe)->attached) {
         struct flight *flight = OWNER_OF(at, struct flight, link);
         if (!only_foreign || route_of(stripe, flight->keyed.key, false).kind != ROUTE_HERE)
             overtake(work, stripe, flight);
@@ -120,13 +154,11 @@ static covey_value *entry_for(const struct answer *answer, covey_bytes key) {
     return entry;
 }
 
-void flight_peeked(struct deferred_work *work, struct peer_read *peer_read,
-                   const struct answer *answer) {
+size_t flight_peeked(struct deferred_work *work, struct stripe *stripe, struct peer_read *peer_read,
+                     const struct answer *answer, struct list *orphans) {
     struct flight *flight = OWNER_OF(peer_read, struct flight, peek);
     struct group *group = flight->group;
     uint64_t hash = flight->keyed.hash;
-    struct stripe *stripe = stripe_lock(group, hash);
-
     bool usable = answer && !answer_failed(answer) && !answer->unfinished && is_attached(flight);
     covey_value *given = usable ? entry_for(answer, flight->keyed.key) : NULL;
     size_t added =
@@ -138,19 +170,16 @@ void flight_peeked(struct deferred_work *work, struct peer_read *peer_read,
     if (entry && work->now < entry_expires(entry)) {
         struct answer found = entries_answer(entry, work->now);
         found.via = added ? VIA_PEER : VIA_CACHE;
-        land(work, stripe, flight, found);
+        finish(work, stripe, flight, found);
     } else if (group->settings.has_source) {
         begin_load(work, stripe, flight);
     } else {
-        detach(stripe, flight);
         if (!group->open) /* the waiters are told so, and not that the key is missing */
-            reads_place(work, stripe, &flight->waiters);
-        land(work, stripe, flight,
-             (struct answer){.status = COVEY_NOT_FOUND, .expires = work->now});
+            list_move(orphans, &flight->waiters);
+        finish(work, stripe, flight,
+               (struct answer){.status = COVEY_NOT_FOUND, .expires = work->now});
     }
-    stripe_unlock(stripe);
-    if (added)
-        entries_trim(work, group, added);
+    return added;
 }
 
 /* Stores what the source said, if it is to be kept, in place of any stale value. Returns the bytes
@@ -199,38 +228,39 @@ static void finish_load(struct deferred_work *work, struct flight *flight) {
     size_t added = 0;
     struct stripe *stripe = stripe_lock(group, hash);
     struct answer answer = answer_of(work, stripe, &flight->load);
-    /* too_large is an answer of sorts: the value has changed, so the old one is no cover. */
+    /* too_large is an answer of sorts: the value has changed, so the old one is no fallback. */
     if (answer_failed(&answer) && answer.status != COVEY_TOO_LARGE) {
         if (shard_find(stripe->shard, hash, flight->keyed.key))
-            ttl_set_add(&stripe->backoff, hash, work->now + BACKOFF_AFTER_FAILURE);
-        struct answer cover;
-        if (read_fallback(work, stripe, hash, flight->keyed.key, &cover)) {
+            ttl_set_add(&flights_of(stripe)->backoffs, hash, work->now + BACKOFF_AFTER_FAILURE);
+        struct answer fallback;
+        if (entries_fallback(work, stripe, hash, flight->keyed.key, &fallback)) {
             answer_release(&answer);
-            answer = cover;
+            answer = fallback;
         }
     } else if (is_attached(flight)) {
         added = keep(work, stripe, flight, &answer);
     }
-    land(work, stripe, flight, answer);
+    finish(work, stripe, flight, answer);
     stripe_unlock(stripe);
     if (added)
         entries_trim(work, group, added);
 }
 
-void cache_loaded(struct deferred_work *work, struct list *loads) {
+void flights_loaded(struct deferred_work *work, struct list *loads) {
     for (struct list *link; (link = list_take(loads));) {
         struct flight *flight = OWNER_OF(link, struct flight, load.link);
-        LOG_TRACE(work->cache->host.log, "load %s %s: %s in %.1f ms", flight->group->name,
-                  quote(flight->keyed.key).text, covey_status_name(flight->load.status),
+        LOG_TRACE(flight->group->context->host.log, "load %s %s: %s in %.1f ms",
+                  flight->group->name, quote(flight->keyed.key).text,
+                  covey_status_name(flight->load.status),
                   (double)(work->now - flight->load.asked) / MILLISECOND);
         finish_load(work, flight);
     }
 }
 
 void flights_submit(struct deferred_work *work) {
-    const struct cache_host *host = &work->cache->host;
     while (!list_is_empty(&work->loads)) {
         struct group *group = OWNER_OF(work->loads.next, struct flight, load.link)->group;
+        const struct cache_host *host = &group->context->host;
         struct list loads;
         list_init(&loads);
         LIST_EACH (at, &work->loads) {
@@ -240,6 +270,6 @@ void flights_submit(struct deferred_work *work) {
             }
         }
         host->load(host->context, group, &loads);
-        cache_loaded(work, &loads);
+        flights_loaded(work, &loads);
     }
 }

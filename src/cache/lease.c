@@ -1,7 +1,9 @@
 /* Who holds hot copies of this node's keys. The record outlives the entry, since evicting a key
  * here does not end the copies. A write leaves it too, until the holder confirms the recall: a
  * second write must wait for that holder just as the first does. */
-#include "cache/group.h"
+#include "cache/lease.h"
+
+#include "base/ttl_map.h"
 
 #include <stdlib.h>
 
@@ -18,13 +20,35 @@ struct lease {
     struct grant *grants;
 };
 
-/* Every grant is charged for the note as well, which errs on the safe side. */
+struct lease_stripe {
+    STRIPE_ALIGNED struct ttl_map by_key;
+};
+
+struct leases {
+    atomic_size_t bytes;
+    atomic_uint_least64_t last_number;
+    struct lease_stripe stripes[];
+};
+
+static struct ttl_map *leases_of(const struct stripe *stripe) {
+    return &stripe->group->leases->stripes[stripe->index].by_key;
+}
+
+struct leases *leases_new(const struct group *group) {
+    struct leases *leases =
+        allocate_aligned(sizeof *leases + stripe_count(group) * sizeof(struct lease_stripe));
+    for (unsigned i = 0; leases && i < stripe_count(group); i++)
+        ttl_map_init(&leases->stripes[i].by_key);
+    return leases;
+}
+
+/* Every grant is charged for its key's record as well, which errs on the safe side. */
 static size_t cost_of(covey_bytes key) {
     return allocation_cost(sizeof(struct grant)) + allocation_cost(sizeof(struct lease) + key.size);
 }
 
 static void charge(struct group *group, int64_t bytes) {
-    group->lease_bytes += (size_t)bytes;
+    group->leases->bytes += (size_t)bytes;
     store_charge(group->store, bytes, 0);
 }
 
@@ -46,13 +70,13 @@ micros lease_grant(struct stripe *stripe, uint64_t hash, covey_bytes key, peer_i
                    micros expires) {
     struct group *group = stripe->group;
     micros term = LESSER(policy_of(stripe)->hot_lease, expires - now);
-    struct lease *lease = (struct lease *)ttl_map_find(&stripe->leases, hash, key);
+    struct lease *lease = (struct lease *)ttl_map_find(leases_of(stripe), hash, key);
     bool is_new = !lease || !*grant_of(lease, peer);
     if (term <= 0 ||
-        (is_new && group->lease_bytes + cost_of(key) > policy_of(stripe)->memory / LEASE_SHARE))
+        (is_new && group->leases->bytes + cost_of(key) > policy_of(stripe)->memory / LEASE_SHARE))
         return 0;
     if (!lease)
-        lease = (struct lease *)ttl_map_add(&stripe->leases, sizeof *lease, hash, key);
+        lease = (struct lease *)ttl_map_add(leases_of(stripe), sizeof *lease, hash, key);
     if (!lease)
         return 0;
     struct grant **at = grant_of(lease, peer);
@@ -64,8 +88,8 @@ micros lease_grant(struct stripe *stripe, uint64_t hash, covey_bytes key, peer_i
     }
     micros until = now + term + term / 64; /* in case the holder's clock runs slow */
     (*at)->holder = (struct holder){peer, GREATER(until, (*at)->holder.until)};
-    (*at)->number = ++group->last_lease;
-    ttl_map_renew(&stripe->leases, &lease->item, until);
+    (*at)->number = ++group->leases->last_number;
+    ttl_map_renew(leases_of(stripe), &lease->item, until);
     return term;
 }
 
@@ -82,7 +106,7 @@ static void add_holder(struct buffer *holders, struct holder holder) {
 
 void lease_holders(struct stripe *stripe, uint64_t hash, covey_bytes key, micros now,
                    struct effect *effect) {
-    const struct lease *lease = (struct lease *)ttl_map_find(&stripe->leases, hash, key);
+    const struct lease *lease = (struct lease *)ttl_map_find(leases_of(stripe), hash, key);
     for (const struct grant *grant = lease ? lease->grants : NULL; grant; grant = grant->next) {
         if (now < grant->holder.until) {
             effect->leased = true;
@@ -91,27 +115,29 @@ void lease_holders(struct stripe *stripe, uint64_t hash, covey_bytes key, micros
     }
 }
 
-void leases_tidy(struct stripe *stripe, micros now) {
-    for (struct ttl_item *item; (item = ttl_map_expired(&stripe->leases, now));) {
+bool leases_exist(const struct stripe *stripe) {
+    return leases_of(stripe)->map.count > 0;
+}
+
+void leases_expire(struct stripe *stripe, micros now) {
+    for (struct ttl_item *item; (item = ttl_map_expired(leases_of(stripe), now));) {
         struct lease *lease = (struct lease *)item;
         while (lease->grants)
             withdraw(stripe, lease, &lease->grants);
-        ttl_map_remove(&stripe->leases, item);
+        ttl_map_remove(leases_of(stripe), item);
     }
 }
 
-uint64_t group_last_lease(const struct group *group) {
-    return group->last_lease;
+uint64_t leases_last(const struct group *group) {
+    return group->leases->last_number;
 }
 
-void cache_forget_lease(struct group *group, covey_bytes key, peer_id peer, uint64_t last_lease) {
-    uint64_t hash = store_hash(group->store, key);
-    struct stripe *stripe = stripe_lock(group, hash);
-    struct lease *lease = (struct lease *)ttl_map_find(&stripe->leases, hash, key);
+void lease_forget(struct stripe *stripe, uint64_t hash, covey_bytes key, peer_id peer,
+                  uint64_t last_lease) {
+    struct lease *lease = (struct lease *)ttl_map_find(leases_of(stripe), hash, key);
     struct grant **at = lease ? grant_of(lease, peer) : NULL;
     if (at && *at && (*at)->number <= last_lease)
         withdraw(stripe, lease, at);
     if (lease && !lease->grants)
-        ttl_map_remove(&stripe->leases, &lease->item);
-    stripe_unlock(stripe);
+        ttl_map_remove(leases_of(stripe), &lease->item);
 }

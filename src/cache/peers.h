@@ -1,9 +1,11 @@
-/* Where the cache meets the cluster. */
+/* What the cache needs from the cluster. */
 #ifndef COVEY_CACHE_PEERS_H
 #define COVEY_CACHE_PEERS_H
 
-#include "cache/cache.h"
-#include "store/store.h"
+#include "base/bytes.h"
+#include "cache/work.h"
+
+struct group;
 
 /* A number that the cluster gives each peer and never reuses. */
 typedef uint32_t peer_id;
@@ -22,11 +24,12 @@ struct route {
     bool may_lease; /* a hot copy may be asked for */
 };
 
-/* A question to a peer about one key. */
+/* A question to a peer about one key. The cluster may use `link`, and only reads the rest. */
 struct peer_read {
-    struct list link; /* for whoever has the ask */
+    struct list link;
     struct group *group;
     covey_bytes key;
+    uint64_t hash;
     peer_id peer;
     bool peek; /* only what is in memory, and no load */
     bool wants_lease;
@@ -38,36 +41,13 @@ struct peer_read {
 struct cache_peers {
     /* Runs under a stripe's lock. A peer's request is never routed to another peer. */
     struct route (*route)(void *context, covey_bytes key, bool from_peer);
-    /* Sends the asks, leaving the list empty, and gives each back to cache_answered once. */
-    void (*peer_read)(void *context, struct deferred_work *work, struct list *peer_reads);
+    /* Runs under a stripe's lock, and the name lasts until that is released. */
+    const char *(*owner)(void *context, covey_bytes key);
+    /* Sends the reads, leaving the list empty, and gives each back to cache_answered once. */
+    void (*send_reads)(void *context, struct deferred_work *work, struct list *peer_reads);
     /* A route has said `foreign`. */
     void (*foreign)(void *context, struct deferred_work *work);
     void *context;
 };
-
-/* Once, before any read. */
-void cache_set_peers(struct cache *cache, const struct cache_peers *peers);
-
-/* Takes back an ask. `answer` is borrowed; it is NULL if the peer was lost, and the key's readers
- * are then routed anew. An answer that is `overtaken` is only a notice, and leaves the ask out. */
-void cache_answered(struct deferred_work *work, struct peer_read *peer_read,
-                    const struct answer *answer);
-
-/* Routes have changed: held reads are tried again, hot copies are dropped and stamps are void. It
- * takes each stripe's lock, so afterwards no call of `route` that began before is running. */
-void cache_reroute(struct deferred_work *work);
-
-/* Detaches the flights of keys that `route` does not keep here. */
-void cache_detach_foreign(struct deferred_work *work);
-
-struct store *group_store(struct group *group);
-
-/* A fresh entry for a new owner that asks; false if there is none. */
-bool cache_peek(const struct deferred_work *work, struct group *group, covey_bytes key,
-                struct answer *answer);
-
-/* Takes over an entry from a previous owner, unless the key is here already or is barred by a
- * recent write. Only a `warm` entry may evict others. The entry is borrowed. */
-void cache_accept(struct deferred_work *work, struct group *group, covey_value *entry, bool warm);
 
 #endif

@@ -5,6 +5,9 @@
 #include "base/clock.h"
 #include "store/eviction.h"
 
+#include <covey/config.h>
+#include <stdbool.h>
+
 struct policy {
     uint64_t memory;
     uint64_t max_entries; /* 0: no limit */
@@ -16,6 +19,13 @@ struct policy {
     micros stale_while_revalidate;
     micros stale_if_error;
     micros hot_lease;
+};
+
+struct group_settings {
+    struct policy policy;
+    bool has_source;
+    covey_eviction_callback *on_eviction;
+    void *eviction_context;
 };
 
 #endif

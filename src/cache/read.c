@@ -2,17 +2,26 @@
  *
  * Whatever is in a stripe (an entry, a flight, a hot copy) is reached by every write to its key
  * before that write is answered. So a read may use what it finds without asking who the owner is,
- * and needs a route only to start something new.
- *
- * A waiting read is in the stripe's deadlines and in exactly one list of waiters. */
-#include "cache/group.h"
+ * and needs a route only to start something new. */
+#include "cache/read.h"
 
-static uint64_t version_of(struct stripe *stripe, uint64_t hash) {
-    return stripe->group->cache->first_version + *writes_to(stripe, hash);
-}
+#include "cache/budget.h"
+#include "cache/entries.h"
+#include "cache/fetch.h"
+#include "cache/flight.h"
+#include "cache/hot.h"
+#include "cache/lease.h"
+#include "cache/versions.h"
+#include "cache/waiters.h"
 
-static bool is_within(const covey_value *entry, micros window, micros now) {
-    return entry && !entry->absent && now < entry_expires(entry) + window;
+#include <stdio.h>
+
+static bool answer_from_copy(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
+                             covey_bytes key, struct answer *answer) {
+    enum hot_result result = hot_answer(stripe, hash, key, work->now, answer);
+    if (result == HOT_HIT_AND_RENEW)
+        fetch_renew(work, stripe, hash, key);
+    return result != HOT_MISS;
 }
 
 /* A fresh entry, or for a client a hot copy. */
@@ -22,25 +31,25 @@ static bool answer_from_memory(struct deferred_work *work, struct stripe *stripe
     if (entry && work->now < entry_expires(entry)) {
         shard_touch(stripe->shard, entry);
         *answer = entries_answer(entry, work->now);
-    } else if (from_peer || !hot_answer(work, stripe, hash, key, answer)) {
+    } else if (from_peer || !answer_from_copy(work, stripe, hash, key, answer)) {
         return false;
     }
     count(stripe, from_peer ? COUNTER_PEER_HITS : COUNTER_HITS);
     return true;
 }
 
-/* An expired value, while a refresh runs or while the source is being left in peace. */
+/* An expired value, while a refresh runs or during the back-off after one has failed. */
 static bool answer_stale(struct deferred_work *work, struct stripe *stripe, const struct read *read,
                          struct answer *answer) {
     const struct policy *policy = policy_of(stripe);
     covey_value *entry = entries_find(work, stripe, read->hash, read->key);
-    bool backoff = entry && ttl_set_has(&stripe->backoff, read->hash, work->now);
-    if (is_within(entry, policy->stale_while_revalidate, work->now)) {
+    bool backoff = entry && flight_is_backing_off(stripe, read->hash, work->now);
+    if (entry_is_within(entry, policy->stale_while_revalidate, work->now)) {
         if (!backoff && !group_is_full(stripe->group) &&
             !flight_waiters(stripe, read->hash, read->key))
             flight_start(work, stripe, read->hash, read->key, NO_PEER);
         count(stripe, COUNTER_STALE_HITS);
-    } else if (backoff && is_within(entry, policy->stale_if_error, work->now)) {
+    } else if (backoff && entry_is_within(entry, policy->stale_if_error, work->now)) {
         count(stripe, COUNTER_STALE_ERRORS);
     } else {
         return false;
@@ -78,7 +87,7 @@ static struct list *queue_for(struct deferred_work *work, struct stripe *stripe,
     case ROUTE_PEER:
         return fetch_join(work, stripe, read->hash, read->key);
     default:
-        return &stripe->held;
+        return waiters_held(stripe);
     }
 }
 
@@ -100,7 +109,7 @@ static bool answer_or_queue(struct deferred_work *work, struct stripe *stripe, s
                 lease_grant(stripe, read->hash, read->key, read->peer, work->now, answer->expires);
         return true;
     }
-    if (stripe->group->cache->stopping) {
+    if (stripe->group->context->stopping) {
         *answer = answer_failure(COVEY_UNAVAILABLE, "the node is stopping");
         answer->unfinished = true;
         return true;
@@ -126,12 +135,6 @@ static bool answer_or_queue(struct deferred_work *work, struct stripe *stripe, s
     return true;
 }
 
-static void deliver(struct deferred_work *work, struct read *read, struct answer answer) {
-    answer.version = read->answer.version;
-    read->answer = answer;
-    work_defer(work, &read->done);
-}
-
 void cache_prefetch(struct group *group, const covey_bytes *keys, size_t count) {
     store_prefetch(group->store, keys, count);
 }
@@ -153,73 +156,93 @@ void cache_read(struct deferred_work *work, struct read *read) {
     count(stripe, read->from_peer ? COUNTER_PEER_REQUESTS : COUNTER_GETS);
     struct answer answer;
     bool answered = answer_or_queue(work, stripe, read, &answer);
-    if (answered) {
-        deliver(work, read, answer);
-    } else {
-        timers_add(&stripe->deadlines, &read->deadline, read->deadline.due);
-        cache_wake_by(work->cache, read->deadline.due);
-    }
+    if (answered)
+        waiter_finish(work, stripe, read, answer);
+    else
+        waiter_add(stripe, read);
     stripe_unlock(stripe);
     if (answered && answer.lease) /* the record of it counts against the budget */
         entries_trim(work, read->group, 0);
 }
 
-void read_finish(struct deferred_work *work, struct stripe *stripe, struct read *read,
-                 struct answer answer) {
-    list_remove(&read->done.link);
-    timers_remove(&stripe->deadlines, &read->deadline);
-    deliver(work, read, answer);
-}
-
-void reads_finish(struct deferred_work *work, struct stripe *stripe, struct list *reads,
-                  const struct answer *answer) {
-    LIST_EACH (at, reads) {
-        if (answer->stale && answer->via != VIA_PEER)
-            count(stripe, COUNTER_STALE_ERRORS);
-        read_finish(work, stripe, OWNER_OF(at, struct read, done.link), answer_share(answer));
-    }
-}
-
-void reads_place(struct deferred_work *work, struct stripe *stripe, struct list *reads) {
-    struct list moving; /* a read may well come back to the list that it left */
-    list_init(&moving);
-    list_move(&moving, reads);
-    for (struct list *link; (link = list_take(&moving));) {
-        struct read *read = OWNER_OF(link, struct read, done.link);
+/* Answers each waiting read from memory, or moves it to the list that it should now wait in. */
+static void place_again(struct deferred_work *work, struct stripe *stripe, struct list *orphans) {
+    for (struct list *link; (link = list_take(orphans));) {
+        struct read *read = waiter_at(link);
         struct answer answer;
         read->peer = NO_PEER; /* no lease: nothing here could make room for its record */
         if (answer_or_queue(work, stripe, read, &answer))
-            read_finish(work, stripe, read, answer);
+            waiter_finish(work, stripe, read, answer);
     }
 }
 
-bool read_fallback(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
-                   covey_bytes key, struct answer *answer) {
-    covey_value *entry = entries_find(work, stripe, hash, key);
-    if (!is_within(entry, policy_of(stripe)->stale_if_error, work->now))
-        return false;
-    *answer = entries_answer(entry, work->now);
-    return true;
+void reads_send_fetches(struct deferred_work *work) {
+    struct list orphans;
+    list_init(&orphans);
+    for (struct list *link; (link = list_take(&work->fetches));) {
+        struct peer_read *peer_read = OWNER_OF(link, struct peer_read, link);
+        struct stripe *stripe = stripe_lock(peer_read->group, peer_read->hash);
+        fetch_send(work, stripe, peer_read, &orphans);
+        place_again(work, stripe, &orphans);
+        stripe_unlock(stripe);
+    }
+}
+
+void cache_answered(struct deferred_work *work, struct peer_read *peer_read,
+                    const struct answer *answer) {
+    struct list orphans;
+    list_init(&orphans);
+    struct stripe *stripe = stripe_lock(peer_read->group, peer_read->hash);
+    size_t added = peer_read->peek ? flight_peeked(work, stripe, peer_read, answer, &orphans)
+                                   : fetch_answered(work, stripe, peer_read, answer, &orphans);
+    place_again(work, stripe, &orphans);
+    stripe_unlock(stripe);
+    if (added)
+        entries_trim(work, stripe->group, added);
+}
+
+void reads_resume(struct deferred_work *work, struct stripe *stripe) {
+    struct list held; /* a read may well be held again */
+    list_init(&held);
+    list_move(&held, waiters_held(stripe));
+    place_again(work, stripe, &held);
 }
 
 void reads_expire(struct deferred_work *work, struct stripe *stripe, micros due) {
-    if (!timers_due(&stripe->deadlines, due))
+    if (!waiters_overdue(stripe, due))
         return;
     struct answer late = due == NEVER
                              ? answer_failure(COVEY_UNAVAILABLE, "the node is stopping")
                              : answer_failure(COVEY_TIMEOUT, "the key was not loaded in time");
     late.unfinished = true;
-    for (struct timer *timer; (timer = timers_due(&stripe->deadlines, due));) {
-        struct read *read = OWNER_OF(timer, struct read, deadline);
+    for (struct read *read; (read = waiters_overdue(stripe, due));) {
         struct answer answer;
         /* To this reader, a source that hangs has failed. */
-        if (read_fallback(work, stripe, read->hash, read->key, &answer)) {
+        if (entries_fallback(work, stripe, read->hash, read->key, &answer)) {
             stripe->counters.values[COUNTER_STALE_ERRORS] += answer.stale;
         } else {
             stripe->counters.values[COUNTER_TIMEOUTS] += !read->from_peer;
             answer = answer_share(&late);
         }
-        read_finish(work, stripe, read, answer);
+        waiter_finish(work, stripe, read, answer);
     }
     answer_release(&late);
+}
+
+void cache_cancel(struct deferred_work *work, struct read *read, const struct answer *failure) {
+    struct stripe *stripe = stripe_lock(read->group, read->hash);
+    if (read->is_waiting) {
+        stripe->counters.values[COUNTER_OVERLOADS] += failure->status == COVEY_OVERLOADED;
+        waiter_finish(work, stripe, read, answer_share(failure));
+    }
+    stripe_unlock(stripe);
+}
+
+struct node_name cache_owner(struct group *group, covey_bytes key) {
+    const struct cache_peers *peers = &group->context->peers;
+    struct node_name name;
+    struct stripe *stripe = stripe_lock(group, store_hash(group->store, key));
+    snprintf(name.text, sizeof name.text, "%s", peers->owner(peers->context, key));
+    stripe_unlock(stripe);
+    return name;
 }

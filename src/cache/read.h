@@ -2,26 +2,8 @@
 #ifndef COVEY_CACHE_READ_H
 #define COVEY_CACHE_READ_H
 
-#include "base/timers.h"
-#include "cache/peers.h"
-
-/* A read that may have to wait. It is parked as data, and holds no thread. */
-struct read {
-    struct task done; /* the caller sets `run`, which is called exactly once, from some turn */
-    struct group *group;
-    covey_bytes key;
-    peer_id peer; /* a peer that would like a lease, or NO_PEER */
-    bool from_peer;
-    bool must_not_wait;    /* it found the group full, and was let in only in case it was a hit */
-    uint64_t version;      /* of the peer's earlier answer, or 0 */
-    struct timer deadline; /* the caller sets `due` */
-    /* Optional: told when the flight that it waits for is detached. It runs under the stripe's
-     * lock, so it must only queue its work. */
-    void (*overtaken)(struct read *read, struct deferred_work *work);
-
-    struct answer answer; /* for `done`, which owns it */
-    uint64_t hash;
-};
+#include "base/bounds.h"
+#include "cache/pending_read.h"
 
 /* Makes the hits that follow on these keys, at most PREFETCH_KEYS, faster. */
 void cache_prefetch(struct group *group, const covey_bytes *keys, size_t count);
@@ -34,5 +16,32 @@ bool cache_hit(struct deferred_work *work, struct group *group, covey_bytes key,
 /* Answers by the deadline, from memory, the owner or the source. The read and its key are the
  * cache's until `done` runs. */
 void cache_read(struct deferred_work *work, struct read *read);
+
+/* Gives the read a share of `failure` now, if it still waits. Its load or fetch goes on. The caller
+ * sees to it that cache_read has returned and that `done` does not free the read meanwhile. */
+void cache_cancel(struct deferred_work *work, struct read *read, const struct answer *failure);
+
+/* Takes back a peer_read. `answer` is borrowed; it is NULL if the peer was lost, and the key's
+ * readers are then routed anew. After an answer that is `overtaken`, the real one is to follow. */
+void cache_answered(struct deferred_work *work, struct peer_read *peer_read,
+                    const struct answer *answer);
+
+struct node_name {
+    char text[LIMIT_NAME + 1];
+};
+
+/* The node that answers for the key now. It takes only the key's stripe's lock. */
+struct node_name cache_owner(struct group *group, covey_bytes key);
+
+/* The rest is for group.c and cache.c. */
+
+struct stripe;
+
+/* Routes the work's `fetches`. It takes the locks. */
+void reads_send_fetches(struct deferred_work *work);
+/* Tries the reads with ROUTE_HOLD again. */
+void reads_resume(struct deferred_work *work, struct stripe *stripe);
+/* Ends the reads whose deadline is at or before `due`. */
+void reads_expire(struct deferred_work *work, struct stripe *stripe, micros due);
 
 #endif

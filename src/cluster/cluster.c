@@ -10,6 +10,14 @@ static struct route route(void *context, covey_bytes key, bool from_peer) {
     return view_route(cluster->view, key, from_peer);
 }
 
+static const char *owner(void *context, covey_bytes key) {
+    const struct cluster *cluster = context;
+    const struct routing *routing = &atomic_load(&cluster->view)->now;
+    const struct slot *slot = routing_slot(routing, key);
+    return slot ? routing->placement->members[slot - routing->placement->slots].name
+                : cluster->name;
+}
+
 static void foreign(void *context, struct deferred_work *work) {
     cluster_lock(context);
     ownership_saw_foreign_key(context, work);
@@ -38,7 +46,7 @@ struct cluster *cluster_new(struct cache *cache, const struct transport *transpo
         cluster_destroy(cluster);
         return NULL;
     }
-    cache_set_peers(cache, &(struct cache_peers){route, peer_reads_send, foreign, cluster});
+    cache_set_peers(cache, &(struct cache_peers){route, owner, peer_reads_send, foreign, cluster});
     return cluster;
 }
 

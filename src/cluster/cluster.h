@@ -6,7 +6,10 @@
 #ifndef COVEY_CLUSTER_CLUSTER_H
 #define COVEY_CLUSTER_CLUSTER_H
 
+#include "cache/budget.h"
 #include "cache/cache.h"
+#include "cache/migration.h"
+#include "cache/read.h"
 #include "membership/ring.h"
 #include "wire/peer.h"
 
@@ -96,9 +99,6 @@ struct write {
 };
 
 void cluster_write(struct cluster *cluster, struct deferred_work *work, struct write *write);
-
-/* Appends the name of the node that answers for the key now, as buffer_print does. */
-void cluster_print_owner(struct cluster *cluster, covey_bytes key, struct buffer *buffer);
 
 /* Writes the result of the protocol's `cluster`. */
 void cluster_put_report(struct cluster *cluster, struct buffer *buffer);

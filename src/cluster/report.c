@@ -58,13 +58,6 @@ void cluster_put_report(struct cluster *cluster, struct buffer *buffer) {
     pthread_mutex_unlock(&cluster->lock);
 }
 
-void cluster_print_owner(struct cluster *cluster, covey_bytes key, struct buffer *buffer) {
-    cluster_lock(cluster);
-    const struct peer *peer = peer_by_id(cluster, routing_peer(&cluster->view->now, key));
-    buffer_print(buffer, "%s", peer ? peer->name : cluster->name);
-    pthread_mutex_unlock(&cluster->lock);
-}
-
 struct cluster_health cluster_health(struct cluster *cluster) {
     cluster_lock(cluster);
     struct cluster_health health = {

@@ -1,6 +1,7 @@
 #include "cluster/view.h"
 
 #include "base/hash.h"
+#include "base/status.h"
 
 #include <stdlib.h>
 

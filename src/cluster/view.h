@@ -6,6 +6,8 @@
 #include "cache/peers.h"
 #include "membership/ring.h"
 
+#include <stdatomic.h>
+
 struct slot {
     peer_id peer;        /* NO_PEER is this node */
     atomic_bool holding; /* it may have entries that are now another node's */

@@ -87,13 +87,9 @@ static void put_value(struct buffer *json, const struct answer *answer, micros n
 
 void respond_lookup(struct exchange *exchange) {
     const struct answer *answer = answer_of(exchange);
-    struct buffer owner = {0};
     struct buffer json = {0};
-    cluster_print_owner(exchange->gateway->node->cluster, exchange->read.key, &owner);
     buffer_print(&json, "{\"status\":\"%s\",\"owner\":", covey_status_name(answer->status));
-    json_put_string(&json, buffer_bytes(&owner));
-    json.failed |= owner.failed;
-    buffer_free(&owner);
+    json_put_string(&json, covey_text(cache_owner(exchange->group, exchange->read.key).text));
     if (answer_failed(answer)) {
         buffer_print(&json, ",\"message\":");
         json_put_string(&json, answer_message(answer));

@@ -10,10 +10,8 @@ struct parked_get {
     char key[];
 };
 
-static void put_meta(covey_node *node, struct buffer *reply, covey_bytes key,
+static void put_meta(struct group *group, struct buffer *reply, covey_bytes key,
                      const struct answer *answer, micros now) {
-    struct buffer owner = {0};
-    cluster_print_owner(node->cluster, key, &owner);
     put_map(reply, 5);
     put_text(reply, "value");
     put_bin(reply, entry_value(answer->entry));
@@ -23,11 +21,8 @@ static void put_meta(covey_node *node, struct buffer *reply, covey_bytes key,
     else
         put_uint(reply, (uint64_t)(time_left(answer->expires, now) / MILLISECOND));
     put_bool_field(reply, "stale", answer->stale);
-    put_text(reply, "owner");
-    put_str(reply, buffer_bytes(&owner));
+    put_text_field(reply, "owner", cache_owner(group, key).text);
     put_text_field(reply, "via", via_name(answer->via));
-    reply->failed |= owner.failed;
-    buffer_free(&owner);
 }
 
 struct asker {
@@ -37,7 +32,7 @@ struct asker {
 };
 
 /* Writes the reply and releases the answer. */
-static void put_reply(struct buffer *reply, struct asker asker, const struct group *group,
+static void put_reply(struct buffer *reply, struct asker asker, struct group *group,
                       covey_bytes key, struct answer *answer, micros now) {
     covey_node *node = asker.connection->node;
     size_t size = answer->status == COVEY_OK ? answer->entry->value_size : 0;
@@ -56,7 +51,7 @@ static void put_reply(struct buffer *reply, struct asker asker, const struct gro
     else if (answer->status != COVEY_OK)
         put_str(reply, answer_message(answer));
     else if (asker.meta)
-        put_meta(node, reply, key, answer, now);
+        put_meta(group, reply, key, answer, now);
     else
         put_bin(reply, entry_value(answer->entry));
     answer_release(answer);

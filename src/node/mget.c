@@ -85,7 +85,7 @@ static void finish(struct parked_mget *mget) {
 /* Counts a value that has to wait for the other keys, or puts a refusal in its place. */
 static void pin(struct parked_mget *mget, struct read *read) {
     size_t size = answer_value_size(&read->answer);
-    if (group_pin(read->group, size)) {
+    if (group_pin(read->group, size, mget->pinned)) {
         mget->pinned += size;
         return;
     }

@@ -56,8 +56,15 @@ static inline atomic_size_t *node_begin_waiting(covey_node *node) {
 covey_status node_find_group(const covey_node *node, covey_bytes name, struct group **group,
                              covey_error *error);
 
+/* Counts `keys` gets as refused at the bound, and gives COVEY_OVERLOADED. */
+static inline covey_status group_refuse(struct group *group, size_t keys, covey_error *error) {
+    group_count(group, COUNTER_GETS, keys);
+    group_count(group, COUNTER_OVERLOADS, keys);
+    return FAIL(error, COVEY_OVERLOADED, TOO_MANY_WAITING, group_name(group));
+}
+
 /* Logs a read's way, at the debug level. */
-void node_trace_read(covey_node *node, const struct group *group, covey_bytes key,
+void node_trace_read(covey_node *node, struct group *group, covey_bytes key,
                      const struct answer *answer);
 
 void node_counters(covey_node *node, uint64_t values[NODE_COUNTER_COUNT]);

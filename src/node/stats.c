@@ -18,19 +18,16 @@ void node_counters(covey_node *node, uint64_t values[NODE_COUNTER_COUNT]) {
     values[NODE_SETTLED] = health.settled;
 }
 
-void node_trace_read(covey_node *node, const struct group *group, covey_bytes key,
+void node_trace_read(covey_node *node, struct group *group, covey_bytes key,
                      const struct answer *answer) {
     static const char *const ways[] = {[VIA_CACHE] = "hit",
                                        [VIA_HOT] = "hit on a hot copy",
                                        [VIA_PEER] = "from a peer",
                                        [VIA_SOURCE] = "after a load"};
-    struct buffer owner = {0};
-    cluster_print_owner(node->cluster, key, &owner);
     log_line(&node->log, COVEY_LOG_DEBUG, "get %s %s: %s, %s%s, owner %s", group_name(group),
              quote(key).text, covey_status_name(answer->status),
              answer_failed(answer) ? "failed" : ways[answer->via], answer->stale ? ", stale" : "",
-             owner.failed ? "unknown" : owner.data);
-    buffer_free(&owner);
+             cache_owner(group, key).text);
 }
 
 static void put_groups(covey_node *node, struct buffer *buffer) {

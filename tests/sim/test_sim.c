@@ -72,11 +72,8 @@ static void write_all(struct sim *sim, int node) {
 /* A key that the first node takes to be that node's. */
 static int key_of(struct sim *sim, int node) {
     for (int key = 0;; key++) {
-        struct buffer owner = {0};
-        cluster_print_owner(sim->nodes[0].cluster, covey_text(key_name(key).text), &owner);
-        bool found = bytes_are(buffer_bytes(&owner), sim->nodes[node].name);
-        buffer_free(&owner);
-        if (found)
+        struct node_name owner = cache_owner(sim->nodes[0].group, covey_text(key_name(key).text));
+        if (strcmp(owner.text, sim->nodes[node].name) == 0)
             return key;
     }
 }

@@ -31,7 +31,8 @@ struct cache_rig *cache_rig_new(struct policy policy) {
     list_init(&rig->loads);
     list_init(&rig->peer_reads);
     rig->cache = cache_new(&(struct cache_host){take_loads, ignore_wake, rig, NULL}, 4, 1);
-    cache_set_peers(rig->cache, &(struct cache_peers){route, take_peer_reads, NULL, rig});
+    cache_set_peers(rig->cache, &(struct cache_peers){
+                                    .route = route, .send_reads = take_peer_reads, .context = rig});
     work_begin(&rig->work, rig->cache, SECOND);
     policy.memory = policy.memory ? policy.memory : MIB;
     policy.max_value = policy.max_value ? policy.max_value : MIB;

@@ -4,6 +4,9 @@
 #define COVEY_TESTS_CACHE_RIG_H
 
 #include "cache/apply_write.h"
+#include "cache/budget.h"
+#include "cache/cache.h"
+#include "cache/migration.h"
 #include "cache/read.h"
 
 enum { THE_PEER = 7, MOST_GETS = 4096 };
@@ -43,7 +46,8 @@ covey_load *rig_next_load(struct cache_rig *rig);
 void rig_loaded(struct cache_rig *rig, covey_load *load);
 /* Answers the oldest load with a value; NULL is a not-found, and "!" a failure. */
 void rig_give(struct cache_rig *rig, const char *value);
-/* The oldest ask, and answering it: with `value`, or a not-found, and the rest as in `like`. */
+/* The oldest peer read, and answering it: with `value`, or a not-found, and the rest as in `like`.
+ */
 struct peer_read *rig_next_peer_read(struct cache_rig *rig);
 void rig_answer(struct cache_rig *rig, const char *value, struct answer like);
 

@@ -25,11 +25,7 @@ covey_bytes cluster_rig_key(int key) {
 
 int cluster_rig_key_of(struct rig_node *node, const struct rig_node *owner) {
     for (int key = 0; key < ABSENT_KEY; key++) {
-        struct buffer name = {0};
-        cluster_print_owner(node->cluster, cluster_rig_key(key), &name);
-        bool found = bytes_are(buffer_bytes(&name), owner->name);
-        buffer_free(&name);
-        if (found)
+        if (strcmp(cache_owner(node->group, cluster_rig_key(key)).text, owner->name) == 0)
             return key;
     }
     fail_msg("node %s owns no key", owner->name);

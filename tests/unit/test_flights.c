@@ -222,8 +222,9 @@ static void take_peer_reads(void *context, struct deferred_work *work, struct li
 
 TEST(reads_that_wait_as_their_group_is_removed_are_told_so) {
     struct cache_rig *rig = cache_rig_new((struct policy){0});
-    cache_set_peers(rig->cache,
-                    &(struct cache_peers){route_in_flux, take_peer_reads, NULL, &rig->peer_reads});
+    cache_set_peers(rig->cache, &(struct cache_peers){.route = route_in_flux,
+                                                      .send_reads = take_peer_reads,
+                                                      .context = &rig->peer_reads});
     struct get *held = rig_get(rig, "held");
     struct get *peers = rig_read(rig, "held", (struct read){.from_peer = true});
     struct get *peeking = rig_get(rig, "k");

@@ -1,0 +1,53 @@
+/* A group's use of its store: lifetimes, tombstones, and telling the embedding program what has
+ * been evicted. Private to src/cache. */
+#ifndef COVEY_CACHE_ENTRIES_H
+#define COVEY_CACHE_ENTRIES_H
+
+#include "cache/answer.h"
+#include "cache/stripe.h"
+
+/* To free(), after entries_expire_tombstones at NEVER. NULL when out of memory. */
+struct entries *entries_new(const struct group *group, uint64_t seed);
+
+/* The entry if it is of any use, even stale, without a new reference. */
+covey_value *entries_find(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
+                          covey_bytes key);
+
+/* The answer that an entry gives at `now`, with its own reference. */
+static inline struct answer entries_answer(covey_value *entry, micros now) {
+    return (struct answer){
+        .status = entry->absent ? COVEY_NOT_FOUND : COVEY_OK,
+        .entry = entry->absent ? NULL : entry_retain(entry),
+        .expires = entry_expires(entry),
+        .stale = now >= entry_expires(entry),
+    };
+}
+
+/* True if the entry, which may be NULL, has a value that is less than `window` past its expiry. */
+static inline bool entry_is_within(const covey_value *entry, micros window, micros now) {
+    return entry && !entry->absent && now < entry_expires(entry) + window;
+}
+
+/* The stored answer that may take the place of a failed load's; false if there is none. */
+bool entries_fallback(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
+                      covey_bytes key, struct answer *answer);
+
+/* When something stored now expires. `ttl` may be TTL_OF_GROUP. */
+micros entries_expiry(struct stripe *stripe, micros now, micros ttl);
+bool entries_can_keep(const struct policy *policy, size_t key_size, size_t value_size);
+void entries_drop(struct stripe *stripe, uint64_t hash, covey_bytes key);
+
+/* Stores a previous owner's entry, as cache_accept says. True if it did; entries_trim follows. */
+bool entries_take_over(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
+                       covey_value *entry, bool warm);
+
+/* A tombstone marks a key that was written lately, and blocks entries_take_over for it. */
+void entries_add_tombstone(struct stripe *stripe, uint64_t hash, micros until);
+void entries_add_tombstone_for_all(struct stripe *stripe, micros until);
+void entries_expire_tombstones(struct stripe *stripe, micros now);
+
+/* These two are called with no stripe's lock held; see store_trim and store_tidy. */
+void entries_trim(struct deferred_work *work, struct group *group, size_t added);
+bool entries_clean_up(struct deferred_work *work, struct group *group);
+
+#endif

@@ -1,0 +1,24 @@
+#include "cache/migration.h"
+
+#include "cache/entries.h"
+
+bool cache_peek(const struct deferred_work *work, struct group *group, covey_bytes key,
+                struct answer *answer) {
+    uint64_t hash = store_hash(group->store, key);
+    struct stripe *stripe = stripe_lock(group, hash);
+    covey_value *entry = shard_find(stripe->shard, hash, key);
+    bool fresh = entry && work->now < entry_expires(entry);
+    if (fresh)
+        *answer = entries_answer(entry, work->now);
+    stripe_unlock(stripe);
+    return fresh;
+}
+
+void cache_accept(struct deferred_work *work, struct group *group, covey_value *entry, bool warm) {
+    uint64_t hash = store_hash(group->store, entry_key(entry));
+    struct stripe *stripe = stripe_lock(group, hash);
+    bool taken = entries_take_over(work, stripe, hash, entry, warm);
+    stripe_unlock(stripe);
+    if (taken)
+        entries_trim(work, group, entry_cost(entry));
+}

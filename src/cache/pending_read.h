@@ -1,0 +1,29 @@
+/* A read that may have to wait. It is parked as data, and holds no thread. */
+#ifndef COVEY_CACHE_PENDING_READ_H
+#define COVEY_CACHE_PENDING_READ_H
+
+#include "base/timers.h"
+#include "cache/answer.h"
+#include "cache/peers.h"
+
+struct read {
+    /* Set by the caller, before cache_read: */
+    struct task done; /* `run` is called exactly once, from some thread's work_finish */
+    struct group *group;
+    covey_bytes key;
+    uint64_t version;      /* of the peer's earlier answer, or 0 */
+    struct timer deadline; /* only `due` */
+    /* Optional: told when the flight that it waits for is detached. It runs under the stripe's
+     * lock, so it must only queue its work. */
+    void (*overtaken)(struct read *read, struct deferred_work *work);
+    peer_id peer; /* a peer that would like a lease, or NO_PEER */
+    bool from_peer;
+    bool must_not_wait; /* it found the group full, and was let in only in case it was a hit */
+
+    /* Set by read.c and waiters.c: */
+    bool is_waiting;
+    uint64_t hash;
+    struct answer answer; /* for `done`, which owns it */
+};
+
+#endif
