@@ -121,12 +121,15 @@ void put_field(struct buffer *text, const msgpack_object *map, const char *name)
 /* A duration for people, such as 850ms, 4.2s or 3h 12m. */
 void put_time_span(struct buffer *text, uint64_t ms);
 
-/* stats.c and watch.c */
+/* stats_query.c */
 
 /* Asks for the stats, and makes sure that they have `groups`, with the command's GROUP if any. */
 covey_status stats_fetch(const struct invocation *invocation, const msgpack_object **stats,
                          covey_error *error);
 void put_stats_heading(struct buffer *text, const msgpack_object *stats);
+
+/* watch.c */
+
 enum exit_code stats_watch(const struct invocation *invocation);
 
 /* node_config.c */

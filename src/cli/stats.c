@@ -1,7 +1,6 @@
 #include "cli/cli.h"
 
 #include "cli/grid.h"
-#include "client/call.h"
 
 #include <inttypes.h>
 
@@ -44,32 +43,6 @@ static void put_counters(struct buffer *text, const msgpack_object_map *counters
         grid_addf(&grid, "%" PRIu64, count);
     }
     grid_finish(&grid, text);
-}
-
-covey_status stats_fetch(const struct invocation *invocation, const msgpack_object **stats,
-                         covey_error *error) {
-    call_begin(invocation->client, CALL_QUERY, "stats", 0);
-    covey_status status = call_send(invocation->client, stats, error);
-    const msgpack_object *groups = read_field(*stats, "groups");
-    if (status != COVEY_OK)
-        return status;
-    if (!read_is(groups, MSGPACK_OBJECT_MAP))
-        return call_fail_malformed(invocation->client, error);
-    if (invocation->operand_count &&
-        !read_is(read_field(groups, invocation->operands[0]), MSGPACK_OBJECT_MAP))
-        return FAIL(error, COVEY_NO_GROUP, "there is no group %s",
-                    quote(covey_text(invocation->operands[0])).text);
-    return COVEY_OK;
-}
-
-void put_stats_heading(struct buffer *text, const msgpack_object *stats) {
-    buffer_print(text, "Node ");
-    put_field(text, stats, "node");
-    buffer_print(text, ", version ");
-    put_field(text, stats, "version");
-    buffer_print(text, ", up for ");
-    put_time_span(text, read_count(stats, "uptime_ms"));
-    buffer_print(text, "\n\n");
 }
 
 static enum exit_code run(const struct invocation *invocation) {
