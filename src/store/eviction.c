@@ -1,4 +1,6 @@
-#include "store/shard.h"
+#include "store/eviction.h"
+
+#include "store/internal.h"
 
 #include <stdlib.h>
 
@@ -33,7 +35,7 @@ static uint16_t *ghost_slot(const struct shard *shard, uint64_t hash) {
 }
 
 static void remember(struct shard *shard, uint64_t hash) {
-    uint32_t wanted = (uint32_t)(store_entries(shard->store) / shard->store->shard_count) + 1;
+    uint32_t wanted = (uint32_t)(RELAXED(shard->store->entries) / shard->store->shard_count) + 1;
     if (wanted > shard->ghost_count + shard->ghost_count / 2 || wanted < shard->ghost_count / 2) {
         free(shard->ghosts);
         shard->ghosts = calloc(wanted, sizeof *shard->ghosts);

@@ -2,7 +2,9 @@
  * queue. In a large store each of those is a trip to main memory. Taking every key of a batch one
  * step at a time lets the trips overlap. No pointer is kept from one step to the next, as the lock
  * is not. */
-#include "store/shard.h"
+#include "store/store.h"
+
+#include "store/internal.h"
 
 enum { LAST_STEP = 3, VALUE_LINES = 2 };
 

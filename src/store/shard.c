@@ -2,6 +2,8 @@
  * holds one reference to it. */
 #include "store/shard.h"
 
+#include "store/internal.h"
+
 static void mark_oldest(struct queue *queue) {
     uint64_t mark = queue->oldest ? (uint64_t)1 << 32 | queue->oldest->touched : 0;
     atomic_store_explicit(&queue->oldest_mark, mark, memory_order_relaxed);
@@ -33,7 +35,7 @@ static void dequeue(struct shard *shard, covey_value *entry) {
 static void account(struct shard *shard, enum queue_name queue, int64_t bytes, int64_t entries) {
     shard->bytes[queue] += (size_t)bytes;
     shard->entries[queue] += (size_t)entries;
-    store_charge(shard->store, bytes, entries);
+    add_to_totals(shard->store, bytes, entries);
     if (queue == QUEUE_TRIAL) {
         atomic_fetch_add_explicit(&shard->store->trial_bytes, bytes, memory_order_relaxed);
         atomic_fetch_add_explicit(&shard->store->trial_entries, entries, memory_order_relaxed);

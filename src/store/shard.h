@@ -1,82 +1,27 @@
-/* The inside of a store, for the files of src/store alone. */
+/* One shard of a store: a hash table and eviction queues under a mutex. Every function but
+ * shard_lock needs that mutex held. */
 #ifndef COVEY_STORE_SHARD_H
 #define COVEY_STORE_SHARD_H
 
-#include "store/store.h"
-#include "store/table.h"
+#include "store/entry.h"
 
-#include <pthread.h>
-#include <stdalign.h>
+struct shard;
 
-enum { CACHE_LINE = 64 };
+void shard_lock(struct shard *shard);
+void shard_unlock(struct shard *shard);
 
-struct queue {
-    covey_value *newest;
-    covey_value *oldest;
-    /* 0 if empty, else 1 << 32 | oldest->touched. Evictors compare shards by it without a lock. */
-    atomic_uint_least64_t oldest_mark;
-};
-
-struct shard {
-    alignas(CACHE_LINE) pthread_mutex_t lock;
-    struct table table;
-    struct store *store;
-    struct queue queues[QUEUE_COUNT];
-    bool walking;
-    covey_value *walk_at; /* the next entry that the walk will see */
-
-    size_t bytes[QUEUE_COUNT];
-    size_t entries[QUEUE_COUNT];
-    covey_value *cleared; /* waiting to be freed, linked through `older` */
-
-    micros soonest;      /* no entry is due for removal before this */
-    micros soonest_seen; /* the same, among those that the running expiry scan has left behind */
-    uint32_t expiry_at;  /* the next bucket of that scan; 0 between scans */
-    uint32_t purge_at;
-    bool purging;
-
-    uint16_t *ghosts; /* S3-FIFO's fingerprints of keys that it evicted on trial */
-    uint32_t ghost_count;
-};
-
-struct store {
-    uint64_t seed;
-    unsigned shard_count;
-    const struct eviction_policy *policy; /* this and `grace` are read under any shard's lock */
-    micros grace;
-    atomic_uint_least64_t most_bytes;
-    atomic_uint_least64_t most_entries;
-    atomic_uint trial_percent;
-    unsigned walk_shard;
-
-    alignas(CACHE_LINE) atomic_uint insertions;
-    atomic_uintptr_t latest; /* the entry last inserted; only ever compared */
-    atomic_uint next_sample;
-    atomic_uint_least64_t bytes;
-    atomic_uint_least64_t entries;
-    atomic_uint_least64_t trial_bytes;
-    atomic_uint_least64_t trial_entries;
-
-    struct shard shards[];
-};
-
-/* An entry and its share of the table, which has from one to one and a half buckets for each. */
-static inline size_t stored_cost(const covey_value *entry) {
-    return entry_cost(entry) + sizeof(covey_value *) * 3 / 2;
-}
-
-/* A walk takes the main queue and then the trial queue. */
-static inline covey_value *shard_walk_after(const struct shard *shard, const covey_value *entry) {
-    return entry->older || entry->queue == QUEUE_TRIAL ? entry->older
-                                                       : shard->queues[QUEUE_TRIAL].newest;
-}
-
-/* Moves the entry to the front of the main queue. */
-void shard_promote(struct shard *shard, covey_value *entry);
-
-/* Frees cleared entries until `bytes` have been freed. */
-void shard_free_cleared(struct shard *shard, size_t bytes);
-
-bool store_is_over(const struct store *store);
+/* The entry, expired or not, without a new reference; or NULL. */
+covey_value *shard_find(struct shard *shard, uint64_t hash, covey_bytes key);
+/* When the entry is of no more use, even stale. */
+micros shard_entry_ends(const struct shard *shard, const covey_value *entry);
+/* Tells the eviction policy of a hit. */
+void shard_touch(struct shard *shard, covey_value *entry);
+/* Takes a reference and replaces any entry with that key. A `cold` entry is the first to be
+ * evicted. Call store_trim afterwards. False when out of memory; the old entry is then gone. */
+bool shard_insert(struct shard *shard, uint64_t hash, covey_value *entry, bool cold);
+/* Gives the store's reference to the caller. */
+void shard_remove(struct shard *shard, uint64_t hash, covey_value *entry);
+/* Removes every entry at once. Their memory is freed bit by bit, later. */
+void shard_clear(struct shard *shard);
 
 #endif

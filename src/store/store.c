@@ -4,9 +4,10 @@
  * thread compares the oldest entries of a few shards and takes the oldest of those, which comes
  * very close to one unsharded queue. The store is over its budget only between an insertion and
  * the store_trim that follows it. */
-#include "store/shard.h"
+#include "store/store.h"
 
 #include "base/hash.h"
+#include "store/internal.h"
 
 #include <stdlib.h>
 
@@ -14,8 +15,6 @@ enum {
     SHARDS_COMPARED = 8,
     MOST_SPARED = 1024, /* in one trim, so that a store of only popular entries cannot stall it */
 };
-
-#define RELAXED(atomic) atomic_load_explicit(&(atomic), memory_order_relaxed)
 
 struct store *store_new(unsigned shard_count, uint64_t seed) {
     size_t size = sizeof(struct store) + shard_count * sizeof(struct shard);
@@ -64,8 +63,7 @@ void store_set_limits(struct store *store, const struct store_limits *limits) {
 }
 
 void store_charge(struct store *store, int64_t bytes, int64_t entries) {
-    atomic_fetch_add_explicit(&store->bytes, bytes, memory_order_relaxed);
-    atomic_fetch_add_explicit(&store->entries, entries, memory_order_relaxed);
+    add_to_totals(store, bytes, entries);
 }
 
 uint64_t store_bytes(const struct store *store) {

@@ -1,18 +1,18 @@
 /* A group's entries, in shards that each have a mutex, under one budget for them all.
  *
- * A shard_ function needs that shard's lock. A store_ function takes the locks that it needs, one
- * at a time, and so must be called with none held. The layer above keeps its own state for a key
- * under the same lock. */
+ * A shard_ function (see shard.h) needs that shard's lock. A store_ function takes the locks that
+ * it needs, one at a time, and so must be called with none held. The layer above keeps its own
+ * state for a key under the same lock. */
 #ifndef COVEY_STORE_STORE_H
 #define COVEY_STORE_STORE_H
 
 #include "store/entry.h"
 #include "store/eviction.h"
+#include "store/shard.h"
 
 #include <covey/config.h>
 
 struct store;
-struct shard;
 
 struct store_limits {
     uint64_t bytes;
@@ -44,23 +44,6 @@ bool store_has_room(const struct store *store, const covey_value *entry);
 uint64_t store_hash(const struct store *store, covey_bytes key);
 unsigned store_shard_index(const struct store *store, uint64_t hash);
 struct shard *store_shard(struct store *store, unsigned index);
-void shard_lock(struct shard *shard);
-void shard_unlock(struct shard *shard);
-
-/* The entry, expired or not, without a new reference; or NULL. */
-covey_value *shard_find(struct shard *shard, uint64_t hash, covey_bytes key);
-/* When the entry is of no more use, even stale. */
-micros shard_entry_ends(const struct shard *shard, const covey_value *entry);
-/* Tells the eviction policy of a hit. */
-void shard_touch(struct shard *shard, covey_value *entry);
-/* Takes a reference and replaces any entry with that key. A `cold` entry is the first to be
- * evicted. Call store_trim afterwards. False when out of memory; the old entry is then gone. */
-bool shard_insert(struct shard *shard, uint64_t hash, covey_value *entry, bool cold);
-/* Gives the store's reference to the caller. */
-void shard_remove(struct shard *shard, uint64_t hash, covey_value *entry);
-/* Removes every entry at once. Their memory is freed bit by bit, later. */
-void shard_clear(struct shard *shard);
-
 /* Starts to bring what a hit on each key will touch into the CPU's cache. */
 enum { PREFETCH_KEYS = 32 };
 void store_prefetch(struct store *store, const covey_bytes *keys, size_t count);

@@ -1,5 +1,7 @@
 /* Work that goes over all of a store, in pieces that each hold one shard's lock briefly. */
-#include "store/shard.h"
+#include "store/store.h"
+
+#include "store/internal.h"
 
 enum {
     BUCKETS_AT_ONCE = 256,
