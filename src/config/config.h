@@ -91,6 +91,14 @@ covey_status config_find_self(const covey_config *config, const char *name,
 covey_status config_check_sources(const covey_config *config, const struct log *log,
                                   covey_error *error);
 
+/* Reads the files that `security`, `gateway` and the loader sources name. */
+covey_status config_read_keys(covey_config *config, covey_error *error);
+
+/* Refuses a node that would listen beyond loopback with no keys, or serve HTTP there with no token,
+ * unless the config says that it is insecure. */
+covey_status config_check_exposure(const covey_config *config, const struct node_config *node,
+                                   covey_error *error);
+
 bool config_same_source(const struct source_settings *a, const struct source_settings *b);
 
 /* The name of a setting that differs and that a running node cannot change, or NULL. */

@@ -1,5 +1,4 @@
-/* Who may reach a node: the settings of `security` and `gateway`, the keys that they name, and the
- * rule that nothing listens beyond this machine unprotected. */
+/* Who may reach a node: the settings of `security` and `gateway`, and the keys that they name. */
 #ifndef COVEY_CONFIG_SECURITY_H
 #define COVEY_CONFIG_SECURITY_H
 
@@ -45,15 +44,5 @@ struct gateway_config {
     const char *cert_pem;
     const char *key_pem;
 };
-
-/* Reads the files that `security`, `gateway` and the loader sources name. */
-covey_status config_read_keys(covey_config *config, covey_error *error);
-
-struct node_config;
-
-/* Refuses a node that would listen beyond loopback with no keys, or serve HTTP there with no token,
- * unless the config says that it is insecure. */
-covey_status config_check_exposure(const covey_config *config, const struct node_config *node,
-                                   covey_error *error);
 
 #endif

@@ -3,7 +3,8 @@
 #ifndef COVEY_SOURCE_BACKOFF_H
 #define COVEY_SOURCE_BACKOFF_H
 
-#include "source/source.h"
+#include "base/clock.h"
+#include "source/host.h"
 
 #include <pthread.h>
 

@@ -4,7 +4,9 @@
 #define COVEY_SOURCE_KIND_H
 
 #include "base/bytes.h"
+#include "cache/load.h"
 #include "source/backoff.h"
+#include "source/settings.h"
 
 /* Loads that go to the source together: one, or up to `batch`. */
 struct job {

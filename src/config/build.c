@@ -1,4 +1,4 @@
-/* A config's life, and its groups as a program sets them up. */
+/* Creates and destroys a config, and sets its options and groups from C. */
 #include "config/build.h"
 
 #include "base/bounds.h"
