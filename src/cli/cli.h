@@ -1,5 +1,7 @@
 /* What the subcommands share. Each is a `struct command` in a file of its own, listed in main.c.
- * Results go to standard output and everything else to standard error. */
+ * Results go to standard output and everything else to standard error.
+ *
+ * Private to src/cli. */
 #ifndef COVEY_CLI_CLI_H
 #define COVEY_CLI_CLI_H
 

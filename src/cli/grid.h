@@ -1,4 +1,6 @@
-/* Columns of text for people. Cells are added row by row, the headings first. */
+/* Columns of text for people. Cells are added row by row, the headings first.
+ *
+ * Private to src/cli. */
 #ifndef COVEY_CLI_GRID_H
 #define COVEY_CLI_GRID_H
 

@@ -1,5 +1,7 @@
 /* The log of `covey serve`. A thread of its own writes it to standard error, so a reader that has
- * stalled holds up nothing else. Past a bound, lines are dropped, and the log says how many. */
+ * stalled holds up nothing else. Past a bound, lines are dropped, and the log says how many.
+ *
+ * Private to src/cli. */
 #ifndef COVEY_CLI_LOG_QUEUE_H
 #define COVEY_CLI_LOG_QUEUE_H
 

@@ -1,5 +1,7 @@
 /* The connections of `covey bench`. Each keeps `depth` requests in flight, and sends another for
- * every reply. */
+ * every reply.
+ *
+ * Private to src/cli. */
 #ifndef COVEY_CLI_TRAFFIC_H
 #define COVEY_CLI_TRAFFIC_H
 

@@ -1,4 +1,6 @@
-/* The keys that `covey bench` asks for: made up, or read from a trace. */
+/* The keys that `covey bench` asks for: made up, or read from a trace.
+ *
+ * Private to src/cli. */
 #ifndef COVEY_CLI_WORKLOAD_H
 #define COVEY_CLI_WORKLOAD_H
 

@@ -1,5 +1,7 @@
 /* Adding nodes and groups to a config, by the same rules from YAML and from C. Each is begun,
- * given its settings and added. The config's lists change only when an add succeeds. */
+ * given its settings and added. The config's lists change only when an add succeeds.
+ *
+ * Private to src/config. */
 #ifndef COVEY_CONFIG_BUILD_H
 #define COVEY_CONFIG_BUILD_H
 

@@ -1,4 +1,6 @@
-/* YAML text as a tree of bounded size and depth, with no cycles. It knows nothing of settings. */
+/* YAML text as a tree of bounded size and depth, with no cycles. It knows nothing of settings.
+ *
+ * Private to src/config. */
 #ifndef COVEY_CONFIG_DOCUMENT_H
 #define COVEY_CONFIG_DOCUMENT_H
 

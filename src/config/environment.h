@@ -1,4 +1,6 @@
-/* ${NAME} in a value. */
+/* ${NAME} in a value.
+ *
+ * Private to src/config. */
 #ifndef COVEY_CONFIG_ENVIRONMENT_H
 #define COVEY_CONFIG_ENVIRONMENT_H
 

@@ -1,4 +1,6 @@
-/* Reading a config file, or a file that it names. */
+/* Reading a config file, or a file that it names.
+ *
+ * Private to src/config. */
 #ifndef COVEY_CONFIG_FILE_H
 #define COVEY_CONFIG_FILE_H
 

@@ -1,4 +1,6 @@
-/* Memory that is freed all at once. A NULL pointer is an empty pool. Not thread-safe. */
+/* Memory that is freed all at once. A NULL pointer is an empty pool. Not thread-safe.
+ *
+ * Private to src/config. */
 #ifndef COVEY_CONFIG_MEMORY_H
 #define COVEY_CONFIG_MEMORY_H
 

@@ -1,5 +1,7 @@
 /* The option table: every setting's name, place, type, default and bounds. A new setting is a row
- * in options.c, a field in its struct and a row in docs/configuration.md. */
+ * in options.c, a field in its struct and a row in docs/configuration.md.
+ *
+ * Private to src/config. */
 #ifndef COVEY_CONFIG_OPTIONS_H
 #define COVEY_CONFIG_OPTIONS_H
 

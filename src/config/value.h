@@ -1,4 +1,6 @@
-/* Turning the text of one setting into its field. */
+/* Turning the text of one setting into its field.
+ *
+ * Private to src/config. */
 #ifndef COVEY_CONFIG_VALUE_H
 #define COVEY_CONFIG_VALUE_H
 

@@ -1,5 +1,7 @@
 /* Membership in etcd v3, through its JSON gateway. A node keeps the key PREFIX + ENDPOINT, whose
- * value is its endpoint, under a lease. Used by one thread at a time. */
+ * value is its endpoint, under a lease. Used by one thread at a time.
+ *
+ * Private to src/discovery. */
 #ifndef COVEY_DISCOVERY_ETCD_H
 #define COVEY_DISCOVERY_ETCD_H
 

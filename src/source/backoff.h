@@ -1,5 +1,7 @@
 /* Spacing the attempts to reach a server that is down. One back-off serves all of a source's
- * threads, and every call is thread-safe. */
+ * threads, and every call is thread-safe.
+ *
+ * Private to src/source. */
 #ifndef COVEY_SOURCE_BACKOFF_H
 #define COVEY_SOURCE_BACKOFF_H
 

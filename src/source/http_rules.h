@@ -1,4 +1,6 @@
-/* What the http source makes of keys and headers, apart from any connection. */
+/* What the http source makes of keys and headers, apart from any connection.
+ *
+ * Private to src/source. */
 #ifndef COVEY_SOURCE_HTTP_RULES_H
 #define COVEY_SOURCE_HTTP_RULES_H
 

@@ -1,5 +1,7 @@
 /* What one kind of source implements. A kind is plain blocking code: source.c gives it threads,
- * and gives each thread a connection of its own. To add one, list it here and in source.c. */
+ * and gives each thread a connection of its own. To add one, list it here and in source.c.
+ *
+ * Private to src/source. */
 #ifndef COVEY_SOURCE_KIND_H
 #define COVEY_SOURCE_KIND_H
 

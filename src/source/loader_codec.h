@@ -1,4 +1,6 @@
-/* The frames between a node and a loader, apart from any socket. */
+/* The frames between a node and a loader, apart from any socket.
+ *
+ * Private to src/source. */
 #ifndef COVEY_SOURCE_LOADER_CODEC_H
 #define COVEY_SOURCE_LOADER_CODEC_H
 

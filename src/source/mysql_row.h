@@ -1,4 +1,6 @@
-/* Reading the rows of a prepared statement whose result has been stored. */
+/* Reading the rows of a prepared statement whose result has been stored.
+ *
+ * Private to src/source. */
 #ifndef COVEY_SOURCE_MYSQL_ROW_H
 #define COVEY_SOURCE_MYSQL_ROW_H
 

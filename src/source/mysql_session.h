@@ -1,5 +1,7 @@
 /* One connection to MySQL or MariaDB, for one thread, with the statuses of postgres_session.h.
- * Names here start with my_, as mysql_ and mariadb_ are the connector's. */
+ * Names here start with my_, as mysql_ and mariadb_ are the connector's.
+ *
+ * Private to src/source. */
 #ifndef COVEY_SOURCE_MYSQL_SESSION_H
 #define COVEY_SOURCE_MYSQL_SESSION_H
 

@@ -1,5 +1,7 @@
 /* Follows a source's `notify` channel on a thread and a connection of its own, and tells the host
- * of each change. Without `notify` it does nothing. */
+ * of each change. Without `notify` it does nothing.
+ *
+ * Private to src/source. */
 #ifndef COVEY_SOURCE_POSTGRES_LISTENER_H
 #define COVEY_SOURCE_POSTGRES_LISTENER_H
 

@@ -2,7 +2,9 @@
  *
  * The calls give COVEY_TIMEOUT when the job is over, COVEY_UNAVAILABLE when the connection is of no
  * more use, and COVEY_SOURCE_ERROR when the server has refused a statement. After either of the
- * first two, the caller closes the connection. */
+ * first two, the caller closes the connection.
+ *
+ * Private to src/source. */
 #ifndef COVEY_SOURCE_POSTGRES_SESSION_H
 #define COVEY_SOURCE_POSTGRES_SESSION_H
 

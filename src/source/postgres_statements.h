@@ -1,5 +1,7 @@
 /* A session's prepared statements: the source's `query` and its `batch_query`. The calls give the
- * statuses of postgres_session.h. */
+ * statuses of postgres_session.h.
+ *
+ * Private to src/source. */
 #ifndef COVEY_SOURCE_POSTGRES_STATEMENTS_H
 #define COVEY_SOURCE_POSTGRES_STATEMENTS_H
 

@@ -1,4 +1,6 @@
-/* How the rows that an SQL query returns become a load's answer, for every database alike. */
+/* How the rows that an SQL query returns become a load's answer, for every database alike.
+ *
+ * Private to src/source. */
 #ifndef COVEY_SOURCE_ROW_H
 #define COVEY_SOURCE_ROW_H
 

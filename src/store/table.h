@@ -1,5 +1,7 @@
 /* A shard's index of entries. It grows and shrinks one bucket at a time (linear hashing), so no
- * request waits for a rehash. A zeroed table is empty. It holds no references. */
+ * request waits for a rehash. A zeroed table is empty. It holds no references.
+ *
+ * Private to src/store. */
 #ifndef COVEY_STORE_TABLE_H
 #define COVEY_STORE_TABLE_H
 

@@ -2,7 +2,9 @@
  *
  * A server hangs up without a word on a client with the wrong server key, and often on one that
  * differs with it on whether to use keys at all. So does a proxy with nothing behind it. Only a
- * second look, at the server's ZMTP greeting, tells these apart. */
+ * second look, at the server's ZMTP greeting, tells these apart.
+ *
+ * Private to src/transport. */
 #ifndef COVEY_TRANSPORT_GREETING_H
 #define COVEY_TRANSPORT_GREETING_H
 

@@ -1,5 +1,7 @@
 /* Looks up the host names in peers' endpoints on a thread of its own, so that a slow name server
- * holds up no link that does not need it. Thread-safe. */
+ * holds up no link that does not need it. Thread-safe.
+ *
+ * Private to src/transport. */
 #ifndef COVEY_TRANSPORT_RESOLVER_H
 #define COVEY_TRANSPORT_RESOLVER_H
 
