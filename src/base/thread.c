@@ -58,8 +58,8 @@ void wakeup_signal(int wakeup) {
 }
 
 void wakeup_clear(int wakeup) {
-    eventfd_t rings;
-    eventfd_read(wakeup, &rings);
+    eventfd_t count;
+    eventfd_read(wakeup, &count);
 }
 
 bool wakeup_wait(int wakeup, micros deadline) {

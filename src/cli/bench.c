@@ -63,57 +63,57 @@ static const struct {
     double share;
 } quantiles[] = {{"p50", 0.5}, {"p90", 0.9}, {"p99", 0.99}, {"p99.9", 0.999}, {"max", 1}};
 
-static void put_json(struct buffer *text, const struct tally *tally, double seconds) {
+static void put_json(struct buffer *text, const struct totals *totals, double seconds) {
     buffer_print(text,
                  "{\"seconds\":%.6f,\"requests\":%" PRIu64 ",\"keys_per_second\":%.0f,"
                  "\"found\":%" PRIu64 ",\"not_found\":%" PRIu64 ",\"sets\":%" PRIu64
                  ",\"failed\":%" PRIu64 ",\"latency_us\":",
-                 seconds, tally->latencies.count, (double)tally_keys(tally) / seconds, tally->found,
-                 tally->not_found, tally->sets, tally->failed);
+                 seconds, totals->latencies.count, (double)totals_keys(totals) / seconds,
+                 totals->found, totals->not_found, totals->sets, totals->failed);
     for (size_t i = 0; i < COUNT_OF(quantiles); i++)
         buffer_print(text, "%s\"%s\":%" PRId64, i ? "," : "{", quantiles[i].name,
-                     latencies_quantile(&tally->latencies, quantiles[i].share));
+                     latencies_quantile(&totals->latencies, quantiles[i].share));
     buffer_print(text, "}}\n");
 }
 
-static void put_summary(struct buffer *text, const struct tally *tally, double seconds) {
-    uint64_t gets = tally->found + tally->not_found;
+static void put_summary(struct buffer *text, const struct totals *totals, double seconds) {
+    uint64_t gets = totals->found + totals->not_found;
     buffer_print(text, "Throughput  %.0f keys/s, in %" PRIu64 " requests over %.1fs\n",
-                 (double)tally_keys(tally) / seconds, tally->latencies.count, seconds);
+                 (double)totals_keys(totals) / seconds, totals->latencies.count, seconds);
     buffer_print(text, "Keys        %" PRIu64 " found, %" PRIu64 " not found (%.2f%%), ",
-                 tally->found, tally->not_found,
-                 100 * (double)tally->not_found / (double)GREATER(gets, 1));
-    buffer_print(text, "%" PRIu64 " set, %" PRIu64 " failed\nLatency   ", tally->sets,
-                 tally->failed);
+                 totals->found, totals->not_found,
+                 100 * (double)totals->not_found / (double)GREATER(gets, 1));
+    buffer_print(text, "%" PRIu64 " set, %" PRIu64 " failed\nLatency   ", totals->sets,
+                 totals->failed);
     for (size_t i = 0; i < COUNT_OF(quantiles); i++)
         buffer_print(text, "  %s %.3fms", quantiles[i].name,
-                     (double)latencies_quantile(&tally->latencies, quantiles[i].share) / 1000);
+                     (double)latencies_quantile(&totals->latencies, quantiles[i].share) / 1000);
     buffer_print(text, "\n");
 }
 
-static enum exit_code report(const struct invocation *invocation, const struct tally *tally) {
+static enum exit_code report(const struct invocation *invocation, const struct totals *totals) {
     struct buffer text = {0};
-    (invocation->flags[FLAG_JSON] ? put_json : put_summary)(&text, tally,
-                                                            (double)tally->elapsed / SECOND);
+    (invocation->flags[FLAG_JSON] ? put_json : put_summary)(&text, totals,
+                                                            (double)totals->elapsed / SECOND);
     enum exit_code code = print_text(&text);
-    if (tally->failed)
-        complain("the first failure was %s: %s", covey_status_name(tally->first_failure.status),
-                 tally->first_failure.message);
-    else if (tally->not_found && !tally->found && !invocation->flags[FLAG_FILL])
-        complain("no key was found; --fill sets them first");
-    return tally->failed ? EXIT_FAILED : code;
+    if (totals->failed)
+        print_error("the first failure was %s: %s", covey_status_name(totals->first_failure.status),
+                    totals->first_failure.message);
+    else if (totals->not_found && !totals->found && !invocation->flags[FLAG_FILL])
+        print_error("no key was found; --fill sets them first");
+    return totals->failed ? EXIT_FAILED : code;
 }
 
 static covey_status fill(struct traffic_plan plan, struct workload workload, covey_error *error) {
-    struct tally tally = {0};
+    struct totals totals = {0};
     plan.doing = "filling";
     plan.writes = 1;
     plan.duration = NEVER;
     plan.connections = 4;
     plan.depth = LESSER(GREATER(4 * MIB / (plan.value_size + 1), 1), 64);
     workload.in_order = true;
-    covey_status status = traffic_run(&plan, &workload, &tally, error);
-    return status == COVEY_OK && tally.failed ? (*error = tally.first_failure).status : status;
+    covey_status status = traffic_run(&plan, &workload, &totals, error);
+    return status == COVEY_OK && totals.failed ? (*error = totals.first_failure).status : status;
 }
 
 /* Ctrl-C ends the run and still gives the report. */
@@ -137,7 +137,7 @@ static enum exit_code run(const struct invocation *invocation) {
                                 .doing = "running",
                                 .stop = catch_interrupt()};
     struct workload workload = {.key_count = 100000, .random = random_seed()};
-    struct tally tally = {0};
+    struct totals totals = {0};
     covey_error error;
     covey_status status = read_plan(invocation, &plan, &error);
     if (status == COVEY_OK)
@@ -145,11 +145,11 @@ static enum exit_code run(const struct invocation *invocation) {
     if (status == COVEY_OK && invocation->flags[FLAG_FILL] && !workload.trace)
         status = fill(plan, workload, &error);
     if (status == COVEY_OK)
-        status = traffic_run(&plan, &workload, &tally, &error);
+        status = traffic_run(&plan, &workload, &totals, &error);
     if (workload.trace)
         fclose(workload.trace);
     wakeup_close(plan.stop);
-    return status == COVEY_OK ? report(invocation, &tally) : report_failure(invocation, &error);
+    return status == COVEY_OK ? report(invocation, &totals) : report_failure(invocation, &error);
 }
 
 const struct command bench_command = {

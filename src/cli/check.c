@@ -6,7 +6,7 @@
 static void warn(void *context, covey_log_level level, const char *line) {
     (void)context;
     (void)level;
-    complain("warning: %s", line);
+    print_error("warning: %s", line);
 }
 
 static const char *plural(size_t count) {

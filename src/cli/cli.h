@@ -104,7 +104,7 @@ covey_bytes *operand_keys(const struct invocation *invocation);
 /* output.c */
 
 /* Prints "covey: ", the message with its control characters escaped, and a line break. */
-PRINTF_LIKE(1, 2) void complain(const char *format, ...);
+PRINTF_LIKE(1, 2) void print_error(const char *format, ...);
 enum exit_code exit_code_for(covey_status status);
 /* Tells of a failure, with --json on standard output too. */
 enum exit_code report_failure(const struct invocation *invocation, const covey_error *error);

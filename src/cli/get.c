@@ -84,8 +84,8 @@ static void put_alone(struct buffer *text, covey_bytes value) {
 static void show(struct listing *listing, const struct answer *answer) {
     listing->code = GREATER(listing->code, exit_code_for(answer->status));
     if (answer->message)
-        complain("%s: %s: %s", quote(answer->key).text, covey_status_name(answer->status),
-                 answer->message);
+        print_error("%s: %s: %s", quote(answer->key).text, covey_status_name(answer->status),
+                    answer->message);
     if (listing->invocation->flags[FLAG_JSON])
         put_json(&listing->text, answer);
     else if (listing->grid.alignment)
@@ -93,7 +93,7 @@ static void show(struct listing *listing, const struct answer *answer) {
     else if (answer->status == COVEY_OK)
         put_alone(&listing->text, answer->value);
     else if (answer->status == COVEY_NOT_FOUND)
-        complain("%s was not found", quote(answer->key).text);
+        print_error("%s was not found", quote(answer->key).text);
 }
 
 /* `mget` has no option `meta`, so each key is a request of its own. */

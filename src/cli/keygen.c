@@ -5,7 +5,7 @@
 #include <czmq.h>
 
 /* Makes the file first, because zcert would write over one that is there. */
-static covey_status claim(const char *path, mode_t mode, covey_error *error) {
+static covey_status create_exclusive(const char *path, mode_t mode, covey_error *error) {
     int file = open(path, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, mode);
     if (file < 0 && errno == EEXIST)
         return FAIL(error, COVEY_BAD_REQUEST, "%s exists already, and is left as it is", path);
@@ -16,7 +16,7 @@ static covey_status claim(const char *path, mode_t mode, covey_error *error) {
 }
 
 /* zcert does not report a full disk, so the files are read back. */
-static bool fill(const char *public_path, const char *secret_path) {
+static bool write_keys(const char *public_path, const char *secret_path) {
     struct curve_pair pair;
     zsys_handler_set(NULL);
     zcert_t *certificate = zcert_new();
@@ -28,11 +28,11 @@ static bool fill(const char *public_path, const char *secret_path) {
 }
 
 static covey_status generate(const char *public_path, const char *secret_path, covey_error *error) {
-    covey_status status = claim(secret_path, 0600, error);
+    covey_status status = create_exclusive(secret_path, 0600, error);
     if (status != COVEY_OK)
         return status;
-    status = claim(public_path, 0644, error);
-    if (status == COVEY_OK && !fill(public_path, secret_path)) {
+    status = create_exclusive(public_path, 0644, error);
+    if (status == COVEY_OK && !write_keys(public_path, secret_path)) {
         status = FAIL(error, COVEY_UNAVAILABLE, "cannot write %s", secret_path);
         unlink(public_path);
     }

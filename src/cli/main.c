@@ -103,7 +103,7 @@ static enum exit_code run(const struct command *command, char **arguments, size_
     struct invocation invocation = {.command = command};
     covey_error error;
     if (arguments_parse(&invocation, arguments, count, &error) != COVEY_OK) {
-        complain("%s; see `covey %s --help`", error.message, command->name);
+        print_error("%s; see `covey %s --help`", error.message, command->name);
         return EXIT_USAGE;
     }
     bool ready =
@@ -130,8 +130,8 @@ static enum exit_code dispatch(char **arguments, size_t count) {
     }
     const struct command *command = name ? find_command(name) : NULL;
     if (!command) {
-        complain("%s is not a command; see `covey --help`",
-                 quote(covey_text(name ? name : arguments[0])).text);
+        print_error("%s is not a command; see `covey --help`",
+                    quote(covey_text(name ? name : arguments[0])).text);
         return EXIT_USAGE;
     }
     if (!help)
@@ -153,7 +153,7 @@ int main(int argc, char **argv) {
     raise_descriptor_limit();
     enum exit_code code = dispatch(argv + 1, argc > 0 ? (size_t)argc - 1 : 0);
     if (fflush(stdout) != 0 || ferror(stdout)) {
-        complain("cannot write the output: %m");
+        print_error("cannot write the output: %m");
         return EXIT_FAILED;
     }
     return (int)code;

@@ -46,7 +46,7 @@ void put_time_span(struct buffer *text, uint64_t ms) {
         buffer_print(text, "%" PRIu64 "d %" PRIu64 "h", hours / 24, hours % 24);
 }
 
-void complain(const char *format, ...) {
+void print_error(const char *format, ...) {
     char message[1024];
     va_list arguments;
     va_start(arguments, format);
@@ -75,7 +75,7 @@ enum exit_code exit_code_for(covey_status status) {
 enum exit_code print_text(struct buffer *text) {
     bool failed = text->failed;
     if (failed)
-        complain("out of memory");
+        print_error("out of memory");
     else if (text->size)
         fwrite(text->data, 1, text->size, stdout); /* main checks the stream */
     buffer_free(text);
@@ -91,9 +91,9 @@ enum exit_code print_json(const msgpack_object *object) {
 
 enum exit_code report_failure(const struct invocation *invocation, const covey_error *error) {
     if (invocation->client)
-        complain("%s: %s", covey_status_name(error->status), error->message);
+        print_error("%s: %s", covey_status_name(error->status), error->message);
     else
-        complain("%s", error->message);
+        print_error("%s", error->message);
     if (invocation->flags[FLAG_JSON]) {
         struct buffer json = {0};
         buffer_print(&json, "{\"status\":\"%s\",\"message\":", covey_status_name(error->status));
@@ -115,8 +115,8 @@ enum exit_code report_write(const struct invocation *invocation, covey_status st
         return report_failure(invocation, error);
     struct buffer json = {0};
     for (size_t i = 0; i < covey_names_count(unreached); i++)
-        complain("warning: node %s was unreached, and may serve old data until contact returns",
-                 covey_names_at(unreached, i));
+        print_error("warning: node %s was unreached, and may serve old data until contact returns",
+                    covey_names_at(unreached, i));
     if (invocation->flags[FLAG_JSON]) {
         json_put_written(&json, unreached);
         buffer_print(&json, "\n");

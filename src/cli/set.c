@@ -7,7 +7,7 @@
 
 static covey_status read_input(struct buffer *value, covey_error *error) {
     if (isatty(STDIN_FILENO))
-        complain("reading the value from the terminal; end it with Ctrl-D");
+        print_error("reading the value from the terminal; end it with Ctrl-D");
     while (!feof(stdin)) {
         if (!buffer_reserve(value, 64 * KIB))
             return FAIL_MEMORY(error);

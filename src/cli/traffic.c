@@ -22,14 +22,14 @@ struct slot {
 struct traffic {
     const struct traffic_plan *plan;
     struct workload *workload;
-    struct tally *tally;
+    struct totals *totals;
     covey_error *error; /* its status is the run's */
     struct channel *channels;
     struct slot *slots;
     size_t in_flight;
     int epoll;
     micros now;
-    micros heard;
+    micros last_reply;
     micros end;
     char *value;
     struct buffer keys;
@@ -83,31 +83,31 @@ static void send_next(struct traffic *traffic, size_t index, bool was_missed) {
     traffic->in_flight++;
 }
 
-static void count_failure(struct tally *tally, size_t keys, covey_status status,
+static void count_failure(struct totals *totals, size_t keys, covey_status status,
                           covey_bytes message) {
-    if (tally->failed == 0)
-        error_format(&tally->first_failure, status, "%.*s", (int)message.size,
+    if (totals->failed == 0)
+        error_format(&totals->first_failure, status, "%.*s", (int)message.size,
                      (const char *)message.data);
-    tally->failed += keys;
+    totals->failed += keys;
 }
 
-static void count_item(struct tally *tally, const msgpack_object *item) {
+static void count_item(struct totals *totals, const msgpack_object *item) {
     covey_bytes text = covey_text("");
     covey_status status = COVEY_UNAVAILABLE;
     if (read_is(item, MSGPACK_OBJECT_NIL)) {
-        tally->not_found++;
+        totals->not_found++;
     } else if (read_bytes(read_item(item, 0), &text)) {
         status_parse(text, &status);
         read_bytes(read_item(item, 1), &text);
-        count_failure(tally, 1, status, text);
+        count_failure(totals, 1, status, text);
     } else {
-        tally->found++;
+        totals->found++;
     }
 }
 
 static void take_reply(struct traffic *traffic, covey_bytes frame) {
     const struct traffic_plan *plan = traffic->plan;
-    struct tally *tally = traffic->tally;
+    struct totals *totals = traffic->totals;
     struct reply reply;
     if (reply_decode(&traffic->reader, frame, &reply, NULL) != COVEY_OK || !reply.has_id ||
         reply.id >= plan->connections * plan->depth || !traffic->slots[reply.id].sent) {
@@ -115,20 +115,20 @@ static void take_reply(struct traffic *traffic, covey_bytes frame) {
         return;
     }
     struct slot *slot = &traffic->slots[reply.id];
-    traffic->heard = traffic->now = clock_now();
-    latencies_add(&tally->latencies, traffic->now - slot->sent);
+    traffic->last_reply = traffic->now = clock_now();
+    latencies_add(&totals->latencies, traffic->now - slot->sent);
     slot->sent = 0;
     traffic->in_flight--;
     if (reply.status != COVEY_OK && reply.status != COVEY_NOT_FOUND)
-        count_failure(tally, slot->key_count, reply.status, reply.message);
+        count_failure(totals, slot->key_count, reply.status, reply.message);
     else if (slot->is_set)
-        tally->sets++;
+        totals->sets++;
     else if (plan->batch == 1)
-        count_item(tally, reply.result);
+        count_item(totals, reply.result);
     for (size_t i = 0; i < read_length(reply.result); i++)
-        count_item(tally, read_item(reply.result, i));
+        count_item(totals, read_item(reply.result, i));
     if (reply.status == COVEY_NO_GROUP || reply.status == COVEY_DENIED)
-        *traffic->error = tally->first_failure;
+        *traffic->error = totals->first_failure;
     send_next(traffic, reply.id, plan->sets_misses && reply.status == COVEY_NOT_FOUND);
 }
 
@@ -160,29 +160,29 @@ static covey_status connect_all(struct traffic *traffic) {
     return COVEY_OK;
 }
 
-static void keep_time(struct traffic *traffic, micros start, micros *next_report) {
+static void check_progress(struct traffic *traffic, micros start, micros *next_report) {
     const struct traffic_plan *plan = traffic->plan;
     traffic->now = clock_now();
-    if (traffic->now - traffic->heard > plan->timeout + SECOND)
+    if (traffic->now - traffic->last_reply > plan->timeout + SECOND)
         error_format(traffic->error, COVEY_TIMEOUT, "%zu requests were never answered",
                      traffic->in_flight);
     if (traffic->now < *next_report)
         return;
     double seconds = (double)(traffic->now - start) / SECOND;
-    double keys = (double)tally_keys(traffic->tally);
+    double keys = (double)totals_keys(traffic->totals);
     fprintf(stderr, "%s: %.0fs, %.0f keys, %.0f a second\n", plan->doing, seconds, keys,
             keys / seconds);
     *next_report += SECOND;
 }
 
-static void drive(struct traffic *traffic, bool *stirred) {
+static void run_event_loop(struct traffic *traffic, bool *ready) {
     const struct traffic_plan *plan = traffic->plan;
-    micros start = traffic->heard = traffic->now = clock_now();
+    micros start = traffic->last_reply = traffic->now = clock_now();
     micros next_report = start + SECOND;
     traffic->end = micros_after(start, plan->duration);
     for (size_t i = 0; i < plan->connections * plan->depth; i++) {
         send_next(traffic, i, false);
-        stirred[i / plan->depth] = true;
+        ready[i / plan->depth] = true;
     }
     epoll_ctl(traffic->epoll, EPOLL_CTL_ADD, plan->stop,
               &(struct epoll_event){.events = EPOLLIN | EPOLLONESHOT, .data.u64 = UINT64_MAX});
@@ -193,35 +193,35 @@ static void drive(struct traffic *traffic, bool *stirred) {
             if (events[i].data.u64 == UINT64_MAX)
                 traffic->end = 0;
             else
-                stirred[events[i].data.u64] = true;
+                ready[events[i].data.u64] = true;
         }
         busy = false;
         for (size_t i = 0; i < plan->connections; i++) {
-            stirred[i] = stirred[i] && !receive(traffic, i);
-            busy |= stirred[i];
+            ready[i] = ready[i] && !receive(traffic, i);
+            busy |= ready[i];
         }
-        keep_time(traffic, start, &next_report);
+        check_progress(traffic, start, &next_report);
     }
-    traffic->tally->elapsed = GREATER(traffic->heard - start, 1);
+    traffic->totals->elapsed = GREATER(traffic->last_reply - start, 1);
 }
 
 covey_status traffic_run(const struct traffic_plan *plan, struct workload *workload,
-                         struct tally *tally, covey_error *error) {
+                         struct totals *totals, covey_error *error) {
     struct traffic traffic = {.plan = plan,
                               .workload = workload,
-                              .tally = tally,
+                              .totals = totals,
                               .error = error,
                               .channels = calloc(plan->connections, sizeof(struct channel)),
                               .slots = calloc(plan->connections * plan->depth, sizeof(struct slot)),
                               .epoll = epoll_create1(EPOLL_CLOEXEC),
                               .value = malloc(plan->value_size + 1)};
-    bool *stirred = calloc(plan->connections, sizeof *stirred);
+    bool *ready = calloc(plan->connections, sizeof *ready);
     error->status = COVEY_OK;
-    if (!traffic.channels || !traffic.slots || !traffic.value || !stirred || traffic.epoll < 0) {
+    if (!traffic.channels || !traffic.slots || !traffic.value || !ready || traffic.epoll < 0) {
         error_format(error, COVEY_OVERLOADED, "out of memory or descriptors");
     } else if (connect_all(&traffic) == COVEY_OK) {
         memset(traffic.value, 'v', plan->value_size);
-        drive(&traffic, stirred);
+        run_event_loop(&traffic, ready);
     }
     for (size_t i = 0; traffic.channels && i < plan->connections; i++)
         channel_close(&traffic.channels[i]);
@@ -234,6 +234,6 @@ covey_status traffic_run(const struct traffic_plan *plan, struct workload *workl
     free(traffic.channels);
     free(traffic.slots);
     free(traffic.value);
-    free(stirred);
+    free(ready);
     return error->status;
 }

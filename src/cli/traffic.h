@@ -25,7 +25,7 @@ struct traffic_plan {
     int stop;          /* a descriptor that ends the run early when it is readable */
 };
 
-struct tally {
+struct totals {
     micros elapsed;
     uint64_t found;
     uint64_t not_found;
@@ -35,12 +35,12 @@ struct tally {
     struct latencies latencies; /* one for each request */
 };
 
-static inline uint64_t tally_keys(const struct tally *tally) {
-    return tally->found + tally->not_found + tally->sets + tally->failed;
+static inline uint64_t totals_keys(const struct totals *totals) {
+    return totals->found + totals->not_found + totals->sets + totals->failed;
 }
 
 /* Runs until the time or the keys run out, and tells of its progress each second. */
 covey_status traffic_run(const struct traffic_plan *plan, struct workload *workload,
-                         struct tally *tally, covey_error *error);
+                         struct totals *totals, covey_error *error);
 
 #endif

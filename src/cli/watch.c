@@ -13,8 +13,9 @@
 
 #define CLEAR_SCREEN "\033[H\033[J"
 
-static const char *const rated[] = {"gets",        "hits", "peer_fetches", "peer_requests", "loads",
-                                    "load_errors", "sets", "deletes",      "evictions"};
+static const char *const rate_counters[] = {"gets",          "hits",    "peer_fetches",
+                                            "peer_requests", "loads",   "load_errors",
+                                            "sets",          "deletes", "evictions"};
 
 /* One reply to `stats`, with its own copy of the frame. */
 struct reading {
@@ -52,8 +53,9 @@ static void add_row(struct grid *grid, const struct change *change) {
 
 static void put_rates(struct buffer *json, const struct change *change) {
     json_put_string(json, change->name);
-    for (size_t i = 0; i < COUNT_OF(rated); i++)
-        buffer_print(json, "%s\"%s\":%.3f", i ? "," : ":{", rated[i], rate(change, rated[i]));
+    for (size_t i = 0; i < COUNT_OF(rate_counters); i++)
+        buffer_print(json, "%s\"%s\":%.3f", i ? "," : ":{", rate_counters[i],
+                     rate(change, rate_counters[i]));
     buffer_print(json, "}");
 }
 

@@ -29,7 +29,7 @@ static uint64_t zipf_rank(struct workload *workload) {
     }
 }
 
-static covey_bytes spell(struct workload *workload, uint64_t number) {
+static covey_bytes format_key(struct workload *workload, uint64_t number) {
     workload->text[0] = 'k';
     for (int at = 15; at > 0; at--, number /= 10)
         workload->text[at] = (char)('0' + number % 10);
@@ -43,7 +43,8 @@ static covey_status read_number(struct workload *workload, covey_bytes *key, cov
         return COVEY_NOT_FOUND;
     if (size < sizeof bytes)
         return FAIL(error, COVEY_BAD_REQUEST, "the trace ends in the middle of a 32-bit number");
-    *key = spell(workload, (uint32_t)bytes[0] << 24 | bytes[1] << 16 | bytes[2] << 8 | bytes[3]);
+    *key =
+        format_key(workload, (uint32_t)bytes[0] << 24 | bytes[1] << 16 | bytes[2] << 8 | bytes[3]);
     return COVEY_OK;
 }
 
@@ -73,11 +74,11 @@ covey_status workload_next(struct workload *workload, covey_bytes *key, covey_er
     else if (workload->in_order && workload->taken == workload->key_count)
         status = COVEY_NOT_FOUND;
     else if (workload->in_order)
-        *key = spell(workload, workload->taken);
+        *key = format_key(workload, workload->taken);
     else if (workload->zipf > 0)
-        *key = spell(workload, zipf_rank(workload));
+        *key = format_key(workload, zipf_rank(workload));
     else
-        *key = spell(workload, random_next(&workload->random) % workload->key_count);
+        *key = format_key(workload, random_next(&workload->random) % workload->key_count);
     if (workload->trace && ferror(workload->trace))
         return FAIL(error, COVEY_BAD_REQUEST, "cannot read the trace: %m");
     workload->taken += status == COVEY_OK;

@@ -3,8 +3,8 @@
  * never taken for another's.
  *
  * A slow load and a frozen node look alike until the node is pinged. While another endpoint could
- * be tried, a node gets `patience` to show life: to finish the handshake, to reply, or to answer a
- * ping. The last endpoint left gets all the time that remains. */
+ * be tried, a node gets `failover_timeout` to show life: to finish the handshake, to reply, or to
+ * answer a ping. The last endpoint left gets all the time that remains. */
 #include "client/call.h"
 
 #include "base/bounds.h"
@@ -14,11 +14,11 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#define MOST_PATIENCE (2 * SECOND)
+#define MOST_FAILOVER_TIMEOUT (2 * SECOND)
 /* The node is told a deadline this much earlier, so that its own account of a timeout arrives. */
 #define MOST_MARGIN (100 * MILLISECOND)
 /* A write cannot be repeated, so a node that has been quiet for longer is pinged before it. */
-#define TRUSTED_FOR (100 * MILLISECOND)
+#define PING_AFTER_IDLE (100 * MILLISECOND)
 #define LARGEST_REQUEST (LIMIT_FRAME - KIB)
 #define LARGEST_KEPT_BUFFER MIB
 
@@ -36,7 +36,7 @@ struct covey_client {
     micros timeout;
     struct credentials credentials;
     struct channel channel;
-    micros heard; /* when the channel last showed life */
+    micros last_reply; /* when the channel last showed life */
     uint64_t last_id;
     struct reader reader;
 
@@ -173,12 +173,12 @@ static size_t servers_left(const covey_client *client) {
     return left;
 }
 
-static micros patience(const covey_client *client) {
-    return servers_left(client) > 1 ? LESSER(client->timeout / 3, MOST_PATIENCE) : NEVER;
+static micros failover_timeout(const covey_client *client) {
+    return servers_left(client) > 1 ? LESSER(client->timeout / 3, MOST_FAILOVER_TIMEOUT) : NEVER;
 }
 
 /* The moment `wait` from now, or the call's deadline if that is sooner. */
-static micros within(const covey_client *client, micros wait) {
+static micros deadline_in(const covey_client *client, micros wait) {
     return LESSER(clock_now() + wait, client->deadline);
 }
 
@@ -196,7 +196,7 @@ static covey_status receive(covey_client *client, micros until, covey_error *fau
         if (!reply->has_id && reply->status != COVEY_OK && reply->status != COVEY_NOT_FOUND)
             reply->id = client->id;
         if (reply->id == client->id || reply->id == client->last_id) {
-            client->heard = clock_now();
+            client->last_reply = clock_now();
             return COVEY_OK;
         }
     } while (clock_now() < until);
@@ -214,14 +214,14 @@ static covey_status probe(covey_client *client, micros until, covey_error *fault
     return status == COVEY_OK ? receive(client, until, fault) : status;
 }
 
-static covey_status reach(covey_client *client, covey_error *fault) {
+static covey_status ensure_connected(covey_client *client, covey_error *fault) {
     bool was_up = client->channel.up;
-    micros until = within(client, patience(client));
+    micros until = deadline_in(client, failover_timeout(client));
     covey_status status =
         channel_connect(&client->channel, client->zmq, client->servers[client->current].endpoint,
                         &client->credentials, until, -1, fault);
     if (status == COVEY_OK && was_up && client->kind == CALL_WRITE && servers_left(client) > 1 &&
-        clock_now() - client->heard > TRUSTED_FOR)
+        clock_now() - client->last_reply > PING_AFTER_IDLE)
         return probe(client, until, fault);
     return status;
 }
@@ -241,18 +241,18 @@ static covey_status send_request(covey_client *client, covey_error *fault) {
 
 static covey_status await_reply(covey_client *client, covey_error *fault) {
     /* Giving up early on a write would gain nothing: it cannot go elsewhere. */
-    micros half = client->kind == CALL_WRITE ? NEVER : patience(client) / 2;
+    micros half = client->kind == CALL_WRITE ? NEVER : failover_timeout(client) / 2;
     covey_status status;
     do {
-        status = receive(client, within(client, half), fault);
+        status = receive(client, deadline_in(client, half), fault);
         if (status == COVEY_TIMEOUT && clock_now() < client->deadline)
-            status = probe(client, within(client, half), fault);
+            status = probe(client, deadline_in(client, half), fault);
     } while (status == COVEY_OK && client->reply.id != client->id);
     return status;
 }
 
 /* A node that is stopping fails what still waits, and another node can do better. */
-static bool is_turned_away(const struct reply *reply) {
+static bool is_unavailable(const struct reply *reply) {
     for (size_t i = 0; i < read_length(reply->result); i++) {
         covey_bytes status;
         if (read_bytes(read_item(read_item(reply->result, i), 0), &status) &&
@@ -272,7 +272,7 @@ static bool attempt(covey_client *client) {
     const struct reply *reply = &client->reply;
     bool was_up = client->channel.up;
     client->sent = false;
-    covey_status status = reach(client, &server->fault);
+    covey_status status = ensure_connected(client, &server->fault);
     if (status == COVEY_OK)
         status = send_request(client, &server->fault);
     if (status == COVEY_OK)
@@ -283,7 +283,7 @@ static bool attempt(covey_client *client) {
         server->ruled_out = status != COVEY_TIMEOUT && !was_up;
         return false;
     }
-    if (client->kind == CALL_WRITE || servers_left(client) == 1 || !is_turned_away(reply))
+    if (client->kind == CALL_WRITE || servers_left(client) == 1 || !is_unavailable(reply))
         return true;
     error_format(&server->fault, COVEY_UNAVAILABLE, "is unavailable%s%.*s",
                  reply->message.size ? ": " : "", message_size(reply),
@@ -292,7 +292,7 @@ static bool attempt(covey_client *client) {
     return false;
 }
 
-static void move_on(covey_client *client) {
+static void next_server(covey_client *client) {
     channel_close(&client->channel);
     for (size_t i = 0; i < client->server_count; i++) {
         client->current = (client->current + 1) % client->server_count;
@@ -322,7 +322,7 @@ static covey_status fail_unanswered(const covey_client *client, covey_error *err
 
 #define UNKNOWN_OUTCOME "the write may or may not have been applied: "
 
-static covey_status conclude(covey_client *client, covey_error *error) {
+static covey_status reply_status(covey_client *client, covey_error *error) {
     const struct reply *reply = &client->reply;
     if (reply->status == COVEY_NOT_FOUND && client->kind != CALL_GET)
         return call_fail_malformed(client, error);
@@ -348,7 +348,7 @@ covey_status call_send(covey_client *client, const msgpack_object **result, cove
     }
     while (!attempt(client)) {
         const struct server *failed = &client->servers[client->current];
-        move_on(client);
+        next_server(client);
         client->outcome_unknown = client->kind == CALL_WRITE && client->sent;
         if (client->outcome_unknown)
             return FAIL(error, failed->fault.status, UNKNOWN_OUTCOME "%s %s", failed->endpoint,
@@ -357,5 +357,5 @@ covey_status call_send(covey_client *client, const msgpack_object **result, cove
             return fail_unanswered(client, error);
     }
     *result = client->reply.result;
-    return conclude(client, error);
+    return reply_status(client, error);
 }

@@ -5,14 +5,14 @@
 #include "source/source.h"
 
 /* A source names the file that it cannot open, and does not know where the path came from. */
-static void withhold_path(const covey_config *config, const char *path, covey_error *error) {
-    const struct withheld *withheld = config->withheld;
-    while (withheld && withheld->path != path)
-        withheld = withheld->next;
-    const char *found = withheld ? strstr(error->message, withheld->path) : NULL;
+static void redact_path(const covey_config *config, const char *path, covey_error *error) {
+    const struct redacted_path *redacted_path = config->redacted_path;
+    while (redacted_path && redacted_path->path != path)
+        redacted_path = redacted_path->next;
+    const char *found = redacted_path ? strstr(error->message, redacted_path->path) : NULL;
     if (found)
         error_format(error, error->status, "%.*s%s%s", (int)(found - error->message),
-                     error->message, withheld->written, found + strlen(withheld->path));
+                     error->message, redacted_path->written, found + strlen(redacted_path->path));
 }
 
 covey_status config_check_sources(const covey_config *config, const struct log *log,
@@ -23,7 +23,7 @@ covey_status config_check_sources(const covey_config *config, const struct log *
         covey_status status =
             group->source.type ? source_check(&group->source, log, &cause) : COVEY_OK;
         if (status) {
-            withhold_path(config, group->source.path, &cause);
+            redact_path(config, group->source.path, &cause);
             error_format(error, status, "group %s: %s", quote(covey_text(group->name)).text,
                          cause.message);
             message_locate(error, status, config->file, group->source.line);

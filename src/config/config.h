@@ -36,10 +36,10 @@ struct discovery_config {
 };
 
 /* A path that came from the environment, and what a message shows in its place. */
-struct withheld {
+struct redacted_path {
     const char *path;
     const char *written;
-    const struct withheld *next;
+    const struct redacted_path *next;
 };
 
 struct covey_config {
@@ -62,7 +62,7 @@ struct covey_config {
 
     covey_logger *logger;
     void *logger_context;
-    const struct withheld *withheld;
+    const struct redacted_path *redacted_path;
     struct config_memory *memory; /* all that the pointers above lead to */
 };
 

@@ -11,7 +11,7 @@
 #include <stdlib.h>
 
 #define PUBLIC_SUFFIX ".key"
-#define WAY_OUT "or set `security: {insecure: true}` if all who can reach it are trusted"
+#define INSECURE_HINT "or set `security: {insecure: true}` if all who can reach it are trusted"
 
 static covey_status allow_file(covey_config *config, const char *file, enum role role,
                                covey_error *error) {
@@ -142,12 +142,12 @@ covey_status config_check_exposure(const covey_config *config, const struct node
     if (listens && !config_endpoint_is_local(listens) && !config->security.key)
         status = REFUSE(error,
                         "node %s would listen beyond loopback with no keys. Run `covey keygen "
-                        "cluster` and set `security: {key: cluster.key_secret}`, " WAY_OUT,
+                        "cluster` and set `security: {key: cluster.key_secret}`, " INSECURE_HINT,
                         name.text);
     else if (http && !config_address_is_local(http) && !config->gateway.token)
         status = REFUSE(error,
                         "node %s would serve HTTP beyond loopback with no token. Set "
-                        "`gateway: {token: \"${COVEY_TOKEN}\"}`, " WAY_OUT,
+                        "`gateway: {token: \"${COVEY_TOKEN}\"}`, " INSECURE_HINT,
                         name.text);
     message_locate(error, status, config->file, node->line);
     return status;

@@ -69,14 +69,14 @@ static covey_status collect(struct loader *loader, const struct section *section
     return merge ? collect_merged(loader, section, merge->next, keys) : COVEY_OK;
 }
 
-static covey_status withhold(covey_config *config, const char *path, const char *written,
-                             covey_error *error) {
-    struct withheld *withheld = config_allocate(&config->memory, sizeof *withheld);
+static covey_status add_redacted_path(covey_config *config, const char *path, const char *written,
+                                      covey_error *error) {
+    struct redacted_path *redacted_path = config_allocate(&config->memory, sizeof *redacted_path);
     const char *copy = config_copy(&config->memory, covey_text(written));
-    if (!withheld || !copy)
+    if (!redacted_path || !copy)
         return FAIL_MEMORY(error);
-    *withheld = (struct withheld){path, copy, config->withheld};
-    config->withheld = withheld;
+    *redacted_path = (struct redacted_path){path, copy, config->redacted_path};
+    config->redacted_path = redacted_path;
     return COVEY_OK;
 }
 
@@ -93,8 +93,9 @@ static covey_status read_value(struct loader *loader, const struct option *optio
             value_store(option, (struct value){text.data, item->text, loader->path, loader->header},
                         settings, &loader->config->memory, loader->error);
     if (!status && option->type == OPTION_PATH && strcmp(text.data, item->text) != 0)
-        status = withhold(loader->config, *(const char **)((char *)settings + option->offset),
-                          item->text, loader->error);
+        status =
+            add_redacted_path(loader->config, *(const char **)((char *)settings + option->offset),
+                              item->text, loader->error);
     buffer_free(&text);
     return status;
 }
@@ -226,7 +227,7 @@ static covey_status read_settings(struct loader *loader, const struct section *s
         return status;
     loader->line = line;
     if (section->kind && !kind)
-        return REFUSE(loader->error, "%s", section->unsettled);
+        return REFUSE(loader->error, "%s", section->no_kind_message);
     for (size_t row = 0; row < section->count; row++) {
         const struct option *option = &section->options[row];
         if (!keys->of[row] && option_is_required(option, kind))

@@ -14,11 +14,11 @@
 
 #define SCHEME_SIZE (sizeof "tcp://" - 1)
 #define LOOPBACK "127.0.0.1"
-#define EVERYWHERE "*"
-#define ALONE "local"
+#define WILDCARD "*"
+#define STANDALONE_NAME "local"
 
 /* A host and a port, with one spelling for each host. */
-struct place {
+struct host_port {
     char host[256];
     unsigned long port;
 };
@@ -33,89 +33,91 @@ static unsigned long port_of(const char *address) {
 }
 
 /* `address` is a checked host:port. */
-static struct place place_of(const char *address) {
-    struct place place = {.port = port_of(address)};
+static struct host_port parse_host_port(const char *address) {
+    struct host_port host_port = {.port = port_of(address)};
     bool bracketed = address[0] == '[';
     size_t size = strcspn(address + bracketed, bracketed ? "]" : ":");
     size -= size > 1 && address[bracketed + size - 1] == '.';
-    memcpy(place.host, address + bracketed, LESSER(size, sizeof place.host - 1));
+    memcpy(host_port.host, address + bracketed, LESSER(size, sizeof host_port.host - 1));
     struct in6_addr number;
-    if (bracketed && inet_pton(AF_INET6, place.host, &number))
-        inet_ntop(AF_INET6, &number, place.host, sizeof place.host);
-    if (strcasecmp(place.host, "localhost") == 0)
-        memcpy(place.host, LOOPBACK, sizeof LOOPBACK);
-    if (strcmp(place.host, "0.0.0.0") == 0 || strcmp(place.host, "::") == 0)
-        memcpy(place.host, EVERYWHERE, sizeof EVERYWHERE);
-    return place;
+    if (bracketed && inet_pton(AF_INET6, host_port.host, &number))
+        inet_ntop(AF_INET6, &number, host_port.host, sizeof host_port.host);
+    if (strcasecmp(host_port.host, "localhost") == 0)
+        memcpy(host_port.host, LOOPBACK, sizeof LOOPBACK);
+    if (strcmp(host_port.host, "0.0.0.0") == 0 || strcmp(host_port.host, "::") == 0)
+        memcpy(host_port.host, WILDCARD, sizeof WILDCARD);
+    return host_port;
 }
 
-static struct place place_of_endpoint(const char *endpoint) {
-    return is_ipc(endpoint) ? (struct place){.host = LOOPBACK} : place_of(endpoint + SCHEME_SIZE);
+static struct host_port endpoint_host_port(const char *endpoint) {
+    return is_ipc(endpoint) ? (struct host_port){.host = LOOPBACK}
+                            : parse_host_port(endpoint + SCHEME_SIZE);
 }
 
-static bool is_loopback(const struct place *place) {
+static bool is_loopback(const struct host_port *host_port) {
     struct in_addr number;
-    if (inet_pton(AF_INET, place->host, &number))
+    if (inet_pton(AF_INET, host_port->host, &number))
         return ntohl(number.s_addr) >> IN_CLASSA_NSHIFT == IN_LOOPBACKNET;
-    return strcmp(place->host, "::1") == 0;
+    return strcmp(host_port->host, "::1") == 0;
 }
 
 bool config_endpoint_is_local(const char *endpoint) {
-    struct place place = place_of_endpoint(endpoint);
-    return is_loopback(&place);
+    struct host_port host_port = endpoint_host_port(endpoint);
+    return is_loopback(&host_port);
 }
 
 bool config_address_is_local(const char *address) {
-    struct place place = place_of(address);
-    return is_loopback(&place);
+    struct host_port host_port = parse_host_port(address);
+    return is_loopback(&host_port);
 }
 
-static bool is_everywhere(const struct place *place) {
-    return strcmp(place->host, EVERYWHERE) == 0;
+static bool is_wildcard(const struct host_port *host_port) {
+    return strcmp(host_port->host, WILDCARD) == 0;
 }
 
 static bool same_endpoint(const char *a, const char *b) {
     if (is_ipc(a) || is_ipc(b))
         return strcmp(a, b) == 0;
     return port_of(a) == port_of(b) &&
-           strcasecmp(place_of_endpoint(a).host, place_of_endpoint(b).host) == 0;
+           strcasecmp(endpoint_host_port(a).host, endpoint_host_port(b).host) == 0;
 }
 
 static bool same_machine(const struct node_config *a, const struct node_config *b) {
-    struct place first = place_of_endpoint(a->endpoint);
-    struct place second = place_of_endpoint(b->endpoint);
+    struct host_port first = endpoint_host_port(a->endpoint);
+    struct host_port second = endpoint_host_port(b->endpoint);
     return strcasecmp(first.host, second.host) == 0 ||
            (is_loopback(&first) && is_loopback(&second));
 }
 
 /* Whether `node` serves HTTP at `address`, where `other` listens. Every machine has a loopback
  * and a wildcard address of its own, so nodes on different machines can all name those. */
-static bool http_takes(const struct node_config *node, const struct node_config *other,
-                       const char *address) {
+static bool http_conflicts(const struct node_config *node, const struct node_config *other,
+                           const char *address) {
     if (!node->http || !address || port_of(node->http) != port_of(address))
         return false;
-    struct place mine = place_of(node->http);
-    struct place theirs = place_of(address);
-    if (is_everywhere(&mine) || is_everywhere(&theirs))
+    struct host_port mine = parse_host_port(node->http);
+    struct host_port theirs = parse_host_port(address);
+    if (is_wildcard(&mine) || is_wildcard(&theirs))
         return same_machine(node, other);
     return strcasecmp(mine.host, theirs.host) == 0 &&
            (!is_loopback(&mine) || same_machine(node, other));
 }
 
-static bool http_takes_endpoint(const struct node_config *node, const struct node_config *other) {
+static bool http_conflicts_with_endpoint(const struct node_config *node,
+                                         const struct node_config *other) {
     const char *listens = other->bind ? other->bind : other->endpoint;
-    return !is_ipc(listens) && http_takes(node, other, listens + SCHEME_SIZE);
+    return !is_ipc(listens) && http_conflicts(node, other, listens + SCHEME_SIZE);
 }
 
 /* The messages name nodes, not addresses: an address may have come from the environment. */
-static covey_status check_apart(const struct node_config *node, const struct node_config *other,
-                                covey_error *error) {
+static covey_status check_no_conflict(const struct node_config *node,
+                                      const struct node_config *other, covey_error *error) {
     const char *shared = NULL;
     if (same_endpoint(node->endpoint, other->endpoint))
         shared = "the same endpoint";
-    else if (http_takes(node, other, other->http))
+    else if (http_conflicts(node, other, other->http))
         shared = "the same http address";
-    else if (http_takes_endpoint(node, other) || http_takes_endpoint(other, node))
+    else if (http_conflicts_with_endpoint(node, other) || http_conflicts_with_endpoint(other, node))
         shared = "one port for http and for an endpoint";
     if (!shared)
         return COVEY_OK;
@@ -124,8 +126,8 @@ static covey_status check_apart(const struct node_config *node, const struct nod
 }
 
 static bool is_reachable(const char *endpoint) {
-    struct place place = place_of_endpoint(endpoint);
-    return !is_everywhere(&place);
+    struct host_port host_port = endpoint_host_port(endpoint);
+    return !is_wildcard(&host_port);
 }
 
 static const struct node_config *find_node(const covey_config *config, const char *name) {
@@ -155,12 +157,12 @@ covey_status config_add_node(covey_config *config, const struct node_config *nod
     if (!is_reachable(node->endpoint))
         return REFUSE(error, "an endpoint is where others reach the node; to listen on every "
                              "interface, put that address under bind");
-    if (http_takes_endpoint(node, node))
+    if (http_conflicts_with_endpoint(node, node))
         return REFUSE(error, "the node %s has one port for http and for its endpoint",
                       quote(covey_text(node->name)).text);
     uint64_t weights = node->weight;
     for (size_t i = 0; i < config->node_count; i++) {
-        covey_status status = check_apart(node, &config->nodes[i], error);
+        covey_status status = check_no_conflict(node, &config->nodes[i], error);
         if (status)
             return status;
         weights += config->nodes[i].weight;
@@ -245,7 +247,7 @@ covey_status config_find_self(const covey_config *config, const char *name,
                               struct node_config *self, covey_error *error) {
     covey_status status = COVEY_OK;
     unsigned line = 0;
-    *self = (struct node_config){.name = ALONE};
+    *self = (struct node_config){.name = STANDALONE_NAME};
     value_store_defaults(&node_section, self);
     if (config_discovers(config)) {
         status = check_discovered(name, error);
@@ -253,7 +255,7 @@ covey_status config_find_self(const covey_config *config, const char *name,
     } else if (config->node_count) {
         line = config->nodes[0].line;
         status = find_listed(config, name, self, error);
-    } else if (name && strcmp(name, ALONE) != 0) {
+    } else if (name && strcmp(name, STANDALONE_NAME) != 0) {
         status = REFUSE(error, "there is no node %s; the config lists no nodes",
                         quote(covey_text(name)).text);
     }

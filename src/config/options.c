@@ -20,7 +20,7 @@
 
 /* Each in the order of its enum. */
 static const char *const log_levels[] = {"error", "warning", "info", "debug", NULL};
-static const char *const truths[] = {"false", "true", NULL};
+static const char *const booleans[] = {"false", "true", NULL};
 static const char *const evictions[] = {"lru", "fifo", "s3fifo", NULL};
 
 static const char *const source_types[] = {"sqlite", "postgres", "mysql", "http",
@@ -67,7 +67,7 @@ const struct section source_section = {"a source",
                                        "under a group's source",
                                        OPTIONS(source_options),
                                        .kind = source_kind,
-                                       .unsettled = "a source needs a type",
+                                       .no_kind_message = "a source needs a type",
                                        .line_at = SOURCE(line)};
 
 static const struct option group_options[] = {
@@ -129,7 +129,7 @@ static const char *discovery_kind(const void *settings) {
 
 static const struct section discovery_section = {
     "discovery", "under discovery", OPTIONS(discovery_options), .kind = discovery_kind,
-    .unsettled = "discovery needs either dns or etcd, and not both"};
+    .no_kind_message = "discovery needs either dns or etcd, and not both"};
 
 static const struct option security_options[] = {
     {"key", OPTION_PATH, SECURITY(key), .help = "the cluster's secret key file"},
@@ -138,7 +138,7 @@ static const struct option security_options[] = {
      .help = "the public keys that may read and write"},
     {"peer", OPTION_PATHS, SECURITY(allowed[ROLE_PEER]),
      .help = "the public keys that may do all that a node may"},
-    {"insecure", OPTION_CHOICE, SECURITY(insecure), "false", .choices = truths,
+    {"insecure", OPTION_CHOICE, SECURITY(insecure), "false", .choices = booleans,
      .help = "whether a node may listen beyond loopback unprotected"},
 };
 

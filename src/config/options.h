@@ -58,9 +58,9 @@ struct section {
     const struct option *options;
     size_t count;
     /* For a section that comes in kinds, as sources do: the kind, once the rows that have no
-     * `kinds` are applied. NULL if they do not settle it, which `unsettled` explains. */
+     * `kinds` are applied. NULL if they do not settle it, which `no_kind_message` explains. */
     const char *(*kind)(const void *settings);
-    const char *unsettled;
+    const char *no_kind_message;
     size_t line_at; /* the offset of a field for the line on which it is named, or 0 */
 };
 

@@ -32,9 +32,10 @@ static size_t receive(char *data, size_t size, size_t count, void *context) {
     buffer_append(&etcd->answer, data, size * count);
     /* A watch never ends of itself: its first line confirms it, and any more is news. */
     const char *line_end = memchr(etcd->answer.data, '\n', etcd->answer.size);
-    bool has_news =
+    bool has_events =
         etcd->watching && line_end && line_end + 1 < etcd->answer.data + etcd->answer.size;
-    return etcd->answer.failed || etcd->answer.size > LARGEST_ANSWER || has_news ? 0 : size * count;
+    return etcd->answer.failed || etcd->answer.size > LARGEST_ANSWER || has_events ? 0
+                                                                                   : size * count;
 }
 
 /* Posts `etcd->request` and empties it. */

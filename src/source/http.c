@@ -9,7 +9,7 @@
 #include <unistd.h>
 
 /* The body of a failure is read this far, so that its connection can be used again. */
-#define LONGEST_EXCUSE (64 * KIB)
+#define LONGEST_ERROR_BODY (64 * KIB)
 
 struct connection {
     struct transfer transfer;
@@ -41,7 +41,7 @@ static size_t take_body(char *data, size_t size, size_t count, void *context) {
     curl_off_t declared = -1;
     curl_easy_getinfo(connection->transfer.curl, CURLINFO_RESPONSE_CODE, &connection->code);
     curl_easy_getinfo(connection->transfer.curl, CURLINFO_CONTENT_LENGTH_DOWNLOAD_T, &declared);
-    size_t most = is_value(connection->code) ? connection->max_value : LONGEST_EXCUSE;
+    size_t most = is_value(connection->code) ? connection->max_value : LONGEST_ERROR_BODY;
     buffer_append(&connection->body, data, size * count);
     connection->cut_off = connection->body.size > most || declared > (curl_off_t)most;
     return connection->cut_off || connection->body.failed ? 0 : size * count;
@@ -122,7 +122,7 @@ static CURLcode request(const struct job *job, struct connection *connection, bo
 
 /* Redirects are followed here because libcurl would send the source's headers to any host. */
 static CURLcode follow(const struct job *job, struct connection *connection, CURLcode result) {
-    bool at_home = true;
+    bool is_same_origin = true;
     for (unsigned hop = 0; hop < job->settings->redirects && result == CURLE_OK; hop++) {
         const char *next = NULL;
         curl_easy_getinfo(connection->transfer.curl, CURLINFO_REDIRECT_URL, &next);
@@ -130,15 +130,16 @@ static CURLcode follow(const struct job *job, struct connection *connection, CUR
         if (!next || (strncasecmp(next, "https://", 8) != 0 &&
                       (!is_plain || strncasecmp(next, "http://", 7) != 0)))
             break;
-        at_home = at_home && same_origin(connection->url.data, next);
+        is_same_origin = is_same_origin && same_origin(connection->url.data, next);
         buffer_reset(&connection->url);
         buffer_print(&connection->url, "%s", next);
-        result = connection->url.failed ? CURLE_OUT_OF_MEMORY : request(job, connection, at_home);
+        result =
+            connection->url.failed ? CURLE_OUT_OF_MEMORY : request(job, connection, is_same_origin);
     }
     return result;
 }
 
-static void fail_with_excuse(const struct job *job, const struct connection *connection) {
+static void fail_with_response(const struct job *job, const struct connection *connection) {
     covey_load *load = job->loads[0];
     long code = connection->code;
     covey_bytes body = buffer_bytes(&connection->body);
@@ -161,7 +162,7 @@ static void answer(const struct job *job, const struct connection *connection) {
     else if (is_value(connection->code))
         covey_load_give(load, buffer_bytes(&connection->body));
     else if (connection->code != 404 && connection->code != 410)
-        fail_with_excuse(job, connection);
+        fail_with_response(job, connection);
 }
 
 static covey_status explain(const struct connection *connection, CURLcode result,

@@ -5,9 +5,9 @@
 
 #include <strings.h>
 
-#define MARK "{key}"
+#define PLACEHOLDER "{key}"
 
-enum { SHORTEST_SECRET = 6, TELLING_PART = 12 };
+enum { SHORTEST_SECRET = 6, SECRET_PREFIX_SIZE = 12 };
 
 static const char *authority_of(const char *url) {
     return strstr(url, "://") + strlen("://");
@@ -20,13 +20,14 @@ static const char *path_of(const char *url) {
 static void fill(struct buffer *out, covey_bytes template, covey_bytes key, bool encoded) {
     const char *at = template.data;
     const char *end = at + template.size;
-    for (const char *mark; (mark = memmem(at, (size_t)(end - at), MARK, strlen(MARK)));) {
-        buffer_append(out, at, (size_t)(mark - at));
+    for (const char *placeholder;
+         (placeholder = memmem(at, (size_t)(end - at), PLACEHOLDER, strlen(PLACEHOLDER)));) {
+        buffer_append(out, at, (size_t)(placeholder - at));
         if (encoded)
             percent_encode(out, key);
         else
             buffer_append(out, key.data, key.size);
-        at = mark + strlen(MARK);
+        at = placeholder + strlen(PLACEHOLDER);
     }
     buffer_append(out, at, (size_t)(end - at));
 }
@@ -49,11 +50,12 @@ covey_status http_check_template(const char *template, covey_error *error) {
     if (strncmp(template, "http://", 7) != 0 && strncmp(template, "https://", 8) != 0)
         return FAIL(error, COVEY_BAD_REQUEST, "url must start with http:// or https://");
     const char *path = path_of(template);
-    const char *mark = strstr(template, MARK);
-    if (!mark || mark < path || strchr(path, '#'))
+    const char *placeholder = strstr(template, PLACEHOLDER);
+    if (!placeholder || placeholder < path || strchr(path, '#'))
         return FAIL(error, COVEY_BAD_REQUEST,
-                    "url must have " MARK " in its path or query, not before, and no #, as in "
-                    "http://host/item/" MARK);
+                    "url must have " PLACEHOLDER
+                    " in its path or query, not before, and no #, as in "
+                    "http://host/item/" PLACEHOLDER);
     if (has_dot_segment(bytes_of(path, strcspn(path, "?"))))
         return FAIL(error, COVEY_BAD_REQUEST, "url cannot have . or .. in its path");
     return COVEY_OK;
@@ -153,7 +155,8 @@ micros freshness_ttl(const struct freshness *freshness) {
 static bool echoes_a_word(const char *at, const char *end, covey_bytes text) {
     for (size_t size; at < end; at += size + 1) {
         size = LESSER(strcspn(at, " :;,=&?@"), (size_t)(end - at));
-        if (size >= SHORTEST_SECRET && memmem(text.data, text.size, at, LESSER(size, TELLING_PART)))
+        if (size >= SHORTEST_SECRET &&
+            memmem(text.data, text.size, at, LESSER(size, SECRET_PREFIX_SIZE)))
             return true;
     }
     return false;

@@ -13,18 +13,18 @@
 #define CONNECT_TIMEOUT (3 * SECOND)
 /* After a failure the other endpoints are preferred for a while: for longer if finding out was
  * slow, so that a silent machine delays few loads and a restarted process is soon used again. */
-#define SHORTEST_REST (100 * MILLISECOND)
-#define LONGEST_REST (30 * SECOND)
+#define SHORTEST_BACKOFF (100 * MILLISECOND)
+#define LONGEST_BACKOFF (30 * SECOND)
 
 /* How the endpoints fare, as all threads see them. */
-struct roster {
+struct balancer {
     pthread_mutex_t lock;
-    size_t work;
+    size_t next;
     size_t count;
-    struct standing {
+    struct endpoint_health {
         unsigned requests; /* under way */
         bool failing;
-        micros resting_until;
+        micros retry_at;
     } endpoints[];
 };
 
@@ -33,65 +33,66 @@ struct connection {
     struct buffer request;
     struct reader reader;
     size_t count;
-    struct line {
+    struct endpoint_channel {
         struct channel channel;
         bool tried; /* in this job */
-    } lines[];
+    } channels[];
 };
 
-static void *roster_new(const struct job *job) {
+static void *balancer_new(const struct job *job) {
     size_t count = job->settings->endpoints.count;
-    struct roster *roster = calloc(1, sizeof *roster + count * sizeof(struct standing));
-    if (roster) {
-        pthread_mutex_init(&roster->lock, NULL);
-        roster->count = count;
+    struct balancer *balancer =
+        calloc(1, sizeof *balancer + count * sizeof(struct endpoint_health));
+    if (balancer) {
+        pthread_mutex_init(&balancer->lock, NULL);
+        balancer->count = count;
     }
-    return roster;
+    return balancer;
 }
 
-static void roster_destroy(void *shared) {
-    struct roster *roster = shared;
-    pthread_mutex_destroy(&roster->lock);
-    free(roster);
+static void balancer_destroy(void *shared) {
+    struct balancer *balancer = shared;
+    pthread_mutex_destroy(&balancer->lock);
+    free(balancer);
 }
 
 /* Lower is better. One request at a time finds out whether a failing endpoint is back. */
-static uint64_t rank(const struct standing *standing, micros now) {
-    bool resting = standing->failing && (now < standing->resting_until || standing->requests);
-    return (uint64_t)resting << 32 | standing->requests;
+static uint64_t rank(const struct endpoint_health *health, micros now) {
+    bool backing_off = health->failing && (now < health->retry_at || health->requests);
+    return (uint64_t)backing_off << 32 | health->requests;
 }
 
 /* Picks the least busy endpoint that this job has not tried, equals taking turns. */
-static size_t choose(struct roster *roster, struct connection *connection) {
+static size_t choose(struct balancer *balancer, struct connection *connection) {
     micros now = clock_now();
-    pthread_mutex_lock(&roster->lock);
+    pthread_mutex_lock(&balancer->lock);
     size_t best = 0;
     uint64_t best_rank = UINT64_MAX;
-    for (size_t i = 0; i < roster->count; i++) {
-        size_t at = (roster->work + i) % roster->count;
-        if (!connection->lines[at].tried && rank(&roster->endpoints[at], now) < best_rank) {
+    for (size_t i = 0; i < balancer->count; i++) {
+        size_t at = (balancer->next + i) % balancer->count;
+        if (!connection->channels[at].tried && rank(&balancer->endpoints[at], now) < best_rank) {
             best = at;
-            best_rank = rank(&roster->endpoints[at], now);
+            best_rank = rank(&balancer->endpoints[at], now);
         }
     }
-    roster->work = best + 1;
-    roster->endpoints[best].requests++;
-    pthread_mutex_unlock(&roster->lock);
-    connection->lines[best].tried = true;
+    balancer->next = best + 1;
+    balancer->endpoints[best].requests++;
+    pthread_mutex_unlock(&balancer->lock);
+    connection->channels[best].tried = true;
     return best;
 }
 
 /* Records how a request that took `spent` has ended. `fault` is NULL if the loader replied. */
 static void report(const struct job *job, size_t at, const covey_error *fault, micros spent) {
-    struct roster *roster = job->shared;
-    struct standing *standing = &roster->endpoints[at];
-    micros rest = LESSER(SHORTEST_REST + 4 * spent, LONGEST_REST);
-    pthread_mutex_lock(&roster->lock);
-    bool changed = standing->failing != (fault != NULL);
-    standing->requests--;
-    standing->failing = fault != NULL;
-    standing->resting_until = fault ? clock_now() + rest : 0;
-    pthread_mutex_unlock(&roster->lock);
+    struct balancer *balancer = job->shared;
+    struct endpoint_health *health = &balancer->endpoints[at];
+    micros backoff = LESSER(SHORTEST_BACKOFF + 4 * spent, LONGEST_BACKOFF);
+    pthread_mutex_lock(&balancer->lock);
+    bool changed = health->failing != (fault != NULL);
+    health->requests--;
+    health->failing = fault != NULL;
+    health->retry_at = fault ? clock_now() + backoff : 0;
+    pthread_mutex_unlock(&balancer->lock);
 
     const char *endpoint = job->settings->endpoints.items[at];
     if (changed && fault)
@@ -139,12 +140,12 @@ static bool try_next(const struct job *job, struct connection *connection, size_
                      covey_error *error) {
     size_t at = choose(job->shared, connection);
     const char *endpoint = job->settings->endpoints.items[at];
-    struct channel *channel = &connection->lines[at].channel;
+    struct channel *channel = &connection->channels[at].channel;
     micros began = clock_now();
-    micros patience = LESSER((job->deadline - began) / (micros)left, CONNECT_TIMEOUT);
+    micros connect_timeout = LESSER((job->deadline - began) / (micros)left, CONNECT_TIMEOUT);
     covey_status status =
         channel_connect(channel, job->host->zmq, endpoint, &job->settings->credentials,
-                        began + patience, job->stop, error);
+                        began + connect_timeout, job->stop, error);
     if (status == COVEY_OK)
         status = exchange(job, connection, channel, error);
     if (status != COVEY_OK)
@@ -168,7 +169,7 @@ static bool try_next(const struct job *job, struct connection *connection, size_
 static void load(const struct job *job, void **slot) {
     size_t count = job->settings->endpoints.count;
     if (!*slot)
-        *slot = calloc(1, sizeof(struct connection) + count * sizeof(struct line));
+        *slot = calloc(1, sizeof(struct connection) + count * sizeof(struct endpoint_channel));
     struct connection *connection = *slot;
     if (!connection) {
         job_fail(job, COVEY_OVERLOADED, "out of memory");
@@ -176,7 +177,7 @@ static void load(const struct job *job, void **slot) {
     }
     connection->count = count;
     for (size_t i = 0; i < count; i++)
-        connection->lines[i].tried = false;
+        connection->channels[i].tried = false;
 
     covey_error faults = {0};
     for (size_t left = count; left > 0; left--) {
@@ -192,7 +193,7 @@ static void load(const struct job *job, void **slot) {
 static void disconnect(void *context) {
     struct connection *connection = context;
     for (size_t i = 0; i < connection->count; i++)
-        channel_close(&connection->lines[i].channel);
+        channel_close(&connection->channels[i].channel);
     buffer_free(&connection->request);
     reader_free(&connection->reader);
     free(connection);
@@ -212,8 +213,8 @@ static covey_status check(const struct job *job, covey_error *error) {
 const struct source_kind loader_kind = {
     .name = "zmq",
     .check = check,
-    .share = roster_new,
-    .unshare = roster_destroy,
+    .share = balancer_new,
+    .unshare = balancer_destroy,
     .load = load,
     .disconnect = disconnect,
 };

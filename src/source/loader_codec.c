@@ -17,7 +17,7 @@ void loader_encode(struct buffer *frame, const struct loader_request *request, m
 }
 
 /* The other statuses would mislead a client: its own request was not bad, nor its group missing. */
-static void fail_as_told(covey_load *load, covey_status status, covey_bytes message) {
+static void fail_with_loader_status(covey_load *load, covey_status status, covey_bytes message) {
     /* printf stops at a NUL, so a message that starts with one is as good as none. */
     int size =
         message.size ? (int)strnlen(message.data, LESSER(message.size, sizeof(covey_error))) : 0;
@@ -64,7 +64,7 @@ static void answer_item(covey_load *load, const msgpack_object *item) {
         status_parse(name, &status);
         read_bytes(read_item(item, 1), &bytes);
         if (status != COVEY_NOT_FOUND)
-            fail_as_told(load, status, bytes);
+            fail_with_loader_status(load, status, bytes);
     } else if (!read_is(item, MSGPACK_OBJECT_NIL)) {
         covey_load_fail(load, "the loader's reply is malformed: an item of an mget is bytes, nil "
                               "or [status, message]");
@@ -116,7 +116,7 @@ covey_status loader_decode(struct reader *reader, covey_bytes frame,
     for (size_t i = 0; i < request->count; i++) {
         covey_load *load = request->loads[i];
         if (is_failure(&reply)) {
-            fail_as_told(load, reply.status, reply.message);
+            fail_with_loader_status(load, reply.status, reply.message);
             continue;
         }
         if (reply.status == COVEY_OK)

@@ -11,7 +11,7 @@ struct connection {
 };
 
 /* The session goes first, or closing the statement would talk to the server. */
-static void hang_up(struct connection *connection) {
+static void close_session(struct connection *connection) {
     my_close(connection->session);
     if (connection->statement)
         mysql_stmt_close(connection->statement);
@@ -53,13 +53,13 @@ static covey_status dial(const struct job *job, struct connection *connection, c
     if (!job_is_stopping(job))
         backoff_report(job->backoff, status == COVEY_OK ? NULL : error);
     if (status != COVEY_OK)
-        hang_up(connection);
+        close_session(connection);
     return status;
 }
 
 /* Compared with a number, "7up" is 7 and "abc" is 0, and the server only warns. Those keys would be
  * given another's row. */
-static covey_status heed_warnings(const struct job *job, MYSQL *session, covey_error *error) {
+static covey_status check_warnings(const struct job *job, MYSQL *session, covey_error *error) {
     MYSQL_RES *warnings = NULL;
     covey_status status = my_run(job, session, "SHOW WARNINGS LIMIT 64", error);
     if (status != COVEY_OK)
@@ -96,7 +96,7 @@ static covey_status query(const struct job *job, struct connection *connection,
     my_give_rows(statement, load);
     my_bool ignored;
     MY_CALL(job, session, mysql_stmt_free_result, &ignored, statement);
-    return mysql_warning_count(session) ? heed_warnings(job, session, error) : COVEY_OK;
+    return mysql_warning_count(session) ? check_warnings(job, session, error) : COVEY_OK;
 }
 
 /* A session that has lain unused may have been closed meanwhile. Nothing is written, so the query
@@ -110,7 +110,7 @@ static covey_status attempt(const struct job *job, struct connection *connection
         load_clear(job->loads[0]);
         status = query(job, connection, error);
         if (status == COVEY_UNAVAILABLE || status == COVEY_TIMEOUT)
-            hang_up(connection);
+            close_session(connection);
     }
     return status;
 }
@@ -124,7 +124,7 @@ static void load(const struct job *job, void **slot) {
 }
 
 static void disconnect(void *connection) {
-    hang_up(connection);
+    close_session(connection);
     free(connection);
 }
 
@@ -133,7 +133,7 @@ static covey_status check(const struct job *job, covey_error *error) {
         return FAIL(error, COVEY_BAD_REQUEST, "cannot read ca_file: %m");
     struct connection connection = {0};
     covey_status status = open_and_prepare(job, &connection, error);
-    hang_up(&connection);
+    close_session(&connection);
     return status == COVEY_SOURCE_ERROR ? COVEY_BAD_REQUEST : status;
 }
 

@@ -99,11 +99,11 @@ covey_status my_explain(const struct job *job, unsigned number, const char *mess
                         covey_error *error) {
     if (number == ER_STATEMENT_TIMEOUT || number == MYSQL_QUERY_TIMEOUT || job_is_over(job))
         return FAIL(error, COVEY_TIMEOUT, "the server had not answered");
-    bool is_spent = (number >= CR_MIN_ERROR && number <= CR_MAX_ERROR) ||
-                    (number >= CER_MIN_ERROR && number <= CER_MAX_ERROR) ||
-                    number == ER_SERVER_SHUTDOWN || number == ER_CONNECTION_KILLED ||
-                    number == ER_NEED_REPREPARE;
-    covey_status status = is_spent ? COVEY_UNAVAILABLE : COVEY_SOURCE_ERROR;
+    bool is_broken = (number >= CR_MIN_ERROR && number <= CR_MAX_ERROR) ||
+                     (number >= CER_MIN_ERROR && number <= CER_MAX_ERROR) ||
+                     number == ER_SERVER_SHUTDOWN || number == ER_CONNECTION_KILLED ||
+                     number == ER_NEED_REPREPARE;
+    covey_status status = is_broken ? COVEY_UNAVAILABLE : COVEY_SOURCE_ERROR;
     return FAIL(error, status, "%s", message);
 }
 

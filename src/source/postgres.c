@@ -6,27 +6,27 @@
 #include <stdlib.h>
 
 /* While changes go unheard: short enough to do little harm, and still a shield for the server. */
-#define LIFETIME_WHILE_DEAF SECOND
+#define TTL_WHILE_DISCONNECTED SECOND
 
 enum {
     LONGEST_CHANNEL = 63,
-    MOST_SPARE_ROWS = 1000, /* then hanging up is cheaper than reading on */
+    MOST_EXTRA_ROWS = 1000, /* then hanging up is cheaper than reading on */
 };
 
 struct connection {
     PGconn *session;
     struct statements statements;
-    bool spent; /* the session is in the middle of a result */
+    bool has_unread_rows; /* the session is in the middle of a result */
 };
 
-static void hang_up(struct connection *connection) {
+static void close_session(struct connection *connection) {
     statements_free(&connection->statements);
     PQfinish(connection->session);
     *connection = (struct connection){0};
 }
 
 static covey_status dial(const struct job *job, struct connection *connection, covey_error *error) {
-    hang_up(connection);
+    close_session(connection);
     covey_status status = backoff_admit(job->backoff, error);
     if (status != COVEY_OK)
         return status;
@@ -37,7 +37,7 @@ static covey_status dial(const struct job *job, struct connection *connection, c
     if (!job_is_stopping(job))
         backoff_report(job->backoff, status == COVEY_OK ? NULL : error);
     if (status != COVEY_OK)
-        hang_up(connection);
+        close_session(connection);
     return status;
 }
 
@@ -48,7 +48,7 @@ static bool may_be_one_keys_fault(const PGresult *result) {
 }
 
 /* Runs one statement for the job's loads. A second row for a key gives COVEY_OK. */
-static covey_status query(const struct job *job, struct connection *connection, bool *divisible,
+static covey_status query(const struct job *job, struct connection *connection, bool *should_split,
                           covey_error *error) {
     PGconn *session = connection->session;
     bool *seen = calloc(job->count + 1, sizeof *seen);
@@ -56,8 +56,8 @@ static covey_status query(const struct job *job, struct connection *connection, 
         seen ? statements_send(&connection->statements, session, job->loads, job->count, error)
              : FAIL_MEMORY(error);
     covey_status refusal = COVEY_OK;
-    size_t spare_rows = 0;
-    for (PGresult *result; status == COVEY_OK && spare_rows < MOST_SPARE_ROWS &&
+    size_t extra_rows = 0;
+    for (PGresult *result; status == COVEY_OK && extra_rows < MOST_EXTRA_ROWS &&
                            !(status = postgres_next(job, session, &result, error)) && result;) {
         if (PQresultStatus(result) == PGRES_SINGLE_TUPLE) {
             size_t index = statements_index(result, job->count);
@@ -65,51 +65,51 @@ static covey_status query(const struct job *job, struct connection *connection, 
                 row_fail_second(job->loads[index]);
             else
                 statements_give(&connection->statements, result, job->loads[index]);
-            spare_rows += seen[index];
+            extra_rows += seen[index];
             seen[index] = true;
         } else if (PQresultStatus(result) != PGRES_TUPLES_OK && refusal == COVEY_OK) {
             refusal = postgres_explain(session, result, error);
-            *divisible = may_be_one_keys_fault(result);
+            *should_split = may_be_one_keys_fault(result);
         }
         PQclear(result);
     }
     free(seen);
-    connection->spent = spare_rows == MOST_SPARE_ROWS;
-    if (!connection->spent || job->count == 1)
+    connection->has_unread_rows = extra_rows == MOST_EXTRA_ROWS;
+    if (!connection->has_unread_rows || job->count == 1)
         return status == COVEY_OK ? refusal : status;
-    *divisible = true;
+    *should_split = true;
     return FAIL(error, COVEY_SOURCE_ERROR, "too many rows");
 }
 
 /* A session that has lain unused may have been closed meanwhile. Nothing is written, so the query
  * can be repeated. */
-static covey_status attempt(const struct job *job, struct connection *connection, bool *divisible,
-                            covey_error *error) {
+static covey_status attempt(const struct job *job, struct connection *connection,
+                            bool *should_split, covey_error *error) {
     covey_status status = COVEY_UNAVAILABLE;
     for (int tries = 0; tries < 2 && status == COVEY_UNAVAILABLE; tries++) {
         if (!connection->session && (status = dial(job, connection, error)) != COVEY_OK)
             return status;
         for (size_t i = 0; i < job->count; i++) {
             load_clear(job->loads[i]);
-            *divisible |= !statements_can_send(&connection->statements, job->loads[i]->key);
+            *should_split |= !statements_can_send(&connection->statements, job->loads[i]->key);
         }
-        if (*divisible)
+        if (*should_split)
             return FAIL(error, COVEY_SOURCE_ERROR,
                         "only a bytea parameter can take a key with NUL");
-        status = query(job, connection, divisible, error);
-        if (connection->spent || status == COVEY_UNAVAILABLE || status == COVEY_TIMEOUT)
-            hang_up(connection);
+        status = query(job, connection, should_split, error);
+        if (connection->has_unread_rows || status == COVEY_UNAVAILABLE || status == COVEY_TIMEOUT)
+            close_session(connection);
     }
     return status;
 }
 
 /* A batch that one of its keys may have failed is halved until that key is alone. */
 static void load_together(const struct job *job, struct connection *connection) {
-    bool divisible = false;
+    bool should_split = false;
     covey_error error;
-    if (attempt(job, connection, &divisible, &error) == COVEY_OK)
+    if (attempt(job, connection, &should_split, &error) == COVEY_OK)
         return;
-    if (!divisible || job->count == 1) {
+    if (!should_split || job->count == 1) {
         job_fail_with(job, &error);
         return;
     }
@@ -129,12 +129,12 @@ static void load(const struct job *job, void **slot) {
         return;
     }
     load_together(job, *slot);
-    for (size_t i = 0; i < job->count && listener_is_deaf(job->shared); i++)
-        job->loads[i]->longest_ttl = LIFETIME_WHILE_DEAF;
+    for (size_t i = 0; i < job->count && listener_is_disconnected(job->shared); i++)
+        job->loads[i]->longest_ttl = TTL_WHILE_DISCONNECTED;
 }
 
 static void disconnect(void *connection) {
-    hang_up(connection);
+    close_session(connection);
     free(connection);
 }
 
@@ -152,7 +152,7 @@ static covey_status check(const struct job *job, covey_error *error) {
         status = statements_prepare(&connection.statements, job, connection.session, error);
     if (status == COVEY_OK && settings->notify)
         status = listener_subscribe(job, connection.session, error);
-    hang_up(&connection);
+    close_session(&connection);
     return status == COVEY_SOURCE_ERROR ? COVEY_BAD_REQUEST : status;
 }
 

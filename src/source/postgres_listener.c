@@ -11,15 +11,15 @@
 
 /* A connection that has died in silence is found within the two together. */
 #define PING_AFTER SECOND
-#define PATIENCE (2 * SECOND)
-#define PATIENCE_TO_RECONNECT (30 * SECOND)
+#define REPLY_TIMEOUT (2 * SECOND)
+#define RECONNECT_TIMEOUT (30 * SECOND)
 
 enum { KEYS_AT_ONCE = 512 };
 
 struct listener {
     struct job job;
     PGconn *session;
-    atomic_bool deaf;
+    atomic_bool disconnected;
     pthread_t thread;
     bool running;
 };
@@ -38,16 +38,16 @@ covey_status listener_subscribe(const struct job *job, PGconn *session, covey_er
     return status;
 }
 
-static covey_status begin(struct listener *listener, micros patience, covey_error *error) {
+static covey_status begin(struct listener *listener, micros timeout, covey_error *error) {
     PQfinish(listener->session);
-    listener->job.deadline = clock_now() + patience;
+    listener->job.deadline = clock_now() + timeout;
     covey_status status = postgres_connect(&listener->job, &listener->session, error);
     return status == COVEY_OK ? listener_subscribe(&listener->job, listener->session, error)
                               : status;
 }
 
 /* False if there were none. */
-static bool pass_on_some(const struct listener *listener) {
+static bool forward_notifications(const struct listener *listener) {
     PGnotify *notices[KEYS_AT_ONCE];
     covey_bytes keys[KEYS_AT_ONCE];
     size_t count = 0;
@@ -73,13 +73,13 @@ static void follow(struct listener *listener, covey_error *error) {
     PGconn *session = listener->session;
     covey_status status = COVEY_OK;
     while (status == COVEY_OK) {
-        while (pass_on_some(listener))
+        while (forward_notifications(listener))
             continue;
         job->deadline = clock_now() + PING_AFTER;
         if (job_await(job, PQsocket(session), POLLIN)) {
             status = PQconsumeInput(session) ? COVEY_OK : postgres_explain(session, NULL, error);
         } else {
-            job->deadline = clock_now() + PATIENCE;
+            job->deadline = clock_now() + REPLY_TIMEOUT;
             status = postgres_finish(job, session, PQsendQuery(session, ""), NULL, error);
         }
     }
@@ -87,9 +87,9 @@ static void follow(struct listener *listener, covey_error *error) {
         error_format(error, status, "the server has gone silent");
 }
 
-static void go_deaf(struct listener *listener, const covey_error *cause) {
+static void mark_disconnected(struct listener *listener, const covey_error *cause) {
     const struct source_host *host = listener->job.host;
-    listener->deaf = true;
+    listener->disconnected = true;
     LOG_WARN(host->log, "group %s: not listening for changes: %s", host->group, cause->message);
 }
 
@@ -99,17 +99,17 @@ static void *run(void *argument) {
     covey_error error;
     for (micros pause = 0; !wakeup_wait(listener->job.stop, clock_now() + pause);) {
         pause = backoff_next_pause(pause);
-        if (listener->deaf && begin(listener, PATIENCE_TO_RECONNECT, &error) != COVEY_OK)
+        if (listener->disconnected && begin(listener, RECONNECT_TIMEOUT, &error) != COVEY_OK)
             continue;
-        if (listener->deaf) {
+        if (listener->disconnected) {
             host->changed(host->context, NULL, 0);
-            listener->deaf = false;
+            listener->disconnected = false;
             LOG_NOTE(host->log, "group %s: listening for changes again, and flushed", host->group);
         }
         follow(listener, &error);
         if (wakeup_wait(listener->job.stop, 0))
             break;
-        go_deaf(listener, &error);
+        mark_disconnected(listener, &error);
         host->lost_track(host->context);
         pause = backoff_next_pause(0);
     }
@@ -125,8 +125,8 @@ void *listener_start(const struct job *job) {
     if (!job->settings->notify)
         return listener;
     covey_error error;
-    if (begin(listener, PATIENCE, &error) != COVEY_OK)
-        go_deaf(listener, &error);
+    if (begin(listener, REPLY_TIMEOUT, &error) != COVEY_OK)
+        mark_disconnected(listener, &error);
     listener->running = thread_start(&listener->thread, "covey-listener", run, listener);
     if (listener->running)
         return listener;
@@ -142,6 +142,6 @@ void listener_stop(void *context) {
     free(listener);
 }
 
-bool listener_is_deaf(const void *context) {
-    return ((const struct listener *)context)->deaf;
+bool listener_is_disconnected(const void *context) {
+    return ((const struct listener *)context)->disconnected;
 }

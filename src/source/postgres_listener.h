@@ -12,7 +12,7 @@ void *listener_start(const struct job *job);
 void listener_stop(void *context);
 
 /* True while changes may go unheard. Thread-safe. */
-bool listener_is_deaf(const void *context);
+bool listener_is_disconnected(const void *context);
 
 /* Has the session listen on the channel. */
 covey_status listener_subscribe(const struct job *job, PGconn *session, covey_error *error);

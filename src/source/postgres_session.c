@@ -31,10 +31,10 @@ covey_status postgres_explain(PGconn *session, const PGresult *result, covey_err
     if (postgres_state_is(result, "57014")) /* statement_timeout */
         return FAIL(error, COVEY_TIMEOUT, "the query was still running");
     /* 57P is a shutdown. The last two say that a prepared statement has gone or is out of date. */
-    bool is_spent = !postgres_state_is(result, "") || postgres_state_is(result, "08") ||
-                    postgres_state_is(result, "57P") || postgres_state_is(result, "26000") ||
-                    (postgres_state_is(result, "0A000") && strstr(message, "cached plan"));
-    covey_status status = is_spent ? COVEY_UNAVAILABLE : COVEY_SOURCE_ERROR;
+    bool is_broken = !postgres_state_is(result, "") || postgres_state_is(result, "08") ||
+                     postgres_state_is(result, "57P") || postgres_state_is(result, "26000") ||
+                     (postgres_state_is(result, "0A000") && strstr(message, "cached plan"));
+    covey_status status = is_broken ? COVEY_UNAVAILABLE : COVEY_SOURCE_ERROR;
     return FAIL(error, status, "%.*s", (int)strcspn(message, "\n"), message);
 }
 

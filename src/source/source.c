@@ -18,7 +18,7 @@ enum { IDLE_SECONDS = 60 };
 
 #define CHECK_TIMEOUT (2 * SECOND)
 
-enum { USUAL_BATCH = 250 };
+enum { DEFAULT_BATCH = 250 };
 
 static const struct source_kind *const kinds[] = {
     &dir_kind,      &getter_kind, &loader_kind, &sqlite_kind,
@@ -256,7 +256,7 @@ covey_status source_new(const struct source_settings *settings, const struct sou
         .settings = settings,
         .host = *host,
         .batch = settings->batch         ? settings->batch
-                 : settings->batch_query ? USUAL_BATCH
+                 : settings->batch_query ? DEFAULT_BATCH
                                          : 1,
         .stop = wakeup_open(),
     };

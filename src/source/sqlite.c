@@ -12,7 +12,7 @@
 #include <stdlib.h>
 #include <sys/stat.h>
 
-enum { STEPS_BETWEEN_LOOKS = 20000 }; /* of SQLite's virtual machine: well under a millisecond */
+enum { STEPS_BETWEEN_CHECKS = 20000 }; /* of SQLite's virtual machine: well under a millisecond */
 #define LONGEST_BUSY_PAUSE (20 * MILLISECOND)
 
 struct connection {
@@ -130,7 +130,7 @@ static covey_status open_database(struct connection *connection, covey_error *er
     /* Otherwise a misspelt "column" is a string, and is served as every key's value. */
     sqlite3_db_config(connection->database, SQLITE_DBCONFIG_DQS_DML, 0, NULL);
     sqlite3_busy_handler(connection->database, on_busy, connection);
-    sqlite3_progress_handler(connection->database, STEPS_BETWEEN_LOOKS, on_progress, connection);
+    sqlite3_progress_handler(connection->database, STEPS_BETWEEN_CHECKS, on_progress, connection);
     return prepare(connection, error);
 }
 

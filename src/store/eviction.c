@@ -13,7 +13,7 @@ static void ignore_hit(struct shard *shard, covey_value *entry) {
     (void)shard, (void)entry;
 }
 
-static bool spare_none(struct shard *shard, uint64_t hash, covey_value *entry) {
+static bool never_reinsert(struct shard *shard, uint64_t hash, covey_value *entry) {
     (void)shard, (void)hash, (void)entry;
     return false;
 }
@@ -34,7 +34,7 @@ static uint16_t *ghost_slot(const struct shard *shard, uint64_t hash) {
     return &shard->ghosts[(uint64_t)(uint32_t)hash * shard->ghost_count >> 32];
 }
 
-static void remember(struct shard *shard, uint64_t hash) {
+static void add_ghost(struct shard *shard, uint64_t hash) {
     uint32_t wanted = (uint32_t)(RELAXED(shard->store->entries) / shard->store->shard_count) + 1;
     if (wanted > shard->ghost_count + shard->ghost_count / 2 || wanted < shard->ghost_count / 2) {
         free(shard->ghosts);
@@ -47,7 +47,7 @@ static void remember(struct shard *shard, uint64_t hash) {
 
 static enum queue_name s3fifo_admit(struct shard *shard, uint64_t hash) {
     if (!shard->ghosts || *ghost_slot(shard, hash) != fingerprint(hash))
-        return QUEUE_TRIAL;
+        return QUEUE_SMALL;
     *ghost_slot(shard, hash) = 0;
     return QUEUE_MAIN;
 }
@@ -58,20 +58,20 @@ static void s3fifo_hit(struct shard *shard, covey_value *entry) {
         entry->uses++;
 }
 
-static bool s3fifo_spare(struct shard *shard, uint64_t hash, covey_value *entry) {
+static bool s3fifo_reinsert(struct shard *shard, uint64_t hash, covey_value *entry) {
     bool used = entry->uses > 0;
     if (used)
-        entry->uses = entry->queue == QUEUE_TRIAL ? 0 : entry->uses - 1;
-    else if (entry->queue == QUEUE_TRIAL)
-        remember(shard, hash);
+        entry->uses = entry->queue == QUEUE_SMALL ? 0 : entry->uses - 1;
+    else if (entry->queue == QUEUE_SMALL)
+        add_ghost(shard, hash);
     return used;
 }
 
 const struct eviction_policy *eviction_policy(enum eviction eviction) {
     static const struct eviction_policy policies[] = {
-        [EVICTION_LRU] = {admit_to_main, shard_promote, spare_none, 0},
-        [EVICTION_FIFO] = {admit_to_main, ignore_hit, spare_none, 0},
-        [EVICTION_S3FIFO] = {s3fifo_admit, s3fifo_hit, s3fifo_spare, 10},
+        [EVICTION_LRU] = {admit_to_main, shard_promote, never_reinsert, 0},
+        [EVICTION_FIFO] = {admit_to_main, ignore_hit, never_reinsert, 0},
+        [EVICTION_S3FIFO] = {s3fifo_admit, s3fifo_hit, s3fifo_reinsert, 10},
     };
     return &policies[eviction];
 }

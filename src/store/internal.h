@@ -15,7 +15,7 @@
 
 enum { CACHE_LINE = 64 };
 
-enum queue_name { QUEUE_MAIN, QUEUE_TRIAL, QUEUE_COUNT };
+enum queue_name { QUEUE_MAIN, QUEUE_SMALL, QUEUE_COUNT };
 
 struct shard;
 
@@ -24,9 +24,9 @@ struct eviction_policy {
     enum queue_name (*admit)(struct shard *shard, uint64_t hash);
     void (*hit)(struct shard *shard, covey_value *entry);
     /* The entry is next to go. True if it goes to the front of the main queue instead. */
-    bool (*spare)(struct shard *shard, uint64_t hash, covey_value *entry);
+    bool (*reinsert)(struct shard *shard, uint64_t hash, covey_value *entry);
     /* Evictions come from the trial queue while it holds more than this part of the store. */
-    unsigned trial_percent;
+    unsigned small_percent;
 };
 
 struct queue {
@@ -48,9 +48,10 @@ struct shard {
     size_t entries[QUEUE_COUNT];
     covey_value *cleared; /* waiting to be freed, linked through `older` */
 
-    micros soonest;      /* no entry is due for removal before this */
-    micros soonest_seen; /* the same, among those that the running expiry scan has left behind */
-    uint32_t expiry_at;  /* the next bucket of that scan; 0 between scans */
+    micros next_expiry; /* no entry is due for removal before this */
+    micros
+        next_expiry_seen; /* the same, among those that the running expiry scan has left behind */
+    uint32_t expiry_at;   /* the next bucket of that scan; 0 between scans */
     uint32_t purge_at;
     bool purging;
 
@@ -65,7 +66,7 @@ struct store {
     micros grace;
     atomic_uint_least64_t most_bytes;
     atomic_uint_least64_t most_entries;
-    atomic_uint trial_percent;
+    atomic_uint small_percent;
     unsigned walk_shard;
 
     alignas(CACHE_LINE) atomic_uint insertions;
@@ -73,8 +74,8 @@ struct store {
     atomic_uint next_sample;
     atomic_uint_least64_t bytes;
     atomic_uint_least64_t entries;
-    atomic_uint_least64_t trial_bytes;
-    atomic_uint_least64_t trial_entries;
+    atomic_uint_least64_t small_bytes;
+    atomic_uint_least64_t small_entries;
 
     struct shard shards[];
 };
@@ -91,8 +92,8 @@ static inline void add_to_totals(struct store *store, int64_t bytes, int64_t ent
 
 /* A walk takes the main queue and then the trial queue. */
 static inline covey_value *shard_walk_after(const struct shard *shard, const covey_value *entry) {
-    return entry->older || entry->queue == QUEUE_TRIAL ? entry->older
-                                                       : shard->queues[QUEUE_TRIAL].newest;
+    return entry->older || entry->queue == QUEUE_SMALL ? entry->older
+                                                       : shard->queues[QUEUE_SMALL].newest;
 }
 
 /* Moves the entry to the front of the main queue. */
@@ -101,6 +102,6 @@ void shard_promote(struct shard *shard, covey_value *entry);
 /* Frees cleared entries until `bytes` have been freed. */
 void shard_free_cleared(struct shard *shard, size_t bytes);
 
-bool store_is_over(const struct store *store);
+bool store_is_over_budget(const struct store *store);
 
 #endif

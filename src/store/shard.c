@@ -36,9 +36,9 @@ static void account(struct shard *shard, enum queue_name queue, int64_t bytes, i
     shard->bytes[queue] += (size_t)bytes;
     shard->entries[queue] += (size_t)entries;
     add_to_totals(shard->store, bytes, entries);
-    if (queue == QUEUE_TRIAL) {
-        atomic_fetch_add_explicit(&shard->store->trial_bytes, bytes, memory_order_relaxed);
-        atomic_fetch_add_explicit(&shard->store->trial_entries, entries, memory_order_relaxed);
+    if (queue == QUEUE_SMALL) {
+        atomic_fetch_add_explicit(&shard->store->small_bytes, bytes, memory_order_relaxed);
+        atomic_fetch_add_explicit(&shard->store->small_entries, entries, memory_order_relaxed);
     }
 }
 
@@ -93,8 +93,8 @@ bool shard_insert(struct shard *shard, uint64_t hash, covey_value *entry, bool c
     account(shard, entry->queue, (int64_t)stored_cost(entry), 1);
 
     micros ends = shard_entry_ends(shard, entry);
-    shard->soonest = LESSER(shard->soonest, ends);
-    shard->soonest_seen = LESSER(shard->soonest_seen, ends);
+    shard->next_expiry = LESSER(shard->next_expiry, ends);
+    shard->next_expiry_seen = LESSER(shard->next_expiry_seen, ends);
     /* Refilling after a flush must not outrun the freeing. */
     shard_free_cleared(shard, stored_cost(entry));
     return true;
@@ -119,7 +119,7 @@ void shard_clear(struct shard *shard) {
     }
     table_free(&shard->table);
     shard->walk_at = NULL;
-    shard->soonest = NEVER;
+    shard->next_expiry = NEVER;
     shard->expiry_at = 0;
 }
 

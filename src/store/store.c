@@ -13,7 +13,8 @@
 
 enum {
     SHARDS_COMPARED = 8,
-    MOST_SPARED = 1024, /* in one trim, so that a store of only popular entries cannot stall it */
+    MOST_REINSERTED =
+        1024, /* in one trim, so that a store of only popular entries cannot stall it */
 };
 
 struct store *store_new(unsigned shard_count, uint64_t seed) {
@@ -35,7 +36,7 @@ struct store *store_new(unsigned shard_count, uint64_t seed) {
     for (unsigned i = 0; i < shard_count; i++) {
         pthread_mutex_init(&store->shards[i].lock, &kind);
         store->shards[i].store = store;
-        store->shards[i].soonest = NEVER;
+        store->shards[i].next_expiry = NEVER;
     }
     pthread_mutexattr_destroy(&kind);
     return store;
@@ -54,10 +55,10 @@ void store_destroy(struct store *store) {
 
 void store_set_limits(struct store *store, const struct store_limits *limits) {
     for (unsigned i = 0; limits->grace < store->grace && i < store->shard_count; i++)
-        store->shards[i].soonest = store->shards[i].soonest_seen = 0;
+        store->shards[i].next_expiry = store->shards[i].next_expiry_seen = 0;
     store->grace = limits->grace;
     store->policy = eviction_policy(limits->eviction);
-    store->trial_percent = store->policy->trial_percent;
+    store->small_percent = store->policy->small_percent;
     store->most_bytes = limits->bytes;
     store->most_entries = limits->entries ? limits->entries : UINT64_MAX;
 }
@@ -79,7 +80,7 @@ bool store_has_room(const struct store *store, const covey_value *entry) {
            store_entries(store) < RELAXED(store->most_entries);
 }
 
-bool store_is_over(const struct store *store) {
+bool store_is_over_budget(const struct store *store) {
     return store_bytes(store) > RELAXED(store->most_bytes) ||
            store_entries(store) > RELAXED(store->most_entries);
 }
@@ -98,13 +99,13 @@ struct shard *store_shard(struct store *store, unsigned index) {
 }
 
 static enum queue_name queue_to_shorten(const struct store *store) {
-    uint64_t percent = RELAXED(store->trial_percent);
-    uint64_t on_trial = RELAXED(store->trial_entries);
+    uint64_t percent = RELAXED(store->small_percent);
+    uint64_t in_small = RELAXED(store->small_entries);
     bool too_long = store_entries(store) > RELAXED(store->most_entries)
-                        ? on_trial * 100 > store_entries(store) * percent
-                        : RELAXED(store->trial_bytes) * 100 > store_bytes(store) * percent;
+                        ? in_small * 100 > store_entries(store) * percent
+                        : RELAXED(store->small_bytes) * 100 > store_bytes(store) * percent;
     /* A lone entry on trial is the one that has just come in. */
-    return too_long && on_trial > 1 ? QUEUE_TRIAL : QUEUE_MAIN;
+    return too_long && in_small > 1 ? QUEUE_SMALL : QUEUE_MAIN;
 }
 
 /* NULL if that queue is empty in every shard. */
@@ -129,7 +130,7 @@ static struct shard *shard_with_oldest(struct store *store, enum queue_name queu
 }
 
 /* Removes the oldest entry of a queue. NULL if the policy spares it or another thread was first. */
-static covey_value *evict(struct shard *shard, enum queue_name queue, bool may_spare) {
+static covey_value *evict(struct shard *shard, enum queue_name queue, bool may_reinsert) {
     shard_lock(shard);
     covey_value *entry = shard->queues[queue].oldest;
     if (entry) {
@@ -137,7 +138,7 @@ static covey_value *evict(struct shard *shard, enum queue_name queue, bool may_s
         /* Once all the others have been spared, an entry could be evicted to make room for itself.
          */
         bool is_latest = (uintptr_t)entry == RELAXED(shard->store->latest);
-        if (may_spare && (is_latest || shard->store->policy->spare(shard, hash, entry))) {
+        if (may_reinsert && (is_latest || shard->store->policy->reinsert(shard, hash, entry))) {
             shard_promote(shard, entry);
             entry = NULL;
         } else {
@@ -149,18 +150,18 @@ static covey_value *evict(struct shard *shard, enum queue_name queue, bool may_s
 }
 
 void store_trim(struct store *store, size_t added, const struct store_sink *sink) {
-    size_t spared = 0;
-    for (size_t freed = 0; freed <= added + 64 * KIB && store_is_over(store);) {
+    size_t reinserted = 0;
+    for (size_t freed = 0; freed <= added + 64 * KIB && store_is_over_budget(store);) {
         enum queue_name queue = queue_to_shorten(store);
         struct shard *shard = shard_with_oldest(store, queue);
         if (!shard) {
-            queue = queue == QUEUE_MAIN ? QUEUE_TRIAL : QUEUE_MAIN;
+            queue = queue == QUEUE_MAIN ? QUEUE_SMALL : QUEUE_MAIN;
             shard = shard_with_oldest(store, queue);
         }
         if (!shard)
             return;
-        covey_value *entry = evict(shard, queue, spared < MOST_SPARED);
-        spared += !entry;
+        covey_value *entry = evict(shard, queue, reinserted < MOST_REINSERTED);
+        reinserted += !entry;
         if (entry) {
             freed += stored_cost(entry);
             sink->take(sink->context, entry, COVEY_EVICTED);

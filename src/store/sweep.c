@@ -10,7 +10,8 @@ enum {
 };
 
 /* Scans the next buckets from `*at`. Returns the entries that were not kept, linked by `chain`. */
-static covey_value *sift(struct shard *shard, uint32_t *at, store_visitor *keep, void *context) {
+static covey_value *filter_buckets(struct shard *shard, uint32_t *at, store_visitor *keep,
+                                   void *context) {
     covey_value *removed = NULL;
     for (uint32_t end = *at + BUCKETS_AT_ONCE; *at < LESSER(end, shard->table.size); (*at)++) {
         for (covey_value *entry = shard->table.buckets[*at], *next; entry; entry = next) {
@@ -34,28 +35,28 @@ static bool has_time_left(void *context, covey_value *entry) {
     const struct expiry_scan *scan = context;
     micros ends = shard_entry_ends(scan->shard, entry);
     if (ends > scan->now)
-        scan->shard->soonest_seen = LESSER(scan->shard->soonest_seen, ends);
+        scan->shard->next_expiry_seen = LESSER(scan->shard->next_expiry_seen, ends);
     return ends > scan->now;
 }
 
 static covey_value *expire(struct shard *shard, micros now) {
     if (shard->expiry_at == 0)
-        shard->soonest_seen = NEVER;
+        shard->next_expiry_seen = NEVER;
     covey_value *expired =
-        sift(shard, &shard->expiry_at, has_time_left, &(struct expiry_scan){shard, now});
+        filter_buckets(shard, &shard->expiry_at, has_time_left, &(struct expiry_scan){shard, now});
     if (shard->expiry_at >= shard->table.size) {
         shard->expiry_at = 0;
-        shard->soonest = shard->soonest_seen;
+        shard->next_expiry = shard->next_expiry_seen;
     }
     return expired;
 }
 
-static bool tidy_shard(struct shard *shard, micros now, const struct store_sink *sink) {
+static bool sweep_shard(struct shard *shard, micros now, const struct store_sink *sink) {
     shard_lock(shard);
     shard_free_cleared(shard, FREED_AT_ONCE);
     bool scanning = shard->expiry_at > 0 || shard->purging;
     bool shrinking = !scanning && table_shrink(&shard->table, 8 * BUCKETS_AT_ONCE);
-    covey_value *expired = !shrinking && shard->soonest <= now ? expire(shard, now) : NULL;
+    covey_value *expired = !shrinking && shard->next_expiry <= now ? expire(shard, now) : NULL;
     bool more = shrinking || shard->cleared;
     bool scan_goes_on = shard->expiry_at > 0;
     shard_unlock(shard);
@@ -72,10 +73,10 @@ static bool tidy_shard(struct shard *shard, micros now, const struct store_sink 
 bool store_tidy(struct store *store, micros now, const struct store_sink *sink) {
     bool more = false;
     for (unsigned i = 0; i < store->shard_count; i++)
-        more |= tidy_shard(&store->shards[i], now, sink);
+        more |= sweep_shard(&store->shards[i], now, sink);
     uint64_t before = store_entries(store);
     store_trim(store, MIB, sink);
-    return more || (store_is_over(store) && store_entries(store) < before);
+    return more || (store_is_over_budget(store) && store_entries(store) < before);
 }
 
 static void set_walking(struct store *store, bool walking) {
@@ -84,7 +85,7 @@ static void set_walking(struct store *store, bool walking) {
         shard_lock(shard);
         covey_value *first = shard->queues[QUEUE_MAIN].newest;
         shard->walking = walking;
-        shard->walk_at = !walking ? NULL : first ? first : shard->queues[QUEUE_TRIAL].newest;
+        shard->walk_at = !walking ? NULL : first ? first : shard->queues[QUEUE_SMALL].newest;
         shard_unlock(shard);
     }
 }
@@ -137,7 +138,7 @@ bool store_purge_step(struct store *store, store_visitor *keep, void *context) {
     for (unsigned i = 0; i < store->shard_count; i++) {
         struct shard *shard = &store->shards[i];
         shard_lock(shard);
-        covey_value *removed = sift(shard, &shard->purge_at, keep, context);
+        covey_value *removed = filter_buckets(shard, &shard->purge_at, keep, context);
         more |= shard->purge_at < shard->table.size;
         shard_unlock(shard);
         for (covey_value *next; removed; removed = next) {

@@ -82,7 +82,7 @@ covey_status channel_connect(struct channel *channel, void *zmq, const char *end
             return FAIL(error, COVEY_DENIED, "does not allow the public key %s",
                         credentials->own.public.text);
         micros until = LESSER(deadline, clock_now() + GREETING_TIMEOUT);
-        return explain_handshake(greeting_ask(zmq, endpoint, until), credentials, error);
+        return explain_handshake(greeting_probe(zmq, endpoint, until), credentials, error);
     }
     return COVEY_OK;
 }

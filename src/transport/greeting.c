@@ -40,7 +40,7 @@ static enum greeting exchange(struct stream *stream) {
     return strcmp(greeting + MECHANISM_AT, "NULL") == 0 ? GREETING_OPEN : GREETING_NONE;
 }
 
-enum greeting greeting_ask(void *zmq, const char *endpoint, micros deadline) {
+enum greeting greeting_probe(void *zmq, const char *endpoint, micros deadline) {
     struct endpoint address;
     struct stream stream = {.deadline = deadline};
     if (endpoint_resolve(endpoint, &address, NULL) != COVEY_OK ||

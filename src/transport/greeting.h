@@ -17,6 +17,6 @@ enum greeting {
 };
 
 /* Connects and reads the greeting. It blocks until `deadline` at most. */
-enum greeting greeting_ask(void *zmq, const char *endpoint, micros deadline);
+enum greeting greeting_probe(void *zmq, const char *endpoint, micros deadline);
 
 #endif

@@ -102,7 +102,7 @@ static bool watch(struct links *links, int operation, struct link *link, bool mo
            epoll_ctl(links->epoll, operation, descriptor, &event) == 0;
 }
 
-static void hang_up(struct links *links, struct link *link) {
+static void close_socket(struct links *links, struct link *link) {
     if (link->dial.socket) {
         watch(links, EPOLL_CTL_DEL, link, false);
         watch(links, EPOLL_CTL_DEL, link, true);
@@ -111,7 +111,7 @@ static void hang_up(struct links *links, struct link *link) {
 }
 
 static void link_free(struct links *links, struct link *link) {
-    hang_up(links, link);
+    close_socket(links, link);
     commands_free(&link->backlog);
     keymap_remove(&links->by_id, &link->keyed);
     list_remove(&link->member);
@@ -139,7 +139,7 @@ static void try_to_open(struct links *links, struct link *link, bool refresh) {
     if (dial_open(&link->dial, links->zmq, address.text, &links->credentials, &error) != COVEY_OK)
         LOG_WARN(links->log, "%s", error.message);
     else if (!watch(links, EPOLL_CTL_ADD, link, false) || !watch(links, EPOLL_CTL_ADD, link, true))
-        hang_up(links, link);
+        close_socket(links, link);
     if (link->dial.socket) {
         link->monitor_pending = true;
         send_backlog(links, link);
@@ -160,7 +160,7 @@ static struct link *link_new(struct links *links, const struct command *command)
     return link;
 }
 
-static void carry_out(struct links *links, struct list *commands) {
+static void run_commands(struct links *links, struct list *commands) {
     LIST_EACH (at, commands) {
         struct command *command = OWNER_OF(at, struct command, link);
         struct link *link =
@@ -252,7 +252,7 @@ static void *run(void *argument) {
         bool idle = list_is_empty(&commands) && list_is_empty(&links->pending) && !stopping;
         links->asleep = idle;
         pthread_mutex_unlock(&links->lock);
-        carry_out(links, &commands);
+        run_commands(links, &commands);
         wait_for_events(links, idle);
         read_pending(links);
     }

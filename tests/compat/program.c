@@ -14,7 +14,7 @@ enum { TIMEOUT_MS = 60000 };
 struct calls {
     atomic_int loads;
     atomic_int evictions;
-    atomic_int notes;
+    atomic_int info_lines;
 };
 
 static void expect(bool holds, const char *condition, int line) {
@@ -49,8 +49,8 @@ static void count_eviction(void *context, covey_bytes key, covey_bytes value,
     ((struct calls *)context)->evictions += cause == COVEY_EVICTED && key.size && is(value, "v");
 }
 
-static void count_note(void *context, covey_log_level level, const char *line) {
-    ((struct calls *)context)->notes += level == COVEY_LOG_INFO && strstr(line, "is serving");
+static void count_info_line(void *context, covey_log_level level, const char *line) {
+    ((struct calls *)context)->info_lines += level == COVEY_LOG_INFO && strstr(line, "is serving");
 }
 
 static covey_config *configure(const char *endpoint, struct calls *calls) {
@@ -62,7 +62,7 @@ static covey_config *configure(const char *endpoint, struct calls *calls) {
     EXPECT_OK(covey_config_add_group(config, "tiny", 1 << 20, NULL));
     EXPECT_OK(covey_config_set_group_option(config, "tiny", "max_entries", "1", NULL));
     EXPECT_OK(covey_config_set_eviction_callback(config, "tiny", count_eviction, calls, NULL));
-    covey_config_set_logger(config, count_note, calls);
+    covey_config_set_logger(config, count_info_line, calls);
     return config;
 }
 
@@ -128,7 +128,7 @@ int main(int argc, char **argv) {
     covey_client *client;
     EXPECT(argc == 2);
     EXPECT_OK(covey_node_start(configure(argv[1], &calls), "a", &node, NULL));
-    EXPECT(calls.notes == 1);
+    EXPECT(calls.info_lines == 1);
     use_node(node, &calls);
     EXPECT_OK(covey_node_reload(node, configure(argv[1], &calls), NULL));
     EXPECT_OK(covey_client_open(argv[1], &client, NULL));

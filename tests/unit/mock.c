@@ -10,27 +10,27 @@
 #include <stdio.h>
 #include <zmq.h>
 
-struct letter {
+struct message {
     char address[256];
     size_t address_size;
     struct buffer body;
 };
 
-static void post(void *socket, const struct letter *letter) {
-    zmq_send(socket, letter->address, letter->address_size, ZMQ_SNDMORE);
+static void send_message(void *socket, const struct message *message) {
+    zmq_send(socket, message->address, message->address_size, ZMQ_SNDMORE);
     zmq_send(socket, "", 0, ZMQ_SNDMORE);
-    zmq_send(socket, letter->body.data, letter->body.size, 0);
+    zmq_send(socket, message->body.data, message->body.size, 0);
 }
 
 /* Takes only what a REP socket would: the sender, an empty frame and the body. */
-static bool receive(void *socket, struct letter *letter, zmq_msg_t *body) {
-    int size = zmq_recv(socket, letter->address, sizeof letter->address, 0);
-    letter->address_size = (size_t)size;
+static bool receive(void *socket, struct message *message, zmq_msg_t *body) {
+    int size = zmq_recv(socket, message->address, sizeof message->address, 0);
+    message->address_size = (size_t)size;
     return size > 0 && zmq_msg_recv(body, socket, 0) == 0 && zmq_msg_recv(body, socket, 0) >= 0;
 }
 
-static enum mock_action consider(struct mock *mock, const msgpack_object *root,
-                                 struct buffer *reply) {
+static enum mock_action handle_request(struct mock *mock, const msgpack_object *root,
+                                       struct buffer *reply) {
     struct mock_request request = {.root = root};
     covey_bytes operation = {0};
     read_uint(read_item(root, 0), &request.id);
@@ -50,31 +50,31 @@ static enum mock_action consider(struct mock *mock, const msgpack_object *root,
 
 static void *serve(void *argument) {
     struct mock *mock = argument;
-    struct letter letter = {0};
-    struct letter held = {0};
+    struct message message = {0};
+    struct message held = {0};
     struct reader reader = {0};
     msgpack_object root;
     zmq_msg_t body;
     zmq_msg_init(&body);
     enum mock_action action = MOCK_IGNORE;
     while (
-        action != MOCK_DIE && receive(mock->socket, &letter, &body) &&
+        action != MOCK_DIE && receive(mock->socket, &message, &body) &&
         !reader_decode(&reader, bytes_of(zmq_msg_data(&body), zmq_msg_size(&body)), &root, NULL)) {
-        action = consider(mock, &root, &letter.body);
+        action = handle_request(mock, &root, &message.body);
         if (action == MOCK_HOLD) {
-            struct letter spare = held;
-            held = letter;
-            letter = spare;
+            struct message spare = held;
+            held = message;
+            message = spare;
         }
         if (action == MOCK_RELEASE)
-            post(mock->socket, &held);
+            send_message(mock->socket, &held);
         if (action == MOCK_RELEASE || action == MOCK_REPLY)
-            post(mock->socket, &letter);
+            send_message(mock->socket, &message);
     }
     zmq_msg_close(&body);
     zmq_close(mock->socket);
     reader_free(&reader);
-    buffer_free(&letter.body);
+    buffer_free(&message.body);
     buffer_free(&held.body);
     return NULL;
 }

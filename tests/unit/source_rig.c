@@ -14,7 +14,7 @@ static void finished(void *context, struct list *loads) {
 static void count_line(void *context, covey_log_level level, const char *line) {
     (void)line;
     struct source_rig *rig = context;
-    atomic_fetch_add(level == COVEY_LOG_WARNING ? &rig->warnings : &rig->notes, 1);
+    atomic_fetch_add(level == COVEY_LOG_WARNING ? &rig->warnings : &rig->info_lines, 1);
 }
 
 struct source_rig *rig_start(struct source_settings settings) {

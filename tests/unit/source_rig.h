@@ -18,7 +18,7 @@ struct source_rig {
     unsigned count;
     atomic_uint finished;
     atomic_uint warnings;
-    atomic_uint notes;
+    atomic_uint info_lines;
     covey_load loads[RIG_MOST_LOADS];
     atomic_uint returns[RIG_MOST_LOADS];
 };

@@ -214,7 +214,7 @@ TEST(a_late_reply_is_not_taken_for_the_next) {
 
 /* The canned frames are msgpack in octal: \22n starts an array of n, and \24n a string. */
 
-TEST(a_read_leaves_a_node_that_is_stopping_or_babbles) {
+TEST(a_read_leaves_a_node_that_is_stopping_or_sends_garbage) {
     const covey_bytes replies[] = {LITERAL("\223\253unavailable\250stopping"), LITERAL("\221")};
     for (size_t i = 0; i < COUNT_OF(replies); i++) {
         struct pair pair;
@@ -303,7 +303,7 @@ int main(void) {
         cmocka_unit_test(a_write_is_kept_from_a_node_that_froze_while_the_client_was_idle),
         cmocka_unit_test(a_slow_load_is_waited_for_and_a_late_pong_is_passed_over),
         cmocka_unit_test(a_late_reply_is_not_taken_for_the_next),
-        cmocka_unit_test(a_read_leaves_a_node_that_is_stopping_or_babbles),
+        cmocka_unit_test(a_read_leaves_a_node_that_is_stopping_or_sends_garbage),
         cmocka_unit_test(a_nodes_own_failures_are_passed_on_and_not_retried),
         cmocka_unit_test(a_result_of_the_wrong_shape_is_a_failure),
         cmocka_unit_test(a_write_carries_its_options_and_returns_the_unreached),

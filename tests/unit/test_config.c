@@ -173,7 +173,7 @@ static void check_cafe(covey_bytes yaml) {
     covey_config_destroy(config);
 }
 
-TEST(marks_utf16_and_crlf_change_nothing) {
+TEST(a_bom_utf16_and_crlf_change_nothing) {
     check_cafe(LITERAL("\xEF\xBB\xBFgroups:\r\n  caf\xC3\xA9:\r\n    ttl: 1s\r\n"));
     const char latin1[] = "groups:\r\n  caf\xE9:\r\n    ttl: 1s\r\n";
     for (size_t low = 0; low < 2; low++) {
@@ -238,7 +238,7 @@ int main(void) {
         cmocka_unit_test(discovery_has_defaults),
         cmocka_unit_test(own_settings_win_over_merged_ones_and_earlier_merges_over_later),
         cmocka_unit_test(the_environment_is_filled_in_once_and_is_never_yaml),
-        cmocka_unit_test(marks_utf16_and_crlf_change_nothing),
+        cmocka_unit_test(a_bom_utf16_and_crlf_change_nothing),
         cmocka_unit_test(relative_paths_start_at_the_file_or_else_the_working_directory),
         cmocka_unit_test(nodes_on_different_machines_may_name_the_same_local_addresses),
     };

@@ -102,7 +102,7 @@ TEST(a_source_has_the_settings_of_its_type) {
     check_mistakes(mistakes, COUNT_OF(mistakes));
 }
 
-TEST(nodes_need_places_of_their_own) {
+TEST(nodes_need_addresses_of_their_own) {
     const struct mistake mistakes[] = {
         {"nodes:\n  a: tcp://127.0.0.1:7001\n  b: tcp://LocalHost:07001",
          ":3: the nodes \"a\" and \"b\" have the same endpoint"},
@@ -246,7 +246,7 @@ int main(void) {
         cmocka_unit_test(a_repeat_gives_both_lines),
         cmocka_unit_test(a_wrong_value_is_told_what_is_right),
         cmocka_unit_test(a_source_has_the_settings_of_its_type),
-        cmocka_unit_test(nodes_need_places_of_their_own),
+        cmocka_unit_test(nodes_need_addresses_of_their_own),
         cmocka_unit_test(secrets_and_the_environment_stay_out_of_messages),
         cmocka_unit_test(broken_yaml_gets_a_line_and_a_cause),
         cmocka_unit_test(every_kind_of_size_has_a_limit),

@@ -52,7 +52,7 @@ TEST(a_loader_that_is_down_is_named_logged_once_and_used_when_it_returns) {
     assert_int_equal(rig->warnings, 1);
     mock_start(&loader);
     assert_loaded(rig_load(rig, LITERAL("a")), LITERAL("a"));
-    assert_int_equal(rig->notes, 1);
+    assert_int_equal(rig->info_lines, 1);
     assert_int_equal(loader.requests, 1);
     rig_free(rig);
     mock_stop(&loader);
@@ -73,7 +73,7 @@ TEST(a_loader_that_dies_during_a_load_fails_it_and_is_not_sent_it_again) {
     mock_stop(&loader);
 }
 
-TEST(a_load_passes_over_loaders_that_refuse_die_babble_or_are_frozen) {
+TEST(a_load_skips_loaders_that_refuse_die_send_garbage_or_are_frozen) {
     covey_bytes rubbish = LITERAL("\x91");
     struct mock mocks[] = {
         {.handle = mock_die}, {.handle = mock_canned, .context = &rubbish}, {.handle = mock_echo}};
@@ -112,7 +112,7 @@ TEST(with_every_loader_failing_the_error_tells_of_each) {
     close(port);
 }
 
-TEST(loaders_take_turns_and_a_busy_one_is_spared) {
+TEST(loaders_are_used_round_robin_and_a_busy_one_is_skipped) {
     struct mock first = {.handle = mock_echo};
     struct mock second = {.handle = mock_echo};
     mock_start(&first);
@@ -192,9 +192,9 @@ int main(void) {
         cmocka_unit_test(loads_that_wait_together_are_one_mget_and_a_lone_one_goes_at_once),
         cmocka_unit_test(a_loader_that_is_down_is_named_logged_once_and_used_when_it_returns),
         cmocka_unit_test(a_loader_that_dies_during_a_load_fails_it_and_is_not_sent_it_again),
-        cmocka_unit_test(a_load_passes_over_loaders_that_refuse_die_babble_or_are_frozen),
+        cmocka_unit_test(a_load_skips_loaders_that_refuse_die_send_garbage_or_are_frozen),
         cmocka_unit_test(with_every_loader_failing_the_error_tells_of_each),
-        cmocka_unit_test(loaders_take_turns_and_a_busy_one_is_spared),
+        cmocka_unit_test(loaders_are_used_round_robin_and_a_busy_one_is_skipped),
         cmocka_unit_test(one_of_several_loaders_is_used_again_after_it_returns),
         cmocka_unit_test(a_slow_load_times_out_and_its_reply_is_not_taken_for_the_next),
         cmocka_unit_test(check_wants_well_formed_endpoints_and_no_running_loader),

@@ -159,18 +159,18 @@ TEST(no_lock_is_held_between_loads) {
 TEST(a_load_waits_for_a_writer_until_the_timeout) {
     struct database database = create_scores();
     struct source_settings settings = score_settings(&database);
-    struct source_rig *patient = rig_start(settings);
+    struct source_rig *long_timeout = rig_start(settings);
     settings.timeout = 500 * MILLISECOND;
     struct source_rig *hasty = rig_start(settings);
     execute(&database, "BEGIN EXCLUSIVE; UPDATE scores SET score = 631");
 
-    covey_load *waiting = rig_begin(patient, LITERAL("Tom"));
+    covey_load *waiting = rig_begin(long_timeout, LITERAL("Tom"));
     assert_failed(rig_load(hasty, LITERAL("Tom")), COVEY_TIMEOUT, "still locked");
     assert_int_equal(source_check(&settings, &hasty->log, NULL), COVEY_OK);
     assert_int_equal(hasty->warnings, 1);
     execute(&database, "COMMIT");
-    assert_loaded(rig_await(patient, waiting), LITERAL("631"));
-    rig_free(patient);
+    assert_loaded(rig_await(long_timeout, waiting), LITERAL("631"));
+    rig_free(long_timeout);
     rig_free(hasty);
     drop(&database);
 }

@@ -62,7 +62,7 @@ static int held(struct rig *rig, int first, int count) {
     return found;
 }
 
-static void tidy(struct rig *rig, micros now) {
+static void sweep(struct rig *rig, micros now) {
     for (int pass = 0; pass < 50; pass++) {
         while (store_tidy(rig->store, now, &rig->sink))
             continue;
@@ -117,7 +117,7 @@ static int survivors(enum eviction eviction, int flood) {
     return count;
 }
 
-TEST(lru_heeds_use_and_fifo_does_not) {
+TEST(lru_reorders_on_a_hit_and_fifo_does_not) {
     assert_int_equal(survivors(EVICTION_LRU, 500), 100);
     assert_int_equal(survivors(EVICTION_FIFO, 500), 0);
 }
@@ -144,9 +144,9 @@ TEST(expired_entries_go_unread_once_their_grace_is_over) {
     rig_open(&rig, (struct store_limits){.grace = SECOND});
     for (int key = 0; key < 40000; key++)
         put_until(&rig, key, 10, key % 100 ? SECOND : NEVER);
-    tidy(&rig, 2 * SECOND - 1);
+    sweep(&rig, 2 * SECOND - 1);
     assert_int_equal(store_entries(rig.store), 40000);
-    tidy(&rig, 2 * SECOND);
+    sweep(&rig, 2 * SECOND);
     assert_int_equal(rig.removed[COVEY_EXPIRED], 39600);
     assert_int_equal(rig.removed[COVEY_EVICTED], 0);
     assert_int_equal(held(&rig, 0, 40000), 400); /* the tables have shrunk around them */
@@ -158,7 +158,7 @@ TEST(a_lowered_budget_is_met_without_a_request) {
     rig_open(&rig, (struct store_limits){0});
     fill(&rig, 0, 50000);
     store_set_limits(rig.store, &(struct store_limits){.bytes = MIB});
-    tidy(&rig, 0);
+    sweep(&rig, 0);
     assert_in_range(store_bytes(rig.store), MIB - KIB, MIB);
     assert_non_null(get(&rig, 49999));
     store_destroy(rig.store);
@@ -173,7 +173,7 @@ TEST(clearing_is_at_once_and_the_freeing_comes_later) {
         shard_clear(store_shard(rig.store, i));
     assert_int_equal(store_bytes(rig.store) + held(&rig, 0, 1000), 0);
     assert_int_equal(value->references, 2);
-    tidy(&rig, 0);
+    sweep(&rig, 0);
     assert_int_equal(value->references, 1);
     covey_value_release(value);
     store_destroy(rig.store);
@@ -190,7 +190,7 @@ struct walk {
     int first_hundred_sum;
 };
 
-static bool note_visit(void *context, covey_value *entry) {
+static bool record_visit(void *context, covey_value *entry) {
     struct walk *walk = context;
     walk->first_hundred_sum += walk->count++ < 100 ? key_of(entry) : 0;
     return true;
@@ -202,7 +202,7 @@ TEST(a_walk_starts_with_the_recent_and_hits_hide_nothing_from_it) {
     rig_open(&rig, (struct store_limits){0});
     fill(&rig, 0, 10000);
     store_walk_begin(rig.store);
-    while (store_walk_step(rig.store, note_visit, &walk))
+    while (store_walk_step(rig.store, record_visit, &walk))
         held(&rig, 0, 10000);
     store_walk_end(rig.store);
     assert_int_equal(walk.count, 10000);
@@ -236,7 +236,7 @@ int main(void) {
         cmocka_unit_test(the_budget_holds_whatever_the_sizes),
         cmocka_unit_test(max_entries_is_exact_even_below_the_number_of_shards),
         cmocka_unit_test(the_shards_stay_close_to_one_queue_over_a_long_run),
-        cmocka_unit_test(lru_heeds_use_and_fifo_does_not),
+        cmocka_unit_test(lru_reorders_on_a_hit_and_fifo_does_not),
         cmocka_unit_test(only_s3fifo_withstands_a_scan),
         cmocka_unit_test(a_reference_outlives_the_entry_and_the_store),
         cmocka_unit_test(expired_entries_go_unread_once_their_grace_is_over),
