@@ -27,7 +27,7 @@ struct reading {
     uint64_t count;
 };
 
-static void make_up(void *context, covey_bytes key, covey_load *load) {
+static void generate_value(void *context, covey_bytes key, covey_load *load) {
     (void)context, (void)key;
     covey_load_give(load, (covey_bytes){value, sizeof value});
 }
@@ -40,7 +40,7 @@ static covey_node *start(const char *file, const char *name, const char *setting
     snprintf(yaml, sizeof yaml, "groups: {bench: {memory: 8GiB, %s}}", settings);
     if ((file ? covey_config_load(file, &config, &error)
               : covey_config_parse(covey_text(yaml), &config, &error)) ||
-        (file && covey_config_set_getter(config, "bench", make_up, NULL, 0, &error)) ||
+        (file && covey_config_set_getter(config, "bench", generate_value, NULL, 0, &error)) ||
         covey_node_start(config, name, &node, &error))
         errx(1, "%s", error.message);
     return node;
@@ -60,7 +60,7 @@ static void set(covey_node *node, const char *key) {
         errx(1, "a set has failed");
 }
 
-static void *read_on(void *argument) {
+static void *read_in_a_loop(void *argument) {
     struct reading *reading = argument;
     uint64_t random = random_seed();
     uint64_t count = 0;
@@ -82,7 +82,7 @@ static void hit(size_t threads, micros duration) {
     uint64_t count = 0;
     for (size_t i = 0; i < threads; i++) {
         readings[i] = (struct reading){.node = node, .keys = keys, .end = began + duration};
-        if (!thread_start(&readings[i].thread, "reader", read_on, &readings[i]))
+        if (!thread_start(&readings[i].thread, "reader", read_in_a_loop, &readings[i]))
             errx(1, "cannot start a thread");
     }
     for (size_t i = 0; i < threads; i++) {

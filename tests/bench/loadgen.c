@@ -47,7 +47,7 @@ struct run {
     struct connection connections[MOST_CONNECTIONS];
 };
 
-static void spell_key(struct run *run, char *key) {
+static void format_key(struct run *run, char *key) {
     uint64_t number = run->in_order ? run->taken++ : random_next(&run->random) % run->key_count;
     number += run->first_key;
     key[0] = 'k';
@@ -55,12 +55,13 @@ static void spell_key(struct run *run, char *key) {
         key[at] = (char)('0' + number % 10);
 }
 
-static void ask(struct run *run, struct connection *connection, size_t count, micros now) {
+static void send_requests(struct run *run, struct connection *connection, size_t count,
+                          micros now) {
     char keys[MOST_BATCH * KEY_SIZE];
     buffer_reset(&run->out);
     for (; count > 0 && now < run->end && run->taken < run->key_count; count--) {
         for (size_t i = 0; i < run->batch; i++)
-            spell_key(run, keys + i * KEY_SIZE);
+            format_key(run, keys + i * KEY_SIZE);
         if (run->sets)
             run->dialect->put_set(&run->out, keys, run->value);
         else
@@ -82,7 +83,7 @@ static void check_reply(const struct run *run, covey_bytes reply) {
         errx(1, "a miss or a failure: %s", quote(reply).text);
 }
 
-static void listen_to(struct run *run, struct connection *connection) {
+static void read_replies(struct run *run, struct connection *connection) {
     struct buffer *in = &connection->in;
     ssize_t got = buffer_reserve(in, 256 * KIB)
                       ? read(connection->socket, in->data + in->size, in->capacity - in->size)
@@ -101,7 +102,7 @@ static void listen_to(struct run *run, struct connection *connection) {
     if (at > 0)
         memmove(in->data, in->data + at, in->size -= at);
     run->in_flight -= count;
-    ask(run, connection, count, now);
+    send_requests(run, connection, count, now);
 }
 
 static void connect_to(struct run *run, struct connection *connection, uint16_t port, int epoll) {
@@ -139,14 +140,14 @@ int main(int argc, char **argv) {
     micros start = clock_now();
     run.end = start + micros_from_ms(number(argv[10]));
     for (size_t i = 0; i < number(argv[4]); i++)
-        ask(&run, &run.connections[i], number(argv[5]), clock_now());
+        send_requests(&run, &run.connections[i], number(argv[5]), clock_now());
     while (run.in_flight > 0) {
         struct epoll_event events[MOST_CONNECTIONS];
         int count = epoll_wait(epoll, events, MOST_CONNECTIONS, 20000);
         if (count <= 0)
             errx(1, "no reply has come");
         for (int i = 0; i < count; i++)
-            listen_to(&run, events[i].data.ptr);
+            read_replies(&run, events[i].data.ptr);
     }
     printf("{\"keys\": %" PRIu64 ", \"us\": %" PRId64 ", \"p50\": %" PRId64 ", \"p99\": %" PRId64
            "}\n",

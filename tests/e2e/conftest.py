@@ -5,7 +5,7 @@ import functools
 
 import pytest
 from databases import MariaDB, Postgres
-from helpers import GROUP, Closer, Dealer, Origin
+from helpers import GROUP, ClosingServer, Dealer, Origin
 
 from covey.testing import Cluster, Port, find_binary
 
@@ -96,8 +96,8 @@ def mariadb(session_database):
 
 
 @pytest.fixture
-def closer(cleanup):
-    return cleanup.enter_context(Closer())
+def closing_server(cleanup):
+    return cleanup.enter_context(ClosingServer())
 
 
 @pytest.fixture

@@ -18,8 +18,8 @@ import covey
 from covey.testing import Port, wait_until
 
 GROUP = "things"
-PATIENCE = 60
-PATIENT = {"timeout_ms": PATIENCE * 1000}
+TIMEOUT = 60
+TIMEOUT_OPTION = {"timeout_ms": TIMEOUT * 1000}
 MIB = 1024 * 1024
 
 
@@ -64,7 +64,7 @@ class Origin:
         self._values[as_bytes(key)] = value
 
     def source(self, **settings):
-        return {"type": "zmq", "endpoint": self.endpoint, "timeout": f"{PATIENCE}s"} | settings
+        return {"type": "zmq", "endpoint": self.endpoint, "timeout": f"{TIMEOUT}s"} | settings
 
     def loads(self, key=None):
         """How many loads have begun, of one key or of all."""
@@ -102,7 +102,7 @@ class Dealer:
 
     def __init__(self, endpoint, kind=zmq.DEALER, **options):
         self.socket = zmq.Context.instance().socket(kind)
-        defaults = {"linger": 0, "sndhwm": 0, "rcvhwm": 0, "rcvtimeo": PATIENCE * 1000}
+        defaults = {"linger": 0, "sndhwm": 0, "rcvhwm": 0, "rcvtimeo": TIMEOUT * 1000}
         for name, value in (defaults | options).items():
             setattr(self.socket, name, value)
         self.socket.connect(endpoint)
@@ -185,7 +185,7 @@ class Hammer:
             self.rounds[index] += 1
 
 
-class Closer:
+class ClosingServer:
     """A server that hangs up on everyone, and counts them."""
 
     def __enter__(self):
@@ -241,7 +241,7 @@ def make_hot(node, key):
     wait_until(lambda: node.client.get_with_meta(GROUP, key).via == "hot", f"{key} to get hot")
 
 
-def let_pass(seconds):
+def sleep_for(seconds):
     """For a promise that is itself about time. Running late only makes such a test easier."""
     time.sleep(seconds)
 

@@ -17,7 +17,7 @@ def isolated(test):
     @functools.wraps(test)
     def run(**fixtures):
         if os.environ.get(INSIDE):
-            _furnish(fixtures["tmp_path"])
+            _set_up_namespace(fixtures["tmp_path"])
             test(**fixtures)
             return
         name = os.environ["PYTEST_CURRENT_TEST"].rsplit(" ", 1)[0]
@@ -35,7 +35,7 @@ def isolated(test):
     return run
 
 
-def _furnish(folder):
+def _set_up_namespace(folder):
     subprocess.run([program("ip"), "link", "set", "lo", "up"], check=True)
     files = {
         "resolv.conf": "nameserver 127.0.0.1\noptions timeout:1 attempts:1\n",

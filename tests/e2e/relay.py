@@ -32,7 +32,7 @@ class Network:
     def __exit__(self, *_):
         self.heal()
         for each in self._sockets:
-            _hang_up(each)
+            _close(each)
             each.close()
 
     def cut(self, sender, receiver):
@@ -57,7 +57,7 @@ class Network:
 
     def _relay(self, near, node):
         with near, socket.socket() as far, contextlib.suppress(OSError):
-            caller = self._caller(near)
+            caller = self._node_behind(near)
             far.connect(("127.0.0.1", int(node.endpoint.rpartition(":")[2])))
             back = _spawn(self._pump, far, near, (node.name, caller))
             self._pump(near, far, (caller, node.name))
@@ -73,9 +73,9 @@ class Network:
                 if not data:
                     break
                 sink.sendall(data)
-        _hang_up(sink)
+        _close(sink)
 
-    def _caller(self, connection):
+    def _node_behind(self, connection):
         """The name of the node that holds the other end of a connection."""
         ports = f"{connection.getpeername()[1]:04X}", f"{connection.getsockname()[1]:04X}"
         rows = [line.split() for line in Path("/proc/net/tcp").read_text().splitlines()[1:]]
@@ -100,6 +100,6 @@ def _spawn(function, *arguments):
     return thread
 
 
-def _hang_up(connection):
+def _close(connection):
     with contextlib.suppress(OSError):
         connection.shutdown(socket.SHUT_RDWR)

@@ -11,7 +11,7 @@ import urllib.request
 from base64 import b64decode, b64encode
 from pathlib import Path
 
-from helpers import PATIENCE
+from helpers import TIMEOUT
 
 from covey.testing import Port, wait_until
 
@@ -62,12 +62,12 @@ class Server:
         raise NotImplementedError
 
     def answers(self):
-        socket.create_connection(("127.0.0.1", self.port), PATIENCE).close()
+        socket.create_connection(("127.0.0.1", self.port), TIMEOUT).close()
         return True
 
     def run(self, *command, **options):
         """Runs one of the server's tools, and gives what it prints."""
-        options |= {"cwd": self.folder, "capture_output": True, "text": True, "timeout": PATIENCE}
+        options |= {"cwd": self.folder, "capture_output": True, "text": True, "timeout": TIMEOUT}
         done = subprocess.run(command, check=False, **options, **self._account)
         if done.returncode:
             raise OSError(f"{command[0]} failed: {done.stdout}{done.stderr}")
@@ -88,13 +88,13 @@ class Server:
             except OSError:
                 return False
 
-        wait_until(ready, f"{type(self).__name__} to start", PATIENCE)
+        wait_until(ready, f"{type(self).__name__} to start", TIMEOUT)
 
     def stop(self):
         if self._process:
             self.send_signal(self.stop_signal)
             self.send_signal(signal.SIGCONT)
-            self._process.wait(PATIENCE)
+            self._process.wait(TIMEOUT)
             self._process = None
 
     def send_signal(self, number):
@@ -129,7 +129,7 @@ class Etcd(Server):
             {name: b64encode(text.encode()).decode() for name, text in fields.items()}
         )
         direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with direct.open(f"{self.url}/v3/{path}", body.encode(), PATIENCE) as answer:
+        with direct.open(f"{self.url}/v3/{path}", body.encode(), TIMEOUT) as answer:
             return json.load(answer)
 
     def values(self, prefix):

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 from helpers import GROUP, wait_for_counter
-from scenes import exact_lru_misses
+from scenarios import exact_lru_misses
 
 BENCH = Path(__file__).parents[1] / "bench"
 
@@ -111,7 +111,7 @@ def test_mistakes_are_named(plain, bench):
 
 
 @pytest.mark.unsanitized
-def test_the_scenes_that_need_no_peer_run():
+def test_the_scenarios_that_need_no_peer_run():
     command = [
         sys.executable,
         BENCH / "run.py",

@@ -1,7 +1,7 @@
 """What waits is bounded, and a bound falls only on those who have run into it."""
 
 import pytest
-from helpers import GROUP, MIB, PATIENT, resident_bytes, take, wait_for_counter
+from helpers import GROUP, MIB, TIMEOUT_OPTION, resident_bytes, take, wait_for_counter
 
 from covey.testing import wait_until
 
@@ -12,7 +12,7 @@ def test_the_largest_mget_does_not_overload_an_idle_cluster(start, origin, dial,
     origin.default = b"v"
     keys = take(10_000, cluster.keys_of(owner, prefix="k" * 4090))
 
-    status, items = dial(cluster["a"]).call("mget", GROUP, keys, PATIENT)
+    status, items = dial(cluster["a"]).call("mget", GROUP, keys, TIMEOUT_OPTION)
 
     assert (status, items.count(b"v")) == ("ok", len(keys))
 
@@ -23,14 +23,14 @@ def test_values_that_wait_for_a_slow_key_are_bounded(start, origin, dial):
     client = dial(node)
     origin.default = bytes(MIB)
     origin.hold()
-    client.send("get", GROUP, "slow", PATIENT)
+    client.send("get", GROUP, "slow", TIMEOUT_OPTION)
     origin.wait_for_loads(1)
     release = origin.let_new_loads_pass()
 
     requests = []
     for batch in range(30):
         keys = [f"{batch}-{number}" for number in range(10)]
-        requests.append(client.send("mget", GROUP, ["slow", *keys], PATIENT))
+        requests.append(client.send("mget", GROUP, ["slow", *keys], TIMEOUT_OPTION))
         wait_until(
             lambda: (
                 node.counter(GROUP, "entries") + node.counter(GROUP, "evictions")
@@ -54,10 +54,10 @@ def test_an_mget_may_load_the_largest_reply(start, origin, dial):
     origin.default = value = bytes(MIB - 16)
     client = dial(node)
 
-    status, items = client.call("mget", GROUP, list(range(64)), PATIENT)
+    status, items = client.call("mget", GROUP, list(range(64)), TIMEOUT_OPTION)
 
     assert (status, items.count(value)) == ("ok", 64)
-    assert client.call("mget", GROUP, list(range(100, 170)), PATIENT)[0] == "too_large"
+    assert client.call("mget", GROUP, list(range(100, 170)), TIMEOUT_OPTION)[0] == "too_large"
 
 
 @pytest.mark.unsanitized
@@ -65,10 +65,10 @@ def test_a_large_reply_costs_no_small_ones_when_the_node_is_crowded(start, dial)
     (node,) = start(1, memory="64MiB")
     node.client.set(GROUP, "large", bytes(12 * MIB))
     while node.client.stats()["counters"]["unread_bytes"] < 560 * MIB:
-        deaf = dial(node, rcvhwm=1, rcvbuf=4096)
+        non_reader = dial(node, rcvhwm=1, rcvbuf=4096)
         gets = node.counter(GROUP, "gets")
         for _ in range(8):
-            deaf.send("get", GROUP, "large")
+            non_reader.send("get", GROUP, "large")
         wait_for_counter(node, "gets", gets + 8)
 
     client = dial(node, rcvtimeo=10_000)

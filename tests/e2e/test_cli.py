@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from helpers import GROUP, MIB, PATIENCE, take, value_of, wait_for_state
+from helpers import GROUP, MIB, TIMEOUT, take, value_of, wait_for_state
 
 from covey.testing import ClusterError, Port, wait_until
 
@@ -32,12 +32,12 @@ def covey(binary, nobody):
     """Runs the program and checks its exit code. `at` is the node to ask, patiently."""
 
     def run(*arguments, code=0, at=None, default=nobody, **options):
-        flags = ["--endpoint", at.endpoint, f"--timeout={PATIENCE}s"] if at else []
+        flags = ["--endpoint", at.endpoint, f"--timeout={TIMEOUT}s"] if at else []
         options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "input": b""} | options
         done = subprocess.run(
             [binary, *flags, *arguments],
             env=os.environ | {"COVEY_ENDPOINT": default},
-            timeout=2 * PATIENCE,
+            timeout=2 * TIMEOUT,
             check=False,
             **options,
         )
@@ -132,7 +132,7 @@ def test_get_tells_values_missing_keys_and_failures_apart(covey, start, origin):
     assert "luck" in broken["message"]
 
 
-def test_get_meta_shows_the_owner_the_way_and_the_lifetime(covey, start):
+def test_get_meta_shows_the_owner_the_path_and_the_lifetime(covey, start):
     cluster = start(hot_lease=0)
     key = next(cluster.keys_of("b"))
     assert rows(covey("get", GROUP, key, "--meta", at=cluster["b"])) == [

@@ -4,7 +4,7 @@ import itertools
 
 from helpers import (
     GROUP,
-    PATIENT,
+    TIMEOUT_OPTION,
     Hammer,
     member,
     take,
@@ -55,7 +55,9 @@ def test_a_stampede_on_a_dead_nodes_key_causes_one_load(start, origin, dial):
     origin.hold()
 
     cluster["b"].kill()
-    waiting = [(client, client.send("get", GROUP, key, PATIENT)) for client in clients * 1000]
+    waiting = [
+        (client, client.send("get", GROUP, key, TIMEOUT_OPTION)) for client in clients * 1000
+    ]
     wait_for_counter(cluster, "gets", 2000)
     wait_for_counter(cluster, "peer_requests", 1)
     origin.release()
@@ -71,7 +73,7 @@ def test_fetches_in_flight_go_to_the_stand_in(start, origin, dial):
     key = next(cluster.keys_of("b"))
     clients = [dial(cluster["a"]), dial(cluster["c"])]
     origin.hold()
-    requests = [client.send("get", GROUP, key, PATIENT) for client in clients]
+    requests = [client.send("get", GROUP, key, TIMEOUT_OPTION) for client in clients]
     wait_for_counter(cluster["b"], "peer_requests", 2)
     origin.wait_for_loads(1)
 

@@ -57,7 +57,7 @@ def demo(tmp_path):
                 os.killpg(group, signal.SIGKILL)
 
 
-def test_it_shows_each_scene_and_stops_its_nodes(demo, tmp_path):
+def test_it_shows_each_step_and_stops_its_nodes(demo, tmp_path):
     code, output = demo()
     assert code == 0, output
     cluster, miss, peer_hit, not_found, stampede, end = output.split("==> ")[1:]

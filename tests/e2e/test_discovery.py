@@ -17,7 +17,7 @@ KEYS = range(100_000)
 NAME = "covey.test"
 
 
-class Flock:
+class DiscoveredCluster:
     """Nodes that are told of no others."""
 
     def __init__(self, binary, cleanup, folder):
@@ -60,10 +60,10 @@ def settle(*nodes):
     wait_until(lambda: all(map(agrees, nodes)), f"{len(nodes)} nodes to agree")
 
 
-def grow_and_restart(flock, nodes, add):
+def grow_and_restart(cluster, nodes, add):
     """Neither a fourth node nor a restart of each costs the source or a reader anything."""
-    cache = flock.client(*nodes)
-    assert len(cache.get_many(GROUP, KEYS)) == flock.origin.loads() == len(KEYS)
+    cache = cluster.client(*nodes)
+    assert len(cache.get_many(GROUP, KEYS)) == cluster.origin.loads() == len(KEYS)
 
     def read():
         assert cache.get_many(GROUP, KEYS[::997]) == {key: value_of(key) for key in KEYS[::997]}
@@ -76,7 +76,7 @@ def grow_and_restart(flock, nodes, add):
             node.restart()
             settle(*nodes)
     assert len(cache.get_many(GROUP, KEYS)) == len(KEYS)
-    assert flock.origin.loads() <= 1.02 * len(KEYS)
+    assert cluster.origin.loads() <= 1.02 * len(KEYS)
 
 
 @pytest.fixture
@@ -85,20 +85,20 @@ def etcd(cleanup):
 
 
 @pytest.fixture
-def flock(etcd, binary, cleanup, tmp_path):
-    flock = Flock(binary, cleanup, tmp_path)
-    flock.discovery = {"etcd": etcd.url, "prefix": "/test/", "interval": "100ms", "lease": "3s"}
-    return flock
+def cluster(etcd, binary, cleanup, tmp_path):
+    cluster = DiscoveredCluster(binary, cleanup, tmp_path)
+    cluster.discovery = {"etcd": etcd.url, "prefix": "/test/", "interval": "100ms", "lease": "3s"}
+    return cluster
 
 
-def test_etcd_nodes_join_and_restart_warm(flock):
-    nodes = [flock.start() for _ in range(3)]
+def test_etcd_nodes_join_and_restart_warm(cluster):
+    nodes = [cluster.start() for _ in range(3)]
     settle(*nodes)
-    grow_and_restart(flock, nodes, flock.start)
+    grow_and_restart(cluster, nodes, cluster.start)
 
 
-def test_etcd_forgets_a_stopped_node_at_once_and_a_killed_one_with_its_lease(flock, etcd):
-    first, stopped, killed = (flock.start() for _ in range(3))
+def test_etcd_forgets_a_stopped_node_at_once_and_a_killed_one_with_its_lease(cluster, etcd):
+    first, stopped, killed = (cluster.start() for _ in range(3))
     settle(first, stopped, killed)
 
     stopped.stop()
@@ -108,15 +108,15 @@ def test_etcd_forgets_a_stopped_node_at_once_and_a_killed_one_with_its_lease(flo
     settle(first)
 
 
-def test_the_last_list_stays_while_etcd_is_down(flock, etcd):
-    nodes = [flock.start() for _ in range(2)]
+def test_the_last_list_stays_while_etcd_is_down(cluster, etcd):
+    nodes = [cluster.start() for _ in range(2)]
     settle(*nodes)
 
     etcd.stop()
     for node in nodes:
         node.wait_for_log("through etcd has failed, so the last good member list stays")
     settle(*nodes)
-    late = flock.start()
+    late = cluster.start()
     late.wait_for_log("this node serves alone for now")
     assert late.client.get(GROUP, "key") == value_of("key")
 
@@ -126,10 +126,10 @@ def test_the_last_list_stays_while_etcd_is_down(flock, etcd):
     assert nodes[0].log.count("has failed") == 1
 
 
-def test_nodes_register_again_when_their_keys_are_deleted(flock, etcd):
+def test_nodes_register_again_when_their_keys_are_deleted(cluster, etcd):
     etcd.call("kv/put", key="/test/note", value="not an endpoint")
     etcd.call("kv/put", key="/test0", value="tcp://127.0.0.1:1")
-    nodes = [flock.start() for _ in range(3)]
+    nodes = [cluster.start() for _ in range(3)]
     settle(*nodes)
 
     etcd.call("kv/deleterange", key="/test/", range_end="/test0")
@@ -140,27 +140,27 @@ def test_nodes_register_again_when_their_keys_are_deleted(flock, etcd):
 
 def with_dns(binary, cleanup, folder):
     dns = cleanup.enter_context(Dnsmasq())
-    flock = Flock(binary, cleanup, folder)
-    flock.discovery = {"dns": f"{NAME}:7001", "interval": "100ms"}
+    cluster = DiscoveredCluster(binary, cleanup, folder)
+    cluster.discovery = {"dns": f"{NAME}:7001", "interval": "100ms"}
     addresses = [f"127.0.0.{number}" for number in (1, 2, 3)]
     dns.publish(NAME, *addresses)
-    nodes = [flock.start(f"tcp://{address}:7001") for address in addresses]
+    nodes = [cluster.start(f"tcp://{address}:7001") for address in addresses]
     settle(*nodes)
-    return dns, flock, nodes, addresses
+    return dns, cluster, nodes, addresses
 
 
 @isolated
 def test_dns_nodes_join_and_restart_warm(binary, cleanup, tmp_path):
-    dns, flock, nodes, addresses = with_dns(binary, cleanup, tmp_path)
+    dns, cluster, nodes, addresses = with_dns(binary, cleanup, tmp_path)
 
     def add():
-        node = flock.start("tcp://127.0.0.4:7001")
+        node = cluster.start("tcp://127.0.0.4:7001")
         node.wait_for_log("is not among the members found")
         assert node.client.get(GROUP, 1) == value_of(1)
         dns.publish(NAME, *addresses, "127.0.0.4")
         return node
 
-    grow_and_restart(flock, nodes, add)
+    grow_and_restart(cluster, nodes, add)
 
 
 @isolated

@@ -3,7 +3,7 @@
 import time
 
 import pytest
-from helpers import GROUP, PATIENT, let_pass, value_of, wait_for_counter
+from helpers import GROUP, TIMEOUT_OPTION, sleep_for, value_of, wait_for_counter
 
 import covey
 from covey import Loaded
@@ -17,7 +17,7 @@ def expire(node, origin, key):
     """Leaves the value "old" in the cache, just expired."""
     origin[key] = Loaded("old", BRIEF)
     assert node.client.get(GROUP, key) == b"old"
-    let_pass(BRIEF + 0.01)
+    sleep_for(BRIEF + 0.01)
 
 
 def test_a_value_is_loaded_again_after_its_ttl(start, origin):
@@ -25,7 +25,7 @@ def test_a_value_is_loaded_again_after_its_ttl(start, origin):
     for number, node in enumerate(cluster):
         origin["key"] = number
         assert node.client.get(GROUP, "key") == b"%d" % number
-        let_pass(0.06)
+        sleep_for(0.06)
 
 
 def test_a_lifetime_comes_from_the_group_the_source_or_the_set(start, origin):
@@ -63,7 +63,7 @@ def test_not_found_is_remembered_only_with_negative_ttl(start, origin):
         cluster.reload()
         for node in cluster:
             assert node.client.get(GROUP, key) is None
-            let_pass(pause)
+            sleep_for(pause)
         return origin.loads(key)
 
     assert loads_for_three_gets("off", 0) == 3
@@ -130,7 +130,7 @@ def test_nothing_is_served_past_a_window(start, origin, window):
     (node,) = start(1, **{window: "50ms"})
     expire(node, origin, "key")
     origin["key"] = RuntimeError("down")
-    let_pass(0.05)
+    sleep_for(0.05)
 
     with pytest.raises(covey.SourceError):
         node.client.get(GROUP, "key")
@@ -144,5 +144,5 @@ def test_a_deleted_value_is_not_served_stale(start, origin, dial):
     cluster["b"].client.delete(GROUP, "key")
 
     for client in map(dial, cluster):
-        assert client.call("get", GROUP, "key", PATIENT)[0] == "source_error"
-        assert client.call("get", GROUP, "other", PATIENT) == ("ok", value_of("other"))
+        assert client.call("get", GROUP, "key", TIMEOUT_OPTION)[0] == "source_error"
+        assert client.call("get", GROUP, "other", TIMEOUT_OPTION) == ("ok", value_of("other"))

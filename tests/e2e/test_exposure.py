@@ -9,7 +9,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from helpers import GROUP, PATIENCE, value_of
+from helpers import GROUP, TIMEOUT, value_of
 from isolation import isolated
 from servers import make_certificate
 from web import connect, fetch, read_response, request
@@ -84,7 +84,7 @@ def test_settings_that_would_protect_nothing_are_refused(check, tmp_path):
 
 
 @isolated
-def test_a_node_neither_starts_nor_reloads_into_the_open(binary, cleanup, tmp_path):
+def test_a_node_neither_starts_nor_reloads_unprotected(binary, cleanup, tmp_path):
     (node,) = cluster = Cluster({GROUP: {}}, 1, binary=binary, directory=tmp_path)
     cleanup.callback(cluster.close)
     node.listing.update(bind=node.endpoint.replace("127.0.0.1", "*"), http="*:8001")
@@ -168,7 +168,7 @@ def test_tls_and_a_renewed_certificate(start, tmp_path):
     old = ssl.create_default_context(cafile=shutil.copy(certificate, tmp_path / "old.pem"))
     connection = connect(node.listing["http"], old)
     connection.connect()
-    connection.sock.settimeout(PATIENCE)
+    connection.sock.settimeout(TIMEOUT)
     assert fetch(node, AT, tls=old).body == value_of("k")
     with pytest.raises((OSError, http.client.HTTPException)):
         fetch(node, AT)

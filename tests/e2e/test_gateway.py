@@ -4,14 +4,14 @@ import socket
 from urllib.parse import quote
 
 import pytest
-from helpers import GROUP, MIB, PATIENCE, let_pass, make_hot, value_of, wait_for_counter
+from helpers import GROUP, MIB, TIMEOUT, make_hot, sleep_for, value_of, wait_for_counter
 from web import connect, fetch, read_response
 
 import covey
 from covey.testing import wait_until
 
 AT = f"/cache/{GROUP}/"
-PATIENTLY = f"?timeout_ms={PATIENCE * 1000}"
+TIMEOUT_QUERY = f"?timeout_ms={TIMEOUT * 1000}"
 
 
 def threads(node):
@@ -19,7 +19,7 @@ def threads(node):
         return next(int(line.split()[1]) for line in status if line.startswith("Threads"))
 
 
-def test_a_value_is_loaded_once_and_tells_its_way(start, origin):
+def test_a_value_is_loaded_once_and_reports_its_path(start, origin):
     cluster = start(2, http=True, ttl="1h", hot_lease=0)
     key = next(cluster.keys_of("a"))
 
@@ -183,7 +183,7 @@ def test_a_stopping_node_waits_for_a_body(start):
     (node,) = start(1, http=True)
     connection = begin_put(node)
     node.send_signal(15)
-    let_pass(1)  # longer than a stop takes with nothing to wait for
+    sleep_for(1)  # longer than a stop takes with nothing to wait for
 
     connection.send(b"half")
 
@@ -199,7 +199,7 @@ def test_misses_hold_no_thread_and_share_one_load(start, origin):
 
     waiting = [connect(node.listing["http"]) for _ in range(500)]
     for connection in waiting:
-        connection.request("GET", AT + "slow" + PATIENTLY)
+        connection.request("GET", AT + "slow" + TIMEOUT_QUERY)
     wait_for_counter(node, "gets", 501)
     for connection in waiting[::2]:
         connection.close()
@@ -218,11 +218,11 @@ def test_a_draining_node_is_not_ready_and_answers_what_waits(start, origin):
     assert [fetch(node, path).code for path in ("/healthz", "/readyz")] == [200, 200]
     origin.hold()
     stuck = connect(node.listing["http"])
-    stuck.request("GET", AT + "stuck" + PATIENTLY)
+    stuck.request("GET", AT + "stuck" + TIMEOUT_QUERY)
     origin.wait_for_loads(1)
     origin.hold()
     finishing = connect(node.listing["http"])
-    finishing.request("GET", AT + "finishing" + PATIENTLY)
+    finishing.request("GET", AT + "finishing" + TIMEOUT_QUERY)
     origin.wait_for_loads(2)
 
     node.send_signal(15)
@@ -235,8 +235,10 @@ def test_a_draining_node_is_not_ready_and_answers_what_waits(start, origin):
     node.wait_for_exit()
 
 
-def test_a_taken_port_stops_the_start(make_cluster, closer):
-    (node,) = cluster = make_cluster({GROUP: {}}, 1, gateway={"listen": f"127.0.0.1:{closer.port}"})
+def test_a_taken_port_stops_the_start(make_cluster, closing_server):
+    (node,) = cluster = make_cluster(
+        {GROUP: {}}, 1, gateway={"listen": f"127.0.0.1:{closing_server.port}"}
+    )
 
     with pytest.raises(covey.testing.ClusterError, match=r"cannot listen on .*already in use"):
         cluster.start()

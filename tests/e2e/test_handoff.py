@@ -72,7 +72,7 @@ def test_a_hand_off_does_not_lengthen_lifetimes(start, origin):
 
 
 @pytest.fixture
-def slow_leaver(start, origin):
+def slow_handoff(start, origin):
     """Node b has begun to leave, with a hundred times more than it may pass on in a second."""
     cluster = start(hot_lease=0, settings={"handoff_rate": "20KiB", "handoff_time": "3s"})
     origin.default = bytes(4096)
@@ -87,8 +87,8 @@ def slow_leaver(start, origin):
         cluster["b"].wait_for_exit()
 
 
-def test_a_hand_off_keeps_to_its_rate_and_time(slow_leaver):
-    cluster, _ = slow_leaver
+def test_a_hand_off_keeps_to_its_rate_and_time(slow_handoff):
+    cluster, _ = slow_handoff
     cluster["b"].wait_for_exit()
     assert 1 <= cluster.counter(GROUP, "handed_in") < 100
 
@@ -109,8 +109,8 @@ def test_a_hand_off_that_is_cut_short_has_passed_on_the_recent_entries(start, or
     assert not cluster["a"].client.get_many(GROUP, older)
 
 
-def test_a_new_owner_asks_the_previous_one_and_revives_nothing(slow_leaver, origin):
-    cluster, keys = slow_leaver
+def test_a_new_owner_asks_the_previous_one_and_revives_nothing(slow_handoff, origin):
+    cluster, keys = slow_handoff
     assert len(cluster["a"].client.get_many(GROUP, keys[:10])) == 10
     assert origin.loads() == len(keys)
 

@@ -2,7 +2,7 @@
 
 import time
 
-from helpers import GROUP, PATIENT, let_pass, make_hot, take, value_of
+from helpers import GROUP, TIMEOUT_OPTION, make_hot, sleep_for, take, value_of
 
 from covey import Loaded
 from covey.testing import wait_until
@@ -66,7 +66,7 @@ def test_a_copy_does_not_outlive_its_entry(start, origin):
     make_hot(node, key)
     origin[key] = "new"
 
-    let_pass(0.5)
+    sleep_for(0.5)
 
     assert node.client.get(GROUP, key) == b"new"
 
@@ -94,7 +94,7 @@ def test_a_write_waits_out_the_lease_of_a_frozen_holder(start, origin, dial):
 
     assert cluster["c"].client.delete(GROUP, key).unreached == []
 
-    request = reader.send("get", GROUP, key, PATIENT)
+    request = reader.send("get", GROUP, key, TIMEOUT_OPTION)
     holder.thaw()
     assert reader.reply(request) == ("ok", b"new")
 

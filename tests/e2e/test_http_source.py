@@ -189,12 +189,12 @@ def test_the_server_may_be_down_at_the_start_and_restart_later(nginx, serve):
     assert TOKEN not in node.log + str(raised.value)
 
 
-def test_attempts_to_connect_are_spaced(serve, closer):
-    cache = serve(f"https://127.0.0.1:{closer.port}/{{key}}").client
+def test_attempts_to_connect_are_spaced(serve, closing_server):
+    cache = serve(f"https://127.0.0.1:{closing_server.port}/{{key}}").client
     for key in range(500):
         with pytest.raises(covey.SourceError):
             cache.get(GROUP, key)
-    assert 0 < closer.connections < 100
+    assert 0 < closing_server.connections < 100
 
 
 def test_a_frozen_server_times_out(nginx, serve):

@@ -10,7 +10,7 @@ import subprocess
 import pytest
 import zmq
 import zmq.auth
-from helpers import GROUP, PATIENCE, Dealer, Hammer, wait_for_state
+from helpers import GROUP, TIMEOUT, Dealer, Hammer, wait_for_state
 
 import covey
 from covey.testing import ClusterError, Port, wait_until
@@ -30,7 +30,7 @@ def run(binary, tmp_path):
             env=os.environ | variables,
             capture_output=True,
             text=True,
-            timeout=PATIENCE,
+            timeout=TIMEOUT,
             check=False,
         )
         return done.returncode, done.stdout + done.stderr
@@ -41,7 +41,7 @@ def run(binary, tmp_path):
 @pytest.fixture(autouse=True)
 def keys(run, tmp_path):
     (tmp_path / "readers").mkdir()
-    for name in ("cluster", "readers/reader", "writer", "stranger", "loader"):
+    for name in ("cluster", "readers/reader", "writer", "other", "loader"):
         assert run("keygen", name)[0] == 0
 
 
@@ -95,14 +95,14 @@ def test_a_cluster_with_keys_serves_every_kind_of_client(secure, origin, run, tm
 
 
 def test_a_role_allows_no_more_than_it_says(secure, dial_as):
-    (node,) = secure(peer="stranger.key")
+    (node,) = secure(peer="other.key")
     reads = [("get", GROUP, "k"), ("mget", GROUP, ["k"]), ("stats",), ("cluster",), ("ping",)]
     writes = [("set", GROUP, "k", "v"), ("delete", GROUP, "k"), ("flush", GROUP)]
 
     for name, refused in [
         ("readers/reader", [*writes, PEER_REQUEST]),
         ("writer", [PEER_REQUEST]),
-        ("stranger", []),
+        ("other", []),
         ("cluster", []),
     ]:
         client = dial_as(node.endpoint, name)
@@ -112,7 +112,7 @@ def test_a_role_allows_no_more_than_it_says(secure, dial_as):
     assert node.counter(GROUP, "sets") == 3
 
 
-def test_a_routing_id_or_an_envelope_lends_no_role(secure, dial_as, tmp_path):
+def test_a_routing_id_or_an_envelope_grants_no_role(secure, dial_as, tmp_path):
     (node,) = secure()
     cluster_key, _ = zmq.auth.load_certificate(tmp_path / "cluster.key")
     for options in ({"routing_id": cluster_key}, {"kind": zmq.REQ}):
@@ -130,9 +130,9 @@ def test_a_reload_changes_the_roles_of_open_connections(secure, dial_as, tmp_pat
     assert [each.call("get", GROUP, "k")[0] for each in (reader, writer)] == ["ok", "ok"]
 
     (tmp_path / "readers/reader.key").rename(tmp_path / "readers/reader.key.bak")
-    for name in ("writer.key", "stranger.key"):
+    for name in ("writer.key", "other.key"):
         shutil.copy(tmp_path / name, tmp_path / "readers")
-    shutil.copy(tmp_path / "stranger.key", tmp_path / "readers/twice.key")
+    shutil.copy(tmp_path / "other.key", tmp_path / "readers/twice.key")
     with pytest.raises(ClusterError, match=r"one key has two roles: .*writer\.key"):
         node.reload()
     assert reader.call("ping")[0] == "ok"
@@ -142,7 +142,7 @@ def test_a_reload_changes_the_roles_of_open_connections(secure, dial_as, tmp_pat
     for request in (("get", GROUP, "k"), ("ping",)):
         assert reader.call(*request) == ("denied", "this key is no longer allowed")
     assert [writer.call(op, GROUP, "k")[0] for op in ("get", "delete")] == ["ok", "denied"]
-    assert dial_as(node.endpoint, "stranger").call("ping")[0] == "ok"
+    assert dial_as(node.endpoint, "other").call("ping")[0] == "ok"
     for security in ({}, {"key": "loader.key_secret"}):
         node.overrides["security"] = security
         with pytest.raises(ClusterError, match="the cluster's key needs a restart"):
@@ -152,8 +152,8 @@ def test_a_reload_changes_the_roles_of_open_connections(secure, dial_as, tmp_pat
 @pytest.mark.parametrize(
     ("has_keys", "key", "server_key", "message"),
     [
-        (True, "stranger.key_secret", "cluster.key", "does not allow the public key"),
-        (True, "writer.key_secret", "stranger.key", "has another server key"),
+        (True, "other.key_secret", "cluster.key", "does not allow the public key"),
+        (True, "writer.key_secret", "other.key", "has another server key"),
         (True, None, None, "and none were given"),
         (False, "writer.key_secret", "cluster.key", "uses no keys"),
     ],
@@ -166,27 +166,27 @@ def test_wrong_keys_are_named_as_the_cause(
     keys = {"key": tmp_path / key, "server_key": tmp_path / server_key} if key else {}
 
     async def write():
-        async with covey.AsyncClient(node.endpoint, timeout=PATIENCE, **keys) as client:
+        async with covey.AsyncClient(node.endpoint, timeout=TIMEOUT, **keys) as client:
             await client.delete(GROUP, "k")
 
     for _ in range(10):  # which side hangs up first is a race
         code, printed = run("get", GROUP, "k", "--endpoint", node.endpoint, *flags)
         assert code == 3 and printed.startswith("covey: denied: ") and message in printed
         with (
-            covey.Client(node.endpoint, timeout=PATIENCE, **keys) as client,
+            covey.Client(node.endpoint, timeout=TIMEOUT, **keys) as client,
             pytest.raises(covey.DeniedError, match=message),
         ):
             client.get(GROUP, "k")
         with pytest.raises(covey.DeniedError, match=message):
             asyncio.run(write())
     assert node.counter(GROUP, "gets") == 0
-    if key == "stranger.key_secret":
+    if key == "other.key_secret":
         assert node.client.stats()["counters"]["keys_refused"] >= 30
         node.wait_for_log("refused a connection from 127.0.0.1: its public key .{40} is not")
 
 
-def test_a_server_that_hangs_up_is_not_blamed_on_keys(closer, run, tmp_path):
-    endpoint = f"tcp://127.0.0.1:{closer.port}"
+def test_a_server_that_hangs_up_is_not_blamed_on_keys(closing_server, run, tmp_path):
+    endpoint = f"tcp://127.0.0.1:{closing_server.port}"
     key, server_key = tmp_path / "writer.key_secret", tmp_path / "cluster.key"
 
     _, printed = run("stats", "--endpoint", endpoint, "--key", key, "--server-key", server_key)
@@ -235,7 +235,7 @@ def test_a_bad_key_file_is_refused_and_no_secret_is_shown(run, tmp_path):
 def test_a_node_with_another_key_is_down_to_its_peers(secure):
     cluster = secure(2)
     cluster["b"].kill()
-    cluster["b"].overrides["security"] = {"key": "stranger.key_secret"}
+    cluster["b"].overrides["security"] = {"key": "other.key_secret"}
     cluster["b"].launch()
 
     cluster["b"].wait_for_log("its keys or its protocol differ")
@@ -243,12 +243,12 @@ def test_a_node_with_another_key_is_down_to_its_peers(secure):
     assert len(cluster["a"].client.get_many(GROUP, range(20))) == 20
 
 
-def test_keys_are_judged_rightly_while_a_node_starts_and_stops(secure, tmp_path):
+def test_keys_are_enforced_while_a_node_starts_and_stops(secure, tmp_path):
     (node,) = secure()
     node.overrides["groups"] = {f"group {n}": {} for n in range(500)}  # for a slow start
-    own, server = (tmp_path / name for name in ("stranger.key_secret", "cluster.key"))
+    own, server = (tmp_path / name for name in ("other.key_secret", "cluster.key"))
 
-    def knock():
+    def ping_with_unknown_key():
         with (
             covey.Client(node.endpoint, key=own, server_key=server) as client,
             pytest.raises(covey.CoveyError) as raised,
@@ -256,18 +256,18 @@ def test_keys_are_judged_rightly_while_a_node_starts_and_stops(secure, tmp_path)
             client.ping()
         assert "no longer allowed" not in str(raised.value), "the handshake has succeeded"
 
-    def visit():
+    def ping_with_allowed_key():
         key = tmp_path / "writer.key_secret"
         with (
-            covey.Client(node.endpoint, key=key, server_key=server, timeout=PATIENCE) as client,
+            covey.Client(node.endpoint, key=key, server_key=server, timeout=TIMEOUT) as client,
             contextlib.suppress(covey.UnavailableError),
         ):
             client.ping()
 
-    with Hammer(knock, visit):
+    with Hammer(ping_with_unknown_key, ping_with_allowed_key):
         for _ in range(10):
             node.restart()
-            wait_until(lambda: node.client.stats()["counters"]["keys_refused"], "a knock")
+            wait_until(lambda: node.client.stats()["counters"]["keys_refused"], "a refused key")
 
 
 def test_a_loader_admits_only_the_keys_that_it_allows(make_cluster, cleanup, tmp_path):
@@ -279,8 +279,8 @@ def test_a_loader_admits_only_the_keys_that_it_allows(make_cluster, cleanup, tmp
     cleanup.enter_context(loader)
     sources = {
         "right": {"server_key": "loader.key"},
-        "does not allow": {"server_key": "loader.key", "key": "stranger.key_secret"},
-        "another server key": {"server_key": "stranger.key"},
+        "does not allow": {"server_key": "loader.key", "key": "other.key_secret"},
+        "another server key": {"server_key": "other.key"},
         "none were given": {},
     }
     groups = {
@@ -294,7 +294,7 @@ def test_a_loader_admits_only_the_keys_that_it_allows(make_cluster, cleanup, tmp
     for name in list(sources)[1:]:
         with pytest.raises(covey.SourceError, match=name):
             node.client.get(name, "k")
-    shutil.copy(tmp_path / "stranger.key", tmp_path / "loader.key")
+    shutil.copy(tmp_path / "other.key", tmp_path / "loader.key")
     node.reload()
     with pytest.raises(covey.SourceError, match="another server key"):
         node.client.get("right", "other")

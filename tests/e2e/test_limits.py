@@ -10,7 +10,7 @@ import struct
 import msgpack
 import pytest
 import zmq
-from helpers import GROUP, MIB, PATIENCE, Hammer, Origin, resident_bytes, wait_for_counter
+from helpers import GROUP, MIB, TIMEOUT, Hammer, Origin, resident_bytes, wait_for_counter
 from web import connect, fetch, read_response
 
 import covey
@@ -49,7 +49,7 @@ def within(node, dial):
     """`with within(mib):` bounds the node's peak size, while a client on each port is served."""
     client, web = dial(node), connect(node.listing["http"])
 
-    def bystand():
+    def read_as_bystander():
         assert client.call("delete", "other", "k")[0] == "ok"
         assert client.call("get", "other", "k") == ("ok", b"value of k")
         web.request("GET", "/cache/other/k")
@@ -57,7 +57,7 @@ def within(node, dial):
 
     @contextlib.contextmanager
     def bound(mib):
-        with Hammer(bystand) as bystander:
+        with Hammer(read_as_bystander) as bystander:
             bystander.wait_for_rounds(1)
             yield bystander
             bystander.wait_for_rounds(3)
@@ -75,7 +75,7 @@ def raw(node, cleanup):
 
     def send(data, http=False):
         port = int((node.listing["http"] if http else node.endpoint).rpartition(":")[2])
-        connection = cleanup.enter_context(socket.create_connection(("127.0.0.1", port), PATIENCE))
+        connection = cleanup.enter_context(socket.create_connection(("127.0.0.1", port), TIMEOUT))
         with contextlib.suppress(ConnectionError):
             connection.sendall(data)
         return connection
@@ -193,25 +193,25 @@ def test_bytes_that_are_neither_zeromq_nor_http(node, within, raw, greeted):
 def test_a_client_that_never_reads(node, within, dial):
     node.client.set(GROUP, "large", bytes(8 * MIB))
     with within(200):
-        deaf = dial(node, rcvhwm=1, rcvbuf=4096)
+        non_reader = dial(node, rcvhwm=1, rcvbuf=4096)
         for _ in range(5000):
-            deaf.send("get", GROUP, "large")
+            non_reader.send("get", GROUP, "large")
         wait_for_counter(node, "gets", 5000)
         assert len(node.client.get(GROUP, "large")) == 8 * MIB
     assert node.client.stats()["counters"]["replies_refused"] > 4980
-    deaf.socket.close()
+    non_reader.socket.close()
     wait_until(lambda: node.client.stats()["counters"]["unread_bytes"] == 0, "the replies to go")
 
 
 def test_http_clients_that_never_read(node, within, raw):
     with within(700):
-        deaf = []
+        non_reader = []
         for number in range(70):
             node.client.set(GROUP, "large", bytes([number]) * 12 * MIB)
-            deaf.append(raw(f"GET /cache/{GROUP}/large HTTP/1.1\r\n\r\n".encode(), http=True))
+            non_reader.append(raw(f"GET /cache/{GROUP}/large HTTP/1.1\r\n\r\n".encode(), http=True))
             wait_for_counter(node, "gets", number + 1)
         assert fetch(node, f"/cache/{GROUP}/large").failure == (503, "overloaded")
-    for connection in deaf:
+    for connection in non_reader:
         connection.close()
     wait_until(lambda: fetch(node, f"/cache/{GROUP}/large").code == 200, "room for the value")
 

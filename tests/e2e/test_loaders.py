@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import msgpack
 import pytest
 import zmq
-from helpers import GROUP, PATIENCE, PATIENT, Origin, value_of, wait_for_counter
+from helpers import GROUP, TIMEOUT, TIMEOUT_OPTION, Origin, value_of, wait_for_counter
 
 import covey
 from covey.testing import Port
@@ -28,7 +28,7 @@ def test_a_loader_that_dies_during_a_load_fails_it(start, origin, dial):
     cluster = start()
     client, key = dial(cluster["a"]), next(cluster.keys_of("b"))
     origin.hold()
-    request = client.send("get", GROUP, key, PATIENT)
+    request = client.send("get", GROUP, key, TIMEOUT_OPTION)
     origin.wait_for_loads(1)
 
     origin.die()
@@ -47,7 +47,7 @@ def test_a_second_loader_takes_over_a_load(start, origin, cleanup, dial):
     (node,) = start(1, source=origin.source(endpoint=[origin.endpoint, spare.endpoint]))
     client = dial(node)
     origin.hold()
-    request = client.send("get", GROUP, "key", PATIENT)
+    request = client.send("get", GROUP, "key", TIMEOUT_OPTION)
     origin.wait_for_loads(1)
 
     spare.start()
@@ -61,7 +61,7 @@ def test_a_source_that_passes_its_timeout_gives_timeout(start, origin, dial):
     cluster = start(source=origin.source(timeout="200ms"))
     origin.hold()
     for client in map(dial, cluster):
-        assert client.call("get", GROUP, "key", PATIENT)[0] == "timeout"
+        assert client.call("get", GROUP, "key", TIMEOUT_OPTION)[0] == "timeout"
     assert cluster.counter(GROUP, "load_errors") == 3
 
 
@@ -70,7 +70,7 @@ def test_loads_past_the_concurrency_wait_their_turn(start, origin, dial):
     client = dial(node)
     origin.hold()
 
-    request = client.send("mget", GROUP, list(range(20)), PATIENT)
+    request = client.send("mget", GROUP, list(range(20)), TIMEOUT_OPTION)
     wait_for_counter(node, "gets", 20)
     origin.wait_for_loads(3)
 
@@ -83,7 +83,7 @@ def test_loads_past_the_concurrency_wait_their_turn(start, origin, dial):
 def test_a_plain_rep_socket_is_a_loader(start, cleanup):
     port = cleanup.enter_context(Port())
     socket = cleanup.enter_context(zmq.Context.instance().socket(zmq.REP))
-    socket.rcvtimeo, socket.linger = PATIENCE * 1000, 0
+    socket.rcvtimeo, socket.linger = TIMEOUT * 1000, 0
     socket.bind(port.endpoint)
     (node,) = start(1, source={"type": "zmq", "endpoint": port.endpoint})
 

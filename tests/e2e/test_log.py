@@ -5,7 +5,7 @@ import signal
 import subprocess
 
 import pytest
-from helpers import GROUP, PATIENCE
+from helpers import GROUP, TIMEOUT
 
 KEYS = 30_000
 
@@ -26,7 +26,7 @@ def stalled(make_cluster, binary, cleanup, dial):
 
 def test_every_line_is_written_by_the_exit_or_counted_as_dropped(stalled):
     stalled.send_signal(signal.SIGTERM)
-    log = stalled.communicate(timeout=PATIENCE)[1]
+    log = stalled.communicate(timeout=TIMEOUT)[1]
 
     dropped = sum(map(int, re.findall(r"warning (\d+) log lines were dropped", log)))
     assert dropped > 0
@@ -38,4 +38,4 @@ def test_every_line_is_written_by_the_exit_or_counted_as_dropped(stalled):
 def test_a_node_exits_though_its_log_is_never_read(stalled):
     stalled.send_signal(signal.SIGTERM)
 
-    assert stalled.wait(PATIENCE) == 0
+    assert stalled.wait(TIMEOUT) == 0

@@ -11,7 +11,7 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
-from helpers import GROUP, PATIENCE, eventually
+from helpers import GROUP, TIMEOUT, eventually
 from isolation import isolated
 from servers import Nginx, make_certificate
 from web import fetch, request
@@ -37,7 +37,7 @@ def shell(command, folder, **variables):
         env=os.environ | variables,
         capture_output=True,
         text=True,
-        timeout=PATIENCE,
+        timeout=TIMEOUT,
         check=False,
     )
     assert (done.returncode, done.stderr) in [(0, ""), (1, "")], command
@@ -184,7 +184,7 @@ def test_the_sources_serve_what_the_page_shows(binary, folder, cleanup, postgres
     for command in [[sys.executable, "loader.py"], [binary, "serve", "covey.yaml"]]:
         process = subprocess.Popen(command, cwd=folder, env=os.environ | secrets)
         cleanup.callback(cleanup.enter_context(process).terminate)
-    client = cleanup.enter_context(covey.Client(node, timeout=PATIENCE))
+    client = cleanup.enter_context(covey.Client(node, timeout=TIMEOUT))
 
     assert eventually(lambda: client.get("users", 42)) == b"Ada"
     assert client.get("users", 43) is None

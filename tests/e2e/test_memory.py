@@ -1,7 +1,7 @@
 """Promise 5: a group keeps to its budget, and so does the process."""
 
 import pytest
-from helpers import GROUP, MIB, PATIENT, resident_bytes, take, value_of
+from helpers import GROUP, MIB, TIMEOUT_OPTION, resident_bytes, take, value_of
 
 from covey.testing import wait_until
 
@@ -19,17 +19,17 @@ def test_the_least_recently_used_entries_make_room(start, origin):
 
 
 def test_each_group_has_its_own_budget(make_cluster):
-    cluster = make_cluster({"small": {"memory": "256KiB"}, "calm": {"memory": "256KiB"}}, 1)
+    cluster = make_cluster({"small": {"memory": "256KiB"}, "idle": {"memory": "256KiB"}}, 1)
     cluster.start()
     node = cluster["a"]
-    node.client.set("calm", "key", "kept")
+    node.client.set("idle", "key", "kept")
 
     for number in range(500):
         node.client.set("small", number, bytes(4000))
         assert node.counter("small", "bytes") <= 256 * 1024
 
     assert node.counter("small", "bytes") > 4000 * node.counter("small", "entries") > 128 * 1024
-    assert node.client.get("calm", "key") == b"kept"
+    assert node.client.get("idle", "key") == b"kept"
 
 
 def test_a_value_over_a_quarter_of_the_memory_is_served_and_not_kept(start, origin):
@@ -64,30 +64,30 @@ def test_a_client_that_never_reads_holds_up_nobody(start, origin, dial):
     (node,) = start(1)
     origin["large"] = bytes(MIB)
     node.client.get(GROUP, "large")
-    deaf = dial(node, rcvhwm=1, rcvbuf=4096)
+    non_reader = dial(node, rcvhwm=1, rcvbuf=4096)
 
-    requests = [deaf.send("get", GROUP, "large", PATIENT) for _ in range(1000)]
+    requests = [non_reader.send("get", GROUP, "large", TIMEOUT_OPTION) for _ in range(1000)]
     wait_until(lambda: node.counter(GROUP, "gets") == 1001, "the gets to be answered")
 
     assert len(node.client.get(GROUP, "large")) == MIB
     assert node.client.get(GROUP, "other") == value_of("other")
-    replies = [deaf.receive()[:2] for _ in requests]
+    replies = [non_reader.receive()[:2] for _ in requests]
     assert sorted(reply_id for reply_id, _ in replies) == requests
     assert {status for _, status in replies} == {"ok", "overloaded"}
-    assert deaf.call("get", GROUP, "large")[0] == "ok"
+    assert non_reader.call("get", GROUP, "large")[0] == "ok"
 
 
 @pytest.mark.unsanitized
 def test_unread_replies_are_bounded_and_the_lost_ones_counted(start, origin, dial):
     (node,) = start(1)
     origin["large"], origin["small"] = bytes(MIB), bytes(200)
-    deaf = dial(node, rcvhwm=1, rcvbuf=4096)
+    non_reader = dial(node, rcvhwm=1, rcvbuf=4096)
     for _ in range(2000):
-        deaf.send("get", GROUP, "large", PATIENT)
+        non_reader.send("get", GROUP, "large", TIMEOUT_OPTION)
 
     for _ in range(100):
         for _ in range(20_000):
-            deaf.send("get", GROUP, "small", PATIENT)
+            non_reader.send("get", GROUP, "small", TIMEOUT_OPTION)
         if node.client.stats()["counters"]["replies_dropped"]:
             break
 

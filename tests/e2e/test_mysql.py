@@ -48,7 +48,7 @@ def test_a_local_socket(mariadb, source, serve_source):
 CIPHER = "SELECT variable_value FROM information_schema.session_status WHERE variable_name = ?"
 
 
-def test_tls_with_a_certificate_that_is_vouched_for(mariadb, source, serve_source):
+def test_tls_with_a_trusted_certificate(mariadb, source, serve_source):
     url = mariadb.url.replace("127.0.0.1", "localhost")
     node = serve_source(source | {"url": url, "query": CIPHER, "ca_file": mariadb.certificate})
     assert node.client.get(GROUP, "Ssl_cipher")

@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from helpers import GROUP, PATIENT, Origin, take, value_of, wait_for_counter
+from helpers import GROUP, TIMEOUT_OPTION, Origin, take, value_of, wait_for_counter
 
 
 def test_100_000_gets_for_a_slow_key_cause_one_load(start, origin, dial):
@@ -12,7 +12,7 @@ def test_100_000_gets_for_a_slow_key_cause_one_load(start, origin, dial):
 
     sent = [[], [], []]
     for number in range(100_000):
-        sent[number % 3].append(clients[number % 3].send("get", GROUP, "slow", PATIENT))
+        sent[number % 3].append(clients[number % 3].send("get", GROUP, "slow", TIMEOUT_OPTION))
     wait_for_counter(cluster, "gets", 100_000)
     origin.release()
 
@@ -29,9 +29,9 @@ def test_500_stuck_loads_hold_up_neither_hits_nor_other_groups(make_cluster, ori
     cluster.start()
     client = dial(cluster["a"])
     warm = [f"warm-{number}" for number in range(30)]
-    client.call("mget", GROUP, warm, PATIENT)
+    client.call("mget", GROUP, warm, TIMEOUT_OPTION)
     origin.hold()
-    stuck = {client.send("get", GROUP, number, PATIENT): number for number in range(500)}
+    stuck = {client.send("get", GROUP, number, TIMEOUT_OPTION): number for number in range(500)}
     origin.wait_for_loads(len(warm) + 500)
 
     for reader in (client, *map(dial, cluster)):
@@ -49,16 +49,16 @@ def test_the_first_callers_timeout_does_not_fail_the_other_waiters(start, origin
     cluster = start()
     clients = [dial(node) for node in cluster]
 
-    # The impatient caller comes through the owner once, and through a peer once.
+    # The get with the short timeout goes to the owner once, and to a peer once.
     for loads, key in enumerate((next(cluster.keys_of("a")), next(cluster.keys_of("b"))), 1):
         origin.hold()
-        impatient = clients[0].send("get", GROUP, key, {"timeout_ms": 300})
+        short_get = clients[0].send("get", GROUP, key, {"timeout_ms": 300})
         origin.wait_for_loads(loads)
-        patient = [client.send("get", GROUP, key, PATIENT) for client in clients]
+        long_gets = [client.send("get", GROUP, key, TIMEOUT_OPTION) for client in clients]
 
-        assert clients[0].reply(impatient)[0] == "timeout"
+        assert clients[0].reply(short_get)[0] == "timeout"
         origin.release()
-        for client, request in zip(clients, patient, strict=True):
+        for client, request in zip(clients, long_gets, strict=True):
             assert client.reply(request) == ("ok", value_of(key))
             assert client.is_drained()
         assert origin.loads(key) == 1
@@ -69,7 +69,9 @@ def test_a_failed_load_reaches_every_waiter_and_the_next_get_tries_again(start, 
     clients = [dial(node) for node in cluster]
     origin["key"] = RuntimeError("no luck")
     origin.hold()
-    waiting = [(client, client.send("get", GROUP, "key", PATIENT)) for client in clients * 20]
+    waiting = [
+        (client, client.send("get", GROUP, "key", TIMEOUT_OPTION)) for client in clients * 20
+    ]
     wait_for_counter(cluster, "gets", 60)
     wait_for_counter(cluster, "peer_requests", 2)
     origin.wait_for_loads(1)
@@ -103,7 +105,7 @@ def test_waiters_past_the_bound_are_told_overloaded(start, origin, dial):
     client.call("get", GROUP, "warm")
     origin.hold()
 
-    requests = [client.send("mget", GROUP, ["slow"] * 10_000, PATIENT) for _ in range(50)]
+    requests = [client.send("mget", GROUP, ["slow"] * 10_000, TIMEOUT_OPTION) for _ in range(50)]
     wait_for_counter(node, "overloads", 1)
     assert client.call("get", GROUP, "warm") == ("ok", value_of("warm"))
     origin.release()

@@ -1,7 +1,7 @@
 """After a write, no new get waits for the load that the write has detached."""
 
 import pytest
-from helpers import GROUP, PATIENT, wait_for_counter
+from helpers import GROUP, TIMEOUT_OPTION, wait_for_counter
 
 
 @pytest.mark.parametrize("kind", ["set", "delete", "flush"])
@@ -10,9 +10,9 @@ def test_gets_through_another_node_do_not_wait_for_a_detached_load(start, origin
     client, key = dial(cluster["a"]), next(cluster.keys_of("b"))
     origin[key] = "old"
     origin.hold()
-    first = client.send("get", GROUP, key, PATIENT)
+    first = client.send("get", GROUP, key, TIMEOUT_OPTION)
     origin.wait_for_loads(1)
-    latecomer = client.send("get", GROUP, key, PATIENT)
+    latecomer = client.send("get", GROUP, key, TIMEOUT_OPTION)
     wait_for_counter(cluster["a"], "coalesced", 1)
 
     origin[key] = "new"

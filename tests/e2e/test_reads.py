@@ -5,7 +5,7 @@ import sqlite3
 from contextlib import closing
 
 import pytest
-from helpers import GROUP, PATIENT, take, value_of
+from helpers import GROUP, TIMEOUT_OPTION, take, value_of
 
 AWKWARD_KEYS = [
     b"two words",
@@ -73,7 +73,7 @@ def test_mget_answers_each_key_in_order_and_a_bad_key_fails_alone(start, origin,
     origin["broken"] = RuntimeError("no")
     odd = ["missing", "empty", 7, keys[0], "broken", "", "k" * 4097, 1.5]
 
-    status, items = dial(cluster["a"]).call("mget", GROUP, keys + odd, PATIENT)
+    status, items = dial(cluster["a"]).call("mget", GROUP, keys + odd, TIMEOUT_OPTION)
 
     assert status == "ok"
     assert items[:-4] == [*map(value_of, keys), None, b"", value_of("7"), value_of(keys[0])]

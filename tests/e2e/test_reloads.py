@@ -3,7 +3,7 @@
 import signal
 
 import pytest
-from helpers import GROUP, PATIENT, member, take, value_of
+from helpers import GROUP, TIMEOUT_OPTION, member, take, value_of
 
 import covey
 from covey.testing import ClusterError, wait_until
@@ -45,7 +45,7 @@ def test_a_load_under_way_outlasts_the_removal_of_its_group(start, origin, dial)
     cluster = start(1)
     client = dial(cluster["a"])
     origin.hold()
-    request = client.send("get", GROUP, "key", PATIENT)
+    request = client.send("get", GROUP, "key", TIMEOUT_OPTION)
     origin.wait_for_loads(1)
 
     cluster.groups = {"other": {}}
@@ -82,7 +82,7 @@ def test_a_node_taken_off_the_list_is_not_missed(start):
 
 
 @pytest.fixture
-def at_odds(make_cluster, origin):
+def disagreeing_cluster(make_cluster, origin):
     """Two nodes, each of which gives the other nearly all the weight."""
     cluster = make_cluster({GROUP: {"source": origin.source(), "hot_lease": "1m"}}, 2)
     a, b = cluster
@@ -99,38 +99,40 @@ def disputed_keys(count):
     return take(count, (n for n in range(10_000) if (at_a.owner(n), at_b.owner(n)) == ("b", "a")))
 
 
-def test_two_nodes_that_take_each_other_for_the_owner_both_answer(at_odds, dial):
-    clients = [dial(node) for node in at_odds]
+def test_two_nodes_that_take_each_other_for_the_owner_both_answer(disagreeing_cluster, dial):
+    clients = [dial(node) for node in disagreeing_cluster]
     keys = disputed_keys(100)
 
-    requests = [(c, key, c.send("get", GROUP, key, PATIENT)) for key in keys for c in clients]
+    requests = [
+        (c, key, c.send("get", GROUP, key, TIMEOUT_OPTION)) for key in keys for c in clients
+    ]
 
     for client, key, request in requests:
         assert client.reply(request) == ("ok", value_of(key))
-    assert at_odds.counter(GROUP, "peer_requests") <= 200
+    assert disagreeing_cluster.counter(GROUP, "peer_requests") <= 200
 
 
-def test_a_write_holds_while_the_lists_differ(at_odds, origin):
+def test_a_write_holds_while_the_lists_differ(disagreeing_cluster, origin):
     keys = disputed_keys(2)
-    for writer, key in zip(at_odds, keys, strict=True):
-        for node in at_odds.nodes * 10:
+    for writer, key in zip(disagreeing_cluster, keys, strict=True):
+        for node in disagreeing_cluster.nodes * 10:
             node.client.get(GROUP, key)
         origin[key] = "new"
 
         assert writer.client.delete(GROUP, key).unreached == []
 
-        assert [node.client.get(GROUP, key) for node in at_odds] == [b"new"] * 2
+        assert [node.client.get(GROUP, key) for node in disagreeing_cluster] == [b"new"] * 2
 
 
-def test_differing_lists_are_reported_until_they_agree(at_odds):
-    a, b = at_odds
+def test_differing_lists_are_reported_until_they_agree(disagreeing_cluster):
+    a, b = disagreeing_cluster
     assert not member(a, "b")["agrees"]
     assert not a.client.cluster()["settled"]
     a.wait_for_log("node b has a different member list")
 
     a.overrides.clear()
     b.overrides.clear()
-    at_odds.reload()
+    disagreeing_cluster.reload()
 
     assert member(a, "b")["agrees"]
 

@@ -3,7 +3,7 @@
 import msgpack
 import pytest
 import zmq
-from helpers import GROUP, MIB, PATIENT, value_of
+from helpers import GROUP, MIB, TIMEOUT_OPTION, value_of
 
 from covey.testing import Cluster
 
@@ -119,7 +119,7 @@ def test_limits_on_keys(node, dial):
     assert client.call("get", GROUP, "k" * 4097)[0] == "too_large"
     assert client.call("set", GROUP, "k" * 4097, "v")[0] == "too_large"
     assert client.call("mget", GROUP, []) == ("ok", [])
-    assert client.call("mget", GROUP, ["none"] * 10_000, PATIENT) == ("ok", [None] * 10_000)
+    assert client.call("mget", GROUP, ["none"] * 10_000, TIMEOUT_OPTION) == ("ok", [None] * 10_000)
     assert client.call("mget", GROUP, ["none"] * 10_001)[0] == "too_large"
     assert client.call("delete", GROUP, ["none"] * 10_001)[0] == "too_large"
 
@@ -127,11 +127,11 @@ def test_limits_on_keys(node, dial):
 def test_limits_on_values_and_replies(node, dial):
     client = dial(node)
     largest = bytes(range(256)) * (16 * MIB // 256)
-    assert client.call("set", GROUP, "large", largest, PATIENT)[0] == "ok"
-    assert client.call("set", GROUP, "large", largest + b"!", PATIENT)[0] == "too_large"
-    intact = client.call("mget", GROUP, ["large"] * 3, PATIENT) == ("ok", [largest] * 3)
+    assert client.call("set", GROUP, "large", largest, TIMEOUT_OPTION)[0] == "ok"
+    assert client.call("set", GROUP, "large", largest + b"!", TIMEOUT_OPTION)[0] == "too_large"
+    intact = client.call("mget", GROUP, ["large"] * 3, TIMEOUT_OPTION) == ("ok", [largest] * 3)
     assert intact
-    assert client.call("mget", GROUP, ["large"] * 5, PATIENT)[0] == "too_large"
+    assert client.call("mget", GROUP, ["large"] * 5, TIMEOUT_OPTION)[0] == "too_large"
 
 
 def test_a_loaded_value_past_max_value_is_too_large(start, origin, dial):

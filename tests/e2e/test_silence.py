@@ -1,7 +1,16 @@
 """Nodes that fall silent and come back: frozen, or cut off."""
 
 import pytest
-from helpers import GROUP, PATIENT, let_pass, make_hot, member, take, value_of, wait_for_state
+from helpers import (
+    GROUP,
+    TIMEOUT_OPTION,
+    make_hot,
+    member,
+    sleep_for,
+    take,
+    value_of,
+    wait_for_state,
+)
 from relay import Network
 
 from covey.testing import wait_until
@@ -51,7 +60,7 @@ def test_a_silent_owner_delays_gets_briefly_and_drops_what_it_missed(
     assert cluster["a"].client.delete(GROUP, deleted, copied).unreached == ["b"]
     assert cluster["c"].client.set(GROUP, replaced, "new").unreached == ["b"]
     end()
-    let_pass(2)
+    sleep_for(2)
 
     for node in cluster:
         assert set(node.client.get_many(GROUP, [deleted, replaced, copied]).values()) == {b"new"}
@@ -60,7 +69,7 @@ def test_a_silent_owner_delays_gets_briefly_and_drops_what_it_missed(
     assert origin.loads(untouched) == 1
 
 
-def test_a_flush_that_was_missed_is_made_up_for(cluster, silence, origin):
+def test_a_missed_flush_is_replayed(cluster, silence, origin):
     begin, end = silence
     cluster["a"].client.get_many(GROUP, range(100))
 
@@ -68,7 +77,7 @@ def test_a_flush_that_was_missed_is_made_up_for(cluster, silence, origin):
     origin.default = "new"
     assert cluster["a"].client.flush(GROUP).unreached == ["b"]
     end()
-    let_pass(2)
+    sleep_for(2)
 
     for node in cluster:
         assert set(node.client.get_many(GROUP, range(100)).values()) == {b"new"}
@@ -85,7 +94,7 @@ def test_both_sides_of_a_partition_serve_and_write(cluster, network, origin):
     assert set(cluster["b"].client.get_many(GROUP, keys).values()) == {b"new"}
     assert len(cluster["a"].client.get_many(GROUP, keys)) == 3
     network.heal()
-    let_pass(2)
+    sleep_for(2)
 
     for node in cluster:
         assert set(node.client.get_many(GROUP, keys).values()) == {b"new"}
@@ -102,7 +111,7 @@ def test_every_node_answers_across_a_one_way_cut(cluster, network, origin):
     origin.default = "new"
     assert "b" in cluster["a"].client.delete(GROUP, *expected).unreached
     network.heal()
-    let_pass(2)
+    sleep_for(2)
 
     for node in cluster:
         assert set(node.client.get_many(GROUP, expected).values()) == {b"new"}
@@ -112,7 +121,7 @@ def test_a_slow_load_is_not_a_dead_peer(cluster, origin, dial):
     cluster.start()
     client, key = dial(cluster["a"]), next(cluster.keys_of("b"))
     origin.hold()
-    request = client.send("get", GROUP, key, PATIENT)
+    request = client.send("get", GROUP, key, TIMEOUT_OPTION)
     wait_until(origin.loads, "the load")
 
     assert client.call("get", GROUP, key, DOWN_AFTER_AND_A_SECOND)[0] == "timeout"

@@ -95,12 +95,12 @@ def test_a_node_starts_while_the_server_is_down(database, serve):
     assert node.log.count("the source is down") == 1
 
 
-def test_attempts_to_connect_are_spaced(database, serve, closer):
-    node = serve(url=database.url.replace(f":{database.port}/", f":{closer.port}/"))
+def test_attempts_to_connect_are_spaced(database, serve, closing_server):
+    node = serve(url=database.url.replace(f":{database.port}/", f":{closing_server.port}/"))
     for key in range(500):
         with pytest.raises(covey.SourceError):
             node.client.get(GROUP, key)
-    assert 1 < closer.connections < 100
+    assert 1 < closing_server.connections < 100
 
 
 def test_a_slow_query_times_out_and_is_ended_at_the_server(database, serve):

@@ -3,7 +3,7 @@
 import collections
 
 import pytest
-from helpers import GROUP, MIB, PATIENT, Hammer, make_hot, value_of, wait_for_counter
+from helpers import GROUP, MIB, TIMEOUT_OPTION, Hammer, make_hot, value_of, wait_for_counter
 
 import covey
 from covey.testing import wait_until
@@ -58,7 +58,7 @@ def test_a_write_without_hot_copies_needs_only_the_owner(start):
 def send_write(kind, client, key, value):
     """Brings the cache in line with a source that has just changed."""
     arguments = {"delete": [key], "set": [key, value], "flush": []}[kind]
-    return client.send(kind, GROUP, *arguments, PATIENT)
+    return client.send(kind, GROUP, *arguments, TIMEOUT_OPTION)
 
 
 def write(kind, client, key, value):
@@ -72,15 +72,15 @@ def test_a_write_during_a_slow_load_outlasts_it(start, origin, dial, kind):
     clients = [dial(node) for node in cluster]
     origin[key] = "old"
     origin.hold()
-    early = [client.send("get", GROUP, key, PATIENT) for client in clients]
+    early = [client.send("get", GROUP, key, TIMEOUT_OPTION) for client in clients]
     origin.wait_for_loads(1)
     wait_for_counter(cluster["b"], "peer_requests", 2)
 
     origin[key] = "new"
     finish_old_load = origin.let_new_loads_pass()
     write(kind, clients[2], key, "new")
-    assert clients[1].call("get", GROUP, key, PATIENT) == ("ok", b"new")
-    late = [client.send("get", GROUP, key, PATIENT) for client in clients]
+    assert clients[1].call("get", GROUP, key, TIMEOUT_OPTION) == ("ok", b"new")
+    late = [client.send("get", GROUP, key, TIMEOUT_OPTION) for client in clients]
     wait_for_counter(cluster, "gets", 7)
     finish_old_load()
 
@@ -134,9 +134,13 @@ def test_no_read_after_a_write_is_older_in_10_000_rounds(start, origin, dial, ki
             assert writer.reply(request) == REACHED_ALL
             acknowledged[key] = version
             for reader in readers:
-                in_flight.append((reader, reader.send("get", GROUP, key, PATIENT), {key: version}))
+                in_flight.append(
+                    (reader, reader.send("get", GROUP, key, TIMEOUT_OPTION), {key: version})
+                )
         for reader in readers:
-            in_flight.append((reader, reader.send("mget", GROUP, keys, PATIENT), {**acknowledged}))
+            in_flight.append(
+                (reader, reader.send("mget", GROUP, keys, TIMEOUT_OPTION), {**acknowledged})
+            )
         check_reads(leave=12)
     check_reads(leave=0)
 

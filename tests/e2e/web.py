@@ -7,7 +7,7 @@ from base64 import b64decode
 from dataclasses import dataclass
 from email.message import Message
 
-from helpers import PATIENCE
+from helpers import TIMEOUT
 from servers import Server, program
 
 from covey.testing import wait_until
@@ -35,8 +35,8 @@ class Response:
 def connect(address, tls=None):
     if tls:
         port = int(address.rpartition(":")[2])
-        return http.client.HTTPSConnection("localhost", port, timeout=PATIENCE, context=tls)
-    return http.client.HTTPConnection(address, timeout=PATIENCE)
+        return http.client.HTTPSConnection("localhost", port, timeout=TIMEOUT, context=tls)
+    return http.client.HTTPConnection(address, timeout=TIMEOUT)
 
 
 def read_response(connection):

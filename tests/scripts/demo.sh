@@ -25,7 +25,7 @@ show() {
     ask "$@" 2>&1
 }
 
-scene() { printf '\n==> %s\n' "$*"; }
+heading() { printf '\n==> %s\n' "$*"; }
 
 # total COUNTER: its sum over the nodes.
 total() {
@@ -70,7 +70,7 @@ refuse_taken_ports() {
 
 start_nodes() {
     local node
-    scene "Three nodes from $demo_config, in front of a SQLite table"
+    heading "Three nodes from $demo_config, in front of a SQLite table"
     sqlite3 -init /dev/null -batch -cmd '.timeout 5000' -cmd 'DROP TABLE IF EXISTS scores' \
         "$demo_database" <conf/scores.sql
     sqlite3 -init /dev/null -batch -header -column "$demo_database" 'SELECT * FROM scores'
@@ -102,15 +102,15 @@ clean_up() {
 show_loads() { echo "Loads from the database so far: $(total loads)"; }
 
 show_reads() {
-    scene "A miss: node c owns the key Tom, and loads it from the database"
+    heading "A miss: node c owns the key Tom, and loads it from the database"
     show c get scores Tom --meta
     show_loads
 
-    scene "A peer hit: node a asks the owner, which has the value in memory"
+    heading "A peer hit: node a asks the owner, which has the value in memory"
     show a get scores Tom --meta
     show_loads
 
-    scene "Not found: there is no such row"
+    heading "Not found: there is no such row"
     show a get scores Nobody || (($? == 1))
     show_loads
 }
@@ -118,7 +118,7 @@ show_reads() {
 # The database stays locked until every client is waiting, as it would with a slow query.
 show_stampede() {
     local gets loads client lock_input
-    scene "A stampede: $demo_crowd clients ask all three nodes for Sam while the database is busy"
+    heading "A stampede: $demo_crowd clients ask all three nodes for Sam while the database is busy"
     gets=$(total gets)
     loads=$(total loads)
     coproc lock { sqlite3 -init /dev/null -batch -bail -cmd '.timeout 5000' "$demo_database"; }
@@ -143,7 +143,7 @@ show_stampede() {
 
 keep_nodes() {
     trap - EXIT
-    scene "The nodes are still up, with their logs in $demo_folder. Try:"
+    heading "The nodes are still up, with their logs in $demo_folder. Try:"
     cat <<END
   $demo_program get scores Jack --meta
   $demo_program get scores Tom Jack Sam --endpoint $(endpoint_of b)
@@ -168,6 +168,6 @@ demo() {
         keep_nodes
     else
         stop_nodes || fail "a node did not stop cleanly"
-        scene "The nodes have stopped. ./dev demo --keep leaves them up to play with."
+        heading "The nodes have stopped. ./dev demo --keep leaves them up to play with."
     fi
 }

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import msgpack
 import pytest
 import zmq
-from helpers import GROUP, PATIENCE, Origin
+from helpers import GROUP, TIMEOUT, Origin
 
 import covey
 from covey.testing import Cluster, Port
@@ -47,7 +47,7 @@ def connect(request, background_loop):
     """connect(endpoints, **options) gives a client of either kind."""
 
     def make(endpoints, **options):
-        options.setdefault("timeout", PATIENCE)
+        options.setdefault("timeout", TIMEOUT)
         if request.param == "blocking":
             client = covey.Client(endpoints, **options)
         else:
@@ -85,7 +85,7 @@ class FakeNode:
     def __init__(self, port):
         self.endpoint = port.endpoint
         self.socket = zmq.Context.instance().socket(zmq.ROUTER)
-        self.socket.rcvtimeo, self.socket.linger = PATIENCE * 1000, 1000
+        self.socket.rcvtimeo, self.socket.linger = TIMEOUT * 1000, 1000
         self.socket.bind(self.endpoint)
 
     def respond(self, *reply):

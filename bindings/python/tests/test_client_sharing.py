@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from helpers import GROUP, PATIENCE, value_of
+from helpers import GROUP, TIMEOUT, value_of
 
 import covey
 from covey.testing import wait_until
@@ -79,7 +79,7 @@ work("after")
 def test_parent_and_children_work_after_a_fork_and_exit_without_closing(cluster, source):
     command = [sys.executable, "-W", "ignore::DeprecationWarning", "-c", FORK_SCRIPT]
     done = subprocess.run(
-        [*command, cluster["a"].endpoint], capture_output=True, timeout=PATIENCE, check=False
+        [*command, cluster["a"].endpoint], capture_output=True, timeout=TIMEOUT, check=False
     )
     assert (done.returncode, done.stderr) == (0, b"")
     assert source.loads() == 5 * 51
@@ -90,7 +90,7 @@ def test_concurrent_tasks_share_one_connection(cluster):
     before = connections_to(node)
 
     async def main():
-        async with covey.AsyncClient(node.endpoint, timeout=PATIENCE, route=False) as cache:
+        async with covey.AsyncClient(node.endpoint, timeout=TIMEOUT, route=False) as cache:
             values = await asyncio.gather(*(cache.get(GROUP, number) for number in range(3000)))
             assert connections_to(node) == before + 1
             return values
@@ -100,7 +100,7 @@ def test_concurrent_tasks_share_one_connection(cluster):
 
 def test_cancelling_a_get_does_not_affect_the_others(cluster, source):
     async def main():
-        async with covey.AsyncClient(cluster.endpoints, timeout=PATIENCE) as cache:
+        async with covey.AsyncClient(cluster.endpoints, timeout=TIMEOUT) as cache:
             source.hold()
             gets = [asyncio.create_task(cache.get(GROUP, number // 2)) for number in range(20)]
             await asyncio.to_thread(source.wait_for_loads, 10)
@@ -117,7 +117,7 @@ def test_cancelling_a_get_does_not_affect_the_others(cluster, source):
 
 
 def test_an_async_client_refuses_a_second_running_loop(cluster, background_loop):
-    cache = covey.AsyncClient(cluster.endpoints, timeout=PATIENCE)
+    cache = covey.AsyncClient(cluster.endpoints, timeout=TIMEOUT)
     asyncio.run_coroutine_threadsafe(cache.ping(), background_loop).result()
 
     with pytest.raises(RuntimeError, match="another event loop"):

@@ -8,7 +8,7 @@ import threading
 
 import pytest
 import zmq
-from helpers import PATIENCE, PATIENT, Dealer
+from helpers import TIMEOUT, TIMEOUT_OPTION, Dealer
 
 import covey
 from covey import Loaded
@@ -136,11 +136,11 @@ def test_loads_run_in_parallel_up_to_the_concurrency_limit():
 
     def load(key):
         started.append(key)
-        gate.wait(PATIENCE)
+        gate.wait(TIMEOUT)
         return key
 
     with serving(load, concurrency=4) as node:
-        request = node.send("mget", "g", list(range(10)), PATIENT)
+        request = node.send("mget", "g", list(range(10)), TIMEOUT_OPTION)
         wait_until(lambda: len(started) == 4, "four loads")
         assert node.call("get", "g", "too late", {"timeout_ms": 50})[0] == "timeout"
         assert len(started) == 4
@@ -152,23 +152,23 @@ def test_loads_run_in_parallel_up_to_the_concurrency_limit():
 def test_stop_from_another_thread_lets_running_loads_finish():
     started, gate = threading.Event(), threading.Event()
     with Port() as port, Dealer(port.endpoint) as node:
-        loader = covey.Loader(port.endpoint, grace=PATIENCE)
+        loader = covey.Loader(port.endpoint, grace=TIMEOUT)
 
         @loader.group("g")
         def load(key):
             started.set()
-            gate.wait(PATIENCE)
+            gate.wait(TIMEOUT)
             return key
 
         server = threading.Thread(target=loader.serve, daemon=True)
         server.start()
-        request = node.send("get", "g", "key", PATIENT)
-        assert started.wait(PATIENCE)
+        request = node.send("get", "g", "key", TIMEOUT_OPTION)
+        assert started.wait(TIMEOUT)
         loader.stop()
         gate.set()
 
         assert node.reply(request) == ("ok", b"key")
-        server.join(PATIENCE)
+        server.join(TIMEOUT)
         assert not server.is_alive()
 
 

@@ -1,4 +1,4 @@
-"""What is measured. Each scene yields rows, and runs its contenders in turn within every round."""
+"""The benchmarks. Each scenario yields rows, and runs its servers in turn within every round."""
 
 import contextlib
 import itertools
@@ -62,7 +62,7 @@ def medians(plan, measures):
     return best
 
 
-def race(plan, servers, shape, keys=KEYS, figure=lambda run: run["rate"] / 1000):
+def compare(plan, servers, shape, keys=KEYS, figure=lambda run: run["rate"] / 1000):
     def measure(server):
         return server.name, lambda: figure(server.run("get", shape, keys, plan.seconds))
 
@@ -76,15 +76,15 @@ def label(shape):
 def shapes(plan):
     with running(EVERYONE, plan.scaled(KEYS)) as servers:
         for shape in [(8, 32, 1), (8, 1, 100), (50, 1, 1)]:
-            yield Row("rate", label(shape), race(plan, servers, shape, plan.scaled(KEYS)))
-        times = race(plan, servers, (1, 1, 1), plan.scaled(KEYS), lambda run: -run["p50"])
+            yield Row("rate", label(shape), compare(plan, servers, shape, plan.scaled(KEYS)))
+        times = compare(plan, servers, (1, 1, 1), plan.scaled(KEYS), lambda run: -run["p50"])
         yield Row("latency", "1 x 1 x 1", {name: -time for name, time in times.items()})
 
 
 def large(plan):
     for title, size, keys in [("64 KiB", 64 * KIB, 1000), ("1 MiB", MIB, 100)]:
         with running(EVERYONE, plan.scaled(keys), value_size=size) as servers:
-            rates = race(plan, servers, (8, 1, 1), plan.scaled(keys))
+            rates = compare(plan, servers, (8, 1, 1), plan.scaled(keys))
             yield Row("rate", f"8 x 1 x 1, {title} values", rates)
 
 
@@ -100,7 +100,7 @@ def cluster(plan):
     # Enough keys that neither side's copies of hot keys come to hold most of them.
     keys = plan.scaled(3 * KEYS)
     with running((CoveyWithGetter, Groupcache), keys, nodes=3) as servers:
-        yield Row("rate", "three nodes, 8 x 32 x 1", race(plan, servers, (8, 32, 1), keys))
+        yield Row("rate", "three nodes, 8 x 32 x 1", compare(plan, servers, (8, 32, 1), keys))
         yield Row("rate", "three nodes, cold loads", medians(plan, list(map(cold, servers))))
 
 
@@ -143,11 +143,15 @@ def scale(plan):
             server.fill(million - few, few)
             sizes[server.name] = (server.resident() - before) / (million - few)
         yield Row("size", "from 100,000 entries to a million", sizes)
-        yield Row("rate", "8 x 32 x 1, a million entries", race(plan, servers, (8, 32, 1), million))
+        yield Row(
+            "rate", "8 x 32 x 1, a million entries", compare(plan, servers, (8, 32, 1), million)
+        )
         servers.pop().close()  # groupcache would need some 7 GB
         for server in servers:
             server.fill(many - million, million)
-        yield Row("rate", "8 x 32 x 1, ten million entries", race(plan, servers, (8, 32, 1), many))
+        yield Row(
+            "rate", "8 x 32 x 1, ten million entries", compare(plan, servers, (8, 32, 1), many)
+        )
     pause = figures(BUILD / "tests/bench_embedded", "grow", many)["longest_us"] / 1000
     yield Row("alone", "longest set while growing to ten million entries", {"ms": pause})
 
@@ -174,7 +178,7 @@ def idle(plan):
 
 
 def python(plan):
-    # Only this scene needs them.
+    # Only this scenario needs them.
     import pymemcache
     import redis
 
@@ -243,7 +247,7 @@ def eviction(plan):
             yield Row("misses", f"{name}, {entries:,} entries", shares)
 
 
-SCENES = {
-    scene.__name__: scene
-    for scene in (shapes, large, cluster, curve, embedded, scale, churn, idle, python, eviction)
+SCENARIOS = {
+    scenario.__name__: scenario
+    for scenario in (shapes, large, cluster, curve, embedded, scale, churn, idle, python, eviction)
 }
