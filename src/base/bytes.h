@@ -1,4 +1,4 @@
-/* Borrowed bytes, and showing them to people. */
+/* Helpers for borrowed byte strings: comparing, copying, UTF-8 checks and quoting. */
 #ifndef COVEY_BASE_BYTES_H
 #define COVEY_BASE_BYTES_H
 

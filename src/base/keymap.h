@@ -9,7 +9,7 @@
 struct keyed {
     struct keyed *next;
     uint64_t hash;
-    covey_bytes key; /* empty if the hash says it all */
+    covey_bytes key; /* empty if the hash alone is the key */
 };
 
 struct keymap {

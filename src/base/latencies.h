@@ -1,10 +1,10 @@
-/* Many durations, kept to within 1% in a fixed space. A zeroed one is empty. */
+/* A fixed-size histogram of durations, accurate to 1%. A zeroed one is empty. */
 #ifndef COVEY_BASE_LATENCIES_H
 #define COVEY_BASE_LATENCIES_H
 
 #include "base/clock.h"
 
-enum { LATENCY_STEPS = 128 /* in each doubling */ };
+enum { LATENCY_STEPS = 128 /* bins for each power of two */ };
 
 struct latencies {
     uint64_t count;
@@ -14,7 +14,7 @@ struct latencies {
 
 void latencies_add(struct latencies *latencies, micros time);
 
-/* The duration that `share` of them, from 0 to 1, do not pass. */
+/* The quantile at `share`, from 0 to 1. For example, 0.99 gives the 99th percentile. */
 micros latencies_quantile(const struct latencies *latencies, double share);
 
 #endif

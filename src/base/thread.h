@@ -7,7 +7,8 @@
 #include <pthread.h>
 #include <stdbool.h>
 
-/* Starts a thread that takes no signals: those are the program's. `name` has up to 15 bytes. */
+/* Starts a thread with signals blocked, so that the host program's threads receive them. `name` has
+ * up to 15 bytes. */
 bool thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *argument);
 
 /* The CPUs that this process may use, by its affinity and its control group's quota. */

@@ -57,7 +57,8 @@ bool ttl_set_has(const struct ttl_set *set, uint64_t hash, micros now) {
 
 void ttl_set_expire(struct ttl_set *set, micros now) {
     for (struct ttl_item *item; (item = ttl_map_expired(&set->map, now));) {
-        /* A thread that read the clock earlier and then stalled must still find the mark. */
+        /* A thread that read the clock earlier and then stalled must still find the hash in the
+         * set. */
         set->all_until = GREATER(set->all_until, item->until);
         ttl_map_remove(&set->map, item);
     }

@@ -106,10 +106,10 @@ covey_bytes *operand_keys(const struct invocation *invocation);
 /* Prints "covey: ", the message with its control characters escaped, and a line break. */
 PRINTF_LIKE(1, 2) void print_error(const char *format, ...);
 enum exit_code exit_code_for(covey_status status);
-/* Tells of a failure, with --json on standard output too. */
+/* Prints a failure to standard error. With --json it also goes to standard output. */
 enum exit_code report_failure(const struct invocation *invocation, const covey_error *error);
 enum exit_code report_no_memory(const struct invocation *invocation);
-/* Tells how a write went, and destroys `unreached`. */
+/* Prints the outcome of a write, and destroys `unreached`. */
 enum exit_code report_write(const struct invocation *invocation, covey_status status,
                             covey_names *unreached, const covey_error *error);
 /* Writes the text to standard output and frees it. */

@@ -14,7 +14,7 @@
 #define LONGEST_DRAIN (5 * SECOND)
 
 struct log_queue {
-    pthread_mutex_t lock; /* over the next three */
+    pthread_mutex_t lock; /* protects the next three fields */
     struct buffer text;
     size_t dropped; /* all of them after the last line of `text` */
     bool closing;

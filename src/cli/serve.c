@@ -1,5 +1,5 @@
 /* Runs a node until it is told to stop. The signals are blocked before any thread starts and are
- * taken with sigwait, so nothing happens in a handler but the last resort. */
+ * taken with sigwait, so the only handler is the one that exits at a second SIGTERM or SIGINT. */
 #include "cli/cli.h"
 
 #include "base/log.h"
@@ -32,7 +32,8 @@ static void exit_at_once(int number) {
     _exit(EXIT_FAILED);
 }
 
-/* With a handler, because process 1 of a container is not ended by a signal's default action. */
+/* Makes the next signal end the process. It needs a handler, because process 1 of a container is
+ * not ended by a signal's default action. */
 static void exit_on_next(const sigset_t *ending) {
     signal(SIGTERM, exit_at_once);
     signal(SIGINT, exit_at_once);

@@ -1,5 +1,6 @@
-/* A request's id is the index of its slot. Sockets are waited for in epoll, as in cluster/links.c:
- * one that has been signalled is read until it is empty, which rearms the signal. */
+/* A request's id is the index of its slot. Sockets are waited for in epoll, as in
+ * transport/links.c: one that has been signalled is read until it is empty, which rearms the
+ * signal. */
 #include "cli/traffic.h"
 
 #include "base/random.h"
@@ -132,7 +133,8 @@ static void take_reply(struct traffic *traffic, covey_bytes frame) {
     send_next(traffic, reply.id, plan->sets_misses && reply.status == COVEY_NOT_FOUND);
 }
 
-/* True if the socket has been found empty. A bounded turn keeps the others from starving. */
+/* True if the socket has been found empty. Reads are bounded so that other sockets do not
+ * starve. */
 static bool receive(struct traffic *traffic, size_t connection) {
     zmq_msg_t message;
     zmq_msg_init(&message);

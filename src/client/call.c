@@ -3,8 +3,8 @@
  * never taken for another's.
  *
  * A slow load and a frozen node look alike until the node is pinged. While another endpoint could
- * be tried, a node gets `failover_timeout` to show life: to finish the handshake, to reply, or to
- * answer a ping. The last endpoint left gets all the time that remains. */
+ * be tried, a node has failover_timeout() to finish the handshake, to reply, or to answer a ping.
+ * The last endpoint left gets all the time that remains. */
 #include "client/call.h"
 
 #include "base/bounds.h"
@@ -15,7 +15,7 @@
 #include <stdlib.h>
 
 #define MOST_FAILOVER_TIMEOUT (2 * SECOND)
-/* The node is told a deadline this much earlier, so that its own account of a timeout arrives. */
+/* The node gets a deadline up to this much earlier, so that its timeout reply arrives in time. */
 #define MOST_MARGIN (100 * MILLISECOND)
 /* A write cannot be repeated, so a node that has been quiet for longer is pinged before it. */
 #define PING_AFTER_IDLE (100 * MILLISECOND)
@@ -36,7 +36,7 @@ struct covey_client {
     micros timeout;
     struct credentials credentials;
     struct channel channel;
-    micros last_reply; /* when the channel last showed life */
+    micros last_reply; /* when the channel last received a reply */
     uint64_t last_id;
     struct reader reader;
 
@@ -192,7 +192,7 @@ static covey_status receive(covey_client *client, micros until, covey_error *fau
             return status;
         if (reply_decode(&client->reader, frame, reply, fault) != COVEY_OK)
             return FAIL(fault, COVEY_UNAVAILABLE, "sent a malformed reply (%s)", fault->message);
-        /* A node that cannot read a request has no id to give with its complaint. */
+        /* A node that cannot read a request has no id to put in its error reply. */
         if (!reply->has_id && reply->status != COVEY_OK && reply->status != COVEY_NOT_FOUND)
             reply->id = client->id;
         if (reply->id == client->id || reply->id == client->last_id) {
@@ -251,7 +251,7 @@ static covey_status await_reply(covey_client *client, covey_error *fault) {
     return status;
 }
 
-/* A node that is stopping fails what still waits, and another node can do better. */
+/* A node that is stopping answers its pending reads with `unavailable`. Try another node. */
 static bool is_unavailable(const struct reply *reply) {
     for (size_t i = 0; i < read_length(reply->result); i++) {
         covey_bytes status;
@@ -279,7 +279,7 @@ static bool attempt(covey_client *client) {
         status = await_reply(client, &server->fault);
     if (status != COVEY_OK) {
         /* A silent node may be merely slow, and an old connection may have been to a node that has
-         * since restarted. Both get another turn. */
+         * since restarted. Both may be tried again. */
         server->ruled_out = status != COVEY_TIMEOUT && !was_up;
         return false;
     }

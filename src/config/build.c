@@ -121,7 +121,7 @@ covey_status config_add_group(covey_config *config, const struct group_config *g
     return COVEY_OK;
 }
 
-/* A number from a program goes the way of one from a file, so that it meets the same bounds. */
+/* Formats the number and parses it again, so that it gets the same bounds checks as in YAML. */
 static covey_status store_number(const struct section *section, const char *name, uint64_t number,
                                  void *settings, covey_error *error) {
     char text[24];

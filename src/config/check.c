@@ -4,7 +4,8 @@
 #include "config/message.h"
 #include "source/source.h"
 
-/* A source names the file that it cannot open, and does not know where the path came from. */
+/* A source's error may show its path. If the path came from the environment, replace it with the
+ * text from the config, such as ${NAME}. */
 static void redact_path(const covey_config *config, const char *path, covey_error *error) {
     const struct redacted_path *redacted_path = config->redacted_path;
     while (redacted_path && redacted_path->path != path)

@@ -87,7 +87,7 @@ covey_status config_find_self(const covey_config *config, const char *name,
                               struct node_config *self, covey_error *error);
 
 /* Has each group's source check its settings (that a query prepares, say), and puts the file, the
- * line and the group in front of the message. A server that is down is no mistake. */
+ * line and the group in front of the message. A server that is down is only a warning. */
 covey_status config_check_sources(const covey_config *config, const struct log *log,
                                   covey_error *error);
 

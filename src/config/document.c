@@ -102,7 +102,7 @@ static covey_status add_scalar(struct builder *builder, const yaml_event_t *even
     covey_bytes text = bytes_of(event->data.scalar.value, event->data.scalar.length);
     if (memchr(text.data, '\0', text.size))
         return REFUSE(builder->error, "a name or a value cannot hold a NUL character");
-    /* Text copied from a web page has them in place of spaces, and nobody can see it. */
+    /* Text copied from a web page often has no-break spaces, which look like plain ones. */
     if (event->data.scalar.plain_implicit && strstr(text.data, "\xC2\xA0"))
         return REFUSE(builder->error,
                       "there is a no-break space (U+00A0) here; type a plain space, "
@@ -182,7 +182,7 @@ static covey_status add_event(struct builder *builder, const yaml_event_t *event
     }
 }
 
-/* libyaml tells of a bad character by its offset alone. */
+/* libyaml reports a bad character by its offset alone. */
 static unsigned line_at(covey_bytes yaml, yaml_encoding_t encoding, size_t offset) {
     const uint8_t *data = yaml.data;
     bool wide = encoding == YAML_UTF16LE_ENCODING || encoding == YAML_UTF16BE_ENCODING;
@@ -193,7 +193,7 @@ static unsigned line_at(covey_bytes yaml, yaml_encoding_t encoding, size_t offse
     return line;
 }
 
-/* What people most often mean when libyaml stops at a character. */
+/* A hint at the usual cause when libyaml stops at this character. */
 static const char *hint(const yaml_parser_t *parser) {
     const yaml_char_t *next = parser->buffer.pointer;
     int at = parser->error == YAML_SCANNER_ERROR && next < parser->buffer.last ? *next : 0;
@@ -284,7 +284,7 @@ covey_status document_read(struct document *document, covey_bytes yaml, const ch
     *document = (struct document){0};
     struct builder builder = {.document = document, .error = error};
     covey_status status = build(&builder, yaml);
-    /* Taken as valid, a file caught half written would remove every group at a reload. */
+    /* Refuse an empty file. A reload that read a half-written one would remove every group. */
     if (!status && (!document->root || document->root->kind == ITEM_NOTHING)) {
         builder.line = 0;
         status = REFUSE(error, "the config is empty");

@@ -153,7 +153,7 @@ static covey_status read_node(struct loader *loader, const struct item *key) {
 }
 
 static covey_status read_group(struct loader *loader, const struct item *key) {
-    /* A line such as `memory: 1GiB` that has lost its indent. */
+    /* Catch a group setting, such as `memory: 1GiB`, that has lost its indent. */
     if (key->next->kind == ITEM_TEXT && option_find(&group_section, key->text))
         return REFUSE(loader->error, "%s belongs %s", key->text, group_section.where);
     struct group_config group;

@@ -1,5 +1,5 @@
-/* The list of nodes: who may join it, and which of them this process is. No name is resolved, so
- * a config means the same on every machine. */
+/* The list of nodes: the checks on each one, and finding this process among them. No name is
+ * resolved, so a config means the same on every machine. */
 #include "config/build.h"
 
 #include "base/bounds.h"

@@ -45,7 +45,7 @@ struct option {
     const struct section *section;
     const char *kinds;    /* the kinds that take it, between spaces; NULL for all */
     const char *required; /* the kinds that need it; "*" for all */
-    /* For text with rules of its own: what it must be, if it is not that, or else NULL. */
+    /* Optional check of a text value. Returns NULL if it is valid, or else what it must be. */
     const char *(*fault)(const char *text);
     bool listens; /* the host may be * */
     bool secret;  /* no message shows the value */
@@ -57,8 +57,8 @@ struct section {
     const char *where; /* completes "it belongs ..." */
     const struct option *options;
     size_t count;
-    /* For a section that comes in kinds, as sources do: the kind, once the rows that have no
-     * `kinds` are applied. NULL if they do not settle it, which `no_kind_message` explains. */
+    /* Optional, for a section with several kinds, such as a source. Called once the rows without
+     * `kinds` are applied. Returns the kind, or NULL to fail with `no_kind_message`. */
     const char *(*kind)(const void *settings);
     const char *no_kind_message;
     size_t line_at; /* the offset of a field for the line on which it is named, or 0 */

@@ -19,7 +19,8 @@ struct discovery {
     int stop_wakeup;
 };
 
-/* Only addresses of this node's own family, or a host with both would count as two members. */
+/* Takes only addresses of this node's own family, or a host with both would count as two
+ * members. */
 static covey_status look_up_dns(const struct discovery_settings *settings, covey_names **endpoints,
                                 covey_error *error) {
     const char *port = strrchr(settings->dns, ':');

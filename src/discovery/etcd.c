@@ -30,7 +30,8 @@ struct etcd {
 static size_t receive(char *data, size_t size, size_t count, void *context) {
     struct etcd *etcd = context;
     buffer_append(&etcd->answer, data, size * count);
-    /* A watch never ends of itself: its first line confirms it, and any more is news. */
+    /* A watch response never ends. Its first line confirms the watch, and later lines are
+     * events. */
     const char *line_end = memchr(etcd->answer.data, '\n', etcd->answer.size);
     bool has_events =
         etcd->watching && line_end && line_end + 1 < etcd->answer.data + etcd->answer.size;

@@ -13,12 +13,12 @@ struct source_host {
     /* Takes back answered loads, on any thread, with no lock of the source's held. Every load that
      * was submitted comes back exactly once. It leaves the list empty, and may submit more. */
     void (*finished)(void *context, struct list *loads);
-    /* Says that keys have changed at the source, or with none, that any may have. It acts on this
-     * node and on the hot copies that it granted, so every node's source must say the same. For any
-     * thread, with no lock of the source's held; it does not block. At most LIMIT_KEYS valid keys.
-     */
+    /* Reports that keys have changed at the source. With `count` 0, any key may have changed. Pass
+     * at most LIMIT_KEYS keys, all valid. It invalidates only this node's entries and the hot
+     * copies that this node granted, so the source on every node must report the same change. Call
+     * it on any thread, with no lock of the source's held. It does not block. */
     void (*changed)(void *context, const covey_bytes *keys, size_t count);
-    /* Says, in the same way, that `changed` will be silent for a while whatever changes. */
+    /* Reports that changes will go unreported for a while. Call it in the same way as `changed`. */
     void (*lost_track)(void *context);
     void *context;
 };

@@ -1,4 +1,5 @@
-/* What the http source makes of keys and headers, apart from any connection.
+/* The parts of the http source that need no connection: URL templates, Cache-Control, and finding
+ * secrets in error bodies.
  *
  * Private to src/source. */
 #ifndef COVEY_SOURCE_HTTP_RULES_H

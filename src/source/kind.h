@@ -29,8 +29,8 @@ struct source_kind {
      * be checked now. The job has only its settings and a deadline. */
     covey_status (*check)(const struct job *job, covey_error *error);
 
-    /* Optional. Makes what the source's threads have in common, or NULL when out of memory. The
-     * job has no loads and no deadline; its `stop` rings before `unshare`. */
+    /* Optional. Makes what the source's threads have in common, or NULL when out of memory. The job
+     * has no loads and no deadline; its `stop` is signalled before `unshare`. */
     void *(*share)(const struct job *job);
     void (*unshare)(void *shared);
 
@@ -68,15 +68,15 @@ void job_fail(const struct job *job, covey_status status, const char *message);
  * long, as in "the query was still running". */
 void job_give_up(const struct job *job, const char *cause);
 
-/* job_give_up for COVEY_TIMEOUT, and otherwise job_fail. A server's being unavailable is a
- * COVEY_SOURCE_ERROR to the client. */
+/* job_give_up for COVEY_TIMEOUT, and otherwise job_fail. COVEY_UNAVAILABLE becomes
+ * COVEY_SOURCE_ERROR for the client. */
 void job_fail_with(const struct job *job, const covey_error *error);
 
 /* Refuses a database URL whose password has a bare @ or /. Part of it would be taken for the host,
  * and a message would show it. */
 covey_status check_url_credentials(const char *url, covey_error *error);
 
-/* The failure of a load that the source's stopping cuts short. */
+/* Fails a load because the source is stopping. */
 void load_fail_stopped(covey_load *load);
 
 #endif

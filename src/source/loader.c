@@ -11,12 +11,13 @@
 #include <stdlib.h>
 
 #define CONNECT_TIMEOUT (3 * SECOND)
-/* After a failure the other endpoints are preferred for a while: for longer if finding out was
- * slow, so that a silent machine delays few loads and a restarted process is soon used again. */
+/* After a failure, an endpoint is avoided for a while. The back-off grows with the time that the
+ * failure took to show. So a silent machine delays few loads, and a restarted process is soon used
+ * again. */
 #define SHORTEST_BACKOFF (100 * MILLISECOND)
 #define LONGEST_BACKOFF (30 * SECOND)
 
-/* How the endpoints fare, as all threads see them. */
+/* The load and health of each endpoint, shared by all of the source's threads. */
 struct balancer {
     pthread_mutex_t lock;
     size_t next;
@@ -56,13 +57,13 @@ static void balancer_destroy(void *shared) {
     free(balancer);
 }
 
-/* Lower is better. One request at a time finds out whether a failing endpoint is back. */
+/* Lower is better. A failing endpoint gets one request at a time, as a probe. */
 static uint64_t rank(const struct endpoint_health *health, micros now) {
     bool backing_off = health->failing && (now < health->retry_at || health->requests);
     return (uint64_t)backing_off << 32 | health->requests;
 }
 
-/* Picks the least busy endpoint that this job has not tried, equals taking turns. */
+/* Picks the least busy endpoint that this job has not tried, round-robin among equals. */
 static size_t choose(struct balancer *balancer, struct connection *connection) {
     micros now = clock_now();
     pthread_mutex_lock(&balancer->lock);

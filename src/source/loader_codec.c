@@ -16,7 +16,8 @@ void loader_encode(struct buffer *frame, const struct loader_request *request, m
     put_uint_field(frame, "timeout_ms", (uint64_t)(timeout / MILLISECOND));
 }
 
-/* The other statuses would mislead a client: its own request was not bad, nor its group missing. */
+/* Passes on only too_large and timeout. The rest become source_error, because a status such as
+ * bad_request or no_group would seem to be about the client's own request. */
 static void fail_with_loader_status(covey_load *load, covey_status status, covey_bytes message) {
     /* printf stops at a NUL, so a message that starts with one is as good as none. */
     int size =
@@ -77,7 +78,7 @@ static bool is_failure(const struct reply *reply) {
 
 /* Returns what is wrong with the reply as a whole, or NULL. */
 static const char *find_fault(const struct reply *reply, const struct loader_request *request) {
-    /* A loader that could not read the request has no id to give with its complaint. */
+    /* A loader that could not read the request has no id to put in its error reply. */
     if (reply->has_id ? reply->id != request->id : !is_failure(reply))
         return "it does not have the request's id";
     if (is_failure(reply))

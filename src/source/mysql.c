@@ -10,7 +10,7 @@ struct connection {
     MYSQL_STMT *statement;
 };
 
-/* The session goes first, or closing the statement would talk to the server. */
+/* Close the session first, or closing the statement would talk to the server. */
 static void close_session(struct connection *connection) {
     my_close(connection->session);
     if (connection->statement)
@@ -99,8 +99,8 @@ static covey_status query(const struct job *job, struct connection *connection,
     return mysql_warning_count(session) ? check_warnings(job, session, error) : COVEY_OK;
 }
 
-/* A session that has lain unused may have been closed meanwhile. Nothing is written, so the query
- * can be repeated. */
+/* The server may have closed an idle session, so try twice. Nothing is written, so the query can be
+ * repeated. */
 static covey_status attempt(const struct job *job, struct connection *connection,
                             covey_error *error) {
     covey_status status = COVEY_UNAVAILABLE;

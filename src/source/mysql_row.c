@@ -56,7 +56,7 @@ static enum enum_field_types type_to_fetch(enum enum_field_types type) {
     }
 }
 
-/* MariaDB keeps JSON as text, and says so on the side. */
+/* MariaDB keeps JSON as text, and marks it in the field's extended metadata. */
 static bool is_json(const MYSQL_FIELD *field) {
     MARIADB_CONST_STRING format;
     return field->type == MYSQL_TYPE_JSON ||

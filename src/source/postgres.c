@@ -5,12 +5,13 @@
 
 #include <stdlib.h>
 
-/* While changes go unheard: short enough to do little harm, and still a shield for the server. */
+/* The longest TTL while the listener is disconnected. It bounds staleness and still takes load off
+ * the server. */
 #define TTL_WHILE_DISCONNECTED SECOND
 
 enum {
     LONGEST_CHANNEL = 63,
-    MOST_EXTRA_ROWS = 1000, /* then hanging up is cheaper than reading on */
+    MOST_EXTRA_ROWS = 1000, /* past this, reconnecting is cheaper than reading them all */
 };
 
 struct connection {
@@ -81,8 +82,8 @@ static covey_status query(const struct job *job, struct connection *connection, 
     return FAIL(error, COVEY_SOURCE_ERROR, "too many rows");
 }
 
-/* A session that has lain unused may have been closed meanwhile. Nothing is written, so the query
- * can be repeated. */
+/* The server may have closed an idle session, so try twice. Nothing is written, so the query can be
+ * repeated. */
 static covey_status attempt(const struct job *job, struct connection *connection,
                             bool *should_split, covey_error *error) {
     covey_status status = COVEY_UNAVAILABLE;
@@ -103,7 +104,7 @@ static covey_status attempt(const struct job *job, struct connection *connection
     return status;
 }
 
-/* A batch that one of its keys may have failed is halved until that key is alone. */
+/* If one key may have caused a batch to fail, halve the batch until that key is alone. */
 static void load_together(const struct job *job, struct connection *connection) {
     bool should_split = false;
     covey_error error;

@@ -9,7 +9,7 @@
 #include <poll.h>
 #include <stdlib.h>
 
-/* A connection that has died in silence is found within the two together. */
+/* A connection that dies silently is detected within PING_AFTER + REPLY_TIMEOUT. */
 #define PING_AFTER SECOND
 #define REPLY_TIMEOUT (2 * SECOND)
 #define RECONNECT_TIMEOUT (30 * SECOND)
@@ -46,7 +46,7 @@ static covey_status begin(struct listener *listener, micros timeout, covey_error
                               : status;
 }
 
-/* False if there were none. */
+/* Passes one batch of notifications to the host. False if there were none. */
 static bool forward_notifications(const struct listener *listener) {
     PGnotify *notices[KEYS_AT_ONCE];
     covey_bytes keys[KEYS_AT_ONCE];

@@ -11,7 +11,7 @@
 void *listener_start(const struct job *job);
 void listener_stop(void *context);
 
-/* True while changes may go unheard. Thread-safe. */
+/* True while notifications may be missed. Thread-safe. */
 bool listener_is_disconnected(const void *context);
 
 /* Has the session listen on the channel. */

@@ -8,7 +8,7 @@
 
 enum { MOST_PARAMETERS = 96 };
 
-/* libpq's own complaint would quote the URL. */
+/* Ignores libpq's error message, which would quote the URL and its password. */
 covey_status postgres_check_url(const char *url, covey_error *error) {
     PQconninfoOption *parsed = PQconninfoParse(url, NULL);
     if (!parsed)

@@ -10,7 +10,7 @@
 struct source;
 
 /* Finds the mistakes in `settings` that can be found now, and gives COVEY_BAD_REQUEST for them. A
- * server that is down is no mistake: that is logged as a warning. */
+ * server that is down is only logged as a warning. */
 covey_status source_check(const struct source_settings *settings, const struct log *log,
                           covey_error *error);
 

@@ -18,9 +18,9 @@ static bool never_reinsert(struct shard *shard, uint64_t hash, covey_value *entr
     return false;
 }
 
-/* S3-FIFO (Yang and others, SOSP 2023). A new key goes on trial in a short queue, and reaches the
- * main queue only if it is used again while there, or comes back soon after its eviction. So a scan
- * passes through the trial queue and leaves the rest alone.
+/* S3-FIFO (Yang and others, SOSP 2023). A new key enters the small queue. It reaches the main queue
+ * only if it is hit there, or is inserted again soon after its eviction. So a scan passes through
+ * the small queue and leaves the main queue alone.
  *
  * Evicted keys are remembered in a table with a slot for each entry of the shard, where a new
  * fingerprint overwrites an old one. That forgets at the same mean rate as the paper's ghost queue,

@@ -1,5 +1,5 @@
-/* Which entry goes when a store is full. A shard has two queues, and a policy decides where an
- * entry starts, what a hit does, and whether the oldest of a queue gets another round. */
+/* The eviction policies. A shard has two queues. A policy decides which queue a new entry joins,
+ * what a hit does, and whether the oldest entry is evicted or reinserted. */
 #ifndef COVEY_STORE_EVICTION_H
 #define COVEY_STORE_EVICTION_H
 

@@ -23,9 +23,9 @@ struct shard;
 struct eviction_policy {
     enum queue_name (*admit)(struct shard *shard, uint64_t hash);
     void (*hit)(struct shard *shard, covey_value *entry);
-    /* The entry is next to go. True if it goes to the front of the main queue instead. */
+    /* Called for the next entry to evict. True to reinsert it at the front of the main queue. */
     bool (*reinsert)(struct shard *shard, uint64_t hash, covey_value *entry);
-    /* Evictions come from the trial queue while it holds more than this part of the store. */
+    /* Evictions come from the small queue while it holds more than this part of the store. */
     unsigned small_percent;
 };
 
@@ -55,7 +55,7 @@ struct shard {
     uint32_t purge_at;
     bool purging;
 
-    uint16_t *ghosts; /* S3-FIFO's fingerprints of keys that it evicted on trial */
+    uint16_t *ghosts; /* S3-FIFO: fingerprints of keys evicted from the small queue */
     uint32_t ghost_count;
 };
 
@@ -80,7 +80,7 @@ struct store {
     struct shard shards[];
 };
 
-/* An entry and its share of the table, which has from one to one and a half buckets for each. */
+/* The cost of an entry plus its share of the table, which has 1 to 1.5 buckets for each entry. */
 static inline size_t stored_cost(const covey_value *entry) {
     return entry_cost(entry) + sizeof(covey_value *) * 3 / 2;
 }
@@ -90,7 +90,7 @@ static inline void add_to_totals(struct store *store, int64_t bytes, int64_t ent
     atomic_fetch_add_explicit(&store->entries, entries, memory_order_relaxed);
 }
 
-/* A walk takes the main queue and then the trial queue. */
+/* A walk takes the main queue and then the small queue. */
 static inline covey_value *shard_walk_after(const struct shard *shard, const covey_value *entry) {
     return entry->older || entry->queue == QUEUE_SMALL ? entry->older
                                                        : shard->queues[QUEUE_SMALL].newest;

@@ -1,7 +1,7 @@
 /* A hit follows pointers: to the bucket, along its chain, and to the entry's neighbours in its
  * queue. In a large store each of those is a trip to main memory. Taking every key of a batch one
- * step at a time lets the trips overlap. No pointer is kept from one step to the next, as the lock
- * is not. */
+ * step at a time lets the trips overlap. The lock is released between steps, so no pointer is kept
+ * from one step to the next. */
 #include "store/store.h"
 
 #include "store/internal.h"
@@ -13,7 +13,7 @@ static void prefetch_entry(const covey_value *entry) {
         __builtin_prefetch((const char *)entry + line * CACHE_LINE);
 }
 
-/* Reads only what the steps before it have asked for. True if there is a further step. */
+/* Reads only memory that the earlier steps have prefetched. True if there is a further step. */
 static bool take_step(const struct shard *shard, uint64_t hash, covey_bytes key, int step) {
     if (shard->table.count == 0)
         return false;

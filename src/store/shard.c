@@ -80,7 +80,7 @@ bool shard_insert(struct shard *shard, uint64_t hash, covey_value *entry, bool c
     entry->queue = old ? old->queue : store->policy->admit(shard, hash);
     entry->uses = old ? old->uses : 0;
     if (stored_cost(entry) > atomic_load_explicit(&store->most_bytes, memory_order_relaxed) / 32)
-        entry->queue = QUEUE_MAIN; /* it would push itself out of the short trial queue */
+        entry->queue = QUEUE_MAIN; /* it would push itself out of the small queue */
     if (old) {
         shard_remove(shard, hash, old);
         covey_value_release(old);
@@ -95,7 +95,7 @@ bool shard_insert(struct shard *shard, uint64_t hash, covey_value *entry, bool c
     micros ends = shard_entry_ends(shard, entry);
     shard->next_expiry = LESSER(shard->next_expiry, ends);
     shard->next_expiry_seen = LESSER(shard->next_expiry_seen, ends);
-    /* Refilling after a flush must not outrun the freeing. */
+    /* Free as much as was inserted, so that refilling after a flush does not double the memory. */
     shard_free_cleared(shard, stored_cost(entry));
     return true;
 }

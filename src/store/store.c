@@ -104,13 +104,13 @@ static enum queue_name queue_to_shorten(const struct store *store) {
     bool too_long = store_entries(store) > RELAXED(store->most_entries)
                         ? in_small * 100 > store_entries(store) * percent
                         : RELAXED(store->small_bytes) * 100 > store_bytes(store) * percent;
-    /* A lone entry on trial is the one that has just come in. */
+    /* A lone entry in the small queue is the one that was just inserted, so keep it. */
     return too_long && in_small > 1 ? QUEUE_SMALL : QUEUE_MAIN;
 }
 
 /* NULL if that queue is empty in every shard. */
 static struct shard *shard_with_oldest(struct store *store, enum queue_name queue) {
-    /* An odd step, or the shards would fall into fixed sets whose sizes drift apart. */
+    /* Advance by an odd step, or the shards would fall into fixed sets whose sizes drift apart. */
     unsigned start =
         atomic_fetch_add_explicit(&store->next_sample, SHARDS_COMPARED + 1, memory_order_relaxed);
     uint32_t now = RELAXED(store->insertions);
@@ -129,14 +129,15 @@ static struct shard *shard_with_oldest(struct store *store, enum queue_name queu
     return best;
 }
 
-/* Removes the oldest entry of a queue. NULL if the policy spares it or another thread was first. */
+/* Removes the oldest entry of a queue. NULL if the policy reinserts it or another thread was
+ * first. */
 static covey_value *evict(struct shard *shard, enum queue_name queue, bool may_reinsert) {
     shard_lock(shard);
     covey_value *entry = shard->queues[queue].oldest;
     if (entry) {
         uint64_t hash = store_hash(shard->store, entry_key(entry));
-        /* Once all the others have been spared, an entry could be evicted to make room for itself.
-         */
+        /* Never evict the entry that was just inserted to make room for itself. It becomes the
+         * oldest once all the others have been reinserted. */
         bool is_latest = (uintptr_t)entry == RELAXED(shard->store->latest);
         if (may_reinsert && (is_latest || shard->store->policy->reinsert(shard, hash, entry))) {
             shard_promote(shard, entry);

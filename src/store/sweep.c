@@ -66,7 +66,7 @@ static bool sweep_shard(struct shard *shard, micros now, const struct store_sink
         next = expired->chain;
         sink->take(sink->context, expired, COVEY_EXPIRED);
     }
-    /* Hurrying is worth it only while the scan finds a fair share to remove. */
+    /* Ask to be called again at once only while the scan finds many expired entries. */
     return more || (scan_goes_on && count >= BUCKETS_AT_ONCE / 32);
 }
 

@@ -33,7 +33,8 @@ static inline covey_value *table_find(const struct table *table, uint64_t hash, 
 bool table_add(struct table *table, uint64_t hash, covey_value *entry, uint64_t seed);
 void table_remove(struct table *table, uint64_t hash, covey_value *entry);
 
-/* Gives back up to `most` spare buckets, and says if more are spare. A scan would miss entries. */
+/* Removes up to `most` spare buckets. True if more are spare. Do not call it during a scan, which
+ * would then miss entries. */
 bool table_shrink(struct table *table, unsigned most);
 
 void table_free(struct table *table);

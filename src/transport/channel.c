@@ -28,7 +28,7 @@ static enum dial_event find_fault(struct channel *channel) {
     return event;
 }
 
-/* Returns false when it is time to give up, and true if there may be news. */
+/* Returns false when it is time to give up, and true if a message or an event may be ready. */
 static bool await(struct channel *channel, micros deadline, int stop) {
     zmq_pollitem_t items[] = {
         {.socket = channel->dial.socket, .events = channel->up ? ZMQ_POLLIN : 0},
@@ -62,7 +62,7 @@ static covey_status explain_handshake(enum greeting greeting, const struct crede
 covey_status channel_connect(struct channel *channel, void *zmq, const char *endpoint,
                              const struct credentials *credentials, micros deadline, int stop,
                              covey_error *error) {
-    /* What went wrong while the channel lay unused says nothing about the present. */
+    /* A failure while the channel was idle is not this call's failure, so connect again. */
     if (find_fault(channel) != DIAL_QUIET)
         channel_close(channel);
     covey_error cause;
@@ -125,8 +125,8 @@ covey_status channel_receive(struct channel *channel, micros deadline, int stop,
         if (take_message(channel))
             break;
         bool ended = find_fault(channel) != DIAL_QUIET;
-        /* A server may reply and leave between the two looks. The next use must not trust the
-         * connection, but the frame has to outlive it. */
+        /* The server may have replied and disconnected since take_message above. Close the
+         * connection, but keep the frame for the caller. */
         if (ended && take_message(channel)) {
             dial_close(&channel->dial);
             channel->up = false;

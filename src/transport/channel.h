@@ -1,5 +1,5 @@
-/* A dial for a thread that blocks: connect, send, wait for the reply. The client and the loader
- * source use it. A channel is used by one thread at a time.
+/* A blocking request-reply connection, built on dial.h: connect, send, wait for the reply. The
+ * client and the loader source use it. A channel is used by one thread at a time.
  *
  * Nothing is sent before the handshake is done, so a request that found no connection has certainly
  * not arrived. A channel whose connection ends is closed, and never reconnects by itself.
@@ -22,7 +22,7 @@ struct channel {
 };
 
 /* Gives COVEY_OK once there is a connection, making a new one if the last has ended, and
- * COVEY_DENIED if keys stand in the way. */
+ * COVEY_DENIED if the CURVE keys do not match. */
 covey_status channel_connect(struct channel *channel, void *zmq, const char *endpoint,
                              const struct credentials *credentials, micros deadline, int stop,
                              covey_error *error);

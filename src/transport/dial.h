@@ -1,5 +1,6 @@
-/* A DEALER to one endpoint, with a monitor that tells how its connection fares. The client, the
- * loader source and the peer links are all built on it. A dial is used by one thread at a time.
+/* A dial is an outgoing connection: a DEALER to one endpoint, with a monitor that reports connects
+ * and disconnects. The client, the loader source and the peer links are all built on it. A dial is
+ * used by one thread at a time.
  *
  * Messages sent before the connection is up wait in the socket. Closing the dial discards them, so
  * whoever gives up on an endpoint closes the dial and opens another: nothing is delivered late. */

@@ -1,8 +1,8 @@
 /* Finding out why a handshake has failed.
  *
- * A server hangs up without a word on a client with the wrong server key, and often on one that
- * differs with it on whether to use keys at all. So does a proxy with nothing behind it. Only a
- * second look, at the server's ZMTP greeting, tells these apart.
+ * A server closes the connection with no error if the client has the wrong server key, and often if
+ * only one side uses keys. So does a proxy with nothing behind it. To tell these apart, connect
+ * again and read the server's ZMTP greeting.
  *
  * Private to src/transport. */
 #ifndef COVEY_TRANSPORT_GREETING_H

@@ -36,7 +36,7 @@ struct link {
 };
 
 struct links {
-    pthread_mutex_t lock; /* over the next three */
+    pthread_mutex_t lock; /* protects the next three fields */
     struct list commands;
     bool asleep;
     bool stopping;

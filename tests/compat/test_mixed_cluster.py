@@ -1,4 +1,4 @@
-"""Released nodes and today's keep the promises together."""
+"""A cluster of released and current nodes keeps the same guarantees."""
 
 import pytest
 from helpers import GROUP, Origin, value_of

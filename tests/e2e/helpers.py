@@ -1,4 +1,4 @@
-"""The two ends of a test: a source that counts its loads, and clients that add nothing."""
+"""Shared by the tests: a source that counts its loads, a raw client, and ways to wait."""
 
 import asyncio
 import contextlib
@@ -18,7 +18,7 @@ import covey
 from covey.testing import Port, wait_until
 
 GROUP = "things"
-TIMEOUT = 60
+TIMEOUT = 60  # seconds; long enough that only a bug reaches it
 TIMEOUT_OPTION = {"timeout_ms": TIMEOUT * 1000}
 MIB = 1024 * 1024
 
@@ -186,7 +186,7 @@ class Hammer:
 
 
 class ClosingServer:
-    """A server that hangs up on everyone, and counts them."""
+    """A server that closes every connection at once, and counts them."""
 
     def __enter__(self):
         self.connections = 0
@@ -242,7 +242,7 @@ def make_hot(node, key):
 
 
 def sleep_for(seconds):
-    """For a promise that is itself about time. Running late only makes such a test easier."""
+    """Only for tests of time itself, such as expiry, which still pass if the sleep runs long."""
     time.sleep(seconds)
 
 

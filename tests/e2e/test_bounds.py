@@ -1,4 +1,4 @@
-"""What waits is bounded, and a bound falls only on those who have run into it."""
+"""Queues are bounded, and a full one affects only the clients that filled it."""
 
 import pytest
 from helpers import GROUP, MIB, TIMEOUT_OPTION, resident_bytes, take, wait_for_counter

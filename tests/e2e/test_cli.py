@@ -29,7 +29,7 @@ def nobody(cleanup):
 
 @pytest.fixture
 def covey(binary, nobody):
-    """Runs the program and checks its exit code. `at` is the node to ask, patiently."""
+    """Runs the program and checks its exit code. `at` is the node to ask, with a long timeout."""
 
     def run(*arguments, code=0, at=None, default=nobody, **options):
         flags = ["--endpoint", at.endpoint, f"--timeout={TIMEOUT}s"] if at else []

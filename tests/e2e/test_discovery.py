@@ -18,7 +18,7 @@ NAME = "covey.test"
 
 
 class DiscoveredCluster:
-    """Nodes that are told of no others."""
+    """Nodes with no member list, which find each other through `discovery`."""
 
     def __init__(self, binary, cleanup, folder):
         self.origin = cleanup.enter_context(Origin())

@@ -1,4 +1,4 @@
-"""Clients at their worst. The node's memory is capped, and a bystander is served throughout."""
+"""Abusive clients. The node's memory is capped, and a bystander is served throughout."""
 
 import contextlib
 import os

@@ -1,4 +1,4 @@
-"""Promise 5: a group keeps to its budget, and so does the process."""
+"""A group keeps to its budget, and so does the process."""
 
 import pytest
 from helpers import GROUP, MIB, TIMEOUT_OPTION, resident_bytes, take, value_of

@@ -1,4 +1,4 @@
-"""Promises 1 and 4: one load for any number of readers, and one reply for each in its own time."""
+"""One load for any number of readers, and one reply for each in its own time."""
 
 from collections import Counter
 

@@ -1,4 +1,4 @@
-"""Gets on a healthy cluster: the way they take, and what they bring back."""
+"""Gets on a healthy cluster: the path that they take, and what they return."""
 
 import json
 import sqlite3

@@ -1,4 +1,4 @@
-"""Promise 2: no old value after a write."""
+"""No old value after a write."""
 
 import collections
 

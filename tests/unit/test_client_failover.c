@@ -10,7 +10,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-/* For tests that wait for the client's patience, a third of this, to run out. */
+/* For tests that wait for a failover, which comes after a third of this. */
 enum { SHORT_MS = 4500 };
 
 static covey_client *open_client(const struct endpoint *first, const struct endpoint *second,

@@ -1,4 +1,4 @@
-/* What a config with a mistake is told, hostile ones included. */
+/* The error messages for invalid configs, hostile ones included. */
 #include "unit/check.h"
 
 #include "base/buffer.h"
