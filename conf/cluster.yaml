@@ -11,7 +11,7 @@ nodes:
   b: tcp://127.0.0.1:7002
   c: tcp://127.0.0.1:7003
 
-log: info # debug tells each request's way: hit, owner, peer, load
+log: info # debug logs each request's path: hit, owner, peer, load
 
 groups:
   scores:
