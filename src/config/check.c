@@ -7,7 +7,7 @@
 /* A source's error may show its path. If the path came from the environment, replace it with the
  * text from the config, such as ${NAME}. */
 static void redact_path(const covey_config *config, const char *path, covey_error *error) {
-    const struct redacted_path *redacted_path = config->redacted_path;
+    const struct redacted_path *redacted_path = config->redacted_paths;
     while (redacted_path && redacted_path->path != path)
         redacted_path = redacted_path->next;
     const char *found = redacted_path ? strstr(error->message, redacted_path->path) : NULL;

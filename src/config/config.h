@@ -62,7 +62,7 @@ struct covey_config {
 
     covey_logger *logger;
     void *logger_context;
-    const struct redacted_path *redacted_path;
+    const struct redacted_path *redacted_paths;
     struct config_memory *memory; /* all that the pointers above lead to */
 };
 

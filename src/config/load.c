@@ -75,8 +75,8 @@ static covey_status add_redacted_path(covey_config *config, const char *path, co
     const char *copy = config_copy(&config->memory, covey_text(written));
     if (!redacted_path || !copy)
         return FAIL_MEMORY(error);
-    *redacted_path = (struct redacted_path){path, copy, config->redacted_path};
-    config->redacted_path = redacted_path;
+    *redacted_path = (struct redacted_path){path, copy, config->redacted_paths};
+    config->redacted_paths = redacted_path;
     return COVEY_OK;
 }
 

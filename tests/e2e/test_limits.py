@@ -205,13 +205,15 @@ def test_a_client_that_never_reads(node, within, dial):
 
 def test_http_clients_that_never_read(node, within, raw):
     with within(700):
-        non_reader = []
+        non_readers = []
         for number in range(70):
             node.client.set(GROUP, "large", bytes([number]) * 12 * MIB)
-            non_reader.append(raw(f"GET /cache/{GROUP}/large HTTP/1.1\r\n\r\n".encode(), http=True))
+            non_readers.append(
+                raw(f"GET /cache/{GROUP}/large HTTP/1.1\r\n\r\n".encode(), http=True)
+            )
             wait_for_counter(node, "gets", number + 1)
         assert fetch(node, f"/cache/{GROUP}/large").failure == (503, "overloaded")
-    for connection in non_reader:
+    for connection in non_readers:
         connection.close()
     wait_until(lambda: fetch(node, f"/cache/{GROUP}/large").code == 200, "room for the value")
 
