@@ -1,10 +1,25 @@
 #include "cluster/change.h"
 
 #include "base/names.h"
+#include "cache/cache.h"
+#include "cluster/missed_writes.h"
 
 #include <stdlib.h>
 
 static const struct answer no_memory = {.status = COVEY_OVERLOADED};
+
+struct changes {
+    struct timers deadlines; /* of the writes that have not been answered */
+    size_t bytes;
+};
+
+struct changes *changes_new(void) {
+    return calloc(1, sizeof(struct changes));
+}
+
+size_t changes_bytes(const struct cluster *cluster) {
+    return cluster->changes->bytes;
+}
 
 struct change *change_new(struct cluster *cluster, const struct write *write, micros now) {
     size_t size = sizeof(struct change);
@@ -34,15 +49,19 @@ struct change *change_new(struct cluster *cluster, const struct write *write, mi
     return change;
 }
 
-void change_start(struct change *change) {
-    change->cluster->write_bytes += change->size;
-    change_hold(change);
+void change_start(struct change *change, struct write *write) {
+    struct changes *changes = change->cluster->changes;
+    changes->bytes += change->size;
+    change->parts++;
+    change->write = write;
+    if (write)
+        timers_add(&changes->deadlines, &change->deadline, write->deadline);
 }
 
 void change_shed_value(struct change *change) {
     size_t size = change->entry ? change->entry->value_size : 0;
     change->size -= size;
-    change->cluster->write_bytes -= size;
+    change->cluster->changes->bytes -= size;
     covey_value_release(change->entry);
     change->entry = NULL;
 }
@@ -54,27 +73,51 @@ void change_fail(struct change *change, struct answer failure) {
         answer_release(&failure);
 }
 
-void change_answer(struct change *change, struct deferred_work *work) {
+void change_fail_for_time(struct change *change) {
+    change_fail(change,
+                change->cluster->membership->stopped
+                    ? answer_failure(COVEY_UNAVAILABLE,
+                                     "the node is stopping; the write may or may not be done")
+                    : answer_failure(COVEY_TIMEOUT,
+                                     "the write was not confirmed in time; it may or may not "
+                                     "be done"));
+}
+
+void change_take_unreached(struct change *change, const msgpack_object *names) {
+    if (!are_names(names))
+        change_fail(change,
+                    answer_failure(COVEY_UNAVAILABLE, "the owner's reply could not be read"));
+    else if (!read_names(names, &change->unreached))
+        change_fail(change, no_memory);
+}
+
+/* Answers the waiting write with what is known so far. */
+static void change_answer(struct change *change, struct deferred_work *work) {
     struct write *write = change->write;
     if (!write)
         return;
     change->write = NULL;
-    timers_remove(&change->cluster->write_deadlines, &change->deadline);
+    timers_remove(&change->cluster->changes->deadlines, &change->deadline);
     write->outcome = answer_share(&change->outcome);
     write->unreached = change->unreached;
     change->unreached = NULL;
     work_defer(work, &write->done);
 }
 
-void change_hold(struct change *change) {
-    change->parts++;
+void changes_expire(struct cluster *cluster, struct deferred_work *work, micros due) {
+    for (struct timer *timer; (timer = timers_due(&cluster->changes->deadlines, due));) {
+        struct change *change = OWNER_OF(timer, struct change, deadline);
+        change_fail_for_time(change);
+        change_answer(change, work);
+    }
+    cache_wake_by(work->cache, timers_next(&cluster->changes->deadlines));
 }
 
 void change_release(struct change *change, struct deferred_work *work) {
     if (--change->parts > 0)
         return;
     change_answer(change, work);
-    change->cluster->write_bytes -= change->size;
+    change->cluster->changes->bytes -= change->size;
     answer_release(&change->outcome);
     covey_names_destroy(change->unreached);
     covey_value_release(change->entry);
@@ -88,7 +131,7 @@ struct part *part_new(struct change *change, size_t capacity) {
         return NULL;
     }
     *part = (struct part){.change = change};
-    change_hold(change);
+    change->parts++;
     return part;
 }
 

@@ -1,14 +1,15 @@
-/* A write on its way, for write.c, spread.c and debt.c. All of it is under the cluster's lock. */
+/* A write on its way through the cluster. Private to src/cluster. */
 #ifndef COVEY_CLUSTER_CHANGE_H
 #define COVEY_CLUSTER_CHANGE_H
 
-#include "cluster/state.h"
-
-#define REPLAY_RETRY (250 * MILLISECOND)
+#include "cluster/components.h"
+#include "cluster/write.h"
+#include "membership/calls.h"
 
 /* It has its own copy of the keys, because it goes on after the caller's deadline: a node that was
- * missed must still be noted. */
+ * missed must still be recorded. */
 struct change {
+    /* change.c writes these. */
     struct cluster *cluster;
     struct write *write; /* NULL once it has been answered, or if nobody waits */
     struct timer deadline;
@@ -17,16 +18,17 @@ struct change {
     covey_value *entry; /* of a set */
     micros ttl;
     micros began;
-
     bool skips_owner;
-    bool from_peer;
-    peer_id sender; /* with these two, a set that its sender has given up on can be told */
-    uint64_t sender_epoch;
-
     unsigned parts;
     struct answer outcome;
     covey_names *unreached;
     size_t size;
+
+    /* serve_write.c writes these. The last two show whether the sender has given up on a set. */
+    bool from_peer;
+    peer_id sender;
+    uint64_t sender_epoch;
+
     size_t key_count;
     covey_bytes keys[];
 };
@@ -34,34 +36,45 @@ struct change {
 /* Those keys of a change that go to one node; for a flush, none. */
 struct part {
     struct change *change;
+
+    /* For route_write.c, which also divides the keys: */
     struct list link;
     struct peer_call forward;
 
-    unsigned notices; /* awaiting a reply */
-    bool recalling;   /* the last round has begun */
-    bool leased;      /* some node may have granted a hot copy */
-    bool is_late;     /* it is for one peer that missed it */
-    bool redo;        /* the old value may have spread, so all must drop it */
-    uint64_t arrivals;
+    /* For invalidate.c: */
+    unsigned calls;    /* awaiting a reply */
+    bool recalling;    /* the last round has begun */
+    bool leased;       /* some node may have granted a hot copy */
+    bool is_replay;    /* it is for one peer that missed it */
+    bool redo;         /* that peer may have passed the old value on, so all must drop it */
+    uint64_t arrivals; /* peer_arrivals, when the first round began */
     uint64_t last_lease;
 
     size_t key_count;
     covey_bytes keys[];
 };
 
+/* To free(). NULL when out of memory. */
+struct changes *changes_new(void);
+/* The size of all changes that have started. */
+size_t changes_bytes(const struct cluster *cluster);
+/* Answers the writes whose deadline is at or before `due`. Their changes go on. */
+void changes_expire(struct cluster *cluster, struct deferred_work *work, micros due);
+
 /* A change with no parts and nobody waiting, or NULL when out of memory. It needs no lock. */
 struct change *change_new(struct cluster *cluster, const struct write *write, micros now);
-/* Makes the change the cluster's, and holds it. */
-void change_start(struct change *change);
+/* Makes the change the cluster's. `write` is answered when the change ends, and may be NULL. The
+ * change ends with its last part, but not before change_release. */
+void change_start(struct change *change, struct write *write);
+void change_release(struct change *change, struct deferred_work *work);
+
 /* Lets go of a set's value once it is stored, so that waiting for peers takes little room. */
 void change_shed_value(struct change *change);
 /* The first failure stands. It takes over the answer. */
 void change_fail(struct change *change, struct answer failure);
-/* Answers the waiting write with what is known so far. */
-void change_answer(struct change *change, struct deferred_work *work);
-/* A change ends with its last part. These two count as a part. */
-void change_hold(struct change *change);
-void change_release(struct change *change, struct deferred_work *work);
+void change_fail_for_time(struct change *change);
+/* Adds the nodes that an owner has listed as unreached. */
+void change_take_unreached(struct change *change, const msgpack_object *names);
 
 /* With room for `capacity` keys and none yet. When memory runs out, it fails the change. */
 struct part *part_new(struct change *change, size_t capacity);
@@ -71,13 +84,5 @@ void part_end(struct part *part, struct deferred_work *work);
 /* Lists the peer as unreached, and remembers the part's keys for its return. */
 void part_miss(struct part *part, struct peer *peer);
 void put_part_keys(struct buffer *frame, const struct part *part);
-
-/* spread.c */
-
-/* Applies the part here, brings it to every other node that may hold its keys, and ends it.
- * `may_skip` says that a peer's promise covers these keys. */
-void invalidate(struct part *part, struct deferred_work *work, bool may_skip);
-/* Brings an old write to the one peer that missed it, and ends the part. */
-void invalidate_late(struct part *part, struct deferred_work *work, struct peer *peer);
 
 #endif

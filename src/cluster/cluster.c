@@ -1,21 +1,32 @@
-/* The cluster's life, its lock, and the way from a peer's request to its handler. */
-#include "cluster/state.h"
+/* The cluster's life, and the way from each outside event to the file that handles it. */
+#include "cluster/cluster.h"
 
-#include "base/random.h"
+#include "cache/apply_write.h"
+#include "cluster/fetch_call.h"
+#include "cluster/handoff.h"
+#include "cluster/lock.h"
+#include "cluster/missed_writes.h"
+#include "cluster/ownership.h"
+#include "cluster/peer_events.h"
+#include "cluster/ping.h"
+#include "cluster/route_write.h"
+#include "cluster/serve.h"
+#include "cluster/view.h"
+#include "membership/health.h"
+#include "membership/membership.h"
 
 #include <stdlib.h>
 
 static struct route route(void *context, covey_bytes key, bool from_peer) {
-    const struct cluster *cluster = context;
-    return view_route(cluster->view, key, from_peer);
+    return view_route(view_current(context), key, from_peer);
 }
 
 static const char *owner(void *context, covey_bytes key) {
     const struct cluster *cluster = context;
-    const struct routing *routing = &atomic_load(&cluster->view)->now;
+    const struct routing *routing = &view_current(cluster)->now;
     const struct slot *slot = routing_slot(routing, key);
     return slot ? routing->placement->members[slot - routing->placement->slots].name
-                : cluster->name;
+                : cluster->membership->name;
 }
 
 static void foreign(void *context, struct deferred_work *work) {
@@ -29,20 +40,16 @@ struct cluster *cluster_new(struct cache *cache, const struct transport *transpo
     struct cluster *cluster = calloc(1, sizeof *cluster);
     if (!cluster)
         return NULL;
-    pthread_mutex_init(&cluster->lock, NULL);
-    list_init(&cluster->peers);
-    list_init(&cluster->held_parts);
-    cluster->cache = cache;
-    cluster->transport = *transport;
-    cluster->log = (struct log){log_keep, &cluster->lines, COVEY_LOG_INFO};
-    cluster->host_log = log;
-    cluster->incarnation = random_next(&seed) | 1;
-    cluster->gave_at = cluster->foreign_at = -NEVER;
-    cluster->views[0].keep_rule = KEEP_AS_LEASED;
-    cluster->view = &cluster->views[0];
-    cluster->name = strdup(self->name);
-    cluster->endpoint = strdup(self->endpoint ? self->endpoint : "");
-    if (!cluster->name || !cluster->endpoint) {
+    cluster_lock_init(cluster, log);
+    cluster->membership = membership_new(cache, transport, self, &cluster->log, seed);
+    cluster->views = views_new();
+    cluster->missed_writes = missed_writes_new();
+    cluster->changes = changes_new();
+    cluster->held_writes = held_writes_new();
+    cluster->handoff = handoff_new();
+    cluster->ownership = ownership_new();
+    if (!cluster->membership || !cluster->views || !cluster->missed_writes || !cluster->changes ||
+        !cluster->held_writes || !cluster->handoff || !cluster->ownership) {
         cluster_destroy(cluster);
         return NULL;
     }
@@ -52,65 +59,49 @@ struct cluster *cluster_new(struct cache *cache, const struct transport *transpo
 
 void cluster_configure(struct cluster *cluster, const struct cluster_settings *settings) {
     cluster_lock(cluster);
-    cluster->settings = *settings;
-    pthread_mutex_unlock(&cluster->lock);
+    cluster->membership->settings = *settings;
+    cluster_unlock(cluster, NULL);
 }
 
 void cluster_stop(struct cluster *cluster, struct deferred_work *work) {
+    struct membership *membership = cluster->membership;
     cluster_lock(cluster);
-    cluster->stopped = true;
-    sweep_abandon(cluster);
-    writes_expire(cluster, work, NEVER);
-    LIST_EACH (at, &cluster->peers)
-        PEER_AT(at)->state = PEER_DOWN;
-    cluster->view_is_old = true;
+    membership->stopped = true;
+    handoff_abandon(cluster);
+    changes_expire(cluster, work, NEVER);
+    FOR_EACH_PEER (peer, membership)
+        health_set_down(membership, peer, work->now, NULL);
+    ownership_mark_view_old(cluster);
     ownership_refresh(cluster, work);
-    LIST_EACH (at, &cluster->peers)
-        peer_hang_up(cluster, work, PEER_AT(at));
+    FOR_EACH_PEER (peer, membership)
+        peer_hang_up(membership, work, peer);
     cluster_unlock(cluster, work);
 }
 
 void cluster_destroy(struct cluster *cluster) {
     if (!cluster)
         return;
-    LIST_EACH (at, &cluster->peers)
-        peer_forget(cluster, PEER_AT(at));
-    view_release(cluster->view);
-    placement_release(cluster->placement);
-    placement_release(cluster->former);
-    pthread_mutex_destroy(&cluster->lock);
-    free(cluster->name);
-    free(cluster->endpoint);
+    for (struct peer *peer; cluster->membership && (peer = peer_after(cluster->membership, NULL));)
+        peer_forget(cluster, peer);
+    free(cluster->ownership);
+    free(cluster->handoff);
+    free(cluster->held_writes);
+    free(cluster->changes);
+    free(cluster->missed_writes);
+    views_destroy(cluster->views);
+    membership_destroy(cluster->membership);
+    cluster_lock_destroy(cluster);
     free(cluster);
-}
-
-void cluster_lock(struct cluster *cluster) {
-    pthread_mutex_lock(&cluster->lock);
-}
-
-void cluster_settle(struct cluster *cluster, struct deferred_work *work) {
-    while (cluster->news && !cluster->stopped) {
-        cluster->news = false;
-        health_settle(cluster, work);
-        ownership_settle(cluster, work);
-    }
-}
-
-void cluster_unlock(struct cluster *cluster, struct deferred_work *work) {
-    cluster_settle(cluster, work);
-    struct buffer lines = cluster->lines;
-    cluster->lines = (struct buffer){0};
-    pthread_mutex_unlock(&cluster->lock);
-    log_replay(cluster->host_log, &lines);
 }
 
 void cluster_tick(struct cluster *cluster, struct deferred_work *work) {
     cluster_lock(cluster);
-    if (!cluster->stopped) {
-        health_tick(cluster, work);
-        calls_expire(cluster, work);
-        writes_expire(cluster, work, work->now);
-        cluster->news = true; /* time itself: promises lapse, and waits end */
+    if (!cluster->membership->stopped) {
+        pings_tick(cluster, work);
+        calls_expire(cluster->membership, work);
+        changes_expire(cluster, work, work->now);
+        cluster->membership->changed =
+            true; /* time has passed, so leases and waits may have ended */
         cluster_settle(cluster, work);
         ownership_tick(cluster, work);
     }
@@ -119,18 +110,34 @@ void cluster_tick(struct cluster *cluster, struct deferred_work *work) {
 
 void cluster_leave(struct cluster *cluster, struct deferred_work *work) {
     cluster_lock(cluster);
-    if (!cluster->leaving) {
-        cluster->leaving = cluster->view_is_old = cluster->news = true;
-        cluster->sweep.deadline = work->now + cluster->settings.handoff_time;
+    if (!cluster->membership->leaving) {
+        cluster->membership->leaving = true;
+        ownership_leave(cluster, work->now);
     }
     cluster_unlock(cluster, work);
 }
 
 bool cluster_has_left(struct cluster *cluster) {
     cluster_lock(cluster);
-    bool left = cluster->left;
-    pthread_mutex_unlock(&cluster->lock);
+    bool left = ownership_has_left(cluster);
+    cluster_unlock(cluster, NULL);
     return left;
+}
+
+void cluster_link_event(struct cluster *cluster, struct deferred_work *work, link_id link,
+                        enum link_event event) {
+    cluster_lock(cluster);
+    struct peer *peer = peer_by_link(cluster->membership, link);
+    if (peer)
+        peer_lose_link(cluster, work, peer, event);
+    cluster_unlock(cluster, work);
+}
+
+void cluster_link_reply(struct cluster *cluster, struct deferred_work *work, link_id link,
+                        const struct reply *reply) {
+    cluster_lock(cluster);
+    calls_take_reply(cluster->membership, work, link, reply);
+    cluster_unlock(cluster, work);
 }
 
 void cluster_serve(struct cluster *cluster, struct deferred_work *work,
@@ -143,50 +150,22 @@ void cluster_serve(struct cluster *cluster, struct deferred_work *work,
     handlers[request->op](&(struct incoming_call){cluster, work, request, path});
 }
 
-void incoming_reply(const struct incoming_call *incoming, struct buffer *frame) {
-    incoming->path->send(incoming->path, frame);
-    incoming->path->release(incoming->path);
-}
-
-void incoming_reply_flags(const struct incoming_call *incoming, const char *name, bool value,
-                          const char *other, bool other_value) {
-    struct buffer frame = {0};
-    reply_begin(&frame, &incoming->request->id, COVEY_OK);
-    put_map(&frame, other ? 2 : 1);
-    put_bool_field(&frame, name, value);
-    if (other)
-        put_bool_field(&frame, other, other_value);
-    incoming_reply(incoming, &frame);
-}
-
-void incoming_refuse(const struct incoming_call *incoming, covey_status status,
-                     const char *message) {
-    struct buffer frame = {0};
-    reply_failure(&frame, &incoming->request->id, status, message);
-    incoming_reply(incoming, &frame);
-}
-
-struct group *incoming_group(const struct incoming_call *incoming) {
-    covey_bytes name;
-    return read_bytes(read_field(incoming->request->fields, "group"), &name)
-               ? cache_group(incoming->cluster->cache, name)
-               : NULL;
-}
-
-bool incoming_keys(const struct incoming_call *incoming, covey_bytes **keys, size_t *count) {
-    const msgpack_object *array = read_field(incoming->request->fields, "keys");
-    *count = read_length(array);
-    *keys = calloc(*count + 1, sizeof **keys);
-    if (!*keys) {
-        incoming_refuse(incoming, COVEY_OVERLOADED, "out of memory");
-        return false;
+void cluster_write(struct cluster *cluster, struct deferred_work *work, struct write *write) {
+    static const enum counter counters[] = {COUNTER_SETS, COUNTER_DELETES, COUNTER_FLUSHES};
+    covey_error error;
+    if (write->kind == WRITE_SET &&
+        group_check_value(write->group, write->keys[0], write->value.size, &error) != COVEY_OK) {
+        write->outcome = answer_failure(error.status, "%s", error.message);
+        write->unreached = NULL;
+        work_defer(work, &write->done);
+        return;
     }
-    for (size_t i = 0; i < *count; i++) {
-        if (!read_peer_key(read_item(array, i), &(*keys)[i])) {
-            free(*keys);
-            incoming_refuse(incoming, COVEY_BAD_REQUEST, "a key is malformed");
-            return false;
-        }
-    }
-    return true;
+    struct change *change = write_prepare(cluster, work, write);
+    if (!change)
+        return;
+    if (!write->skips_owner)
+        group_count(write->group, counters[write->kind], GREATER(write->key_count, 1));
+    cluster_lock(cluster);
+    write_route(change, work, write);
+    cluster_unlock(cluster, work);
 }

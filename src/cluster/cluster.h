@@ -6,32 +6,16 @@
 #ifndef COVEY_CLUSTER_CLUSTER_H
 #define COVEY_CLUSTER_CLUSTER_H
 
-#include "cache/budget.h"
 #include "cache/cache.h"
-#include "cache/migration.h"
-#include "cache/read.h"
+#include "cluster/reply_path.h"
+#include "cluster/write.h"
+#include "membership/link.h"
 #include "membership/ring.h"
+#include "membership/settings.h"
+#include "wire/encoder.h"
 #include "wire/peer.h"
 
 struct cluster;
-
-/* One attempt at a connection to a peer. The number is never used again. */
-typedef uint64_t link_id;
-
-/* Both run under the cluster's lock, so they must only queue their work. */
-struct transport {
-    /* Takes the frame. The first one sent on a link opens it. */
-    void (*send)(void *context, link_id link, const char *endpoint, struct buffer *frame);
-    /* Discards what has not been sent. */
-    void (*close)(void *context, link_id link);
-    void *context;
-};
-
-struct cluster_settings {
-    micros down_after;
-    uint64_t handoff_rate; /* bytes a second */
-    micros handoff_time;
-};
 
 /* The node begins with no members, and holds every read that is not a hit until it has been given
  * some. `endpoint` may be NULL for a node that stands alone. NULL when out of memory. */
@@ -60,48 +44,20 @@ void cluster_leave(struct cluster *cluster, struct deferred_work *work);
 bool cluster_has_left(struct cluster *cluster);
 
 /* What has come in on a link. */
-enum link_event {
-    LINK_CLOSED,
-    LINK_REFUSED, /* nothing listens there, so the peer's process has ended */
-    LINK_DENIED,
-};
 void cluster_link_event(struct cluster *cluster, struct deferred_work *work, link_id link,
                         enum link_event event);
 void cluster_link_reply(struct cluster *cluster, struct deferred_work *work, link_id link,
                         const struct reply *reply);
 
-/* The way back to a peer that has sent a request. Its calls may come from any thread. */
-struct reply_path {
-    bool (*has_room)(struct reply_path *path); /* false while the peer leaves too much unread */
-    void (*send)(struct reply_path *path, struct buffer *frame); /* takes the frame */
-    void (*release)(struct reply_path *path);
-};
-
 /* Answers a peer, now or later, and then releases the path. */
 void cluster_serve(struct cluster *cluster, struct deferred_work *work,
                    const struct peer_request *request, struct reply_path *path);
 
-enum write_kind { WRITE_SET, WRITE_DELETE, WRITE_FLUSH };
-
-struct write {
-    struct task done; /* the caller sets `run`, which is called exactly once, by the deadline */
-    struct group *group;
-    enum write_kind kind;
-    const covey_bytes *keys; /* these and the value are needed during cluster_write only */
-    size_t key_count;
-    covey_bytes value;
-    micros ttl; /* or TTL_OF_GROUP */
-    micros deadline;
-    bool skips_owner; /* every node is making this same delete or flush, so it goes to no owner */
-
-    struct answer outcome;  /* for `done`, which owns it: a status, and a message if it failed */
-    covey_names *unreached; /* likewise */
-};
-
+/* Brings a write to its owners and to every other node that may hold its keys. */
 void cluster_write(struct cluster *cluster, struct deferred_work *work, struct write *write);
 
 /* Writes the result of the protocol's `cluster`. */
-void cluster_put_report(struct cluster *cluster, struct buffer *buffer);
+void cluster_encode_report(struct cluster *cluster, struct encoder *encoder);
 
 struct cluster_health {
     size_t members;

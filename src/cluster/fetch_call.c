@@ -1,9 +1,12 @@
-/* Sending fetches and peeks. All that a turn asks of one peer and group goes in one message. The
- * answers come back in as many as it takes, so a slow key holds up no other. */
-#include "cluster/state.h"
+#include "cluster/fetch_call.h"
 
 #include "base/bounds.h"
+#include "cache/group.h"
+#include "cache/read.h"
 #include "cluster/item.h"
+#include "cluster/lock.h"
+#include "membership/calls.h"
+#include "membership/health.h"
 
 #include <stdlib.h>
 
@@ -65,12 +68,12 @@ static void put_peer_read(struct buffer *frame, const struct peer_read *peer_rea
     }
 }
 
-/* The asks share a peer, a group and a kind. */
+/* The reads share a peer, a group and a kind. */
 static void send_together(struct cluster *cluster, struct deferred_work *work,
                           struct list *peer_reads, size_t count) {
     const struct peer_read *first = OWNER_OF(peer_reads->next, struct peer_read, link);
-    struct peer *peer = peer_by_id(cluster, first->peer);
-    bool lost = !peer || !is_reachable(peer);
+    struct peer *peer = peer_by_id(cluster->membership, first->peer);
+    bool lost = !peer || !peer_is_reachable(peer);
     struct fetch_call *fetch_call =
         lost ? NULL : malloc(sizeof *fetch_call + count * sizeof(struct peer_read *));
     if (!fetch_call) {
@@ -79,7 +82,10 @@ static void send_together(struct cluster *cluster, struct deferred_work *work,
             cache_answered(work, OWNER_OF(link, struct peer_read, link), lost ? NULL : &no_memory);
         return;
     }
-    *fetch_call = (struct fetch_call){.call = {.end = end_fetch_call, .partial = take_answers}};
+    *fetch_call = (struct fetch_call){.call = {.peer = peer,
+                                               .op = first->peek ? PEER_PEEK : PEER_FETCH,
+                                               .end = end_fetch_call,
+                                               .partial = take_answers}};
     micros deadline = 0;
     for (struct list *link; (link = list_take(peer_reads));) {
         struct peer_read *peer_read = OWNER_OF(link, struct peer_read, link);
@@ -89,17 +95,16 @@ static void send_together(struct cluster *cluster, struct deferred_work *work,
     fetch_call->open = count;
     /* The owner ends a fetch itself, at the deadline. This end is for an answer that is lost. */
     if (!first->peek)
-        deadline += cluster->settings.down_after;
+        deadline += cluster->membership->settings.down_after;
 
     struct buffer frame = {0};
-    peer_call_begin(cluster, &fetch_call->call, peer, deadline, &frame,
-                    first->peek ? PEER_PEEK : PEER_FETCH, 2);
+    peer_call_begin(cluster->membership, &fetch_call->call, deadline, &frame, 2);
     put_text_field(&frame, "group", group_name(first->group));
     put_text(&frame, "keys");
     put_array(&frame, count);
     for (size_t i = 0; i < fetch_call->count; i++)
         put_peer_read(&frame, fetch_call->peer_reads[i], work->now);
-    peer_call_send(&fetch_call->call, &frame);
+    peer_call_send(cluster->membership, &fetch_call->call, &frame);
 }
 
 void peer_reads_send(void *context, struct deferred_work *work, struct list *peer_reads) {

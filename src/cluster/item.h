@@ -1,7 +1,7 @@
 /* The answer for one key of a fetch or a peek, on the wire:
- * [index, kind, value or message or nil, time left, stale, lease, stamp].
- * `kind` is a covey_status by its number, or one of those below. ITEM_OVERTAKEN is only a notice:
- * the answer is still to come. */
+ * [index, kind, value or message or nil, time left, stale, lease, version].
+ * `kind` is a covey_status by its number, or one of those below. After ITEM_OVERTAKEN the
+ * answer is still to come. */
 #ifndef COVEY_CLUSTER_ITEM_H
 #define COVEY_CLUSTER_ITEM_H
 

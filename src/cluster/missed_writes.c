@@ -1,18 +1,28 @@
-/* The writes that a peer has missed. They are kept as keys to drop, within a bound; past it, the
- * peer is owed a flush of the group. A peer takes no keys again until it has been paid.
- *
- * Pings say whom their sender owes. If it dies owing, those who heard it owe a flush in its place.
- */
-#include "cluster/change.h"
+#include "cluster/missed_writes.h"
 
 #include "base/bounds.h"
 #include "base/hash.h"
 #include "base/ttl_map.h"
-#include "cache/apply_write.h"
+#include "cache/cache.h"
+#include "membership/health.h"
+#include "membership/status.h"
 
 #include <stdlib.h>
 
 #define MOST_MISSED_BYTES (16 * MIB) /* for all peers together */
+#define REPLAY_RETRY (250 * MILLISECOND)
+
+struct missed_writes {
+    size_t bytes;
+};
+
+struct peer_missed_writes {
+    struct list records;
+    bool everything;  /* it is to flush every group */
+    bool as_reported; /* has_missed_writes, at the last missed_writes_take_change */
+    unsigned replays; /* under way */
+    micros replay_at;
+};
 
 struct missed_write {
     struct list link;
@@ -22,50 +32,64 @@ struct missed_write {
     micros since;
 };
 
+#define RECORD_AT(at) OWNER_OF(at, struct missed_write, link)
+
+struct missed_writes *missed_writes_new(void) {
+    return calloc(1, sizeof(struct missed_writes));
+}
+
+struct peer_missed_writes *peer_missed_writes_new(void) {
+    struct peer_missed_writes *missed = calloc(1, sizeof *missed);
+    if (missed)
+        list_init(&missed->records);
+    return missed;
+}
+
 static void forget_keys(struct cluster *cluster, struct missed_write *missed) {
     for (struct ttl_item *item; (item = ttl_map_expired(&missed->keys, NEVER));) {
-        cluster->missed_bytes -= sizeof *item + item->keyed.key.size;
+        cluster->missed_writes->bytes -= sizeof *item + item->keyed.key.size;
         ttl_map_remove(&missed->keys, item);
     }
 }
 
-static void record_free(struct cluster *cluster, struct missed_write *missed) {
+void missed_write_remove(struct cluster *cluster, struct missed_write *missed) {
     forget_keys(cluster, missed);
     list_remove(&missed->link);
     free(missed);
 }
 
 static struct missed_write *record_for(struct peer *peer, struct group *group) {
-    LIST_EACH (at, &peer->missed_writes) {
-        if (OWNER_OF(at, struct missed_write, link)->group == group)
-            return OWNER_OF(at, struct missed_write, link);
+    LIST_EACH (at, &peer->missed->records) {
+        if (RECORD_AT(at)->group == group)
+            return RECORD_AT(at);
     }
     struct missed_write *missed = malloc(sizeof *missed);
     if (missed) {
         *missed = (struct missed_write){.group = group, .since = NEVER};
         ttl_map_init(&missed->keys);
-        list_append(&peer->missed_writes, &missed->link);
+        list_append(&peer->missed->records, &missed->link);
     }
     return missed;
 }
 
 static bool record_key(struct cluster *cluster, struct missed_write *missed, covey_bytes key) {
-    uint64_t hash = hash_bytes(key, cluster->incarnation);
+    uint64_t hash = hash_bytes(key, cluster->membership->incarnation);
     if (ttl_map_find(&missed->keys, hash, key))
         return true;
-    if (missed->keys.map.count >= LIMIT_KEYS || cluster->missed_bytes >= MOST_MISSED_BYTES ||
+    if (missed->keys.map.count >= LIMIT_KEYS ||
+        cluster->missed_writes->bytes >= MOST_MISSED_BYTES ||
         !ttl_map_add(&missed->keys, sizeof(struct ttl_item), hash, key))
         return false;
-    cluster->missed_bytes += sizeof(struct ttl_item) + key.size;
+    cluster->missed_writes->bytes += sizeof(struct ttl_item) + key.size;
     return true;
 }
 
 void missed_writes_add(struct cluster *cluster, struct peer *peer, struct group *group,
                        const covey_bytes *keys, size_t key_count, micros since) {
-    cluster->news |= !has_missed_writes(peer) || is_reachable(peer);
+    cluster->membership->changed |= !has_missed_writes(peer) || peer_is_reachable(peer);
     struct missed_write *missed = record_for(peer, group);
     if (!missed) {
-        peer->missed_everything = true;
+        peer->missed->everything = true;
         return;
     }
     missed->since = LESSER(missed->since, since);
@@ -76,70 +100,85 @@ void missed_writes_add(struct cluster *cluster, struct peer *peer, struct group 
         forget_keys(cluster, missed);
 }
 
-/* The change of dropping what is owed, or NULL when out of memory. */
-static struct change *change_for(struct cluster *cluster, const struct missed_write *missed) {
-    covey_bytes *keys = calloc(missed->keys.map.count + 1, sizeof *keys);
-    if (!keys)
-        return NULL;
-    struct write write = {.group = missed->group,
-                          .kind = missed->whole_group ? WRITE_FLUSH : WRITE_DELETE,
-                          .keys = keys};
-    LIST_EACH (at, &missed->keys.order)
-        keys[write.key_count++] = OWNER_OF(at, struct ttl_item, link)->keyed.key;
-    struct change *change = change_new(cluster, &write, missed->since);
-    free(keys);
-    return change;
-}
-
-static void replay(struct cluster *cluster, struct deferred_work *work, struct peer *peer,
-                   struct missed_write *missed) {
-    struct change *change = change_for(cluster, missed);
-    if (!change)
-        return;
-    change_start(change);
-    struct part *part = part_whole(change);
-    if (part) {
-        record_free(cluster, missed); /* a failure adds it again */
-        invalidate_late(part, work, peer);
-    }
-    change_release(change, work);
-}
-
-void replay_missed_writes(struct cluster *cluster, struct deferred_work *work, struct peer *peer) {
-    if (peer->replays > 0 || work->now < peer->replay_at)
-        return;
-    if (peer->missed_everything) {
-        peer->missed_everything = false;
-        for (struct group *group = NULL; (group = cache_next_group(cluster->cache, group));)
-            missed_writes_add(cluster, peer, group, NULL, 0, 0 /* nobody knows since when */);
-        /* Memory is still short. Without a pause, cluster_settle would come straight back. */
-        if (peer->missed_everything)
-            peer->replay_at = work->now + REPLAY_RETRY;
-    }
-    LIST_EACH (at, &peer->missed_writes) {
-        if (work->now >= peer->replay_at)
-            replay(cluster, work, peer, OWNER_OF(at, struct missed_write, link));
-    }
-}
-
 void missed_writes_forget(struct cluster *cluster, struct peer *peer) {
-    LIST_EACH (at, &peer->missed_writes)
-        record_free(cluster, OWNER_OF(at, struct missed_write, link));
-}
-
-void flush_everything(struct deferred_work *work) {
-    for (struct group *group = NULL; (group = cache_next_group(work->cache, group));)
-        cache_flush(work, group, &(struct effect){0});
+    LIST_EACH (at, &peer->missed->records)
+        missed_write_remove(cluster, RECORD_AT(at));
 }
 
 void missed_writes_inherit(struct cluster *cluster, struct deferred_work *work, struct peer *dead) {
-    LIST_EACH (at, &cluster->peers) {
-        if (peer_will_replay(dead, PEER_AT(at)->name))
-            PEER_AT(at)->missed_everything = cluster->news = true;
+    FOR_EACH_PEER (peer, cluster->membership) {
+        if (peer_will_replay(dead, peer->name))
+            peer->missed->everything = cluster->membership->changed = true;
     }
-    if (peer_will_replay(dead, cluster->name))
-        flush_everything(work);
-    dead->replays_to_anyone = false;
-    covey_names_destroy(dead->replays_to);
-    dead->replays_to = NULL;
+    if (peer_will_replay(dead, cluster->membership->name))
+        cache_flush_all(work);
+    peer_status_forget_replays(dead);
+}
+
+bool has_missed_writes(const struct peer *peer) {
+    const struct peer_missed_writes *missed = peer->missed;
+    return missed->everything || missed->replays > 0 || !list_is_empty(&missed->records);
+}
+
+bool missed_writes_take_change(struct peer *peer) {
+    bool before = peer->missed->as_reported;
+    peer->missed->as_reported = has_missed_writes(peer);
+    return peer->missed->as_reported != before;
+}
+
+bool others_will_replay(const struct cluster *cluster, const char *name) {
+    FOR_EACH_PEER (peer, cluster->membership) {
+        if (peer_is_reachable(peer) && peer_will_replay(peer, name))
+            return true;
+    }
+    return false;
+}
+
+void missed_writes_each_due(struct cluster *cluster, struct deferred_work *work, struct peer *peer,
+                            replay_action *replay) {
+    struct peer_missed_writes *missed = peer->missed;
+    if (missed->replays > 0 || work->now < missed->replay_at)
+        return;
+    if (missed->everything) {
+        missed->everything = false;
+        for (struct group *group = NULL; (group = cache_next_group(work->cache, group));)
+            missed_writes_add(cluster, peer, group, NULL, 0, 0 /* nobody knows since when */);
+        /* Memory is still short. Without a pause, cluster_settle would come straight back. */
+        if (missed->everything)
+            replay_back_off(peer, work->now);
+    }
+    LIST_EACH (at, &missed->records) {
+        if (work->now >= missed->replay_at)
+            replay(cluster, work, peer, RECORD_AT(at));
+    }
+}
+
+bool missed_write_describe(const struct missed_write *missed, struct write *write, micros *since) {
+    covey_bytes *keys = calloc(missed->keys.map.count + 1, sizeof *keys);
+    if (!keys)
+        return false;
+    *write = (struct write){.group = missed->group,
+                            .kind = missed->whole_group ? WRITE_FLUSH : WRITE_DELETE,
+                            .keys = keys};
+    LIST_EACH (at, &missed->keys.order)
+        keys[write->key_count++] = OWNER_OF(at, struct ttl_item, link)->keyed.key;
+    *since = missed->since;
+    return true;
+}
+
+void replay_started(struct peer *peer) {
+    peer->missed->replays++;
+}
+
+void replay_ended(struct cluster *cluster, struct peer *peer) {
+    peer->missed->replays--;
+    cluster->membership->changed = true;
+}
+
+void replay_back_off(struct peer *peer, micros now) {
+    peer->missed->replay_at = now + REPLAY_RETRY;
+}
+
+void replay_cancel_back_off(struct peer *peer) {
+    peer->missed->replay_at = 0;
 }

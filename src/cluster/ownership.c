@@ -1,49 +1,62 @@
-/* Promises, which let a write skip nodes, and the phases that a node goes through to keep them.
- *
- * In reply to a ping, a calm node promises: "we have the same members, I see you as up, and for the
- * next half of down_after I will hold none of the keys that you answer for, except under your own
- * leases". An owner with a promise from everyone in contact writes without telling them. Without
- * one, it tells all of them. So a node that has no promise running may keep any key: every write
- * reaches it, or lists it as unreached.
- *
- * When its view changes, or a peer sends it a key that is not its own, a node goes through:
- *   OPENING  it raises its epoch and pings everyone, which withdraws its promises. Keys that it was
- *            not keeping already wait until each peer has replied, has died, or its promise has run
- *            out. That takes one round trip as a rule.
- *   OPEN     it keeps any key, and waits until all peers agree and nobody owes anybody a write.
- *   HANDING  it passes the entries that are not its own to their owners.
- *   CLOSING  it drops them, with their flights.
- *   CALM     it makes promises again.
- * A node starts in OPENING with no keys of its own, since its peers may not know of it yet. */
-#include "cluster/state.h"
+#include "cluster/ownership.h"
+
+#include "cache/cache.h"
+#include "cluster/handoff.h"
+#include "cluster/missed_writes.h"
+#include "cluster/ownership_lease.h"
+#include "cluster/route_write.h"
+#include "cluster/view.h"
+#include "membership/health.h"
+#include "membership/members.h"
 
 #include <inttypes.h>
+#include <stdlib.h>
 
 /* Peers have stopped sending other nodes' keys if none has come for this long. */
 #define FOREIGN_QUIET (250 * MILLISECOND)
 #define PASS_RETRY (100 * MILLISECOND)
 
-static bool takes_keys(const struct peer *peer) {
-    return (peer->state == PEER_UP || peer->state == PEER_STARTING) && !peer->leaving;
+enum ownership_state { REVOKING, OPEN, HANDING_OFF, PURGING, STEADY };
+
+struct ownership {
+    enum ownership_state state;
+    uint64_t revoked_epoch; /* a peer that has confirmed it relies on no lease from this node */
+    bool view_is_old;       /* even if the same members are live */
+    micros foreign_at;      /* when a peer last sent a key that is not this node's */
+    bool foreign_since_pass;
+    micros handoff_deadline; /* 0 until the first pass after a change begins */
+    bool has_started;
+    bool has_left;
+};
+
+struct ownership *ownership_new(void) {
+    struct ownership *ownership = malloc(sizeof *ownership);
+    if (ownership)
+        *ownership = (struct ownership){.state = REVOKING, .foreign_at = -NEVER};
+    return ownership;
 }
 
-static void survey(const struct cluster *cluster, struct routing *routing) {
-    *routing = (struct routing){.placement = cluster->placement};
+static bool takes_keys(const struct peer *peer) {
+    return (peer_state(peer) == PEER_UP || peer_state(peer) == PEER_STARTING) &&
+           !peer->status.leaving;
+}
+
+static void find_live_members(const struct membership *membership, struct routing *routing) {
+    *routing = (struct routing){.placement = members_current(membership)};
     for (size_t i = 0; routing->placement && i < routing->placement->count; i++) {
-        const struct peer *peer = peer_by_id(cluster, routing->placement->slots[i].peer);
-        if (peer ? takes_keys(peer) : !cluster->leaving) {
-            routing->live[i / 8] |= (uint8_t)(1U << i % 8);
-            routing->live_count++;
-        }
+        const struct peer *peer = peer_by_id(membership, routing->placement->slots[i].peer);
+        if (peer ? takes_keys(peer) : !membership->leaving)
+            routing_set_live(routing, i);
     }
 }
 
 /* A returning peer is not asked for entries: it may not have heard of a write yet. */
-static void mark_holders(const struct cluster *cluster, struct placement *placement) {
+static void mark_holders_in(const struct membership *membership, struct placement *placement) {
     bool anyone = false;
     for (size_t i = 0; placement && i < placement->count; i++) {
-        const struct peer *peer = peer_by_id(cluster, placement->slots[i].peer);
-        bool holding = peer && peer->state == PEER_UP && peer->holding && !has_missed_writes(peer);
+        const struct peer *peer = peer_by_id(membership, placement->slots[i].peer);
+        bool holding =
+            peer && peer_state(peer) == PEER_UP && peer->status.holding && !has_missed_writes(peer);
         atomic_store_explicit(&placement->slots[i].holding, holding, memory_order_relaxed);
         anyone |= holding;
     }
@@ -51,194 +64,195 @@ static void mark_holders(const struct cluster *cluster, struct placement *placem
         placement->anyone_holding = anyone;
 }
 
-static void enter(struct cluster *cluster, struct deferred_work *work,
-                  enum ownership_state ownership) {
-    struct view *old = cluster->view;
-    struct view *view = &cluster->views[old == cluster->views];
-    *view = (struct view){.former = cluster->former};
-    survey(cluster, &view->now);
-    view->keep_rule = ownership == OWNERSHIP_REVOKING ? KEEP_AS_LEASED
-                      : ownership == OWNERSHIP_OPEN   ? KEEP_ANY
-                                                      : KEEP_OWN;
-    if (ownership == OWNERSHIP_REVOKING)
-        view->leased = cluster->ownership == OWNERSHIP_REVOKING ? old->leased : old->now;
-    view_retain(view);
-    mark_holders(cluster, cluster->placement);
-    mark_holders(cluster, cluster->former);
-    cluster->ownership = ownership;
-    cluster->view = view;
-    cache_reroute(work);
-    view_release(old);
-    writes_resume(cluster, work);
-    cache_wake_by(cluster->cache, work->now);
+static void mark_holders(const struct membership *membership) {
+    mark_holders_in(membership, members_current(membership));
+    mark_holders_in(membership, members_former(membership));
 }
 
-static void reopen(struct cluster *cluster, struct deferred_work *work) {
-    sweep_abandon(cluster);
-    if (!cluster->leaving)
-        cluster->sweep.deadline = 0;
-    cluster->view_is_old = false;
-    cluster->news = true;
-    cluster->epoch++;
-    if (cluster->ownership == OWNERSHIP_STEADY || !cluster->opening_epoch)
-        cluster->opening_epoch = cluster->epoch;
-    bool leases_may_run =
-        cluster->ownership == OWNERSHIP_STEADY || cluster->ownership == OWNERSHIP_REVOKING;
-    enter(cluster, work, leases_may_run ? OWNERSHIP_REVOKING : OWNERSHIP_OPEN);
-    ping_all_soon(cluster, work);
+/* For the states that need a new view. */
+static void enter(struct cluster *cluster, struct deferred_work *work, enum ownership_state state) {
+    const struct view *old = view_current(cluster);
+    struct view view = {.former = members_former(cluster->membership)};
+    find_live_members(cluster->membership, &view.now);
+    view.keep_rule = state == REVOKING ? KEEP_AS_LEASED : state == OPEN ? KEEP_ANY : KEEP_OWN;
+    if (state == REVOKING)
+        view.leased = cluster->ownership->state == REVOKING ? old->leased : old->now;
+    mark_holders(cluster->membership);
+    cluster->ownership->state = state;
+    view_publish(cluster, work, &view);
+    writes_resume(cluster, work);
+    cache_wake_by(work->cache, work->now);
+}
+
+static void begin_rebalancing(struct cluster *cluster, struct deferred_work *work) {
+    struct ownership *ownership = cluster->ownership;
+    struct membership *membership = cluster->membership;
+    handoff_abandon(cluster);
+    if (!membership->leaving)
+        ownership->handoff_deadline = 0;
+    ownership->view_is_old = false;
+    membership->changed = true;
+    membership->epoch++;
+    if (ownership->state == STEADY || !ownership->revoked_epoch)
+        ownership->revoked_epoch = membership->epoch;
+    bool leases_may_run = ownership->state == STEADY || ownership->state == REVOKING;
+    enter(cluster, work, leases_may_run ? REVOKING : OPEN);
+    ping_all_soon(membership, work->now);
 }
 
 void ownership_refresh(struct cluster *cluster, struct deferred_work *work) {
     struct routing routing;
-    survey(cluster, &routing);
-    const struct view *view = cluster->view;
-    if (cluster->view_is_old || memcmp(routing.live, view->now.live, sizeof routing.live) != 0)
-        reopen(cluster, work);
+    find_live_members(cluster->membership, &routing);
+    if (cluster->ownership->view_is_old ||
+        memcmp(routing.live, view_current(cluster)->now.live, sizeof routing.live) != 0)
+        begin_rebalancing(cluster, work);
+}
+
+void ownership_mark_view_old(struct cluster *cluster) {
+    cluster->ownership->view_is_old = cluster->membership->changed = true;
 }
 
 void ownership_saw_foreign_key(struct cluster *cluster, struct deferred_work *work) {
-    cluster->foreign_at = work->now;
-    cluster->foreign_since_pass = true;
-    if (cluster->ownership == OWNERSHIP_STEADY || cluster->ownership == OWNERSHIP_PURGING)
-        reopen(cluster, work);
+    struct ownership *ownership = cluster->ownership;
+    ownership->foreign_at = work->now;
+    ownership->foreign_since_pass = true;
+    if (ownership->state == STEADY || ownership->state == PURGING)
+        begin_rebalancing(cluster, work);
 }
 
-/* When the last promise that a peer may still rely on ends. */
-static micros granted_leases_end(const struct cluster *cluster) {
-    micros end = cluster->placement ? 0 : NEVER;
-    LIST_EACH (at, &cluster->peers) {
-        struct peer *peer = PEER_AT(at);
-        if (peer->knows_epoch >= cluster->opening_epoch)
-            peer->granted_lease_until = 0;
-        end = GREATER(end, peer->granted_lease_until);
-    }
-    return end;
+void ownership_leave(struct cluster *cluster, micros now) {
+    ownership_mark_view_old(cluster);
+    cluster->ownership->handoff_deadline = now + cluster->membership->settings.handoff_time;
 }
 
 void ownership_settle(struct cluster *cluster, struct deferred_work *work) {
+    struct ownership *ownership = cluster->ownership;
+    struct membership *membership = cluster->membership;
     ownership_refresh(cluster, work);
-    mark_holders(cluster, cluster->placement);
-    mark_holders(cluster, cluster->former);
-    if (cluster->ownership == OWNERSHIP_REVOKING) {
-        micros end = granted_leases_end(cluster);
-        cache_wake_by(cluster->cache, end);
-        if (work->now >= end) {
-            cluster->started = true;
-            enter(cluster, work, OWNERSHIP_OPEN);
+    mark_holders(membership);
+    if (ownership->state == REVOKING) {
+        micros leases_end = ownership_leases_revoke(cluster, ownership->revoked_epoch);
+        if (!members_current(membership))
+            return;
+        cache_wake_by(work->cache, leases_end);
+        if (work->now >= leases_end) {
+            ownership->has_started = true;
+            enter(cluster, work, OPEN);
         }
-    } else if (cluster->former && ownership_is_settled(cluster)) {
-        placement_release(cluster->former);
-        cluster->former = NULL;
-        enter(cluster, work, OWNERSHIP_STEADY);
+    } else if (members_former(membership) && ownership_is_settled(cluster)) {
+        members_forget_former(membership);
+        enter(cluster, work, STEADY);
     }
 }
 
 /* A node that has missed a write must hear of it before it passes anything on. */
-static bool may_hand_over(const struct cluster *cluster, micros now) {
-    LIST_EACH (at, &cluster->peers) {
-        const struct peer *peer = PEER_AT(at);
-        bool in_step = peer->state == PEER_UP && peer->knows_epoch == cluster->epoch &&
-                       (cluster->leaving || peer->leaving || peer_agrees(cluster, peer));
-        if (is_reachable(peer) && !in_step)
+static bool may_hand_off(const struct cluster *cluster, micros now) {
+    const struct membership *membership = cluster->membership;
+    FOR_EACH_PEER (peer, membership) {
+        bool in_step =
+            peer_state(peer) == PEER_UP && peer->status.knows_epoch == membership->epoch &&
+            (membership->leaving || peer->status.leaving || peer_agrees(membership, peer));
+        if (peer_is_reachable(peer) && !in_step)
             return false;
     }
-    return !others_will_replay(cluster, cluster->name) && now >= cluster->sweep.step_at &&
-           (cluster->leaving || now >= cluster->foreign_at + FOREIGN_QUIET);
+    return !others_will_replay(cluster, membership->name) && !handoff_is_paused(cluster, now) &&
+           (membership->leaving || now >= cluster->ownership->foreign_at + FOREIGN_QUIET);
 }
 
-static void finish_handing(struct cluster *cluster, struct deferred_work *work, bool in_time) {
-    sweep_abandon(cluster);
+static void finish_handoff(struct cluster *cluster, struct deferred_work *work, bool in_time) {
+    handoff_abandon(cluster);
+    uint64_t count = handoff_take_count(cluster);
     if (!in_time)
-        LOG_WARN(&cluster->log, "the hand-off did not finish within handoff_time");
-    if (cluster->sweep.handed)
-        LOG_NOTE(&cluster->log, "handed %" PRIu64 " entries to their owners",
-                 cluster->sweep.handed);
-    cluster->sweep.handed = 0;
-    if (cluster->leaving) {
-        cluster->left = true;
-        cluster->ownership = OWNERSHIP_OPEN;
+        LOG_WARN(cluster->membership->log, "the hand-off did not finish within handoff_time");
+    if (count > 0)
+        LOG_NOTE(cluster->membership->log, "handed %" PRIu64 " entries to their owners", count);
+    if (cluster->membership->leaving) {
+        cluster->ownership->has_left = true;
+        cluster->ownership->state = OPEN;
     } else {
-        enter(cluster, work, OWNERSHIP_PURGING);
+        enter(cluster, work, PURGING);
         purge_begin(cluster, work);
     }
 }
 
 static void tick_open(struct cluster *cluster, struct deferred_work *work) {
-    if (cluster->left)
+    struct ownership *ownership = cluster->ownership;
+    if (ownership->has_left)
         return;
-    if (cluster->leaving && work->now >= cluster->sweep.deadline) {
-        finish_handing(cluster, work, false);
-    } else if (may_hand_over(cluster, work->now)) {
-        if (!cluster->sweep.deadline)
-            cluster->sweep.deadline = work->now + cluster->settings.handoff_time;
-        cluster->ownership = OWNERSHIP_HANDING_OFF;
-        cluster->foreign_since_pass = false;
+    if (cluster->membership->leaving && work->now >= ownership->handoff_deadline) {
+        finish_handoff(cluster, work, false);
+    } else if (may_hand_off(cluster, work->now)) {
+        if (!ownership->handoff_deadline)
+            ownership->handoff_deadline = work->now + cluster->membership->settings.handoff_time;
+        ownership->state = HANDING_OFF;
+        ownership->foreign_since_pass = false;
         handoff_begin(cluster);
-        cache_wake_by(cluster->cache, work->now);
+        cache_wake_by(work->cache, work->now);
     }
 }
 
-static void tick_handing(struct cluster *cluster, struct deferred_work *work) {
-    if (work->now >= cluster->sweep.deadline) {
-        finish_handing(cluster, work, false);
+static void tick_handing_off(struct cluster *cluster, struct deferred_work *work) {
+    struct ownership *ownership = cluster->ownership;
+    if (work->now >= ownership->handoff_deadline) {
+        finish_handoff(cluster, work, false);
         return;
     }
-    enum pass_state state = handoff_step(cluster, work);
-    if (state == PASS_RUNNING)
+    enum pass_state pass = handoff_step(cluster, work);
+    if (pass == PASS_RUNNING)
         return;
-    if (state == PASS_DONE && (cluster->leaving || !cluster->foreign_since_pass)) {
-        finish_handing(cluster, work, true);
+    if (pass == PASS_DONE && (cluster->membership->leaving || !ownership->foreign_since_pass)) {
+        finish_handoff(cluster, work, true);
         return;
     }
-    sweep_abandon(cluster);
-    cluster->ownership = OWNERSHIP_OPEN;
-    cluster->sweep.step_at = work->now + PASS_RETRY;
-    cache_wake_by(cluster->cache, cluster->sweep.step_at);
+    handoff_abandon(cluster);
+    handoff_pause(cluster, work->now + PASS_RETRY);
+    ownership->state = OPEN;
 }
 
-static void tick_closing(struct cluster *cluster, struct deferred_work *work) {
+static void tick_purging(struct cluster *cluster, struct deferred_work *work) {
     if (purge_step(cluster) == PASS_RUNNING) {
         /* A pause, so that whoever waits for the cluster's lock gets it. */
-        cache_wake_by(cluster->cache, work->now + MILLISECOND);
+        cache_wake_by(work->cache, work->now + MILLISECOND);
         return;
     }
-    cluster->ownership = OWNERSHIP_STEADY;
-    cluster->epoch++; /* a batch of the hand-off that arrives late is now refused */
-    ping_all_soon(cluster, work);
+    cluster->ownership->state = STEADY;
+    cluster->membership->epoch++; /* a batch of the hand-off that arrives late is now refused */
+    ping_all_soon(cluster->membership, work->now);
 }
 
 void ownership_tick(struct cluster *cluster, struct deferred_work *work) {
-    if (cluster->ownership == OWNERSHIP_OPEN)
+    enum ownership_state state = cluster->ownership->state;
+    if (state == OPEN)
         tick_open(cluster, work);
-    else if (cluster->ownership == OWNERSHIP_HANDING_OFF)
-        tick_handing(cluster, work);
-    else if (cluster->ownership == OWNERSHIP_PURGING)
-        tick_closing(cluster, work);
+    else if (state == HANDING_OFF)
+        tick_handing_off(cluster, work);
+    else if (state == PURGING)
+        tick_purging(cluster, work);
 }
 
 bool ownership_can_grant(const struct cluster *cluster, const struct peer *peer) {
-    return cluster->ownership == OWNERSHIP_STEADY && peer->state == PEER_UP && !peer->leaving &&
-           peer_agrees(cluster, peer);
+    return cluster->ownership->state == STEADY && peer_state(peer) == PEER_UP &&
+           !peer->status.leaving && peer_agrees(cluster->membership, peer);
 }
 
-micros ownership_grant_lease(struct cluster *cluster, struct peer *peer, micros now) {
+micros ownership_grant(struct cluster *cluster, struct peer *peer, micros now) {
     if (!ownership_can_grant(cluster, peer))
         return 0;
-    micros term = cluster->settings.down_after / 2;
-    peer->granted_lease_until = GREATER(peer->granted_lease_until, now + term);
-    return term;
+    micros duration = cluster->membership->settings.down_after / 2;
+    ownership_lease_grant(peer, now + duration);
+    return duration;
 }
 
-bool ownership_has_all_leases(const struct cluster *cluster, micros now) {
-    LIST_EACH (at, &cluster->peers) {
-        const struct peer *peer = PEER_AT(at);
-        if (is_reachable(peer) && (peer->state != PEER_UP || now >= peer->held_lease_until))
-            return false;
-    }
-    return true;
+bool ownership_has_started(const struct cluster *cluster) {
+    return cluster->ownership->has_started;
 }
 
-/* A promise that has only run out still shows that its maker was calm. */
+/* Pass time 0 so that expired leases count. A revoked lease is zeroed, so any other means that the
+ * peer had finished rebalancing. */
 bool ownership_is_settled(const struct cluster *cluster) {
-    return cluster->ownership == OWNERSHIP_STEADY && ownership_has_all_leases(cluster, 0);
+    return cluster->ownership->state == STEADY && ownership_leases_cover(cluster, 0);
+}
+
+bool ownership_has_left(const struct cluster *cluster) {
+    return cluster->ownership->has_left;
 }

@@ -1,75 +1,84 @@
 /* The cluster as users see it. */
-#include "cluster/state.h"
+#include "cluster/cluster.h"
+
+#include "cluster/lock.h"
+#include "cluster/ownership.h"
+#include "membership/health.h"
+#include "membership/members.h"
 
 static const char *state_name(const struct peer *peer) {
     static const char *const names[] = {[PEER_STARTING] = "starting",
                                         [PEER_UP] = "up",
                                         [PEER_RETURNING] = "returning",
                                         [PEER_DOWN] = "down"};
-    return peer->leaving && is_reachable(peer) ? "leaving" : names[peer->state];
+    return peer->status.leaving && peer_is_reachable(peer) ? "leaving" : names[peer_state(peer)];
 }
 
-static bool disagrees(const struct cluster *cluster, const struct peer *peer) {
-    return peer && is_reachable(peer) && peer->digest != 0 && !peer_agrees(cluster, peer);
+static bool disagrees(const struct membership *membership, const struct peer *peer) {
+    return peer && peer_is_reachable(peer) && peer->status.digest != 0 &&
+           !peer_agrees(membership, peer);
 }
 
 /* `peer` is NULL for this node. */
-static void put_node(const struct cluster *cluster, struct buffer *buffer,
-                     const struct member *member, const struct peer *peer, double share) {
-    bool up = peer ? peer->state == PEER_UP && !peer->leaving : !cluster->leaving;
-    put_map(buffer, 7);
-    put_text_field(buffer, "name", member->name);
-    put_text_field(buffer, "endpoint", member->endpoint);
-    put_uint_field(buffer, "weight", member->weight);
-    put_bool_field(buffer, "up", up && member->weight > 0);
-    put_text_field(buffer, "state", peer ? state_name(peer) : up ? "up" : "leaving");
-    put_text(buffer, "share");
-    put_double(buffer, share);
-    put_bool_field(buffer, "agrees", !disagrees(cluster, peer));
+static void encode_node(const struct membership *membership, struct encoder *encoder,
+                        const struct member *member, const struct peer *peer, double share) {
+    bool up = peer ? peer_state(peer) == PEER_UP && !peer->status.leaving : !membership->leaving;
+    encode_map(encoder, 7);
+    encode_text_field(encoder, "name", member->name);
+    encode_text_field(encoder, "endpoint", member->endpoint);
+    encode_uint_field(encoder, "weight", member->weight);
+    encode_bool_field(encoder, "up", up && member->weight > 0);
+    encode_text_field(encoder, "state", peer ? state_name(peer) : up ? "up" : "leaving");
+    encode_double_field(encoder, "share", share);
+    encode_bool_field(encoder, "agrees", !disagrees(membership, peer));
 }
 
-static void put_nodes(const struct cluster *cluster, struct buffer *buffer) {
-    const struct placement *placement = cluster->placement;
+static void encode_nodes(const struct membership *membership, struct encoder *encoder) {
+    const struct placement *placement = members_current(membership);
     bool is_member = false;
-    put_array(buffer, cluster->peers_by_id.count + 1);
+    encode_array(encoder, peer_count(membership) + 1);
     for (size_t i = 0; placement && i < placement->count; i++) {
         const struct slot *slot = &placement->slots[i];
         is_member |= slot->peer == NO_PEER;
-        put_node(cluster, buffer, &placement->members[i], peer_by_id(cluster, slot->peer),
-                 slot->share);
+        encode_node(membership, encoder, &placement->members[i], peer_by_id(membership, slot->peer),
+                    slot->share);
     }
     if (!is_member)
-        put_node(cluster, buffer, &(struct member){cluster->name, cluster->endpoint, 0}, NULL, 0);
-    LIST_EACH (at, &cluster->peers) {
-        const struct peer *peer = PEER_AT(at);
+        encode_node(membership, encoder,
+                    &(struct member){membership->name, membership->endpoint, 0}, NULL, 0);
+    FOR_EACH_PEER (peer, membership) {
         if (!peer->is_member)
-            put_node(cluster, buffer, &(struct member){peer->name, peer->endpoint, 0}, peer, 0);
+            encode_node(membership, encoder, &(struct member){peer->name, peer->endpoint, 0}, peer,
+                        0);
     }
 }
 
-void cluster_put_report(struct cluster *cluster, struct buffer *buffer) {
+void cluster_encode_report(struct cluster *cluster, struct encoder *encoder) {
     cluster_lock(cluster);
-    put_map(buffer, 4);
-    put_uint_field(buffer, "ring_points", cluster->placement ? cluster->placement->ring_points : 0);
-    put_text_field(buffer, "node", cluster->name);
-    put_bool_field(buffer, "settled", ownership_is_settled(cluster));
-    put_text(buffer, "nodes");
-    put_nodes(cluster, buffer);
-    pthread_mutex_unlock(&cluster->lock);
+    const struct placement *placement = members_current(cluster->membership);
+    encode_map(encoder, 4);
+    encode_uint_field(encoder, "ring_points", placement ? placement->ring_points : 0);
+    encode_text_field(encoder, "node", cluster->membership->name);
+    encode_bool_field(encoder, "settled", ownership_is_settled(cluster));
+    encode_text(encoder, "nodes");
+    encode_nodes(cluster->membership, encoder);
+    cluster_unlock(cluster, NULL);
 }
 
 struct cluster_health cluster_health(struct cluster *cluster) {
+    const struct membership *membership = cluster->membership;
     cluster_lock(cluster);
+    const struct placement *placement = members_current(membership);
     struct cluster_health health = {
-        .members = cluster->placement ? cluster->placement->count : 0,
-        .started = cluster->started,
+        .members = placement ? placement->count : 0,
+        .started = ownership_has_started(cluster),
         .settled = ownership_is_settled(cluster),
-        .leaving = cluster->leaving,
+        .leaving = membership->leaving,
     };
-    LIST_EACH (at, &cluster->peers) {
-        health.peers_down += !is_reachable(PEER_AT(at));
-        health.peers_disagreeing += disagrees(cluster, PEER_AT(at));
+    FOR_EACH_PEER (peer, membership) {
+        health.peers_down += !peer_is_reachable(peer);
+        health.peers_disagreeing += disagrees(membership, peer);
     }
-    pthread_mutex_unlock(&cluster->lock);
+    cluster_unlock(cluster, NULL);
     return health;
 }

@@ -1,16 +1,24 @@
-/* Answering a peer's fetch or peek. What is ready at the end of a turn goes back in one message. */
-#include "cluster/state.h"
+/* Answering a peer's fetch or peek. The answers that are ready together go back in one message. */
+#include "cluster/serve.h"
 
 #include "base/bounds.h"
+#include "cache/budget.h"
+#include "cache/migration.h"
 #include "cache/read.h"
+#include "cluster/handoff.h"
 #include "cluster/item.h"
+#include "cluster/lock.h"
+#include "cluster/missed_writes.h"
+#include "cluster/peer_events.h"
+#include "membership/health.h"
+#include "membership/senders.h"
 
 #include <stdlib.h>
 
 /* Answers go out once they reach this size, so that a frame stays far below the limit. */
 #define FULL_FRAME MIB
 
-/* Items on their way back to the asker. */
+/* Items on their way back to the peer. */
 struct item_batch {
     struct reply_path *path;
     uint64_t id;
@@ -18,45 +26,45 @@ struct item_batch {
     size_t count;
 };
 
-static void batch_send(struct item_batch *item_batch) {
-    if (item_batch->count == 0)
+static void batch_send(struct item_batch *batch) {
+    if (batch->count == 0)
         return;
     struct buffer frame = {0};
-    buffer_reserve(&frame, item_batch->items.size + 32);
-    reply_begin(&frame, &item_batch->id, COVEY_OK);
+    buffer_reserve(&frame, batch->items.size + 32);
+    reply_begin(&frame, &batch->id, COVEY_OK);
     put_map(&frame, 1);
     put_text(&frame, "items");
-    put_array(&frame, item_batch->count);
-    buffer_append(&frame, item_batch->items.data, item_batch->items.size);
-    frame.failed |= item_batch->items.failed;
-    item_batch->path->send(item_batch->path, &frame);
-    buffer_free(&item_batch->items);
-    item_batch->count = 0;
+    put_array(&frame, batch->count);
+    buffer_append(&frame, batch->items.data, batch->items.size);
+    frame.failed |= batch->items.failed;
+    batch->path->send(batch->path, &frame);
+    buffer_free(&batch->items);
+    batch->count = 0;
 }
 
 /* A peer that is behind with its reading is told to ask again. It sees that only after it has read
  * what came before, so this paces it. */
-static void batch_add(struct item_batch *item_batch, size_t index, const struct answer *answer,
+static void batch_add(struct item_batch *batch, size_t index, const struct answer *answer,
                       micros now) {
     bool is_large = answer->status == COVEY_OK && answer->entry && answer->entry->value_size > 64;
-    bool waits = is_large && !item_batch->path->has_room(item_batch->path);
-    put_item(&item_batch->items, index, waits ? &(struct answer){.unfinished = true} : answer, now);
-    item_batch->count++;
-    if (item_batch->items.size >= FULL_FRAME)
-        batch_send(item_batch);
+    bool waits = is_large && !batch->path->has_room(batch->path);
+    put_item(&batch->items, index, waits ? &(struct answer){.unfinished = true} : answer, now);
+    batch->count++;
+    if (batch->items.size >= FULL_FRAME)
+        batch_send(batch);
 }
 
 struct fetch_read {
     struct read read;
-    struct served_fetch *incoming;
+    struct served_fetch *fetch;
 };
 
 /* The keys' bytes follow the reads. */
 struct served_fetch {
     pthread_mutex_t lock; /* reads finish on any thread; it is taken after a stripe's */
-    struct item_batch item_batch;
-    struct task dispatch;
-    bool dispatch_due;
+    struct item_batch batch;
+    struct task send_ready;
+    bool send_due;
     bool found_full;
     size_t open;
     struct group *group;
@@ -64,57 +72,65 @@ struct served_fetch {
     struct fetch_read reads[];
 };
 
-static void dispatch(struct task *task, struct deferred_work *work) {
+static void send_ready(struct task *task, struct deferred_work *work) {
     (void)work;
-    struct served_fetch *incoming = OWNER_OF(task, struct served_fetch, dispatch);
-    pthread_mutex_lock(&incoming->lock);
-    batch_send(&incoming->item_batch);
-    incoming->dispatch_due = false;
-    bool last = incoming->open == 0;
-    pthread_mutex_unlock(&incoming->lock);
+    struct served_fetch *fetch = OWNER_OF(task, struct served_fetch, send_ready);
+    pthread_mutex_lock(&fetch->lock);
+    batch_send(&fetch->batch);
+    fetch->send_due = false;
+    bool last = fetch->open == 0;
+    pthread_mutex_unlock(&fetch->lock);
     if (last) {
-        incoming->item_batch.path->release(incoming->item_batch.path);
-        pthread_mutex_destroy(&incoming->lock);
-        group_free(incoming->group, incoming, incoming->size);
+        fetch->batch.path->release(fetch->batch.path);
+        pthread_mutex_destroy(&fetch->lock);
+        group_free(fetch->group, fetch, fetch->size);
     }
 }
 
-/* With the visit's lock held. */
-static void dispatch_soon(struct served_fetch *incoming, struct deferred_work *work) {
-    if (!incoming->dispatch_due)
-        work_defer(work, &incoming->dispatch);
-    incoming->dispatch_due = true;
+/* With the fetch's lock held. */
+static void send_soon(struct served_fetch *fetch, struct deferred_work *work) {
+    if (!fetch->send_due)
+        work_defer(work, &fetch->send_ready);
+    fetch->send_due = true;
 }
 
 static void read_overtaken(struct read *overtaken, struct deferred_work *work) {
     struct fetch_read *read = OWNER_OF(overtaken, struct fetch_read, read);
-    struct served_fetch *incoming = read->incoming;
-    pthread_mutex_lock(&incoming->lock);
-    put_item(&incoming->item_batch.items, (size_t)(read - incoming->reads),
+    struct served_fetch *fetch = read->fetch;
+    pthread_mutex_lock(&fetch->lock);
+    put_item(&fetch->batch.items, (size_t)(read - fetch->reads),
              &(struct answer){.overtaken = true}, work->now);
-    incoming->item_batch.count++;
-    dispatch_soon(incoming, work);
-    pthread_mutex_unlock(&incoming->lock);
+    fetch->batch.count++;
+    send_soon(fetch, work);
+    pthread_mutex_unlock(&fetch->lock);
 }
 
 static void read_done(struct task *task, struct deferred_work *work) {
     struct fetch_read *read = OWNER_OF(task, struct fetch_read, read.done);
-    struct served_fetch *incoming = read->incoming;
-    pthread_mutex_lock(&incoming->lock);
-    batch_add(&incoming->item_batch, (size_t)(read - incoming->reads), &read->read.answer,
-              work->now);
+    struct served_fetch *fetch = read->fetch;
+    pthread_mutex_lock(&fetch->lock);
+    batch_add(&fetch->batch, (size_t)(read - fetch->reads), &read->read.answer, work->now);
     answer_release(&read->read.answer);
-    incoming->open--;
-    dispatch_soon(incoming, work);
-    pthread_mutex_unlock(&incoming->lock);
+    fetch->open--;
+    send_soon(fetch, work);
+    pthread_mutex_unlock(&fetch->lock);
 }
 
-/* The asker, if it may have leases: a recall must be able to reach it. */
+/* The sender, if it may have hot copies: a recall must be able to reach it. The cluster's lock is
+ * taken only if the sender says something new of itself. */
 static peer_id lease_holder_of(const struct incoming_call *incoming) {
-    cluster_lock(incoming->cluster);
-    const struct peer *peer = incoming_sender(incoming);
-    peer_id id = peer && is_reachable(peer) ? peer->id : NO_PEER;
-    cluster_unlock(incoming->cluster, incoming->work);
+    struct cluster *cluster = incoming->cluster;
+    peer_id id = senders_find(cluster->membership, &incoming->request->sender);
+    if (id != NO_PEER)
+        return id;
+    cluster_lock(cluster);
+    struct peer *peer = peer_observe_sender(incoming);
+    cluster_settle(cluster, incoming->work); /* before other fetches can skip the lock */
+    if (peer && peer_is_reachable(peer)) {
+        senders_add(cluster->membership, peer);
+        id = peer->id;
+    }
+    cluster_unlock(cluster, incoming->work);
     return id;
 }
 
@@ -139,7 +155,7 @@ static void start_reads(const struct incoming_call *incoming, struct served_fetc
         const msgpack_object *item = read_item(keys, i);
         micros timeout = LESSER(read_duration(read_item(item, 1)), LIMIT_TIMEOUT);
         struct read *read = &fetch->reads[i].read;
-        fetch->reads[i].incoming = fetch;
+        fetch->reads[i].fetch = fetch;
         *read = (struct read){.done.run = read_done,
                               .overtaken = read_overtaken,
                               .group = fetch->group,
@@ -173,8 +189,8 @@ void serve_fetch(const struct incoming_call *incoming) {
         return;
     }
     pthread_mutex_init(&fetch->lock, NULL);
-    fetch->item_batch = (struct item_batch){.path = incoming->path, .id = incoming->request->id};
-    fetch->dispatch.run = dispatch;
+    fetch->batch = (struct item_batch){.path = incoming->path, .id = incoming->request->id};
+    fetch->send_ready.run = send_ready;
     fetch->open = read_length(keys);
     fetch->found_full = found_full;
     fetch->group = group;
@@ -188,21 +204,21 @@ void serve_peek(const struct incoming_call *incoming) {
     if (!incoming_keys(incoming, &keys, &count))
         return;
     struct group *group = incoming_group(incoming);
-    struct item_batch item_batch = {.path = incoming->path, .id = incoming->request->id};
+    struct item_batch batch = {.path = incoming->path, .id = incoming->request->id};
     cluster_lock(incoming->cluster);
-    bool known = incoming_sender(incoming) ||
-                 peer_by_name(incoming->cluster, incoming->request->sender.name);
-    bool willing =
-        group && known && !others_will_replay(incoming->cluster, incoming->cluster->name);
+    bool known = peer_observe_sender(incoming) ||
+                 peer_by_name(incoming->cluster->membership, incoming->request->sender.name);
+    bool willing = group && known &&
+                   !others_will_replay(incoming->cluster, incoming->cluster->membership->name);
     if (willing)
-        incoming->cluster->gave_at = incoming->work->now;
+        handoff_note_given(incoming->cluster, incoming->work->now);
     cluster_unlock(incoming->cluster, incoming->work);
 
     for (size_t i = 0; i < count; i++) {
         struct answer answer = {.unfinished = true};
         if (willing)
             cache_peek(incoming->work, group, keys[i], &answer);
-        batch_add(&item_batch, i, &answer, incoming->work->now);
+        batch_add(&batch, i, &answer, incoming->work->now);
         answer_release(&answer);
     }
     free(keys);
@@ -210,6 +226,6 @@ void serve_peek(const struct incoming_call *incoming) {
         incoming_refuse(incoming, COVEY_BAD_REQUEST, "there are no keys");
         return;
     }
-    batch_send(&item_batch);
+    batch_send(&batch);
     incoming->path->release(incoming->path);
 }

@@ -1,112 +1,56 @@
 #include "cluster/view.h"
 
-#include "base/hash.h"
-#include "base/status.h"
+#include "cache/cache.h"
 
 #include <stdlib.h>
 
 enum { MOST_STEPS_TO_PREVIOUS = 64 };
 
-static int by_name(const void *a, const void *b) {
-    return strcmp(((const struct member *)a)->name, ((const struct member *)b)->name);
-}
+struct views {
+    struct view both[2]; /* the published one and a spare, so that publishing cannot fail */
+    _Atomic(struct view *) published;
+};
 
-static bool copy_members(struct placement *placement, const struct member *members, size_t count) {
-    placement->members = calloc(count + 1, sizeof *placement->members);
-    placement->slots = calloc(count + 1, sizeof *placement->slots);
-    if (!placement->members || !placement->slots)
-        return false;
-    for (size_t i = 0; i < count; i++) {
-        struct member *copy = &placement->members[placement->count++];
-        copy->name = strdup(members[i].name);
-        copy->endpoint = strdup(members[i].endpoint ? members[i].endpoint : "");
-        copy->weight = members[i].weight;
-        if (!copy->name || !copy->endpoint)
-            return false;
-    }
-    qsort(placement->members, count, sizeof *placement->members, by_name);
-    return true;
-}
-
-static bool measure(struct placement *placement) {
-    double *shares = calloc(placement->count + 1, sizeof *shares);
-    if (!shares)
-        return false;
-    ring_shares(&placement->ring, shares);
-    placement->digest = placement->ring_points;
-    for (size_t i = 0; i < placement->count; i++) {
-        const struct member *member = &placement->members[i];
-        placement->slots[i].share = shares[i];
-        placement->digest =
-            hash_bytes(covey_text(member->name), placement->digest + member->weight);
-    }
-    free(shares);
-    return true;
-}
-
-covey_status placement_new(const struct member *members, size_t count, unsigned ring_points,
-                           struct placement **placement, covey_error *error) {
-    uint64_t points = 0;
-    for (size_t i = 0; i < count; i++)
-        points += (uint64_t)members[i].weight * ring_points;
-    if (count > MOST_MEMBERS)
-        return FAIL(error, COVEY_BAD_REQUEST, "a cluster has at most %d nodes", MOST_MEMBERS);
-    if (points > MOST_RING_POINTS)
-        return FAIL(error, COVEY_BAD_REQUEST, "ring_points times the sum of the weights is over %d",
-                    MOST_RING_POINTS);
-    struct placement *made = calloc(1, sizeof *made);
-    if (!made)
-        return FAIL_MEMORY(error);
-    made->references = 1;
-    made->ring_points = ring_points;
-    if (!copy_members(made, members, count) ||
-        !ring_build(&made->ring, made->members, count, ring_points) || !measure(made)) {
-        placement_release(made);
-        return FAIL_MEMORY(error);
-    }
-    *placement = made;
-    return COVEY_OK;
-}
-
-struct placement *placement_retain(struct placement *placement) {
-    if (placement)
-        placement->references++;
-    return placement;
-}
-
-void placement_release(struct placement *placement) {
-    if (!placement || --placement->references > 0)
-        return;
-    for (size_t i = 0; i < placement->count; i++) {
-        free((char *)placement->members[i].name);
-        free((char *)placement->members[i].endpoint);
-    }
-    ring_free(&placement->ring);
-    free(placement->members);
-    free(placement->slots);
-    free(placement);
-}
-
-void view_retain(struct view *view) {
+static void view_retain(struct view *view) {
     placement_retain(view->now.placement);
     placement_retain(view->leased.placement);
     placement_retain(view->former);
 }
 
-void view_release(struct view *view) {
+static void view_release(struct view *view) {
     placement_release(view->now.placement);
     placement_release(view->leased.placement);
     placement_release(view->former);
 }
 
-const struct slot *routing_slot(const struct routing *routing, covey_bytes key) {
-    if (routing->live_count == 0)
-        return NULL;
-    const struct ring *ring = &routing->placement->ring;
-    size_t point = ring_find(ring, key);
-    while (!routing_is_live(routing, ring->points[point].member))
-        point = ring_next(ring, point);
-    return &routing->placement->slots[ring->points[point].member];
+struct views *views_new(void) {
+    struct views *views = calloc(1, sizeof *views);
+    if (views) {
+        views->both[0].keep_rule = KEEP_AS_LEASED;
+        views->published = &views->both[0];
+    }
+    return views;
+}
+
+void views_destroy(struct views *views) {
+    if (views)
+        view_release(views->published);
+    free(views);
+}
+
+const struct view *view_current(const struct cluster *cluster) {
+    return cluster->views->published;
+}
+
+void view_publish(struct cluster *cluster, struct deferred_work *work, const struct view *view) {
+    struct views *views = cluster->views;
+    struct view *old = views->published;
+    struct view *spare = &views->both[old == views->both];
+    *spare = *view;
+    view_retain(spare);
+    views->published = spare;
+    cache_reroute(work);
+    view_release(old);
 }
 
 /* The first member within `steps` points of the key that may still hold it. */
@@ -143,7 +87,7 @@ static bool may_keep(const struct view *view, covey_bytes key, bool is_own) {
 
 struct route view_route(const struct view *view, covey_bytes key, bool from_peer) {
     peer_id owner = routing_peer(&view->now, key);
-    /* A lease from a stand-in would break a promise that still runs to the owner. */
+    /* A hot copy from a stand-in would break an ownership lease that the owner still holds. */
     if (owner != NO_PEER && !from_peer)
         return (struct route){ROUTE_PEER, owner, .may_lease = view->keep_rule != KEEP_AS_LEASED};
     if (!may_keep(view, key, owner == NO_PEER))

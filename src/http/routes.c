@@ -58,7 +58,7 @@ static void respond_report(struct exchange *exchange) {
     put_text(&report, "stats");
     node_put_stats(node, &report);
     put_text(&report, "cluster");
-    cluster_put_report(node->cluster, &report);
+    cluster_encode_report(node->cluster, &(struct encoder){.buffer = &report});
     covey_status status = report.failed
                               ? FAIL_MEMORY(&error)
                               : reader_decode(&reader, buffer_bytes(&report), &root, &error);

@@ -52,7 +52,7 @@ static covey_status serve_report(struct request_context *served) {
     if (served->request.op == OP_STATS) {
         node_put_stats(node, reply);
     } else if (served->request.op == OP_CLUSTER) {
-        cluster_put_report(node->cluster, reply);
+        cluster_encode_report(node->cluster, &(struct encoder){.buffer = reply});
     } else {
         put_map(reply, 3);
         put_text_field(reply, "node", node->name);

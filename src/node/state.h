@@ -2,6 +2,7 @@
 #ifndef COVEY_NODE_STATE_H
 #define COVEY_NODE_STATE_H
 
+#include "cache/budget.h"
 #include "cluster/cluster.h"
 #include "config/config.h"
 #include "node/counters.h"

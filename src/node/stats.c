@@ -1,6 +1,7 @@
 /* What a node tells of itself. */
 #include "node/state.h"
 
+#include "cache/read.h"
 #include "wire/writer.h"
 
 const struct counter_info *node_counter_info(enum node_counter counter) {

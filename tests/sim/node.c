@@ -1,7 +1,7 @@
 /* A simulated node: the real cache and cluster, each with a clock of its own. */
 #include "sim/sim.h"
 
-#include "cluster/state.h"
+#include "cluster/components.h"
 
 #include <inttypes.h>
 #include <stdio.h>

@@ -5,6 +5,8 @@
  *   test_sim COUNT FIRST  from that seed on: `test_sim 1 SEED` plays a failure again */
 #include "base/bounds.h"
 #include "sim/sim.h"
+
+#include "cache/read.h"
 #include "unit/check.h"
 
 #include <inttypes.h>

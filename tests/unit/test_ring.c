@@ -1,7 +1,7 @@
 #include "unit/check.h"
 #include "unit/vectors.h"
 
-#include "cluster/view.h"
+#include "membership/placement.h"
 
 enum { KEYS = 100000 };
 

@@ -1,0 +1,30 @@
+/* A peer's request that is being served. None of this needs the lock. Private to src/cluster. */
+#ifndef COVEY_CLUSTER_INCOMING_H
+#define COVEY_CLUSTER_INCOMING_H
+
+#include "cache/work.h"
+#include "cluster/components.h"
+#include "cluster/reply_path.h"
+#include "wire/peer.h"
+
+/* Its handler owns `path`, and is called without the lock. */
+struct incoming_call {
+    struct cluster *cluster;
+    struct deferred_work *work;
+    const struct peer_request *request;
+    struct reply_path *path;
+};
+
+/* These send the one reply and release the path. */
+void incoming_reply(const struct incoming_call *incoming, struct buffer *frame);
+void incoming_reply_flags(const struct incoming_call *incoming, const char *name, bool value,
+                          const char *other, bool other_value); /* `other` may be NULL */
+void incoming_refuse(const struct incoming_call *incoming, covey_status status,
+                     const char *message);
+
+/* The group that the request names, or NULL. */
+struct group *incoming_group(const struct incoming_call *incoming);
+/* The request's keys, in an array to free(). If it returns false, it has refused the request. */
+bool incoming_keys(const struct incoming_call *incoming, covey_bytes **keys, size_t *count);
+
+#endif

@@ -1,0 +1,126 @@
+#include "cluster/peer_events.h"
+
+#include "cache/cache.h"
+#include "cluster/missed_writes.h"
+#include "cluster/ownership.h"
+#include "cluster/ownership_lease.h"
+#include "cluster/replay.h"
+#include "membership/calls.h"
+#include "membership/health.h"
+#include "membership/membership.h"
+#include "membership/senders.h"
+#include "membership/status.h"
+
+#include <stdlib.h>
+
+static void free_peer(struct cluster *cluster, struct peer *peer) {
+    free(peer->missed);
+    free(peer->leases);
+    membership_remove_peer(cluster->membership, peer);
+}
+
+struct peer *peer_add(struct cluster *cluster, micros now, covey_bytes name, covey_bytes endpoint) {
+    struct peer *peer = membership_add_peer(cluster->membership, now, name, endpoint);
+    if (!peer)
+        return NULL;
+    peer->missed = peer_missed_writes_new();
+    peer->leases = peer_leases_new();
+    if (peer->missed && peer->leases)
+        return peer;
+    free_peer(cluster, peer);
+    return NULL;
+}
+
+void peer_forget(struct cluster *cluster, struct peer *peer) {
+    missed_writes_forget(cluster, peer);
+    free_peer(cluster, peer);
+}
+
+void peer_set_down(struct cluster *cluster, struct deferred_work *work, struct peer *peer,
+                   const char *why) {
+    if (!health_set_down(cluster->membership, peer, work->now, why))
+        return;
+    ownership_lease_drop(peer);
+    ownership_refresh(cluster, work); /* first, so that the lost calls go to the stand-in */
+    peer_hang_up(cluster->membership, work, peer);
+}
+
+void peer_lose_link(struct cluster *cluster, struct deferred_work *work, struct peer *peer,
+                    enum link_event event) {
+    static const char *const reasons[] = {
+        [LINK_CLOSED] = "the connection has closed",
+        [LINK_REFUSED] = "nothing answers at its endpoint",
+        [LINK_DENIED] = "the handshake failed; its keys or its protocol differ",
+    };
+    if (event == LINK_REFUSED && health_set_gone(cluster->membership, peer)) {
+        ownership_lease_release(peer); /* nobody is left to rely on it */
+        missed_writes_inherit(cluster, work, peer);
+    }
+    peer_set_down(cluster, work, peer, reasons[event]);
+}
+
+static void set_returning(struct cluster *cluster, struct deferred_work *work, struct peer *peer) {
+    health_set_returning(cluster->membership, peer, work->now);
+    replay_cancel_back_off(peer);
+}
+
+void peer_set_heard(struct cluster *cluster, struct deferred_work *work, struct peer *peer) {
+    if (peer_state(peer) == PEER_DOWN)
+        set_returning(cluster, work, peer);
+    else if (peer_state(peer) == PEER_STARTING)
+        health_set_up(cluster->membership, peer);
+}
+
+static void meet_new_run(struct cluster *cluster, struct deferred_work *work, struct peer *peer,
+                         const struct sender *sender) {
+    if (peer->status.incarnation) {
+        missed_writes_inherit(cluster, work, peer);
+        ownership_mark_view_old(cluster); /* it knows nothing of the hot copies that it granted */
+    }
+    peer_status_new_run(cluster->membership, peer, sender);
+    ownership_lease_drop(peer);
+    /* It has just started. Routing to it before it is let in keeps each load in one place. */
+    if (!peer_is_reachable(peer)) {
+        peer_hang_up(cluster->membership, work, peer);
+        set_returning(cluster, work, peer);
+    }
+}
+
+bool peer_observe(struct cluster *cluster, struct deferred_work *work, struct peer *peer,
+                  const struct sender *sender) {
+    struct membership *membership = cluster->membership;
+    /* A message for another node carries that node's pairing. */
+    if (membership->stopped || !is_addressed_here(membership, sender) ||
+        sender->incarnation == peer->status.past_incarnation)
+        return false;
+    if (sender->incarnation != peer->status.incarnation)
+        meet_new_run(cluster, work, peer, sender);
+    if (peer_status_take_pairing(membership, peer, sender)) {
+        LOG_WARN(membership->log,
+                 "node %s had given this node up and kept no record of the writes "
+                 "that it missed: dropping all entries",
+                 peer->name);
+        cache_flush_all(work);
+    }
+    if (peer_status_take_epoch(membership, peer, sender))
+        ownership_lease_drop(peer);
+    return sender->epoch == peer->status.epoch && sender->pairing == peer->status.pairing;
+}
+
+struct peer *peer_observe_sender(const struct incoming_call *incoming) {
+    const struct sender *sender = &incoming->request->sender;
+    struct peer *peer = peer_by_name(incoming->cluster->membership, sender->name);
+    return peer && peer_observe(incoming->cluster, incoming->work, peer, sender) ? peer : NULL;
+}
+
+void peers_settle(struct cluster *cluster, struct deferred_work *work) {
+    FOR_EACH_PEER (peer, cluster->membership) {
+        if (peer_is_reachable(peer) && has_missed_writes(peer))
+            replay_missed_writes(cluster, work, peer);
+        if (peer_state(peer) == PEER_RETURNING && !has_missed_writes(peer) &&
+            (health_return_is_overdue(peer, work->now) || !others_will_replay(cluster, peer->name)))
+            health_set_up(cluster->membership, peer);
+        if (missed_writes_take_change(peer))
+            ping_all_soon(cluster->membership, work->now);
+    }
+}

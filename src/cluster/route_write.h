@@ -1,0 +1,21 @@
+/* Bringing a write to the node that answers for each of its keys, which then invalidates. A flush
+ * has no owner, so the node that was asked does that. Private to src/cluster. */
+#ifndef COVEY_CLUSTER_ROUTE_WRITE_H
+#define COVEY_CLUSTER_ROUTE_WRITE_H
+
+#include "cluster/change.h"
+
+/* To free(). NULL when out of memory. */
+struct held_writes *held_writes_new(void);
+
+/* Needs no lock. If it returns NULL, there is no memory or nothing to do, and the write has been
+ * answered. */
+struct change *write_prepare(struct cluster *cluster, struct deferred_work *work,
+                             struct write *write);
+/* Takes the change, and sees that the write is answered by its deadline. */
+void write_route(struct change *change, struct deferred_work *work, struct write *write);
+
+/* Routes the writes that were held, once the view has changed. */
+void writes_resume(struct cluster *cluster, struct deferred_work *work);
+
+#endif

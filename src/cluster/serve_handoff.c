@@ -1,0 +1,51 @@
+/* Taking over a batch of a peer's entries. handoff.h says why that cannot undo a write. */
+#include "cluster/serve.h"
+
+#include "cache/migration.h"
+#include "cluster/lock.h"
+#include "cluster/missed_writes.h"
+#include "cluster/peer_events.h"
+#include "cluster/view.h"
+#include "membership/health.h"
+
+static void accept_entry(const struct incoming_call *incoming, struct group *group,
+                         const msgpack_object *item, micros read_at, bool warm) {
+    covey_bytes key;
+    covey_bytes value = {0};
+    bool absent = read_is(read_item(item, 1), MSGPACK_OBJECT_NIL);
+    if (!read_peer_key(read_item(item, 0), &key) ||
+        (!absent && !read_bytes(read_item(item, 1), &value)) ||
+        view_route(view_current(incoming->cluster), key, false).kind != ROUTE_HERE)
+        return;
+    covey_value *entry = entry_new(key, value);
+    if (!entry)
+        return;
+    entry->absent = absent;
+    entry_set_expires(entry, micros_after(read_at, read_duration(read_item(item, 2))));
+    cache_accept(incoming->work, group, entry, warm);
+    covey_value_release(entry);
+}
+
+void serve_handoff(const struct incoming_call *incoming) {
+    struct cluster *cluster = incoming->cluster;
+    const msgpack_object *fields = incoming->request->fields;
+    const msgpack_object *entries = read_field(fields, "entries");
+    struct group *group = incoming_group(incoming);
+    micros read_at = LESSER(read_duration(read_field(fields, "at")), incoming->work->now);
+    bool warm = read_flag(read_field(fields, "warm"));
+    uint64_t to = 0;
+    read_uint(read_field(fields, "to"), &to);
+
+    cluster_lock(cluster);
+    const struct peer *peer = peer_observe_sender(incoming);
+    cluster_settle(cluster, incoming->work);
+    bool trusted = peer && peer_state(peer) == PEER_UP && !has_missed_writes(peer) &&
+                   !others_will_replay(cluster, peer->name) &&
+                   to == cluster->membership->incarnation &&
+                   incoming->work->now - read_at < cluster->membership->settings.down_after &&
+                   view_current(cluster)->keep_rule != KEEP_AS_LEASED;
+    for (size_t i = 0; trusted && group && i < read_length(entries); i++)
+        accept_entry(incoming, group, read_item(entries, i), read_at, warm);
+    cluster_unlock(cluster, incoming->work);
+    incoming_reply_flags(incoming, "again", !trusted, NULL, false);
+}

@@ -1,0 +1,129 @@
+/* A peer's part of a write: one that it forwards to this node as the owner, and the two rounds of
+ * its own invalidations. */
+#include "cluster/serve.h"
+
+#include "base/bounds.h"
+#include "cache/apply_write.h"
+#include "cluster/handoff.h"
+#include "cluster/invalidate.h"
+#include "cluster/lock.h"
+#include "cluster/peer_events.h"
+#include "cluster/route_write.h"
+
+#include <stdlib.h>
+
+/* A write that a peer has forwarded. */
+struct peer_write {
+    struct write write;
+    struct reply_path *path;
+    uint64_t id;
+};
+
+static void answer_peer(struct task *task, struct deferred_work *work) {
+    (void)work;
+    struct peer_write *held = OWNER_OF(task, struct peer_write, write.done);
+    struct answer *outcome = &held->write.outcome;
+    bool refused = outcome->status != COVEY_OK && !outcome->unfinished;
+    struct buffer frame = {0};
+    reply_begin(&frame, &held->id, refused ? outcome->status : COVEY_OK);
+    if (refused) {
+        put_str(&frame, answer_message(outcome));
+    } else {
+        put_map(&frame, 2);
+        put_bool_field(&frame, "again", outcome->unfinished);
+        put_text(&frame, "unreached");
+        put_names(&frame, held->write.unreached);
+    }
+    held->path->send(held->path, &frame);
+    held->path->release(held->path);
+    write_release(&held->write);
+    free(held);
+}
+
+static void route_for_peer(const struct incoming_call *incoming, struct write *write) {
+    struct cluster *cluster = incoming->cluster;
+    const struct sender *sender = &incoming->request->sender;
+    struct change *change = write_prepare(cluster, incoming->work, write);
+    if (!change)
+        return;
+    cluster_lock(cluster);
+    peer_observe_sender(incoming);
+    cluster_settle(cluster, incoming->work);
+    const struct peer *peer = peer_by_name(cluster->membership, sender->name);
+    change->from_peer = true;
+    change->sender = peer ? peer->id : NO_PEER;
+    change->sender_epoch =
+        peer && peer->status.incarnation == sender->incarnation ? sender->epoch : UINT64_MAX;
+    write_route(change, incoming->work, write);
+    cluster_unlock(cluster, incoming->work);
+}
+
+void serve_write(const struct incoming_call *incoming) {
+    const msgpack_object *fields = incoming->request->fields;
+    const msgpack_object *ttl = read_field(fields, "ttl");
+    micros timeout = LESSER(read_duration(read_field(fields, "timeout")), LIMIT_TIMEOUT);
+    covey_bytes *keys;
+    struct write write = {.done.run = answer_peer,
+                          .group = incoming_group(incoming),
+                          .ttl = ttl ? read_duration(ttl) : TTL_OF_GROUP,
+                          .deadline = incoming->work->now + timeout};
+    if (!incoming_keys(incoming, &keys, &write.key_count))
+        return;
+    write.keys = keys;
+    write.kind = read_bytes(read_field(fields, "value"), &write.value) ? WRITE_SET : WRITE_DELETE;
+    struct peer_write *held = NULL;
+    covey_error error;
+    if (!write.group)
+        incoming_refuse(incoming, COVEY_NO_GROUP, "it has no such group");
+    else if (write.kind == WRITE_SET ? write.key_count != 1 : write.key_count > LIMIT_KEYS)
+        incoming_refuse(incoming, COVEY_BAD_REQUEST, "the number of keys is wrong");
+    else if (write.kind == WRITE_SET &&
+             group_check_value(write.group, keys[0], write.value.size, &error) != COVEY_OK)
+        incoming_refuse(incoming, error.status, error.message);
+    else if (!(held = malloc(sizeof *held)))
+        incoming_refuse(incoming, COVEY_OVERLOADED, "out of memory");
+    if (held) {
+        *held = (struct peer_write){write, incoming->path, incoming->request->id};
+        route_for_peer(incoming, &held->write);
+    }
+    free(keys);
+}
+
+void serve_drop(const struct incoming_call *incoming) {
+    struct cluster *cluster = incoming->cluster;
+    const msgpack_object *round = read_field(incoming->request->fields, "round");
+    const msgpack_object *age = read_field(incoming->request->fields, "age");
+    struct group *group = incoming_group(incoming);
+    micros now = incoming->work->now;
+    covey_bytes *keys;
+    size_t count;
+    if (!incoming_keys(incoming, &keys, &count))
+        return;
+    cluster_lock(cluster);
+    /* Before the drop, so that a set which the sender gave up on cannot follow. */
+    peer_observe_sender(incoming);
+    struct effect effect = {.tombstone_until =
+                                round ? tombstone_until(cluster, now, read_duration(round)) : 0};
+    if (group)
+        drop_here(incoming->work, group, keys, count, &effect);
+    /* If this node passed entries on while it had missed a write, others may have the old value. */
+    bool gave =
+        age && handoff_has_given_since(cluster, now - read_duration(age) -
+                                                    cluster->membership->settings.down_after);
+    cluster_unlock(cluster, incoming->work);
+    buffer_free(&effect.holders);
+    free(keys);
+    incoming_reply_flags(incoming, "leased", effect.leased, "gave", gave);
+}
+
+void serve_recall(const struct incoming_call *incoming) {
+    struct group *group = incoming_group(incoming);
+    covey_bytes *keys;
+    size_t count;
+    if (!incoming_keys(incoming, &keys, &count))
+        return;
+    if (group)
+        recall_here(group, keys, count);
+    free(keys);
+    incoming_reply_flags(incoming, "recalled", true, NULL, false);
+}

@@ -1,0 +1,102 @@
+#include "membership/status.h"
+
+#include "base/names.h"
+#include "membership/members.h"
+#include "membership/senders.h"
+
+void peer_status_new_run(struct membership *membership, struct peer *peer,
+                         const struct sender *sender) {
+    struct peer_status *status = &peer->status;
+    senders_forget(membership, peer);
+    status->past_incarnation = status->incarnation;
+    status->incarnation = sender->incarnation;
+    status->runs++;
+    status->pairing = sender->pairing;
+    status->epoch = status->serial = status->knows_epoch = 0;
+    status->leaving = status->holding = false;
+    peers_count_arrival(membership);
+    membership->changed = true;
+}
+
+void peer_status_run_is_alive(struct peer *peer, uint64_t incarnation) {
+    if (incarnation == peer->status.past_incarnation)
+        peer->status.past_incarnation = 0;
+}
+
+static bool raise_to(struct membership *membership, struct peer *peer, uint64_t *number,
+                     uint64_t given) {
+    if (given <= *number)
+        return false;
+    senders_forget(membership, peer);
+    *number = given;
+    return true;
+}
+
+bool peer_status_take_pairing(struct membership *membership, struct peer *peer,
+                              const struct sender *sender) {
+    return raise_to(membership, peer, &peer->status.pairing, sender->pairing);
+}
+
+bool peer_status_take_epoch(struct membership *membership, struct peer *peer,
+                            const struct sender *sender) {
+    return raise_to(membership, peer, &peer->status.epoch, sender->epoch);
+}
+
+static void log_agreement(const struct membership *membership, struct peer *peer) {
+    struct peer_status *status = &peer->status;
+    bool agrees = peer_agrees(membership, peer);
+    bool differs = !agrees && !status->leaving && status->digest != 0;
+    if (differs && !status->disagreement_logged)
+        LOG_WARN(membership->log,
+                 "node %s has a different member list; until the lists agree, "
+                 "every write goes to every node",
+                 peer->name);
+    else if (agrees && status->disagreement_logged)
+        LOG_NOTE(membership->log, "node %s has the same member list again", peer->name);
+    status->disagreement_logged = differs;
+}
+
+void peer_status_take(struct membership *membership, struct peer *peer,
+                      const msgpack_object *fields) {
+    struct peer_status *status = &peer->status;
+    uint64_t serial = 0;
+    uint64_t digest = 0;
+    /* Its pings and its replies come over different connections, and overtake each other. */
+    if (!read_uint(read_field(fields, "serial"), &serial) || serial <= status->serial)
+        return;
+    read_uint(read_field(fields, "members"), &digest);
+    bool leaving = read_flag(read_field(fields, "leaving"));
+    bool holding = read_flag(read_field(fields, "holding"));
+    const msgpack_object *replays_to = read_field(fields, "owes");
+    if (leaving && !status->leaving)
+        LOG_NOTE(membership->log, "node %s is leaving", peer->name);
+    membership->changed |= digest != status->digest || leaving != status->leaving ||
+                           holding != status->holding || status->replays_to ||
+                           status->replays_to_anyone || read_length(replays_to) > 0;
+    status->serial = serial;
+    status->digest = digest;
+    status->leaving = leaving;
+    status->holding = holding;
+    peer_status_forget_replays(peer);
+    status->replays_to_anyone =
+        read_length(replays_to) > 0 && !read_names(replays_to, &status->replays_to);
+    log_agreement(membership, peer);
+}
+
+void peer_status_confirm(struct membership *membership, struct peer *peer, uint64_t epoch,
+                         micros clock_ahead) {
+    peer->status.clock_ahead = clock_ahead;
+    membership->changed |= epoch > peer->status.knows_epoch;
+    peer->status.knows_epoch = GREATER(peer->status.knows_epoch, epoch);
+}
+
+bool peer_will_replay(const struct peer *peer, const char *name) {
+    return peer->status.replays_to_anyone ||
+           names_contain(peer->status.replays_to, covey_text(name));
+}
+
+void peer_status_forget_replays(struct peer *peer) {
+    covey_names_destroy(peer->status.replays_to);
+    peer->status.replays_to = NULL;
+    peer->status.replays_to_anyone = false;
+}
