@@ -67,7 +67,7 @@ target_sources(covey_objects PRIVATE ${core_sources})
 
 # The status page's files become arrays in the program.
 if(COVEY_WITH_GATEWAY)
-  set(page_code "#include \"http/exchange.h\"\n")
+  set(page_code "#include \"http/page.h\"\n")
   foreach(kind html css js)
     set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS src/http/status.${kind})
     file(READ src/http/status.${kind} bytes HEX)

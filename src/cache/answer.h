@@ -27,6 +27,10 @@ const char *via_name(enum via via);
 
 PRINTF_LIKE(2, 3) struct answer answer_failure(covey_status status, const char *format, ...);
 
+static inline struct answer answer_from_error(const covey_error *error) {
+    return answer_failure(error->status, "%s", error->message);
+}
+
 static inline bool answer_failed(const struct answer *answer) {
     return answer->status != COVEY_OK && answer->status != COVEY_NOT_FOUND;
 }

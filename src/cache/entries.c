@@ -78,7 +78,7 @@ void entries_trim(struct deferred_work *work, struct group *group, size_t added)
 
 bool entries_clean_up(struct deferred_work *work, struct group *group) {
     struct removal removal = {work, group};
-    return store_tidy(group->store, work->now, &(struct store_sink){take_removed, &removal});
+    return store_sweep(group->store, work->now, &(struct store_sink){take_removed, &removal});
 }
 
 covey_value *entries_find(struct deferred_work *work, struct stripe *stripe, uint64_t hash,

@@ -46,7 +46,7 @@ void entries_add_tombstone(struct stripe *stripe, uint64_t hash, micros until);
 void entries_add_tombstone_for_all(struct stripe *stripe, micros until);
 void entries_expire_tombstones(struct stripe *stripe, micros now);
 
-/* These two are called with no stripe's lock held; see store_trim and store_tidy. */
+/* These two are called with no stripe's lock held; see store_trim and store_sweep. */
 void entries_trim(struct deferred_work *work, struct group *group, size_t added);
 bool entries_clean_up(struct deferred_work *work, struct group *group);
 

@@ -1,7 +1,6 @@
 /* The cluster's life, and the way from each outside event to the file that handles it. */
 #include "cluster/cluster.h"
 
-#include "cache/apply_write.h"
 #include "cluster/fetch_call.h"
 #include "cluster/handoff.h"
 #include "cluster/lock.h"
@@ -151,20 +150,9 @@ void cluster_serve(struct cluster *cluster, struct deferred_work *work,
 }
 
 void cluster_write(struct cluster *cluster, struct deferred_work *work, struct write *write) {
-    static const enum counter counters[] = {COUNTER_SETS, COUNTER_DELETES, COUNTER_FLUSHES};
-    covey_error error;
-    if (write->kind == WRITE_SET &&
-        group_check_value(write->group, write->keys[0], write->value.size, &error) != COVEY_OK) {
-        write->outcome = answer_failure(error.status, "%s", error.message);
-        write->unreached = NULL;
-        work_defer(work, &write->done);
-        return;
-    }
     struct change *change = write_prepare(cluster, work, write);
     if (!change)
         return;
-    if (!write->skips_owner)
-        group_count(write->group, counters[write->kind], GREATER(write->key_count, 1));
     cluster_lock(cluster);
     write_route(change, work, write);
     cluster_unlock(cluster, work);

@@ -4,8 +4,7 @@
 #define COVEY_HTTP_GATEWAY_H
 
 #include "config/config.h"
-
-#include <covey/node.h>
+#include "service/service.h"
 
 struct gateway;
 
@@ -13,8 +12,11 @@ struct gateway;
 covey_status gateway_check(const covey_config *config, const struct node_config *node,
                            covey_error *error);
 
-/* Binds the node's HTTP address. gateway_destroy cleans up, whether it fails or not. */
-covey_status gateway_new(covey_node *node, struct gateway **gateway, covey_error *error);
+/* Binds the node's HTTP address. The config must outlive the gateway. gateway_destroy cleans up,
+ * whether it fails or not. */
+covey_status gateway_new(struct service *service, const covey_config *config,
+                         const struct node_config *node, struct gateway **gateway,
+                         covey_error *error);
 
 /* A change of settings comes in two steps, for one thread at a time. Only the first can fail, when
  * out of memory. */

@@ -1,34 +1,49 @@
-/* Requests about one key. They take the same read and write paths as any other client's. */
-#include "http/exchange.h"
+#include "http/keys.h"
 
 #include "base/bounds.h"
 #include "base/percent.h"
 #include "base/units.h"
+#include "http/respond.h"
+#include "http/value.h"
+#include "http/waiting.h"
 #include "wire/json.h"
 #include "wire/request.h"
 
-static void read_finished(struct task *task, struct deferred_work *work) {
-    (void)work;
-    exchange_finish(OWNER_OF(task, struct exchange, read.done));
+static covey_status park_get(void *state, const struct get *get, covey_error *error) {
+    *(struct exchange **)state = get->context;
+    return waiting_add_get(get->context, error);
 }
 
-static void read_key(struct exchange *exchange, void (*then)(struct exchange *exchange)) {
-    struct deferred_work *work = &exchange->gateway->work;
-    struct read *read = &exchange->read;
-    *read = (struct read){.done.run = read_finished,
-                          .group = exchange->group,
-                          .key = buffer_bytes(&exchange->key),
-                          .deadline.due = work->now + exchange->timeout};
-    struct answer answer;
-    if (cache_hit(work, read->group, read->key, &answer)) {
-        read->answer = answer;
-        then(exchange);
-    } else if (exchange_park(exchange, then)) {
-        cache_read(work, read);
+static void finish_get(void *state, const struct get *get, const covey_error *failure, micros now) {
+    (void)now;
+    struct exchange *exchange = *(struct exchange **)state;
+    exchange->answer = failure ? answer_from_error(failure) : answer_share(&get->items->answer);
+    waiting_finish(exchange);
+}
+
+/* `respond_with` is called once the exchange has its answer. */
+static void read_key(struct exchange *exchange, void (*respond_with)(struct exchange *exchange)) {
+    static const struct get_handler handler = {sizeof(struct exchange *), park_get, finish_get};
+    struct get_item item = {.key = buffer_bytes(&exchange->key)};
+    struct get get = {.group = exchange->group,
+                      .items = &item,
+                      .count = 1,
+                      .timeout = exchange->timeout,
+                      .handler = &handler,
+                      .context = exchange,
+                      .caller = &exchange->gets};
+    covey_error error;
+    exchange->proceed = respond_with;
+    if (service_get(exchange->context->service, &exchange->context->work, &get, &error) !=
+        COVEY_OK) {
+        respond_error(exchange, &error);
+    } else if (!get.is_parked) {
+        exchange->answer = item.answer;
+        respond_with(exchange);
     }
 }
 
-static void get(struct exchange *exchange) {
+static void get_value(struct exchange *exchange) {
     read_key(exchange, respond_value);
 }
 
@@ -36,13 +51,13 @@ static void look_up(struct exchange *exchange) {
     read_key(exchange, respond_lookup);
 }
 
-static void write_finished(struct task *task, struct deferred_work *work) {
+static void finish_write(struct pending_write *pending, struct deferred_work *work) {
     (void)work;
-    exchange_finish(OWNER_OF(task, struct exchange, write.done));
+    waiting_finish(OWNER_OF(pending, struct exchange, write));
 }
 
 static void respond_written(struct exchange *exchange) {
-    const struct write *write = &exchange->write;
+    const struct write *write = &exchange->write.write;
     if (write->outcome.status != COVEY_OK) {
         respond_status(exchange, 0, write->outcome.status, answer_message(&write->outcome));
         return;
@@ -53,27 +68,24 @@ static void respond_written(struct exchange *exchange) {
 }
 
 static void write_key(struct exchange *exchange) {
-    struct gateway *gateway = exchange->gateway;
-    covey_bytes key = buffer_bytes(&exchange->key);
     covey_error error;
-    /* A reload may have removed the group while the body came in. */
-    if (node_find_group(gateway->node, covey_text(group_name(exchange->group)), &exchange->group,
-                        &error) != COVEY_OK) {
+    if (waiting_add_write(exchange, &error) != COVEY_OK) {
         respond_error(exchange, &error);
         return;
     }
-    exchange->write = (struct write){
-        .done.run = write_finished,
+    covey_bytes key = buffer_bytes(&exchange->key);
+    struct write_request request = {
         .group = exchange->group,
         .kind = exchange->method == METHOD_PUT ? WRITE_SET : WRITE_DELETE,
         .keys = &key,
         .key_count = 1,
         .value = buffer_bytes(&exchange->body),
-        .ttl = exchange->ttl ? exchange->ttl : TTL_OF_GROUP,
-        .deadline = gateway->work.now + exchange->timeout,
+        .ttl = exchange->ttl,
+        .timeout = exchange->timeout,
     };
-    if (exchange_park(exchange, respond_written))
-        cluster_write(gateway->node->cluster, &gateway->work, &exchange->write);
+    exchange->proceed = respond_written;
+    exchange->write.finish = finish_write;
+    service_write(exchange->context->service, &exchange->context->work, &request, &exchange->write);
 }
 
 static const char *argument(const struct exchange *exchange, const char *name) {
@@ -96,7 +108,6 @@ static covey_status read_ms(const struct exchange *exchange, const char *name, m
 
 /* Other arguments are refused, as they may be the rest of a key whose "?" was not encoded. */
 static covey_status read_options(struct exchange *exchange, int known, covey_error *error) {
-    exchange->timeout = DEFAULT_TIMEOUT;
     covey_status status = read_ms(exchange, "timeout_ms", &exchange->timeout, &known, error);
     exchange->timeout = LESSER(exchange->timeout, LIMIT_TIMEOUT);
     if (status == COVEY_OK && exchange->method == METHOD_PUT)
@@ -118,9 +129,10 @@ static covey_status read_names_of(struct exchange *exchange, covey_bytes group, 
     else if (name.failed || exchange->key.failed)
         status = FAIL_MEMORY(error);
     else
-        status =
-            node_find_group(exchange->gateway->node, buffer_bytes(&name), &exchange->group, error);
+        status = service_find_group(exchange->context->service, buffer_bytes(&name),
+                                    &exchange->group, error);
     buffer_free(&name);
+    /* The service checks it too, but by then a body would have been uploaded in vain. */
     return status == COVEY_OK ? key_check(buffer_bytes(&exchange->key), error) : status;
 }
 
@@ -148,7 +160,7 @@ covey_status begin_key_request(struct exchange *exchange, const char *rest, cove
         status = check_plain_write(exchange, error);
     if (status == COVEY_OK && exchange->method == METHOD_PUT)
         exchange->largest_body = group_policy(exchange->group).max_value;
-    exchange->proceed = exchange->method == METHOD_GET ? get : write_key;
+    exchange->proceed = exchange->method == METHOD_GET ? get_value : write_key;
     return status;
 }
 

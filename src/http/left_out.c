@@ -12,8 +12,10 @@ covey_status gateway_check(const covey_config *config, const struct node_config 
                 config->file);
 }
 
-covey_status gateway_new(covey_node *node, struct gateway **gateway, covey_error *error) {
-    (void)node, (void)error;
+covey_status gateway_new(struct service *service, const covey_config *config,
+                         const struct node_config *node, struct gateway **gateway,
+                         covey_error *error) {
+    (void)service, (void)config, (void)node, (void)error;
     *gateway = NULL;
     return COVEY_OK;
 }

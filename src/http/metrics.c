@@ -1,13 +1,11 @@
-/* The counter tables in Prometheus's text format. */
-#include "http/exchange.h"
+#include "http/metrics.h"
+
+#include "http/respond.h"
+#include "service/report.h"
 
 #include <inttypes.h>
 #include <stdio.h>
-
-struct sample {
-    const char *group;
-    struct counters counters;
-};
+#include <stdlib.h>
 
 static void put_label(struct buffer *text, const char *name, const char *value) {
     buffer_print(text, "%s=\"", name);
@@ -50,13 +48,13 @@ static struct family begin_counter(struct buffer *text, const char *prefix,
 
 /* Leaves the labels open. */
 static void begin_sample(struct buffer *text, const struct family *family, const char *suffix,
-                         const struct sample *sample) {
+                         const struct group_stats *sample) {
     buffer_print(text, "%s%s{", family->name, suffix);
-    put_label(text, "group", sample->group);
+    put_label(text, "group", sample->name);
 }
 
 static void put_histogram(struct buffer *text, const struct family *family,
-                          const struct sample *sample, const struct histogram *histogram) {
+                          const struct group_stats *sample, const struct histogram *histogram) {
     uint64_t count = 0;
     for (int i = 0; i <= LATENCY_BOUNDS; i++) {
         count += histogram->counts[i];
@@ -74,7 +72,7 @@ static void put_histogram(struct buffer *text, const struct family *family,
     buffer_print(text, "} %" PRIu64 "\n", count);
 }
 
-static void put_groups(struct buffer *text, const struct sample *samples, size_t count) {
+static void put_groups(struct buffer *text, const struct group_stats *samples, size_t count) {
     for (int counter = 0; counter < COUNTER_COUNT; counter++) {
         struct family family = begin_counter(text, "covey_", counter_info(counter));
         for (size_t i = 0; i < count; i++) {
@@ -92,38 +90,29 @@ static void put_groups(struct buffer *text, const struct sample *samples, size_t
         put_histogram(text, &fetches, &samples[i], &samples[i].counters.fetch_times);
 }
 
-static void put_node(struct buffer *text, covey_node *node) {
-    uint64_t values[NODE_COUNTER_COUNT];
-    node_counters(node, values);
+static void put_node(struct buffer *text, const char *name, const struct stats *stats) {
     struct family family =
         begin_family(text, "covey_node_", "info", "gauge", "The node's name and version.");
     buffer_print(text, "%s{", family.name);
-    put_label(text, "node", node->name);
+    put_label(text, "node", name);
     buffer_print(text, ",version=\"%s\"} 1\n", covey_version());
     family = begin_family(text, "covey_node_", "uptime_seconds", "gauge", "Time since it started.");
-    buffer_print(text, "%s %" PRId64 "\n", family.name, (clock_now() - node->started_at) / SECOND);
+    buffer_print(text, "%s %" PRId64 "\n", family.name, stats->uptime / SECOND);
     for (int i = 0; i < NODE_COUNTER_COUNT; i++) {
         family = begin_counter(text, "covey_node_", node_counter_info(i));
-        buffer_print(text, "%s %" PRIu64 "\n", family.name, values[i]);
+        buffer_print(text, "%s %" PRIu64 "\n", family.name, stats->node[i]);
     }
 }
 
 void respond_metrics(struct exchange *exchange) {
-    covey_node *node = exchange->gateway->node;
-    struct buffer samples = {0};
-    struct buffer text = {0};
+    struct service *service = exchange->context->service;
+    struct stats stats;
+    struct buffer text = {.failed = !service_stats(service, &stats)};
     covey_error error;
-    for (struct group *group = NULL; (group = cache_next_group(node->cache, group));) {
-        struct sample sample = {.group = group_name(group)};
-        group_counters(group, &sample.counters);
-        buffer_append(&samples, &sample, sizeof sample);
-    }
-    put_node(&text, node);
-    put_groups(&text, (const struct sample *)(void *)samples.data,
-               samples.size / sizeof(struct sample));
-    text.failed |= samples.failed;
-    buffer_free(&samples);
-    if (exchange_hold(exchange, text.size, &error) == COVEY_OK)
+    put_node(&text, service_name(service), &stats);
+    put_groups(&text, stats.groups, stats.group_count);
+    free(stats.groups);
+    if (exchange_hold(exchange, BODY_OUT, text.size, &error) == COVEY_OK)
         respond_text(exchange, MHD_HTTP_OK, "text/plain; version=0.0.4; charset=utf-8", &text);
     else
         respond_error(exchange, &error);

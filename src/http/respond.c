@@ -1,5 +1,4 @@
-/* Making responses. */
-#include "http/exchange.h"
+#include "http/respond.h"
 
 #include "wire/json.h"
 
@@ -52,8 +51,12 @@ void respond_status(struct exchange *exchange, unsigned code, covey_status statu
     json_put_string(&json, message);
     buffer_print(&json, "}\n");
     respond_text(exchange, code ? code : code_for(status), JSON, &json);
-    if (exchange->code == MHD_HTTP_SERVICE_UNAVAILABLE)
-        respond_header(exchange, MHD_HTTP_HEADER_RETRY_AFTER, "1");
+    if (exchange->code != MHD_HTTP_SERVICE_UNAVAILABLE)
+        return;
+    respond_header(exchange, MHD_HTTP_HEADER_RETRY_AFTER, "1");
+    /* Refused callers must not keep the last connections from the others. */
+    if (connection_count(exchange->context) > MOST_WAITING)
+        respond_header(exchange, MHD_HTTP_HEADER_CONNECTION, "close");
 }
 
 void respond_error(struct exchange *exchange, const covey_error *error) {

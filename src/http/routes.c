@@ -1,8 +1,10 @@
-/* Which path leads where, and who may go there. A key's path has at least two segments and every
- * other has one, so no base path can hide a route. */
-#include "http/exchange.h"
+#include "http/routes.h"
 
-#include "wire/json.h"
+#include "http/keys.h"
+#include "http/metrics.h"
+#include "http/page.h"
+#include "http/respond.h"
+#include "service/report.h"
 
 #define PAGE_POLICY                                                                                \
     "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; " \
@@ -38,42 +40,26 @@ static void respond_health(struct exchange *exchange) {
 }
 
 static void respond_readiness(struct exchange *exchange) {
-    struct cluster_health health = cluster_health(exchange->gateway->node->cluster);
-    if (health.leaving)
-        respond_status(exchange, 0, COVEY_UNAVAILABLE, covey_text("the node is draining"));
-    else if (!health.started)
-        respond_status(exchange, 0, COVEY_UNAVAILABLE, covey_text("the node is meeting its peers"));
-    else
+    covey_error error;
+    if (service_check_ready(exchange->context->service, &error) == COVEY_OK)
         respond_status(exchange, 0, COVEY_OK, covey_text("the node is ready"));
+    else
+        respond_error(exchange, &error);
 }
 
 static void respond_report(struct exchange *exchange) {
-    covey_node *node = exchange->gateway->node;
-    struct buffer report = {0};
     struct buffer json = {0};
-    struct reader reader = {0};
-    msgpack_object root;
-    covey_error error;
-    put_map(&report, 2);
-    put_text(&report, "stats");
-    node_put_stats(node, &report);
-    put_text(&report, "cluster");
-    cluster_encode_report(node->cluster, &(struct encoder){.buffer = &report});
-    covey_status status = report.failed
-                              ? FAIL_MEMORY(&error)
-                              : reader_decode(&reader, buffer_bytes(&report), &root, &error);
-    if (status == COVEY_OK) {
-        json_put_msgpack(&json, &root);
-        respond_json(exchange, &json);
-    } else {
-        respond_error(exchange, &error);
-    }
-    reader_free(&reader);
-    buffer_free(&report);
+    struct encoder encoder = {.buffer = &json, .encoding = ENCODING_JSON};
+    encode_map(&encoder, 2);
+    encode_text(&encoder, "stats");
+    service_encode_stats(exchange->context->service, &encoder);
+    encode_text(&encoder, "cluster");
+    service_encode_cluster(exchange->context->service, &encoder);
+    respond_json(exchange, &json);
 }
 
 static void refuse(struct exchange *exchange, unsigned code, const char *message) {
-    node_count(exchange->gateway->node, NODE_DENIED, 1);
+    service_count(exchange->context->service, NODE_DENIED, 1);
     respond_status(exchange, code, COVEY_DENIED, covey_text(message));
 }
 
@@ -85,8 +71,7 @@ static bool is_asked_by_local_name(const struct exchange *exchange) {
 
 /* False, with a refusal as the response, if the request may not go on. */
 static bool admit(struct exchange *exchange, enum access access) {
-    const struct http_settings *settings = gateway_settings(exchange->gateway);
-    const struct security_config *security = &exchange->gateway->node->first_config->security;
+    const struct http_settings *settings = http_settings_current(&exchange->context->settings);
     if (access == ACCESS_OPEN)
         return true;
     if (settings->token[0]) {
@@ -95,7 +80,7 @@ static bool admit(struct exchange *exchange, enum access access) {
         refuse(exchange, MHD_HTTP_UNAUTHORIZED,
                "this needs the gateway's token, as \"Authorization: Bearer TOKEN\"");
         respond_header(exchange, MHD_HTTP_HEADER_WWW_AUTHENTICATE, "Bearer realm=\"covey\"");
-    } else if (access == ACCESS_DATA && security->key) {
+    } else if (access == ACCESS_DATA && exchange->context->node_has_keys) {
         refuse(exchange, 0, "a node with keys serves cache data over HTTP only with gateway.token");
     } else if (access == ACCESS_DATA && !settings->insecure && !is_asked_by_local_name(exchange)) {
         refuse(exchange, 0,
@@ -138,7 +123,7 @@ static covey_status dispatch(struct exchange *exchange, const char *path, covey_
             admit(exchange, pages[i].access) && allow_methods(exchange, METHOD_GET, "GET, HEAD");
         return may && !pages[i].respond ? begin_lookup(exchange, error) : COVEY_OK;
     }
-    const char *base = gateway_settings(exchange->gateway)->base_path;
+    const char *base = http_settings_current(&exchange->context->settings)->base_path;
     size_t size = strlen(base);
     if (strncmp(path, base, size) != 0 || path[size] != '/')
         return FAIL(error, COVEY_NOT_FOUND, "there is no such path; a key is at %s/GROUP/KEY",

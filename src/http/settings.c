@@ -43,6 +43,11 @@ covey_status http_settings_new(const covey_config *config, struct http_settings 
     return status;
 }
 
+struct http_settings *http_settings_retain(struct http_settings *settings) {
+    settings->references++;
+    return settings;
+}
+
 void http_settings_release(struct http_settings *settings) {
     if (!settings || --settings->references > 0)
         return;
@@ -59,4 +64,28 @@ bool http_settings_admit(const struct http_settings *settings, const char *autho
     /* Both are padded to one size, so the time that this takes tells nothing of the token. */
     int size = snprintf(offered, sizeof offered, "%s", token + strspn(token, " "));
     return size <= LONGEST_TOKEN && gnutls_memcmp(offered, settings->token, sizeof offered) == 0;
+}
+
+bool http_settings_prepare(struct http_settings_slot *slot, const covey_config *config) {
+    http_settings_release(slot->prepared);
+    return http_settings_new(config, &slot->prepared, NULL) == COVEY_OK;
+}
+
+void http_settings_commit(struct http_settings_slot *slot) {
+    http_settings_release(atomic_exchange(&slot->committed, slot->prepared));
+    slot->prepared = NULL;
+}
+
+struct http_settings *http_settings_current(struct http_settings_slot *slot) {
+    struct http_settings *committed = atomic_exchange(&slot->committed, NULL);
+    if (committed) {
+        http_settings_release(slot->current);
+        slot->current = committed;
+    }
+    return slot->current;
+}
+
+void http_settings_slot_free(struct http_settings_slot *slot) {
+    http_settings_release(http_settings_current(slot));
+    http_settings_release(slot->prepared);
 }

@@ -1,7 +1,8 @@
-/* A read's answer as a response. */
-#include "http/exchange.h"
+#include "http/value.h"
 
 #include "base/hash.h"
+#include "cache/read.h"
+#include "http/respond.h"
 #include "wire/json.h"
 
 #include <inttypes.h>
@@ -9,19 +10,11 @@
 
 enum { PREVIEW_BYTES = 1024 };
 
-static const struct answer *answer_of(const struct exchange *exchange) {
-    const struct read *read = &exchange->read;
-    covey_node *node = exchange->gateway->node;
-    if (log_wants(&node->log, COVEY_LOG_DEBUG))
-        node_trace_read(node, read->group, read->key, &read->answer);
-    return &read->answer;
-}
-
 /* RFC 9211. The lifetime of a stale answer is negative. */
 static void add_cache_status(struct exchange *exchange, const struct answer *answer) {
     char text[80];
     char ttl[32] = "";
-    micros left = answer->expires - exchange->gateway->work.now;
+    micros left = answer->expires - exchange->context->work.now;
     if (answer->status == COVEY_OK && answer->expires != NEVER)
         snprintf(ttl, sizeof ttl, "; ttl=%" PRId64,
                  answer->stale ? LESSER(left / SECOND, -1) : GREATER(left / SECOND, 0));
@@ -57,13 +50,13 @@ static void respond_found(struct exchange *exchange, covey_value *entry) {
 }
 
 void respond_value(struct exchange *exchange) {
-    const struct answer *answer = answer_of(exchange);
+    const struct answer *answer = &exchange->answer;
     covey_error error;
     if (answer_failed(answer)) {
         respond_status(exchange, 0, answer->status, answer_message(answer));
         return;
     }
-    if (exchange_hold(exchange, answer_value_size(answer), &error) != COVEY_OK) {
+    if (exchange_hold(exchange, BODY_OUT, answer_value_size(answer), &error) != COVEY_OK) {
         respond_error(exchange, &error);
         return;
     }
@@ -86,10 +79,11 @@ static void put_value(struct buffer *json, const struct answer *answer, micros n
 }
 
 void respond_lookup(struct exchange *exchange) {
-    const struct answer *answer = answer_of(exchange);
+    const struct answer *answer = &exchange->answer;
     struct buffer json = {0};
     buffer_print(&json, "{\"status\":\"%s\",\"owner\":", covey_status_name(answer->status));
-    json_put_string(&json, covey_text(cache_owner(exchange->group, exchange->read.key).text));
+    json_put_string(&json,
+                    covey_text(cache_owner(exchange->group, buffer_bytes(&exchange->key)).text));
     if (answer_failed(answer)) {
         buffer_print(&json, ",\"message\":");
         json_put_string(&json, answer_message(answer));
@@ -97,7 +91,7 @@ void respond_lookup(struct exchange *exchange) {
         buffer_print(&json, ",\"via\":\"%s\"", via_name(answer->via));
     }
     if (answer->status == COVEY_OK)
-        put_value(&json, answer, exchange->gateway->work.now);
+        put_value(&json, answer, exchange->context->work.now);
     buffer_print(&json, "}");
     respond_json(exchange, &json);
 }

@@ -6,15 +6,18 @@
 #include "base/thread.h"
 #include "discovery/discovery.h"
 #include "http/gateway.h"
-#include "node/auth.h"
-#include "node/front.h"
 #include "node/settings.h"
 #include "node/sources.h"
+#include "node/timer_thread.h"
+#include "server/auth.h"
+#include "server/front.h"
 #include "transport/links.h"
 
 #include <poll.h>
 #include <stdlib.h>
 #include <zmq.h>
+
+#define NO_RESOURCES "out of descriptors or memory"
 
 enum { STRIPES = 32, MOST_SOCKETS = 32768, LEAVE_POLL_MS = 5 };
 
@@ -23,28 +26,7 @@ static void start_loads(void *context, struct group *group, struct list *loads) 
 }
 
 static void wake_timer_thread(void *context) {
-    wakeup_signal(((covey_node *)context)->timer_wakeup);
-}
-
-static void *keep_time(void *argument) {
-    covey_node *node = argument;
-    micros reap_at = 0;
-    while (!node->stopping) {
-        struct deferred_work work;
-        work_begin(&work, node->cache, clock_now());
-        if (work.now >= cache_alarm(node->cache)) {
-            cache_tick(&work);
-            cluster_tick(node->cluster, &work);
-            work_finish(&work);
-        }
-        if (work.now >= reap_at) {
-            sources_reap(node->sources);
-            reap_at = work.now + SECOND;
-        }
-        if (wakeup_wait(node->timer_wakeup, cache_alarm(node->cache)))
-            wakeup_clear(node->timer_wakeup);
-    }
-    return NULL;
+    timer_thread_wake(((covey_node *)context)->timer_thread);
 }
 
 static void send_nowhere(void *context, link_id link, const char *endpoint, struct buffer *frame) {
@@ -56,20 +38,23 @@ static void close_nothing(void *context, link_id link) {
     (void)context, (void)link;
 }
 
-static covey_status make_parts(covey_node *node, covey_error *error) {
-    struct cache_host host = {start_loads, wake_timer_thread, node, &node->log};
-    struct member self = {node->self.name, node->self.endpoint, node->self.weight};
+static covey_status open_sockets(covey_node *node, covey_error *error) {
     const struct security_config *security = &node->first_config->security;
     /* libzmq encrypts on its own threads. */
     int zmq_threads = security->key ? (int)GREATER(thread_cpu_count() / 4, 1) : 1;
-    node->timer_wakeup = wakeup_open();
+    node->timer_thread = timer_thread_new(node);
     node->zmq = zmq_ctx_new();
-    if (node->timer_wakeup < 0 || !node->zmq ||
+    if (!node->timer_thread || !node->zmq ||
         zmq_ctx_set(node->zmq, ZMQ_MAX_SOCKETS, MOST_SOCKETS) != 0 ||
         zmq_ctx_set(node->zmq, ZMQ_IO_THREADS, zmq_threads) != 0 ||
-        (self.endpoint && security->key && !(node->auth = auth_new(node))) ||
-        (self.endpoint && !(node->links = links_new(node->zmq, &security->pair, &node->log))))
-        return FAIL(error, COVEY_UNAVAILABLE, "out of descriptors or memory");
+        (node->self.endpoint && !(node->links = links_new(node->zmq, &security->pair, &node->log))))
+        return FAIL(error, COVEY_UNAVAILABLE, NO_RESOURCES);
+    return COVEY_OK;
+}
+
+static covey_status make_service(covey_node *node, covey_error *error) {
+    struct cache_host host = {start_loads, wake_timer_thread, node, &node->log};
+    struct member self = {node->self.name, node->self.endpoint, node->self.weight};
     struct transport transport = node->links
                                      ? links_transport(node->links)
                                      : (struct transport){send_nowhere, close_nothing, NULL};
@@ -77,15 +62,29 @@ static covey_status make_parts(covey_node *node, covey_error *error) {
     node->cache = cache_new(&host, STRIPES, random_seed());
     if (node->cache)
         node->cluster = cluster_new(node->cache, &transport, &self, &node->log, random_seed());
-    if (!node->sources || !node->cluster)
-        return FAIL_MEMORY(error);
-    covey_status status = gateway_new(node, &node->gateway, error);
-    return status == COVEY_OK && self.endpoint ? front_new(node, &node->front, error) : status;
+    if (node->cluster)
+        node->service = service_new(node->cache, node->cluster, &node->log, node->name);
+    return node->sources && node->service ? COVEY_OK : FAIL_MEMORY(error);
+}
+
+static covey_status make_entrances(covey_node *node, covey_error *error) {
+    const covey_config *config = node->first_config;
+    covey_status status = gateway_new(node->service, config, &node->self, &node->gateway, error);
+    if (status != COVEY_OK || !node->self.endpoint)
+        return status;
+    if (config->security.key &&
+        !(node->auth = auth_new(node->service, node->zmq, &config->security)))
+        return FAIL(error, COVEY_UNAVAILABLE, NO_RESOURCES);
+    struct front_settings settings = {.zmq = node->zmq,
+                                      .auth = node->auth,
+                                      .endpoint =
+                                          node->self.bind ? node->self.bind : node->self.endpoint,
+                                      .workers = config->workers};
+    return front_new(node->service, &settings, &node->front, error);
 }
 
 static covey_status start_threads(covey_node *node, covey_error *error) {
-    node->timer_running = thread_start(&node->timer_thread, "covey-timer", keep_time, node);
-    if (!node->timer_running ||
+    if (!timer_thread_start(node->timer_thread) ||
         (node->links && !links_start(node->links, node->cache, node->cluster)))
         return FAIL(error, COVEY_UNAVAILABLE, "cannot start a thread");
     covey_status status = node->front ? front_start(node->front, error) : COVEY_OK;
@@ -98,7 +97,11 @@ static covey_status start(covey_node *node, const char *name, covey_error *error
     if (status == COVEY_OK)
         status = settings_check(node, config, &node->self, error);
     if (status == COVEY_OK)
-        status = make_parts(node, error);
+        status = open_sockets(node, error);
+    if (status == COVEY_OK)
+        status = make_service(node, error);
+    if (status == COVEY_OK)
+        status = make_entrances(node, error);
     if (status == COVEY_OK)
         status = settings_apply(node, config, error);
     if (status == COVEY_OK && config_discovers(config))
@@ -122,8 +125,6 @@ covey_status covey_node_start(covey_config *config, const char *name, covey_node
     }
     made->log = (struct log){config->logger, config->logger_context, (int)config->log};
     made->first_config = config;
-    made->timer_wakeup = -1;
-    made->started_at = clock_now();
     pthread_mutex_init(&made->reload_lock, NULL);
     covey_status status = start(made, name, error);
     if (status == COVEY_OK)
@@ -141,8 +142,8 @@ void covey_node_leave(covey_node *node) {
     work_finish(&work);
     while (!cluster_has_left(node->cluster))
         poll(NULL, 0, LEAVE_POLL_MS);
-    node->has_left = true;
-    for (micros end = clock_now() + DEFAULT_TIMEOUT; node->waiting[0] > 0 && clock_now() < end;)
+    for (micros end = clock_now() + DEFAULT_TIMEOUT;
+         !service_drain(node->service) && clock_now() < end;)
         poll(NULL, 0, LEAVE_POLL_MS);
 }
 
@@ -155,37 +156,36 @@ static void fail_the_waiting(covey_node *node) {
     work_finish(&work);
 }
 
-static void stop_threads(covey_node *node) {
+/* True if they had been started. */
+static bool stop_threads(covey_node *node) {
     discovery_stop(node->discovery);
     front_stop(node->front);
     if (node->cluster)
         fail_the_waiting(node);
     gateway_destroy(node->gateway);
     links_stop(node->links);
-    node->stopping = true;
-    if (node->timer_running) {
-        wakeup_signal(node->timer_wakeup);
-        pthread_join(node->timer_thread, NULL);
-    }
+    bool had_started = timer_thread_stop(node->timer_thread);
     sources_stop(node->sources);
+    return had_started;
 }
 
 void covey_node_stop(covey_node *node) {
     if (!node)
         return;
-    stop_threads(node);
+    bool had_started = stop_threads(node);
     front_destroy(node->front);
     links_destroy(node->links);
     while (node->zmq && zmq_ctx_term(node->zmq) != 0 && zmq_errno() == EINTR)
         continue;
     auth_destroy(node->auth);
-    if (node->timer_running && node->self.endpoint)
+    if (had_started && node->self.endpoint)
         LOG_NOTE(&node->log, "node %s has stopped", node->name);
+    free(node->service);
     cluster_destroy(node->cluster);
     cache_destroy(node->cache);
     sources_destroy(node->sources);
     covey_config_destroy(node->first_config);
-    wakeup_close(node->timer_wakeup);
+    timer_thread_destroy(node->timer_thread);
     pthread_mutex_destroy(&node->reload_lock);
     free(node->name);
     free(node);

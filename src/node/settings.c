@@ -1,10 +1,9 @@
 #include "node/settings.h"
 
-#include "cache/apply_write.h"
 #include "discovery/discovery.h"
 #include "http/gateway.h"
-#include "node/auth.h"
 #include "node/sources.h"
+#include "server/auth.h"
 #include "transport/lookup.h"
 
 #include <stdlib.h>
@@ -127,9 +126,8 @@ static bool set_found_members(void *context, const struct member *members, size_
         LOG_WARN(&node->log, "the member list was refused: %s", error.message);
     } else {
         /* While it stood alone, no other node knew to tell it of writes. */
-        for (struct group *group = NULL;
-             node->has_guessed_members && (group = cache_next_group(node->cache, group));)
-            cache_flush(&work, group, &(struct effect){0});
+        if (node->has_guessed_members)
+            cache_flush_all(&work);
         node->has_guessed_members = count == 0;
     }
     work_finish(&work);

@@ -1,7 +1,10 @@
 #include "node/sources.h"
 
 #include "base/bounds.h"
+#include "base/hash.h"
+#include "base/keymap.h"
 #include "cache/apply_write.h"
+#include "service/write.h"
 #include "source/source.h"
 
 #include <stdlib.h>
@@ -13,7 +16,9 @@ struct shared_config {
     bool owned;
 };
 
+/* A group and its source. */
 struct binding {
+    struct keyed by_group;
     struct list link;
     covey_node *node;
     struct group *group;
@@ -25,8 +30,9 @@ struct binding {
 
 struct sources {
     covey_node *node;
-    pthread_rwlock_t lock; /* over `current` and `retired` */
+    pthread_rwlock_t lock; /* over the next three */
     struct list current;
+    struct keymap by_group; /* the current ones */
     struct list retired;
 
     struct shared_config *next; /* between sources_prepare and its end */
@@ -51,12 +57,23 @@ static void destroy_all(struct list *bindings) {
     }
 }
 
-static struct binding *binding_of(const struct list *bindings, const struct group *group) {
-    LIST_EACH (at, bindings) {
-        if (BINDING_AT(at)->group == group)
-            return BINDING_AT(at);
-    }
-    return NULL;
+static struct keyed key_of(const struct group *group) {
+    covey_bytes name = covey_text(group_name(group));
+    return (struct keyed){.hash = hash_bytes(name, 0), .key = name};
+}
+
+/* The group's current source, or NULL. */
+static struct binding *binding_of(const struct sources *sources, const struct group *group) {
+    struct keyed key = key_of(group);
+    struct keyed *found = keymap_find(&sources->by_group, key.hash, key.key);
+    return found ? OWNER_OF(found, struct binding, by_group) : NULL;
+}
+
+/* With the lock held for writing. */
+static void retire(struct sources *sources, struct binding *binding) {
+    keymap_remove(&sources->by_group, &binding->by_group);
+    list_remove(&binding->link);
+    list_append(&sources->retired, &binding->link);
 }
 
 static size_t length_of(const struct list *list) {
@@ -84,7 +101,8 @@ void sources_stop(struct sources *sources) {
     struct list all;
     list_init(&all);
     pthread_rwlock_wrlock(&sources->lock);
-    list_move(&all, &sources->current);
+    LIST_EACH (at, &sources->current)
+        retire(sources, BINDING_AT(at));
     list_move(&all, &sources->retired);
     pthread_rwlock_unlock(&sources->lock);
     destroy_all(&all);
@@ -98,7 +116,7 @@ void sources_destroy(struct sources *sources) {
 
 void sources_load(struct sources *sources, struct group *group, struct list *loads) {
     pthread_rwlock_rdlock(&sources->lock);
-    struct binding *binding = binding_of(&sources->current, group);
+    struct binding *binding = binding_of(sources, group);
     if (binding) {
         binding->loads += length_of(loads);
         source_submit(binding->source, loads);
@@ -121,29 +139,27 @@ static void loads_finished(void *context, struct list *loads) {
     binding->loads -= count;
 }
 
-static void notified_write_done(struct task *task, struct deferred_work *work) {
-    struct write *write = OWNER_OF(task, struct write, done);
-    if (write->outcome.status == COVEY_OVERLOADED) /* nobody will say it again */
-        cache_flush(work, write->group, &(struct effect){0});
-    answer_release(&write->outcome);
-    covey_names_destroy(write->unreached);
-    free(write);
+static void source_write_finished(struct pending_write *pending, struct deferred_work *work) {
+    if (pending->write.outcome.status == COVEY_OVERLOADED) /* the source will not repeat it */
+        cache_flush(work, pending->write.group, &(struct effect){0});
+    write_release(&pending->write);
+    free(pending);
 }
 
 static void source_changed(void *context, const covey_bytes *keys, size_t count) {
     const struct binding *binding = context;
     struct deferred_work work;
-    work_begin(&work, binding->node->cache, clock_now());
-    struct write *write = malloc(sizeof *write);
-    if (write) {
-        *write = (struct write){.done.run = notified_write_done,
-                                .group = binding->group,
-                                .kind = count ? WRITE_DELETE : WRITE_FLUSH,
-                                .keys = keys,
-                                .key_count = count,
-                                .deadline = work.now + LIMIT_TIMEOUT,
-                                .skips_owner = true};
-        cluster_write(binding->node->cluster, &work, write);
+    service_begin_work(binding->node->service, &work);
+    struct write_request request = {.group = binding->group,
+                                    .kind = count ? WRITE_DELETE : WRITE_FLUSH,
+                                    .keys = keys,
+                                    .key_count = count,
+                                    .timeout = LIMIT_TIMEOUT,
+                                    .from_source = true};
+    struct pending_write *pending = malloc(sizeof *pending);
+    if (pending) {
+        pending->finish = source_write_finished;
+        service_write(binding->node->service, &work, &request, pending);
     } else {
         cache_flush(&work, binding->group, &(struct effect){0});
     }
@@ -152,7 +168,7 @@ static void source_changed(void *context, const covey_bytes *keys, size_t count)
 
 /* With stale_if_error, the group would rather serve old values than none while its source is down.
  */
-static void source_lost_track(void *context) {
+static void source_changes_interrupted(void *context) {
     const struct binding *binding = context;
     if (group_policy(binding->group).stale_if_error == 0)
         source_changed(context, NULL, 0);
@@ -178,14 +194,17 @@ static covey_status prepare_group(struct sources *sources, const struct group_co
     struct group *group = cache_reserve_group(node->cache, config->name);
     if (!group)
         return FAIL_MEMORY(error);
-    const struct binding *present = binding_of(&sources->current, group);
+    const struct binding *present = binding_of(sources, group);
     if (!config->source.type || (present && config_same_source(present->settings, &config->source)))
         return COVEY_OK;
     struct binding *binding = malloc(sizeof *binding);
     if (!binding)
         return FAIL_MEMORY(error);
-    *binding = (struct binding){
-        .node = node, .group = group, .settings = &config->source, .shared = sources->next};
+    *binding = (struct binding){.by_group = key_of(group),
+                                .node = node,
+                                .group = group,
+                                .settings = &config->source,
+                                .shared = sources->next};
     sources->next->references++;
     list_append(&sources->added, &binding->link);
     struct source_host host = {.group = group_name(group),
@@ -193,7 +212,7 @@ static covey_status prepare_group(struct sources *sources, const struct group_co
                                .zmq = node->zmq,
                                .finished = loads_finished,
                                .changed = source_changed,
-                               .lost_track = source_lost_track,
+                               .changes_interrupted = source_changes_interrupted,
                                .context = binding};
     return source_new(binding->settings, &host, &binding->source, error);
 }
@@ -228,12 +247,15 @@ static const struct group_config *config_of(const covey_config *config, const st
 static void swap_sources(struct sources *sources, const covey_config *config) {
     pthread_rwlock_wrlock(&sources->lock);
     LIST_EACH (at, &sources->current) {
-        const struct group *group = BINDING_AT(at)->group;
-        const struct group_config *next = config_of(config, group);
-        if (!next || !next->source.type || binding_of(&sources->added, group)) {
-            list_remove(at);
-            list_append(&sources->retired, at);
-        }
+        const struct group_config *next = config_of(config, BINDING_AT(at)->group);
+        if (!next || !next->source.type)
+            retire(sources, BINDING_AT(at));
+    }
+    LIST_EACH (at, &sources->added) {
+        struct binding *replaced = binding_of(sources, BINDING_AT(at)->group);
+        if (replaced)
+            retire(sources, replaced);
+        keymap_add(&sources->by_group, &BINDING_AT(at)->by_group);
     }
     list_move(&sources->current, &sources->added);
     pthread_rwlock_unlock(&sources->lock);

@@ -19,7 +19,7 @@ struct source_host {
      * it on any thread, with no lock of the source's held. It does not block. */
     void (*changed)(void *context, const covey_bytes *keys, size_t count);
     /* Reports that changes will go unreported for a while. Call it in the same way as `changed`. */
-    void (*lost_track)(void *context);
+    void (*changes_interrupted)(void *context);
     void *context;
 };
 

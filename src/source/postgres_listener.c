@@ -110,7 +110,7 @@ static void *run(void *argument) {
         if (wakeup_wait(listener->job.stop, 0))
             break;
         mark_disconnected(listener, &error);
-        host->lost_track(host->context);
+        host->changes_interrupted(host->context);
         pause = backoff_next_pause(0);
     }
     return NULL;

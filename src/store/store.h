@@ -31,7 +31,7 @@ struct store_sink {
 struct store *store_new(unsigned shard_count, uint64_t seed);
 void store_destroy(struct store *store);
 
-/* Needs the locks of all the shards. A smaller budget takes effect through store_tidy. */
+/* Needs the locks of all the shards. A smaller budget takes effect through store_sweep. */
 void store_set_limits(struct store *store, const struct store_limits *limits);
 
 /* Counts memory that is kept elsewhere against the budget; negative amounts give it back. Needs no
@@ -55,7 +55,7 @@ void store_trim(struct store *store, size_t added, const struct store_sink *sink
 
 /* Removes expired entries, frees cleared ones and meets a lowered budget. True if it should be
  * called again without a pause. */
-bool store_tidy(struct store *store, micros now, const struct store_sink *sink);
+bool store_sweep(struct store *store, micros now, const struct store_sink *sink);
 
 /* Sees an entry under its shard's lock. */
 typedef bool store_visitor(void *context, covey_value *entry);

@@ -70,7 +70,7 @@ static bool sweep_shard(struct shard *shard, micros now, const struct store_sink
     return more || (scan_goes_on && count >= BUCKETS_AT_ONCE / 32);
 }
 
-bool store_tidy(struct store *store, micros now, const struct store_sink *sink) {
+bool store_sweep(struct store *store, micros now, const struct store_sink *sink) {
     bool more = false;
     for (unsigned i = 0; i < store->shard_count; i++)
         more |= sweep_shard(&store->shards[i], now, sink);

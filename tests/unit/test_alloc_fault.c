@@ -140,7 +140,7 @@ static void use_store(const void *context) {
     check_store(store, rounds);
     limits.entries = 2; /* so that the table shrinks */
     store_set_limits(store, &limits);
-    while (store_tidy(store, SECOND, &sink))
+    while (store_sweep(store, SECOND, &sink))
         continue;
     alloc_fault_end();
     put(store, 0, STORE_ROUNDS, rounds);

@@ -3,7 +3,7 @@
 #include "unit/vectors.h"
 
 #include "base/random.h"
-#include "node/counters.h"
+#include "service/counters.h"
 #include "transport/dial.h"
 
 #include <covey/covey.h>

@@ -64,7 +64,7 @@ static int held(struct rig *rig, int first, int count) {
 
 static void sweep(struct rig *rig, micros now) {
     for (int pass = 0; pass < 50; pass++) {
-        while (store_tidy(rig->store, now, &rig->sink))
+        while (store_sweep(rig->store, now, &rig->sink))
             continue;
     }
 }
@@ -222,7 +222,7 @@ TEST(a_purge_misses_nothing_while_the_tables_change) {
     store_purge_begin(rig.store);
     int added = 0;
     for (; store_purge_step(rig.store, is_new, NULL); added += added < 20000 ? 20000 : 1) {
-        store_tidy(rig.store, 0, &rig.sink);
+        store_sweep(rig.store, 0, &rig.sink);
         fill(&rig, 30000 + added, added < 20000 ? 20000 : 1);
     }
     store_purge_end(rig.store);

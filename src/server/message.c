@@ -1,6 +1,4 @@
-#include "node/message.h"
-
-#include "node/auth.h"
+#include "server/message.h"
 
 #include <stdlib.h>
 
@@ -48,12 +46,13 @@ static bool read_envelope(struct message *message, void *router) {
 }
 
 bool message_receive(struct message *message, void *router, struct connections *connections,
-                     covey_bytes id) {
-    message->envelope = (struct envelope){.connection = connections_find(connections, id)};
+                     struct auth *auth, covey_bytes id) {
     message->misframed = false;
     zmq_msg_init(&message->frame);
     zmq_msg_recv(&message->frame, router, 0);
-    message->role = auth_role(connections->node->auth, &message->frame);
+    message->envelope =
+        (struct envelope){.connection = connections_find(connections, id, &message->frame)};
+    message->role = auth_role(auth, &message->frame);
     if ((!zmq_msg_more(&message->frame) || read_envelope(message, router)) &&
         message->envelope.connection)
         return true;

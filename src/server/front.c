@@ -1,12 +1,11 @@
 /* The front end's thread alone touches the ROUTER. It drains what is waiting into a batch for a
  * worker and sends what comes back. While the workers are full it reads nothing, so TCP holds the
  * clients back and no queue of ours grows. */
-#include "node/front.h"
+#include "server/front.h"
 
 #include "base/bounds.h"
 #include "base/thread.h"
-#include "node/auth.h"
-#include "node/workers.h"
+#include "server/workers.h"
 #include "transport/lookup.h"
 #include "transport/socket.h"
 
@@ -18,21 +17,21 @@ enum {
     BATCH_KEYS = BATCH_MESSAGES,
     BYTES_PER_KEY = 16,
     MOST_DEFAULT_WORKERS = 8, /* one front end cannot feed more */
-    CONNECTIONS_BETWEEN_SWEEPS = 1024,
     /* What libzmq reads ahead on one connection. It counts messages, however large. */
     REQUESTS_READ_AHEAD = 64,
 };
 
 struct front {
-    covey_node *node;
+    struct service *service;
+    struct front_settings settings;
     void *router;
     pthread_t thread;
     bool running;
     atomic_bool stopping;
     struct outbox outbox;
     struct workers workers;
-    struct connections connections;
-    size_t sweep_at;
+    struct connections *connections;
+    atomic_bool check_due;
     struct batch *next; /* empty, and ready to be filled */
     struct worker_context context;
 };
@@ -62,7 +61,7 @@ static void send_replies(struct front *front) {
     }
 }
 
-/* False if no request has come: none is waiting, or the outbox has news. */
+/* False if no request has come: none is waiting, or the outbox has work. */
 static bool receive(struct front *front, struct message *message, int flags) {
     char id[UINT8_MAX];
     int size = zmq_recv(front->router, id, sizeof id, flags);
@@ -70,7 +69,8 @@ static bool receive(struct front *front, struct message *message, int flags) {
         return false;
     covey_bytes routing_id = bytes_of(id, LESSER((size_t)size, sizeof id));
     if (!outbox_is_wakeup(&front->outbox, routing_id))
-        return message_receive(message, front->router, &front->connections, routing_id);
+        return message_receive(message, front->router, front->connections, front->settings.auth,
+                               routing_id);
     zmq_recv(front->router, id, 0, 0);
     return false;
 }
@@ -106,12 +106,20 @@ static void take_requests(struct front *front) {
     size_t keys = keys_in(messages);
     while (keys < BATCH_KEYS && receive(front, &messages[count], ZMQ_DONTWAIT))
         keys += keys_in(&messages[count++]);
-    node_count(front->node, NODE_REQUESTS, count);
+    service_count(front->service, NODE_REQUESTS, count);
     if (count == 1 && answer_lone_hit(front, messages))
         return;
     front->next->count = count;
     workers_give(&front->workers, front->next);
     front->next = NULL;
+}
+
+static void check_clients(struct front *front) {
+    struct deferred_work work;
+    front->check_due = false;
+    service_begin_work(front->service, &work);
+    connections_cancel_closed(front->connections, &work);
+    work_finish(&work);
 }
 
 static void *run(void *argument) {
@@ -125,17 +133,15 @@ static void *run(void *argument) {
         else
             outbox_wait(&front->outbox);
         send_replies(front);
-        if (front->connections.by_id.count >= front->sweep_at) {
-            connections_sweep(&front->connections);
-            front->sweep_at = front->connections.by_id.count + CONNECTIONS_BETWEEN_SWEEPS;
-        }
+        connections_sweep(front->connections);
+        if (front->check_due)
+            check_clients(front);
     }
     return NULL;
 }
 
 /* ZMTP heartbeats stay off: libzmq 4.3 can abort on them. connection.h says why sending has no
- * bound.
- */
+ * bound. */
 static bool configure(void *router, const char *endpoint) {
     int64_t largest = LIMIT_FRAME;
     return socket_set(router, ZMQ_LINGER, 500) && socket_set(router, ZMQ_SNDHWM, 0) &&
@@ -147,42 +153,50 @@ static bool configure(void *router, const char *endpoint) {
 }
 
 static covey_status listen_on(struct front *front, const char *endpoint, covey_error *error) {
-    const struct auth *auth = front->node->auth;
+    const struct auth *auth = front->settings.auth;
     struct endpoint address;
     covey_status status = endpoint_resolve(endpoint, &address, error);
     if (status != COVEY_OK)
         return status;
-    front->router = zmq_socket(front->node->zmq, ZMQ_ROUTER);
+    front->router = zmq_socket(front->settings.zmq, ZMQ_ROUTER);
     if (!front->router || !configure(front->router, address.text) ||
         (auth && !auth_protect(auth, front->router)) ||
-        !outbox_connect(&front->outbox, front->node->zmq, front->router) ||
+        !outbox_connect(&front->outbox, front->settings.zmq, front->router) ||
         zmq_bind(front->router, address.text) != 0)
         return FAIL(error, COVEY_UNAVAILABLE, "cannot listen on %s: %s", endpoint,
                     zmq_strerror(zmq_errno()));
     return COVEY_OK;
 }
 
-covey_status front_new(covey_node *node, struct front **front, covey_error *error) {
+covey_status front_new(struct service *service, const struct front_settings *settings,
+                       struct front **front, covey_error *error) {
     struct front *made = *front = calloc(1, sizeof *made);
     if (!made)
         return FAIL_MEMORY(error);
-    made->node = node;
-    made->context = (struct worker_context){.node = node, .outbox = &made->outbox};
+    made->service = service;
+    made->settings = *settings;
+    made->context = (struct worker_context){.service = service, .outbox = &made->outbox};
     outbox_init(&made->outbox);
-    connections_init(&made->connections, node);
+    made->connections = connections_new(service);
     made->next = batch_new();
-    if (!made->next)
+    if (!made->connections || !made->next)
         return FAIL_MEMORY(error);
-    return listen_on(made, node->self.bind ? node->self.bind : node->self.endpoint, error);
+    return listen_on(made, settings->endpoint, error);
 }
 
 covey_status front_start(struct front *front, covey_error *error) {
-    unsigned count = front->node->first_config->workers;
+    unsigned count = front->settings.workers;
     if (count == 0) /* the front end and libzmq's own thread need CPUs too */
         count = LESSER(GREATER(thread_cpu_count() / 2, 2), MOST_DEFAULT_WORKERS);
-    front->running = workers_start(&front->workers, count, front->node, &front->outbox) &&
+    front->running = workers_start(&front->workers, count, front->settings.zmq, front->service,
+                                   &front->outbox) &&
                      thread_start(&front->thread, "covey-front", run, front);
     return front->running ? COVEY_OK : FAIL(error, COVEY_UNAVAILABLE, "cannot start the workers");
+}
+
+void front_check_clients(struct front *front) {
+    front->check_due = true;
+    outbox_wake(&front->outbox);
 }
 
 void front_stop(struct front *front) {
@@ -205,7 +219,7 @@ void front_destroy(struct front *front) {
     outbox_free(&front->outbox);
     if (front->router)
         zmq_close(front->router);
-    connections_free(&front->connections);
+    connections_destroy(front->connections);
     worker_context_free(&front->context);
     free(front->next);
     free(front);

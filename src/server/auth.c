@@ -1,4 +1,4 @@
-#include "node/auth.h"
+#include "server/auth.h"
 
 #include "base/thread.h"
 #include "transport/socket.h"
@@ -29,7 +29,8 @@ struct keyring {
 };
 
 struct auth {
-    covey_node *node;
+    struct service *service;
+    const struct curve_key *secret;
     void *socket; /* the handler's thread closes it */
     pthread_t thread;
     micros quiet_until;
@@ -73,10 +74,11 @@ static bool receive(void *socket, struct zap_request *request) {
 
 static void note_refusal(struct auth *auth, const struct zap_request *request, const char *key) {
     micros now = clock_now();
-    node_count(auth->node, NODE_KEYS_REFUSED, 1);
+    service_count(auth->service, NODE_KEYS_REFUSED, 1);
     if (now >= auth->quiet_until) {
         auth->quiet_until = now + BETWEEN_WARNINGS;
-        LOG_WARN(&auth->node->log, "refused a connection from %s: its public key %s is not allowed",
+        LOG_WARN(service_log(auth->service),
+                 "refused a connection from %s: its public key %s is not allowed",
                  request->frames[ZAP_ADDRESS], key);
     }
 }
@@ -110,13 +112,14 @@ static void *run(void *argument) {
     return NULL;
 }
 
-struct auth *auth_new(covey_node *node) {
+struct auth *auth_new(struct service *service, void *zmq, const struct security_config *security) {
     struct auth *auth = malloc(sizeof *auth);
     if (!auth)
         return NULL;
-    *auth = (struct auth){.node = node, .socket = zmq_socket(node->zmq, ZMQ_REP)};
+    *auth = (struct auth){
+        .service = service, .secret = &security->pair.secret, .socket = zmq_socket(zmq, ZMQ_REP)};
     pthread_mutex_init(&auth->lock, NULL);
-    bool has_keys = auth_prepare(auth, &node->first_config->security);
+    bool has_keys = auth_prepare(auth, security);
     auth_commit(auth);
     if (has_keys && auth->socket && socket_set(auth->socket, ZMQ_LINGER, 0) &&
         zmq_bind(auth->socket, ZAP_ENDPOINT) == 0 &&
@@ -141,7 +144,7 @@ void auth_destroy(struct auth *auth) {
 }
 
 bool auth_protect(const struct auth *auth, void *socket) {
-    const struct curve_key *secret = &auth->node->first_config->security.pair.secret;
+    const struct curve_key *secret = auth->secret;
     return zmq_setsockopt(socket, ZMQ_ZAP_DOMAIN, ZAP_DOMAIN, strlen(ZAP_DOMAIN)) == 0 &&
            socket_set(socket, OPTION_FAIL_CLOSED, 1) && socket_set(socket, ZMQ_CURVE_SERVER, 1) &&
            zmq_setsockopt(socket, ZMQ_CURVE_SECRETKEY, secret->text, sizeof secret->text) == 0;

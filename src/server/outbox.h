@@ -1,17 +1,18 @@
-/* The way from any thread back to the front end.
+/* The way from any thread back to the front end. Private to src/server.
  *
  * The front end blocks in a receive on its ROUTER, which is cheaper than polling. To wake it, the
  * outbox sends it an empty message over inproc, under a routing id that no client can guess. */
-#ifndef COVEY_NODE_OUTBOX_H
-#define COVEY_NODE_OUTBOX_H
+#ifndef COVEY_SERVER_OUTBOX_H
+#define COVEY_SERVER_OUTBOX_H
 
-#include "node/message.h"
+#include "server/message.h"
 
+/* Only outbox.c touches the fields. */
 struct outbox {
     pthread_mutex_t lock;
     pthread_cond_t filled;
     struct list batches;
-    atomic_bool has_work; /* batches, or a nudge */
+    atomic_bool has_work; /* batches, or an outbox_wake */
     bool wake_by_message;
     pthread_mutex_t wakeup_lock;
     void *wakeup_socket;
@@ -32,10 +33,10 @@ void outbox_reply(struct outbox *outbox, struct envelope *envelope, struct buffe
 
 /* The rest is for the front end. */
 void outbox_take(struct outbox *outbox, struct list *batches);
-/* True if there is no news, in which case the next is announced by a message to the ROUTER. */
+/* True if there is no work, in which case the next is announced by a message to the ROUTER. */
 bool outbox_may_sleep(struct outbox *outbox);
 void outbox_woken(struct outbox *outbox);
-/* Waits for news without reading the ROUTER. */
+/* Waits for work without reading the ROUTER. */
 void outbox_wait(struct outbox *outbox);
 
 static inline bool outbox_is_wakeup(const struct outbox *outbox, covey_bytes routing_id) {

@@ -1,4 +1,4 @@
-#include "node/outbox.h"
+#include "server/outbox.h"
 
 #include "base/random.h"
 
@@ -71,8 +71,7 @@ void outbox_reply(struct outbox *outbox, struct envelope *envelope, struct buffe
         *envelope = (struct envelope){0};
         outbox_put(outbox, batch);
     } else {
-        node_count(envelope->connection->node, NODE_REPLIES_DROPPED, 1);
-        envelope_release(envelope);
+        envelope_drop(envelope);
         free(batch);
     }
     buffer_free(reply);

@@ -1,8 +1,10 @@
-/* Requests as they come off the ROUTER, and the batches in which they go to workers. */
-#ifndef COVEY_NODE_MESSAGE_H
-#define COVEY_NODE_MESSAGE_H
+/* Requests as they come off the ROUTER, and the batches in which they go to workers. Private to
+ * src/server. */
+#ifndef COVEY_SERVER_MESSAGE_H
+#define COVEY_SERVER_MESSAGE_H
 
-#include "node/connection.h"
+#include "server/auth.h"
+#include "server/connection.h"
 
 struct message {
     /* Emptied by a worker that takes it to answer later, or that cannot answer at all. */
@@ -15,7 +17,7 @@ struct message {
 /* Reads the rest of a message whose first frame, the routing id, is in `id`. False when out of
  * memory; the message is then discarded. */
 bool message_receive(struct message *message, void *router, struct connections *connections,
-                     covey_bytes id);
+                     struct auth *auth, covey_bytes id);
 
 enum { BATCH_MESSAGES = 96 };
 

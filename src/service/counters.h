@@ -1,6 +1,6 @@
 /* The counters of a node as a whole; a group's are in cache/counters.h. */
-#ifndef COVEY_NODE_COUNTERS_H
-#define COVEY_NODE_COUNTERS_H
+#ifndef COVEY_SERVICE_COUNTERS_H
+#define COVEY_SERVICE_COUNTERS_H
 
 #include "cache/counters.h"
 

@@ -1,20 +1,12 @@
 /* The worker pool. A batch goes to a worker as one inproc message, a pointer, and comes back
  * through the outbox. All of these are for the front end's thread, or for when it is not running.
- */
-#ifndef COVEY_NODE_WORKERS_H
-#define COVEY_NODE_WORKERS_H
+ * Private to src/server. */
+#ifndef COVEY_SERVER_WORKERS_H
+#define COVEY_SERVER_WORKERS_H
 
-#include "node/dispatch.h"
+#include "server/dispatch.h"
 
-struct worker {
-    pthread_t thread;
-    bool running;
-    void *feed; /* the front end's end */
-    void *intake;
-    unsigned batches; /* handed over and not back yet */
-    struct worker_context context;
-};
-
+/* Only workers.c writes the fields. */
 struct workers {
     struct worker *all;
     unsigned count;
@@ -22,7 +14,7 @@ struct workers {
 };
 
 /* Whether it fails or not, workers_stop cleans up. */
-bool workers_start(struct workers *workers, unsigned count, covey_node *node,
+bool workers_start(struct workers *workers, unsigned count, void *zmq, struct service *service,
                    struct outbox *outbox);
 /* The workers finish the batches that they have. */
 void workers_stop(struct workers *workers);

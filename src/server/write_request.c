@@ -1,19 +1,21 @@
 /* `set`, `delete` and `flush`. */
-#include "node/dispatch.h"
+#include "server/handlers.h"
+
+#include "service/write.h"
 
 #include <stdlib.h>
 
-struct parked_write {
-    struct write write;
+struct write_state {
+    struct pending_write pending;
     struct deferred_reply deferred;
 };
 
-static void finish(struct task *task, struct deferred_work *work) {
+static void finish(struct pending_write *pending, struct deferred_work *work) {
     (void)work;
-    struct parked_write *parked = OWNER_OF(task, struct parked_write, write.done);
-    struct write *write = &parked->write;
+    struct write_state *state = OWNER_OF(pending, struct write_state, pending);
+    struct write *write = &pending->write;
     struct buffer reply = {0};
-    reply_begin(&reply, &parked->deferred.id, write->outcome.status);
+    reply_begin(&reply, &state->deferred.id, write->outcome.status);
     if (write->outcome.status == COVEY_OK) {
         put_map(&reply, 1);
         put_text(&reply, "unreached");
@@ -21,13 +23,11 @@ static void finish(struct task *task, struct deferred_work *work) {
     } else {
         put_str(&reply, answer_message(&write->outcome));
     }
-    deferred_reply_send(&parked->deferred, &reply);
-    answer_release(&write->outcome);
-    covey_names_destroy(write->unreached);
-    free(parked);
+    deferred_reply_send(&state->deferred, &reply);
+    write_release(write);
+    free(state);
 }
 
-/* One bad key refuses the whole write, so that it is never done in part. */
 static covey_status read_keys(struct request_context *served, covey_bytes **keys) {
     const struct request *request = &served->request;
     struct reader *reader = &served->context->reader;
@@ -39,18 +39,16 @@ static covey_status read_keys(struct request_context *served, covey_bytes **keys
     return status;
 }
 
-covey_status serve_write_request(struct request_context *served) {
+covey_status handle_write(struct request_context *served) {
     const struct request *request = &served->request;
-    struct worker_context *context = served->context;
     covey_bytes *keys;
     covey_status status = read_keys(served, &keys);
     if (status != COVEY_OK)
         return status;
-    struct parked_write *parked = malloc(sizeof *parked);
-    if (!parked)
+    struct write_state *state = malloc(sizeof *state);
+    if (!state)
         return FAIL_MEMORY(&served->error);
-    parked->write = (struct write){
-        .done.run = finish,
+    struct write_request write = {
         .group = served->group,
         .kind = request->op == OP_SET      ? WRITE_SET
                 : request->op == OP_DELETE ? WRITE_DELETE
@@ -58,12 +56,11 @@ covey_status serve_write_request(struct request_context *served) {
         .keys = keys,
         .key_count = request->key_count,
         .value = request->value,
-        .ttl = request->ttl ? request->ttl : TTL_OF_GROUP,
-        .deadline = context->work.now + request->timeout,
+        .ttl = request->ttl,
+        .timeout = request->timeout,
     };
-    LOG_TRACE(&context->node->log, "%s %s %s", op_name(request->op), group_name(served->group),
-              request->key_count ? quote(keys[0]).text : "");
-    deferred_reply_begin(&parked->deferred, served);
-    cluster_write(context->node->cluster, &context->work, &parked->write);
+    state->pending.finish = finish;
+    state->deferred = defer_reply(served);
+    service_write(served->context->service, &served->context->work, &write, &state->pending);
     return COVEY_OK;
 }

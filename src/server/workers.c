@@ -1,9 +1,18 @@
-#include "node/workers.h"
+#include "server/workers.h"
 
 #include "base/thread.h"
 
 #include <stdio.h>
 #include <stdlib.h>
+
+struct worker {
+    pthread_t thread;
+    bool running;
+    void *feed; /* the front end's end */
+    void *intake;
+    unsigned batches; /* handed over and not back yet */
+    struct worker_context context;
+};
 
 static void *run(void *argument) {
     struct worker *worker = argument;
@@ -30,14 +39,14 @@ static bool worker_start(struct worker *worker, void *zmq, unsigned number) {
     return worker->running;
 }
 
-bool workers_start(struct workers *workers, unsigned count, covey_node *node,
+bool workers_start(struct workers *workers, unsigned count, void *zmq, struct service *service,
                    struct outbox *outbox) {
     workers->all = calloc(count, sizeof *workers->all);
     bool started = workers->all != NULL;
     while (started && workers->count < count) {
         struct worker *worker = &workers->all[workers->count++];
-        worker->context = (struct worker_context){.node = node, .outbox = outbox};
-        started = worker_start(worker, node->zmq, workers->count);
+        worker->context = (struct worker_context){.service = service, .outbox = outbox};
+        started = worker_start(worker, zmq, workers->count);
     }
     return started;
 }

@@ -1,7 +1,9 @@
-#include "node/connection.h"
+#include "server/connection.h"
 
 #include "base/hash.h"
+#include "base/keymap.h"
 #include "base/random.h"
+#include "server/client_socket.h"
 
 #include <stdlib.h>
 
@@ -16,6 +18,29 @@ enum {
     /* Counting needs a callback, and that an allocation. Messages leave in order, so one small
      * reply in many carries the count for those before it. */
     COUNTED_EVERY = 16 * KIB,
+    CONNECTIONS_BETWEEN_SWEEPS = 1024,
+};
+
+struct connection {
+    struct keyed keyed; /* by routing id */
+    struct list link;
+    struct service *service;
+    atomic_uint references;
+    atomic_size_t unread;
+    atomic_size_t unread_small; /* the part of it that is in small replies */
+    size_t uncounted;           /* this and `active` are the front end thread's */
+    bool active;
+    struct client_socket socket;
+    struct parked_gets gets;
+    char id[];
+};
+
+struct connections {
+    struct service *service;
+    struct keymap by_id;
+    struct list all;
+    uint64_t seed;
+    size_t sweep_at;
 };
 
 /* A reply that counts as unread until libzmq frees it. */
@@ -26,19 +51,32 @@ struct counted_reply {
 };
 
 static void connection_release(struct connection *connection) {
-    if (atomic_fetch_sub_explicit(&connection->references, 1, memory_order_acq_rel) == 1)
+    if (atomic_fetch_sub_explicit(&connection->references, 1, memory_order_acq_rel) == 1) {
+        parked_gets_destroy(&connection->gets);
         free(connection);
+    }
+}
+
+struct parked_gets *connection_gets(struct connection *connection) {
+    return &connection->gets;
 }
 
 static size_t limit_for(const struct connection *connection, size_t limit) {
-    uint64_t total =
-        atomic_load_explicit(&connection->node->counters[NODE_UNREAD_BYTES], memory_order_relaxed);
+    uint64_t total = service_counted(connection->service, NODE_UNREAD_BYTES);
     return total < CROWDED_AT ? limit : limit / 64;
 }
 
 bool connection_has_room(const struct connection *connection) {
     return atomic_load_explicit(&connection->unread, memory_order_relaxed) <
            limit_for(connection, REFUSE_AT);
+}
+
+covey_status connection_check_room(const struct connection *connection, size_t size,
+                                   covey_error *error) {
+    if (size <= SMALL_REPLY || connection_has_room(connection))
+        return COVEY_OK;
+    service_count(connection->service, NODE_REPLIES_REFUSED, 1);
+    return FAIL(error, COVEY_OVERLOADED, "this connection has too many replies unread");
 }
 
 /* Runs on any thread, libzmq's too. */
@@ -48,7 +86,7 @@ static void reply_freed(void *data, void *hint) {
     connection->unread -= counted_reply->charge;
     if (counted_reply->is_small)
         connection->unread_small -= counted_reply->charge;
-    node_count(connection->node, NODE_UNREAD_BYTES, -(uint64_t)counted_reply->charge);
+    service_count(connection->service, NODE_UNREAD_BYTES, -(uint64_t)counted_reply->charge);
     connection_release(connection);
     free(data);
     free(counted_reply);
@@ -67,7 +105,7 @@ static bool wrap_counted(struct connection *connection, void *data, size_t size,
     counted_reply->is_small = size <= SMALL_REPLY;
     if (counted_reply->is_small)
         connection->unread_small += charge;
-    node_count(connection->node, NODE_UNREAD_BYTES, charge);
+    service_count(connection->service, NODE_UNREAD_BYTES, charge);
     counted_reply->charge = charge;
     counted_reply->connection = connection;
     if (zmq_msg_init_data(frame, data, size, reply_freed, counted_reply) == 0)
@@ -118,7 +156,7 @@ void envelope_send(struct envelope *envelope, void *router, zmq_msg_t *frame) {
     /* A large reply was let in when it was made, and must not cost the small ones their place. */
     if (is_small && atomic_load_explicit(&connection->unread_small, memory_order_relaxed) >=
                         limit_for(connection, DROP_AT)) {
-        node_count(connection->node, NODE_REPLIES_DROPPED, 1);
+        service_count(connection->service, NODE_REPLIES_DROPPED, 1);
     } else if (zmq_send(router, connection->id, connection->keyed.key.size, more) >= 0) {
         const struct buffer *hops = envelope->hops;
         for (size_t at = 0; hops && at < hops->size; at += 1 + (uint8_t)hops->data[at])
@@ -133,6 +171,16 @@ void envelope_send(struct envelope *envelope, void *router, zmq_msg_t *frame) {
     envelope_release(envelope);
 }
 
+struct envelope envelope_copy_direct(const struct envelope *envelope) {
+    envelope->connection->references++;
+    return (struct envelope){envelope->connection, envelope->delimited, NULL};
+}
+
+void envelope_drop(struct envelope *envelope) {
+    service_count(envelope->connection->service, NODE_REPLIES_DROPPED, 1);
+    envelope_release(envelope);
+}
+
 void envelope_release(struct envelope *envelope) {
     if (envelope->connection)
         connection_release(envelope->connection);
@@ -143,19 +191,27 @@ void envelope_release(struct envelope *envelope) {
     *envelope = (struct envelope){0};
 }
 
-void connections_init(struct connections *connections, covey_node *node) {
-    *connections = (struct connections){.node = node, .seed = random_seed()};
-    list_init(&connections->all);
+struct connections *connections_new(struct service *service) {
+    struct connections *connections = malloc(sizeof *connections);
+    if (connections) {
+        *connections = (struct connections){.service = service, .seed = random_seed()};
+        list_init(&connections->all);
+    }
+    return connections;
 }
 
-struct connection *connections_find(struct connections *connections, covey_bytes id) {
+struct connection *connections_find(struct connections *connections, covey_bytes id,
+                                    const zmq_msg_t *frame) {
     uint64_t hash = hash_bytes(id, connections->seed);
     struct connection *connection = (struct connection *)keymap_find(&connections->by_id, hash, id);
     if (!connection) {
         connection = malloc(sizeof *connection + id.size);
         if (!connection)
             return NULL;
-        *connection = (struct connection){.node = connections->node, .references = 1};
+        *connection = (struct connection){.service = connections->service,
+                                          .references = 1,
+                                          .socket = client_socket_of(id, frame)};
+        parked_gets_init(&connection->gets);
         connection->keyed = (struct keyed){.hash = hash, .key = bytes_copy(connection->id, id)};
         keymap_add(&connections->by_id, &connection->keyed);
         list_append(&connections->all, &connection->link);
@@ -172,6 +228,8 @@ static void forget(struct connections *connections, struct connection *connectio
 }
 
 void connections_sweep(struct connections *connections) {
+    if (connections->by_id.count < connections->sweep_at)
+        return;
     LIST_EACH (at, &connections->all) {
         struct connection *connection = OWNER_OF(at, struct connection, link);
         if (!connection->active && connection->references == 1)
@@ -179,9 +237,22 @@ void connections_sweep(struct connections *connections) {
         else
             connection->active = false;
     }
+    connections->sweep_at = connections->by_id.count + CONNECTIONS_BETWEEN_SWEEPS;
 }
 
-void connections_free(struct connections *connections) {
+void connections_cancel_closed(struct connections *connections, struct deferred_work *work) {
+    LIST_EACH (at, &connections->all) {
+        struct connection *connection = OWNER_OF(at, struct connection, link);
+        if (parked_gets_any(&connection->gets) && client_socket_is_closed(connection->socket))
+            parked_gets_cancel(&connection->gets, work,
+                               &(covey_error){COVEY_UNAVAILABLE, "the caller has gone"});
+    }
+}
+
+void connections_destroy(struct connections *connections) {
+    if (!connections)
+        return;
     LIST_EACH (at, &connections->all)
         forget(connections, OWNER_OF(at, struct connection, link));
+    free(connections);
 }

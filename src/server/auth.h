@@ -4,18 +4,19 @@
  * key. The role is looked up again for every request, so a key that a reload removes loses its open
  * connections too. czmq's zauth would not do: it ends on SIGTERM, after which libzmq admits
  * everyone, and it aborts on two files with one key. */
-#ifndef COVEY_NODE_AUTH_H
-#define COVEY_NODE_AUTH_H
+#ifndef COVEY_SERVER_AUTH_H
+#define COVEY_SERVER_AUTH_H
 
-#include "node/state.h"
+#include "config/config.h"
+#include "service/service.h"
 
 #include <zmq.h>
 
 struct auth;
 
-/* Starts the handler, with the keys of the node's first config. NULL if it cannot. */
-struct auth *auth_new(covey_node *node);
-/* The handler runs until the node's ZeroMQ context ends, so call this after that. Takes NULL. */
+/* Starts the handler, with these keys, which must outlive it. NULL if it cannot. */
+struct auth *auth_new(struct service *service, void *zmq, const struct security_config *security);
+/* The handler runs until the ZeroMQ context ends, so call this after that. Takes NULL. */
 void auth_destroy(struct auth *auth);
 
 /* Makes the socket, which is yet to be bound, a CURVE server that asks the handler. */

@@ -1,0 +1,56 @@
+/* What the gateway's files share. Private to src/http.
+ *
+ * One thread runs libmicrohttpd and makes every call on it. All of the gateway's state belongs to
+ * that thread, unless it says otherwise. */
+#ifndef COVEY_HTTP_CONTEXT_H
+#define COVEY_HTTP_CONTEXT_H
+
+#include "http/settings.h"
+#include "service/service.h"
+
+#include <microhttpd.h>
+
+/* docs/http.md states these. Each leaves room above it: for writes, and then for requests that need
+ * not wait. */
+enum { MOST_WAITING_GETS = 6144, MOST_WAITING = 7168, MOST_CONNECTIONS = 8192 };
+
+enum direction { BODY_IN, BODY_OUT };
+
+struct http_context {
+    /* gateway.c sets these. */
+    struct service *service;
+    struct MHD_Daemon *daemon;
+    bool node_has_keys;
+    atomic_bool stopping;
+
+    struct deferred_work work; /* finished after each pass, so that misses travel together */
+    struct http_settings_slot settings; /* settings.c */
+    struct waiting *waiting;            /* private to waiting.c */
+
+    /* exchange.c */
+    size_t exchanges;
+    size_t body_bytes[2]; /* by direction */
+
+    /* tls.c */
+    bool tls_waited; /* in this pass */
+    uint64_t tls_idle_passes;
+};
+
+/* What is kept for a connection, from one request to the next. gateway.c makes it. */
+struct http_connection {
+    struct http_context *context;
+    int socket;
+    struct http_settings *tls_settings; /* tls.c */
+    bool probed;                        /* waiting.c */
+};
+
+static inline int socket_of(struct MHD_Connection *connection) {
+    return MHD_get_connection_info(connection, MHD_CONNECTION_INFO_CONNECTION_FD)->connect_fd;
+}
+
+static inline unsigned connection_count(const struct http_context *context) {
+    return MHD_get_daemon_info(context->daemon, MHD_DAEMON_INFO_CURRENT_CONNECTIONS)
+        ->num_connections;
+}
+
+#endif

@@ -1,0 +1,29 @@
+/* Exchanges that wait for the service. Private to src/http.
+ *
+ * A waiting exchange is suspended and holds no thread, but it does hold one of the gateway's
+ * connections. So those are shared out here: gets leave some for writes, each group has a fair
+ * share of the rest, and a get whose caller has hung up is cancelled. */
+#ifndef COVEY_HTTP_WAITING_H
+#define COVEY_HTTP_WAITING_H
+
+#include "http/exchange.h"
+
+/* NULL when out of descriptors or memory. */
+struct waiting *waiting_new(void);
+void waiting_destroy(struct waiting *waiting); /* takes NULL */
+
+/* Each suspends the exchange until waiting_finish, or says why it cannot wait. */
+covey_status waiting_add_get(struct exchange *exchange, covey_error *error);
+covey_status waiting_add_write(struct exchange *exchange, covey_error *error);
+size_t waiting_count(const struct waiting *waiting);
+
+/* These two are for any thread. */
+void waiting_finish(struct exchange *exchange);
+void waiting_wake(struct waiting *waiting);
+
+/* When this is readable, call waiting_run. */
+int waiting_descriptor(const struct waiting *waiting);
+/* Resumes the exchanges that have finished, and cancels the gets whose callers have gone. */
+void waiting_run(struct waiting *waiting);
+
+#endif

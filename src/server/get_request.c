@@ -1,0 +1,141 @@
+/* `get` and `mget`. */
+#include "server/handlers.h"
+
+#include "cache/read.h"
+
+enum reply_form { FORM_VALUE, FORM_META, FORM_LIST };
+
+static enum reply_form form_of(const struct request *request) {
+    return request->op == OP_MGET ? FORM_LIST : request->meta ? FORM_META : FORM_VALUE;
+}
+
+static void put_meta(struct buffer *reply, const struct get *get, micros now) {
+    const struct answer *answer = &get->items->answer;
+    put_map(reply, 5);
+    put_text(reply, "value");
+    put_bin(reply, entry_value(answer->entry));
+    put_text(reply, "ttl_ms");
+    if (answer->expires == NEVER)
+        put_nil(reply);
+    else
+        put_uint(reply, (uint64_t)(time_left(answer->expires, now) / MILLISECOND));
+    put_bool_field(reply, "stale", answer->stale);
+    put_text_field(reply, "owner", cache_owner(get->group, get->items->key).text);
+    put_text_field(reply, "via", via_name(answer->via));
+}
+
+static void put_result(struct buffer *reply, const struct answer *answer) {
+    if (answer->status == COVEY_OK)
+        put_bin(reply, entry_value(answer->entry));
+    else if (answer->status == COVEY_NOT_FOUND)
+        put_nil(reply);
+    else
+        put_str(reply, answer_message(answer));
+}
+
+static void put_list(struct buffer *reply, const struct get *get) {
+    put_array(reply, get->count);
+    for (size_t i = 0; i < get->count; i++) {
+        const struct answer *answer = &get->items[i].answer;
+        if (answer_failed(answer)) {
+            put_array(reply, 2);
+            put_text(reply, covey_status_name(answer->status));
+        }
+        put_result(reply, answer);
+    }
+}
+
+static void put_reply(struct buffer *reply, const struct connection *connection, uint64_t id,
+                      enum reply_form form, const struct get *get, micros now) {
+    size_t size = form == FORM_LIST ? get->size : answer_value_size(&get->items->answer);
+    covey_error error;
+    if (connection_check_room(connection, size, &error) != COVEY_OK) {
+        reply_failure(reply, &id, error.status, error.message);
+        return;
+    }
+    covey_status status = form == FORM_LIST ? COVEY_OK : get->items->answer.status;
+    buffer_reserve(reply, size + 128);
+    reply_begin(reply, &id, status);
+    if (form == FORM_LIST)
+        put_list(reply, get);
+    else if (form == FORM_META && status == COVEY_OK)
+        put_meta(reply, get, now);
+    else
+        put_result(reply, &get->items->answer);
+}
+
+struct get_state {
+    struct deferred_reply deferred;
+    enum reply_form form;
+};
+
+static covey_status park(void *state, const struct get *get, covey_error *error) {
+    struct request_context *served = get->context;
+    covey_status status = connection_check_room(served->envelope->connection, get->size, error);
+    if (status == COVEY_OK)
+        *(struct get_state *)state =
+            (struct get_state){defer_reply(served), form_of(&served->request)};
+    return status;
+}
+
+static void finish(void *state, const struct get *get, const covey_error *failure, micros now) {
+    struct get_state *parked = state;
+    struct deferred_reply *deferred = &parked->deferred;
+    struct buffer reply = {0};
+    if (failure)
+        reply_failure(&reply, &deferred->id, failure->status, failure->message);
+    else
+        put_reply(&reply, deferred->envelope.connection, deferred->id, parked->form, get, now);
+    deferred_reply_send(deferred, &reply);
+}
+
+static void reply_now(struct request_context *served, struct get *get) {
+    struct worker_context *context = served->context;
+    put_reply(&context->reply, served->envelope->connection, served->request.id,
+              form_of(&served->request), get, context->work.now);
+    get_release(get);
+}
+
+static covey_status run_get(struct request_context *served, struct get_item *items, size_t count) {
+    static const struct get_handler handler = {sizeof(struct get_state), park, finish};
+    struct worker_context *context = served->context;
+    struct get get = {.group = served->group,
+                      .items = items,
+                      .count = count,
+                      .timeout = served->request.timeout,
+                      .handler = &handler,
+                      .context = served,
+                      .caller = connection_gets(served->envelope->connection)};
+    covey_status status = service_get(context->service, &context->work, &get, &served->error);
+    if (status == COVEY_OK && !get.is_parked)
+        reply_now(served, &get);
+    return status;
+}
+
+covey_status handle_get(struct request_context *served, covey_bytes key) {
+    return run_get(served, &(struct get_item){.key = key}, 1);
+}
+
+covey_status handle_mget(struct request_context *served) {
+    struct reader *reader = &served->context->reader;
+    size_t count = served->request.key_count;
+    struct get_item *items = reader_scratch(reader, (count + 1) * sizeof *items);
+    struct key_text *texts = reader_scratch(reader, (count + 1) * sizeof *texts);
+    if (!items || !texts)
+        return FAIL_MEMORY(&served->error);
+    for (size_t i = 0; i < count; i++) {
+        items[i] = (struct get_item){0};
+        if (request_key(&served->request, i, &texts[i], &items[i].key, &served->error) != COVEY_OK)
+            items[i] = (struct get_item){covey_text(""), answer_from_error(&served->error)};
+    }
+    return run_get(served, items, count);
+}
+
+bool handle_hit(struct request_context *served, covey_bytes key) {
+    struct worker_context *context = served->context;
+    struct get_item item = {.key = key};
+    if (!service_hit(context->service, &context->work, served->group, &item))
+        return false;
+    reply_now(served, &(struct get){.group = served->group, .items = &item, .count = 1});
+    return true;
+}

@@ -1,0 +1,20 @@
+/* The operations' decoding and encoding. request.h says what a handler does. Private to src/server.
+ */
+#ifndef COVEY_SERVER_HANDLERS_H
+#define COVEY_SERVER_HANDLERS_H
+
+#include "server/request.h"
+
+/* get_request.c */
+covey_status handle_get(struct request_context *served, covey_bytes key);
+covey_status handle_mget(struct request_context *served);
+/* For a miss it returns false and has done nothing. */
+bool handle_hit(struct request_context *served, covey_bytes key);
+
+/* write_request.c */
+covey_status handle_write(struct request_context *served);
+
+/* peer_request.c */
+covey_status handle_peer(struct request_context *served, const msgpack_object *root);
+
+#endif

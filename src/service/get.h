@@ -1,0 +1,64 @@
+/* A get of one key or of many. Hits are answered at once. If any key must wait, the whole get is
+ * parked as one record, which counts against its group's limits (cache/budget.h). */
+#ifndef COVEY_SERVICE_GET_H
+#define COVEY_SERVICE_GET_H
+
+#include "service/service.h"
+
+#include <pthread.h>
+
+struct get_item {
+    covey_bytes key;
+    /* Zero it. For a key that could not be decoded, put the failure here instead. */
+    struct answer answer;
+};
+
+/* The parked gets of one caller, so that they can be cancelled. It must outlive them. */
+struct parked_gets {
+    pthread_mutex_t lock; /* taken before a stripe's */
+    struct list list;
+};
+
+struct get {
+    struct group *group;
+    struct get_item *items;
+    size_t count;
+    micros timeout; /* 0 for the default */
+    const struct get_handler *handler;
+    void *context;              /* for the handler's `park` */
+    struct parked_gets *caller; /* NULL if it cannot be cancelled */
+
+    /* Set by service_get: */
+    bool is_parked;
+    size_t size; /* of a reply with the answers so far, in bytes */
+};
+
+/* How an entrance answers later. */
+struct get_handler {
+    size_t state_size; /* room in the record, for what it needs to remember */
+    /* Fills in the state, during service_get. It may refuse with COVEY_OVERLOADED instead. */
+    covey_status (*park)(void *state, const struct get *get, covey_error *error);
+    /* Runs once, by the deadline, from some thread's work_finish. With a `failure`, the items are
+     * not to be used. Otherwise their answers are borrowed, and so is the key of a lone item. */
+    void (*finish)(void *state, const struct get *get, const covey_error *failure, micros now);
+};
+
+/* If this gives COVEY_OK and the get is not parked, each item has its answer, and the caller ends
+ * with get_release. Otherwise the items hold nothing. The keys are needed during the call only. */
+covey_status service_get(struct service *service, struct deferred_work *work, struct get *get,
+                         covey_error *error);
+void get_release(struct get *get);
+
+/* The first step of service_get alone. For a miss it returns false and has done nothing. */
+bool service_hit(struct service *service, struct deferred_work *work, struct group *group,
+                 struct get_item *item);
+
+void parked_gets_init(struct parked_gets *gets);
+void parked_gets_destroy(struct parked_gets *gets);
+bool parked_gets_any(struct parked_gets *gets);
+/* Gives each key that still waits this failure, so that the gets finish. Their loads go on, for
+ * whoever asks next. */
+void parked_gets_cancel(struct parked_gets *gets, struct deferred_work *work,
+                        const covey_error *why);
+
+#endif

@@ -1,0 +1,33 @@
+/* A set, a delete or a flush. */
+#ifndef COVEY_SERVICE_WRITE_H
+#define COVEY_SERVICE_WRITE_H
+
+#include "cluster/write.h"
+#include "service/service.h"
+
+struct write_request {
+    struct group *group;
+    enum write_kind kind;
+    const covey_bytes *keys; /* these and the value are needed during service_write only */
+    size_t key_count;
+    covey_bytes value;
+    micros ttl;       /* 0 for the group's */
+    micros timeout;   /* 0 for the default */
+    bool from_source; /* the source is telling every node of this same change */
+};
+
+/* The caller provides it, and keeps it until `finish` runs. */
+struct pending_write {
+    /* Set by the caller. It runs once, by the deadline, from some thread's work_finish. It finds
+     * the result in `write.outcome` and `write.unreached`, and ends with write_release. */
+    void (*finish)(struct pending_write *pending, struct deferred_work *work);
+    struct write write;
+    struct open_request request;
+};
+
+/* A refusal too comes through `finish`. One bad key refuses the whole write, so that it is never
+ * done in part. */
+void service_write(struct service *service, struct deferred_work *work,
+                   const struct write_request *request, struct pending_write *pending);
+
+#endif
