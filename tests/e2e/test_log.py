@@ -1,4 +1,4 @@
-"""A log that nobody reads holds up nothing."""
+"""The log shows each request at the debug level, and holds up nothing if nobody reads it."""
 
 import re
 import signal
@@ -6,6 +6,7 @@ import subprocess
 
 import pytest
 from helpers import GROUP, TIMEOUT
+from web import fetch
 
 KEYS = 30_000
 
@@ -39,3 +40,18 @@ def test_a_node_exits_though_its_log_is_never_read(stalled):
     stalled.send_signal(signal.SIGTERM)
 
     assert stalled.wait(TIMEOUT) == 0
+
+
+def test_http_requests_are_in_the_debug_log(start):
+    (node,) = start(1, http=True, settings={"log": "debug"})
+
+    for method, body in ("GET", None), ("PUT", b"secret"), ("GET", None), ("DELETE", None):
+        assert fetch(node, f"/cache/{GROUP}/k", method, body).code == 200
+
+    node.wait_for_log(f'delete {GROUP} "k"')
+    assert re.findall(rf'(?:get|set|delete) {GROUP} "k".*', node.log) == [
+        f'get {GROUP} "k": ok, after a load, owner a',
+        f'set {GROUP} "k"',
+        f'get {GROUP} "k": ok, hit, owner a',
+        f'delete {GROUP} "k"',
+    ]

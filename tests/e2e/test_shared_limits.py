@@ -1,0 +1,206 @@
+"""Every entrance shares a group's limits, and one group's waiting gets crowd out nobody else."""
+
+import resource
+import socket
+import struct
+
+import pytest
+from helpers import GROUP, MIB, TIMEOUT, TIMEOUT_OPTION, Dealer, Origin, wait_for_counter
+from web import fetch
+
+from covey.testing import wait_until
+
+MOST_WAITING_GETS = 6144
+HOUR = {"timeout_ms": 3_600_000}
+SLOW_GET = f"GET /cache/{GROUP}/slow?timeout_ms=3600000 HTTP/1.1\r\n\r\n".encode()
+
+
+@pytest.fixture
+def node(make_cluster, origin, cleanup):
+    """GROUP's source is stalled. The group "other" has one that works."""
+    other = cleanup.enter_context(Origin(["other"]))
+    groups = {
+        GROUP: {"source": origin.source(), "memory": "256MiB"},
+        "other": {"source": other.source()},
+    }
+    (node,) = cluster = make_cluster(groups, 1, http=True)
+    cleanup.callback(origin.release)
+    cluster.start()
+    origin.hold()
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    return node
+
+
+@pytest.fixture
+def send_http(node, cleanup):
+    """send_http(data) gives a new connection to the gateway, on which the bytes have been sent."""
+    host, _, port = node.listing["http"].rpartition(":")
+
+    def send(data=SLOW_GET):
+        connection = cleanup.enter_context(socket.create_connection((host, int(port)), TIMEOUT))
+        connection.sendall(data)
+        return connection
+
+    return send
+
+
+def waiting_bytes(node):
+    return node.counter(GROUP, "waiting_bytes")
+
+
+def start_slow_load(node, origin, dial):
+    """Returns what is left waiting: the load and one get."""
+    dial(node).send("get", GROUP, "slow", HOUR)
+    origin.wait_for_loads(1)
+    return waiting_bytes(node)
+
+
+def read_to_end(connection):
+    return b"".join(iter(lambda: connection.recv(MIB), b""))
+
+
+def assert_others_are_served(node):
+    assert fetch(node, "/cache/other/k", "DELETE").code == 200
+    assert fetch(node, "/cache/other/k").body == b"value of k"
+    assert fetch(node, f"/cache/{GROUP}/k", "PUT", b"v").code == 200
+    assert fetch(node, f"/cache/{GROUP}/k", "DELETE").code == 200
+
+
+def test_http_callers_that_have_hung_up_hold_nothing(node, origin, dial, send_http):
+    before = start_slow_load(node, origin, dial)
+
+    for sent in range(1, 6201):
+        send_http().close()
+        if sent % 200 == 0:
+            wait_for_counter(node, "gets", 1 + sent)
+
+    wait_until(lambda: waiting_bytes(node) == before, "the gets to be cancelled")
+    assert_others_are_served(node)
+    assert (node.counter(GROUP, "overloads"), origin.loads()) == (0, 1)
+
+
+def test_an_http_caller_that_resets_its_connection_holds_nothing(node, origin, dial, send_http):
+    before = start_slow_load(node, origin, dial)
+    connection = send_http()
+    wait_until(lambda: waiting_bytes(node) > before, "the get to wait")
+
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    connection.close()
+
+    wait_until(lambda: waiting_bytes(node) == before, "the get to be cancelled")
+
+
+def test_an_http_caller_that_has_only_finished_sending_gets_its_answer(node, origin, send_http):
+    connection = send_http()
+    origin.wait_for_loads(1)
+    connection.shutdown(socket.SHUT_WR)
+    assert fetch(node, "/healthz").code == 200  # by now the gateway has seen the shutdown
+
+    origin.release()
+
+    response = read_to_end(connection)
+    assert response.startswith(b"HTTP/1.1 200 OK\r\n")
+    assert response.endswith(b"\r\n\r\nvalue of slow")
+
+
+@pytest.mark.unsanitized
+def test_a_stalled_groups_http_gets_leave_room_for_writes_and_other_groups(node, send_http):
+    for _ in range(6200):
+        send_http()
+    wait_for_counter(node, "gets", 6200)
+    assert node.counter(GROUP, "overloads") == 6200 - MOST_WAITING_GETS
+
+    assert_others_are_served(node)
+
+    # The other group's miss has taken the place of one of the stalled gets.
+    assert node.counter(GROUP, "overloads") == 6200 - MOST_WAITING_GETS + 1
+    assert node.counter("other", "overloads") == 0
+
+
+def test_a_zeromq_client_that_has_gone_holds_nothing(node, origin, dial):
+    stays = dial(node)
+    request = stays.send("get", GROUP, "slow", HOUR)
+    origin.wait_for_loads(1)
+    before = waiting_bytes(node)
+
+    with Dealer(node.endpoint) as goes:
+        for _ in range(100):
+            goes.send("get", GROUP, "slow", HOUR)
+            goes.send("mget", GROUP, ["slow", "slow"], HOUR)
+        wait_for_counter(node, "gets", 301)
+    newcomer = dial(node)  # it is likely to be given the same descriptor
+    assert newcomer.call("ping")[0] == "ok"
+
+    wait_until(lambda: waiting_bytes(node) == before, "the gets to be cancelled")
+    origin.release()
+    assert stays.reply(request) == ("ok", b"value of slow")
+
+
+def test_a_client_with_its_own_routing_id_gets_its_reply_after_reconnecting(node, origin, dial):
+    before = start_slow_load(node, origin, dial)
+    with Dealer(node.endpoint, routing_id=b"mine") as first:
+        request = first.send("get", GROUP, "slow", HOUR)
+        wait_until(lambda: waiting_bytes(node) > before, "the get to wait")
+    kept = waiting_bytes(node)
+    with Dealer(node.endpoint) as marker:  # once its get is cancelled, the node has looked at both
+        marker.send("get", GROUP, "slow", HOUR)
+        wait_for_counter(node, "gets", 3)
+    wait_until(lambda: waiting_bytes(node) == kept, "the other get to be cancelled")
+
+    second = dial(node, routing_id=b"mine")
+    assert second.call("ping")[0] == "ok"
+    origin.release()
+
+    assert second.reply(request) == ("ok", b"value of slow")
+
+
+def test_http_gets_share_the_groups_limit_with_zeromq(node, dial):
+    client = dial(node)
+    while node.counter(GROUP, "overloads") == 0:
+        client.send("mget", GROUP, ["k" * 4000] * 1000, HOUR)
+        client.call("ping")
+
+    refused = fetch(node, f"/cache/{GROUP}/slow")
+
+    assert refused.failure == (503, "overloaded")
+    assert refused.json["message"] == f"too many requests are waiting in group {GROUP}"
+    assert_others_are_served(node)
+
+
+def test_the_hits_that_mgets_hold_do_not_overload_other_misses(node, origin, dial):
+    keys, value = list(range(34)), bytes(MIB)
+    for key in keys:
+        node.client.set(GROUP, key, value)
+    clients = dial(node), dial(node)
+    requests = [client.send("mget", GROUP, [*keys, "slow"], TIMEOUT_OPTION) for client in clients]
+    wait_for_counter(node, "gets", 2 * 35)
+    origin.wait_for_loads(1)
+    release = origin.let_new_loads_pass()
+
+    assert node.client.get(GROUP, "a") == b"value of a"
+    assert dial(node).call("mget", GROUP, [0, "b"]) == ("ok", [value, b"value of b"])
+    assert fetch(node, f"/cache/{GROUP}/c").body == b"value of c"
+    assert waiting_bytes(node) > 68 * MIB
+    release()
+
+    for client, request in zip(clients, requests, strict=True):
+        assert client.reply(request) == ("ok", [value] * 34 + [b"value of slow"])
+    assert node.counter(GROUP, "overloads") == 0
+    wait_until(lambda: waiting_bytes(node) == 0, "the hits to be let go")
+
+
+def test_the_hits_that_mgets_hold_are_bounded_and_leave_room_for_small_ones(node, origin, dial):
+    keys = list(range(34))
+    for key in keys:
+        node.client.set(GROUP, key, bytes(MIB))
+    client = dial(node)
+    for _ in range(4):
+        client.send("mget", GROUP, [*keys, "slow"], HOUR)
+    wait_until(lambda: waiting_bytes(node) > 4 * 34 * MIB, "the mgets to wait")
+    origin.wait_for_loads(1)
+    origin.let_new_loads_pass()
+
+    assert client.call("mget", GROUP, [*keys, "slow"])[0] == "overloaded"
+    assert client.call("mget", GROUP, [0, "b"]) == ("ok", [bytes(MIB), b"value of b"])
+    assert waiting_bytes(node) < 192 * MIB
