@@ -84,7 +84,7 @@ bool entries_clean_up(struct deferred_work *work, struct group *group) {
 covey_value *entries_find(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
                           covey_bytes key) {
     covey_value *entry = shard_find(stripe->shard, hash, key);
-    if (!entry || work->now < shard_entry_ends(stripe->shard, entry))
+    if (!entry || work->now < shard_entry_removable_at(stripe->shard, entry))
         return entry;
     shard_remove(stripe->shard, hash, entry);
     release_removed(work, stripe, entry, COVEY_EXPIRED);

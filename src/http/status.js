@@ -1,7 +1,7 @@
 // The status page. Whatever comes from the node goes in as text, never as markup.
 
 const POLL_MS = 1000;
-const PATIENCE_MS = 10_000;
+const TIMEOUT_MS = 10_000;
 const SHORTEST_SPAN_MS = 30_000;
 const LONGEST_SPAN_MS = 300_000;
 
@@ -32,7 +32,7 @@ let nodeName = "";
 async function ask(path) {
   const response = await fetch(path, {
     headers: token ? { Authorization: `Bearer ${token}` } : {},
-    signal: AbortSignal.timeout(PATIENCE_MS),
+    signal: AbortSignal.timeout(TIMEOUT_MS),
   });
   const body = await response.json();
   if (!response.ok) throw Object.assign(new Error(body.message), { code: response.status });
@@ -164,10 +164,10 @@ let lookups = 0;
 
 $("#lookup").addEventListener("submit", async (event) => {
   event.preventDefault();
-  const turn = ++lookups;
+  const number = ++lookups;
   const query = new URLSearchParams({ group: $("#group").value, key: $("#key").value });
   const found = await ask(`lookup?${query}`).catch(({ message }) => ({ status: "Failed", message }));
-  if (turn !== lookups) return;
+  if (number !== lookups) return;
   const steps = found.owner ? wayOf(found) : [];
   $("#way").replaceChildren(
     ...steps.map((textContent) => Object.assign(document.createElement("li"), { textContent })),

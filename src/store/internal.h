@@ -29,6 +29,7 @@ struct eviction_policy {
     unsigned small_percent;
 };
 
+/* Only shard.c writes these fields. */
 struct queue {
     covey_value *newest;
     covey_value *oldest;
@@ -37,29 +38,33 @@ struct queue {
 };
 
 struct shard {
+    /* shard.c writes these, once store.c has set them up. */
     alignas(CACHE_LINE) pthread_mutex_t lock;
     struct table table;
     struct store *store;
     struct queue queues[QUEUE_COUNT];
-    bool walking;
-    covey_value *walk_at; /* the next entry that the walk will see */
 
     size_t bytes[QUEUE_COUNT];
     size_t entries[QUEUE_COUNT];
     covey_value *cleared; /* waiting to be freed, linked through `older` */
 
-    micros next_expiry; /* no entry is due for removal before this */
-    micros
-        next_expiry_seen; /* the same, among those that the running expiry scan has left behind */
-    uint32_t expiry_at;   /* the next bucket of that scan; 0 between scans */
+    /* sweep.c writes these. shard.c adjusts them as entries come and go, and store.c resets
+     * `next_expiry` when the grace changes. */
+    bool walking;
+    covey_value *walk_at;    /* the next entry that the walk will see */
+    micros next_expiry;      /* no entry is due for removal before this */
+    micros next_expiry_seen; /* the same, among those that the running scan has passed */
+    uint32_t expiry_at;      /* the next bucket of that scan; 0 between scans */
     uint32_t purge_at;
     bool purging;
 
+    /* eviction.c */
     uint16_t *ghosts; /* S3-FIFO: fingerprints of keys evicted from the small queue */
     uint32_t ghost_count;
 };
 
 struct store {
+    /* store.c */
     uint64_t seed;
     unsigned shard_count;
     const struct eviction_policy *policy; /* this and `grace` are read under any shard's lock */
@@ -67,8 +72,9 @@ struct store {
     atomic_uint_least64_t most_bytes;
     atomic_uint_least64_t most_entries;
     atomic_uint small_percent;
-    unsigned walk_shard;
+    unsigned walk_shard; /* sweep.c */
 
+    /* shard.c, but for `next_sample`, which is store.c's. */
     alignas(CACHE_LINE) atomic_uint insertions;
     atomic_uintptr_t latest; /* the entry last inserted; only ever compared */
     atomic_uint next_sample;

@@ -54,7 +54,7 @@ covey_value *shard_find(struct shard *shard, uint64_t hash, covey_bytes key) {
     return table_find(&shard->table, hash, key);
 }
 
-micros shard_entry_ends(const struct shard *shard, const covey_value *entry) {
+micros shard_entry_removable_at(const struct shard *shard, const covey_value *entry) {
     return micros_after(entry_expires(entry), entry->absent ? 0 : shard->store->grace);
 }
 
@@ -92,7 +92,7 @@ bool shard_insert(struct shard *shard, uint64_t hash, covey_value *entry, bool c
     enqueue(shard, entry_retain(entry), cold);
     account(shard, entry->queue, (int64_t)stored_cost(entry), 1);
 
-    micros ends = shard_entry_ends(shard, entry);
+    micros ends = shard_entry_removable_at(shard, entry);
     shard->next_expiry = LESSER(shard->next_expiry, ends);
     shard->next_expiry_seen = LESSER(shard->next_expiry_seen, ends);
     /* Free as much as was inserted, so that refilling after a flush does not double the memory. */

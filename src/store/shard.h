@@ -13,7 +13,7 @@ void shard_unlock(struct shard *shard);
 /* The entry, expired or not, without a new reference; or NULL. */
 covey_value *shard_find(struct shard *shard, uint64_t hash, covey_bytes key);
 /* When the entry can be removed: its expiry plus the time for which it may be served stale. */
-micros shard_entry_ends(const struct shard *shard, const covey_value *entry);
+micros shard_entry_removable_at(const struct shard *shard, const covey_value *entry);
 /* Tells the eviction policy of a hit. */
 void shard_touch(struct shard *shard, covey_value *entry);
 /* Takes a reference and replaces any entry with that key. A `cold` entry is the first to be

@@ -33,7 +33,7 @@ struct expiry_scan {
 
 static bool has_time_left(void *context, covey_value *entry) {
     const struct expiry_scan *scan = context;
-    micros ends = shard_entry_ends(scan->shard, entry);
+    micros ends = shard_entry_removable_at(scan->shard, entry);
     if (ends > scan->now)
         scan->shard->next_expiry_seen = LESSER(scan->shard->next_expiry_seen, ends);
     return ends > scan->now;

@@ -210,7 +210,7 @@ static void check_recovery(struct cluster_rig *rig) {
     cluster_rig_settle(rig);
     assert_int_equal(cluster_rig_await(cluster_rig_write(rig->nodes, WRITE_FLUSH, 0, RIG_KEYS)),
                      COVEY_OK);
-    /* A forged stranger may have been missed, but the three have all been reached. */
+    /* A forged unlisted node may have been missed, but the three have all been reached. */
     memcpy(rig->floors, rig->versions, sizeof rig->floors);
     rig->judging = true;
     cluster_rig_read_all(rig);
@@ -242,8 +242,8 @@ static void put_step(struct buffer *seed, enum step step, unsigned argument) {
     buffer_append(seed, (uint8_t[]){(uint8_t)step, (uint8_t)argument}, 2);
 }
 
-/* A scene in which the first node sends and receives messages of this kind. */
-static void put_scene(struct buffer *seed, enum peer_op op) {
+/* A scenario in which the first node sends and receives messages of this kind. */
+static void put_scenario(struct buffer *seed, enum peer_op op) {
     for (unsigned key = 0; op != PEER_PING && key < RIG_KEYS; key++) {
         unsigned times = op == PEER_RECALL ? 5 : 1; /* enough for a hot copy */
         put_step(seed, GET, ((times - 1) * RIG_KEYS + key) * RIG_NODES);
@@ -273,7 +273,7 @@ void fuzz_prepare(struct corpus *corpus) {
             put_step(&seed, EDIT, kind);
             buffer_append(&seed, i ? "\6\377" : "\7\2\241x", i ? 2 : 4);
         }
-        put_scene(&seed, kind / 2);
+        put_scenario(&seed, kind / 2);
         corpus_add(corpus, &seed);
     }
     corpus_add_strs(corpus, "a b c g k0 k1 ipc://b ok not_found no_group overloaded peer.ping "

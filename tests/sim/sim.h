@@ -94,7 +94,7 @@ struct sim {
 
 /* sim.c */
 
-/* With a calm network and no nodes yet. */
+/* With a faultless network and no nodes yet. */
 struct sim *sim_new(uint64_t seed);
 void sim_destroy(struct sim *sim);
 /* Runs events for that long, or until a check fails. */
@@ -167,9 +167,9 @@ void client_bind_all_writes(struct sim *sim);
 /* A node has stopped, perhaps as the only one to know of a missed write. */
 void client_excuse_missed_writes(struct sim *sim);
 
-/* story.c */
+/* scenario.c */
 
 /* Plays the seed's own mix of settings, requests and faults. */
-void story_play(struct sim *sim);
+void scenario_play(struct sim *sim);
 
 #endif

@@ -1,4 +1,4 @@
-/* Plays seeded stories against the promises, and a few set scenes.
+/* Checks the promises in seeded scenarios, and in a few fixed ones.
  *
  *   test_sim              1,000 seeds
  *   test_sim COUNT        that many
@@ -22,7 +22,7 @@ static void explain(uint64_t seed, int key) {
     struct sim *sim = sim_new(seed);
     sim->tracing = true;
     sim->traced_key = key;
-    story_play(sim);
+    scenario_play(sim);
     sim_print_trace(sim);
     print_error("seed %" PRIu64 ": %s\n", seed, sim->failure);
     sim_destroy(sim);
@@ -33,8 +33,7 @@ static void every_seed_keeps_the_promises(void **state) {
     unsigned long reads = 0, hot_reads = 0, writes = 0, handoffs = 0;
     for (uint64_t seed = seeds->first; seed < seeds->first + seeds->count; seed++) {
         struct sim *sim = sim_new(seed);
-        story_play(sim);
-        print_message("%lu pings %ld s\n", sim->messages[PEER_PING], sim->now / SECOND);
+        scenario_play(sim);
         bool failed = sim->failed;
         int key = sim->failed_key;
         reads += sim->reads_checked;
@@ -52,7 +51,7 @@ static void every_seed_keeps_the_promises(void **state) {
     assert_true(seeds->count < 100 || (hot_reads > 0 && writes > 0 && handoffs > 0));
 }
 
-static struct sim *calm_cluster(int size) {
+static struct sim *settled_cluster(int size) {
     struct sim *sim = sim_new(1);
     sim_add_nodes(sim, size);
     sim_run(sim, SECOND);
@@ -87,7 +86,7 @@ static void finish(struct sim *sim) {
 }
 
 TEST(a_write_costs_one_round_trip_at_any_size) {
-    struct sim *sim = calm_cluster(40);
+    struct sim *sim = settled_cluster(40);
     read_all(sim, 1);
     write_all(sim, 0);
     assert_int_equal(sim->clean_writes, sim->key_count);
@@ -97,7 +96,7 @@ TEST(a_write_costs_one_round_trip_at_any_size) {
 }
 
 TEST(a_stampede_makes_one_load_of_each_key_as_its_owner_dies) {
-    struct sim *sim = calm_cluster(5);
+    struct sim *sim = settled_cluster(5);
     node_crash(&sim->nodes[4], false);
     for (int round = 0; round < 3; round++) {
         for (int node = 0; node < 4; node++) {
@@ -112,13 +111,13 @@ TEST(a_stampede_makes_one_load_of_each_key_as_its_owner_dies) {
 }
 
 TEST(a_stand_in_keeps_nothing_while_the_owner_may_rely_on_its_lease) {
-    struct sim *sim = calm_cluster(2);
+    struct sim *sim = settled_cluster(2);
     sim->troubled_until = sim->now + 5 * SECOND;
     network_break(&sim->nodes[0], &sim->nodes[1]);
     while (!sim->failed && cluster_health(sim->nodes[0].cluster).peers_down == 0)
         sim_run(sim, 10);
     sim->stalled_until[0][1] = sim->troubled_until;
-    /* The reply to a ping of the owner's would withdraw the promise. */
+    /* The reply to a ping of the owner's would revoke the ownership lease. */
     sim->stalled_until[1][0] = sim->now + 400 * MILLISECOND;
     read_all(sim, 0);
     write_all(sim, 1);
@@ -130,7 +129,7 @@ TEST(a_stand_in_keeps_nothing_while_the_owner_may_rely_on_its_lease) {
 }
 
 TEST(a_missed_write_outlives_the_node_that_noted_it) {
-    struct sim *sim = calm_cluster(4);
+    struct sim *sim = settled_cluster(4);
     read_all(sim, 0);
     node_freeze(&sim->nodes[3], 6 * SECOND);
     sim_run(sim, 3 * SECOND);
@@ -150,7 +149,7 @@ TEST(a_missed_write_outlives_the_node_that_noted_it) {
 }
 
 TEST(a_node_that_was_struck_off_drops_everything_on_its_return) {
-    struct sim *sim = calm_cluster(3);
+    struct sim *sim = settled_cluster(3);
     read_all(sim, 0);
     node_freeze(&sim->nodes[2], 20 * SECOND);
     sim->nodes[2].listed = false;
@@ -166,7 +165,7 @@ TEST(a_node_that_was_struck_off_drops_everything_on_its_return) {
 }
 
 TEST(a_second_process_under_a_name_does_not_displace_the_first) {
-    struct sim *sim = calm_cluster(2);
+    struct sim *sim = settled_cluster(2);
     struct node *twin = &sim->nodes[2];
     sim_add_nodes(sim, 1);
     node_crash(twin, false);
@@ -277,7 +276,7 @@ TEST(a_link_that_is_hopelessly_behind_is_given_up) {
         .kind = WRITE_DELETE, .keys = keys, .key_count = LIMIT_KEYS, .skips_owner = true};
     node_freeze(&sim->nodes[1], 5 * SECOND);
     bulk_sets(sim, 1, 2, 60 * MIB, MILLISECOND, outcomes);
-    sim_run(sim, DOWN_AFTER / 2); /* its promise ends, so it is sent every write */
+    sim_run(sim, DOWN_AFTER / 2); /* its ownership lease ends, so it is sent every write */
     for (int i = 0; i < 4; i++) {
         assert_int_equal(cluster_health(sim->nodes[0].cluster).peers_down, 0);
         bulk_write(sim, drop, SECOND, outcomes);
@@ -289,7 +288,7 @@ TEST(a_link_that_is_hopelessly_behind_is_given_up) {
 }
 
 TEST(a_peer_whose_every_reply_is_late_is_down) {
-    struct sim *sim = calm_cluster(2);
+    struct sim *sim = settled_cluster(2);
     for (; sim->lag < DOWN_AFTER; sim->lag += 50 * MILLISECOND) /* slowly, so it is never silent */
         sim_run(sim, 500 * MILLISECOND);
     assert_int_equal(cluster_health(sim->nodes[0].cluster).peers_down, 1);

@@ -138,11 +138,11 @@ bool alloc_fault_check(covey_status status, const covey_error *error) {
     return false;
 }
 
-/* A failed assertion leaves a scene by a jump, so the next test finds it still playing. */
+/* A failed assertion leaves a scenario by a jump, so the next test finds it still running. */
 static void set_stage(size_t first_refused, bool lasting) {
     pthread_mutex_lock(&lock);
     if (faults.playing)
-        fprintf(stderr, "the scene that failed was refused allocation %zu%s\n",
+        fprintf(stderr, "the scenario that failed was refused allocation %zu%s\n",
                 faults.first_refused, faults.lasting ? " and all later ones" : "");
     faults.playing = first_refused > 0;
     faults.raging = false;
@@ -156,10 +156,10 @@ __attribute__((destructor)) static void clear_stage(void) {
     set_stage(0, false);
 }
 
-static bool play_once(void (*scene)(const void *), const void *context, size_t first_refused,
-                      bool lasting) {
+static bool run_once(void (*scenario)(const void *), const void *context, size_t first_refused,
+                     bool lasting) {
     set_stage(first_refused, lasting);
-    scene(context);
+    scenario(context);
     pthread_mutex_lock(&lock);
     size_t leaked = faults.block_count;
     faults.playing = leaked > 0;
@@ -168,11 +168,11 @@ static bool play_once(void (*scene)(const void *), const void *context, size_t f
     return alloc_fault_happened();
 }
 
-void alloc_fault_run(void (*scene)(const void *context), const void *context) {
+void alloc_fault_run(void (*scenario)(const void *context), const void *context) {
     for (int lasting = 0; lasting <= 1; lasting++) {
         size_t first_refused = 1;
-        while (play_once(scene, context, first_refused, lasting))
+        while (run_once(scenario, context, first_refused, lasting))
             first_refused++;
-        assert_true(first_refused > 1); /* or the scene has tested nothing */
+        assert_true(first_refused > 1); /* or the scenario has tested nothing */
     }
 }

@@ -7,16 +7,16 @@
 
 #include "base/status.h"
 
-/* Plays the scene with the first allocation after alloc_fault_begin refused, then the second, and
+/* Runs the scenario with the first allocation after alloc_fault_begin refused, then the second, and
  * so on until one is not reached. Then it does the same with every later allocation refused too.
- * Each time, the scene must free all that it allocates. */
-void alloc_fault_run(void (*scene)(const void *context), const void *context);
+ * Each time, the scenario must free all that it allocates. */
+void alloc_fault_run(void (*scenario)(const void *context), const void *context);
 
-/* Once each in a scene. They hold for every thread. */
+/* Once each in a scenario. They hold for every thread. */
 void alloc_fault_begin(void);
 void alloc_fault_end(void);
 
-/* How many allocations have been refused in this playing of the scene. */
+/* How many allocations have been refused in this run of the scenario. */
 size_t alloc_fault_count(void);
 
 static inline bool alloc_fault_happened(void) {

@@ -189,8 +189,8 @@ void cluster_rig_destroy(struct cluster_rig *rig) {
     for (size_t i = 0; i < rig->request_count; i++)
         assert_true(rig->requests[i].done);
     size_t unanswered = 0;
-    for (size_t i = 0; i < COUNT_OF(rig->ways); i++)
-        unanswered += rig->ways[i].in_use;
+    for (size_t i = 0; i < COUNT_OF(rig->return_paths); i++)
+        unanswered += rig->return_paths[i].in_use;
     assert_int_equal(unanswered, 0);
     reader_free(&rig->reader);
     free(rig);

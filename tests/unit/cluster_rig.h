@@ -39,7 +39,7 @@ struct message {
     struct buffer frame;
 };
 
-struct way_back {
+struct rig_reply_path {
     struct reply_path path;
     struct message reply; /* all but the frame */
     uint64_t id;
@@ -81,10 +81,10 @@ struct cluster_rig {
     struct rig_request requests[MOST_REQUESTS];
     size_t sent, delivered;
     struct message messages[MOST_MESSAGES];
-    struct way_back ways[MOST_MESSAGES];
+    struct rig_reply_path return_paths[MOST_MESSAGES];
 };
 
-/* trio.c */
+/* cluster_rig.c */
 
 /* With the three running and settled. A policy field that is left out gets a roomy default. */
 struct cluster_rig *cluster_rig_new(struct policy policy);
@@ -125,7 +125,7 @@ struct rig_request *cluster_rig_get(struct rig_node *node, int key);
 /* Changes the source and then writes. A flush takes all the keys and a set one. */
 struct rig_request *cluster_rig_write(struct rig_node *node, enum write_kind kind, int first,
                                       int count);
-/* Waits for the errand's reply. */
+/* Waits for the request's reply. */
 covey_status cluster_rig_await(struct rig_request *request);
 /* Asserts that each running node gives the right answer for each key. */
 void cluster_rig_read_all(struct cluster_rig *rig);

@@ -41,7 +41,7 @@ void cluster_rig_link_event(struct rig_node *dialler, link_id link, enum link_ev
 }
 
 static bool has_room(struct reply_path *path) {
-    struct cluster_rig *rig = ((struct way_back *)path)->reply.dialler->rig;
+    struct cluster_rig *rig = ((struct rig_reply_path *)path)->reply.dialler->rig;
     if (rig->stalls == 0)
         return true;
     rig->stalls--;
@@ -49,23 +49,23 @@ static bool has_room(struct reply_path *path) {
 }
 
 static void send_reply(struct reply_path *path, struct buffer *frame) {
-    struct way_back *way = (struct way_back *)path;
-    bool comes_in_parts = way->reply.op == PEER_FETCH || way->reply.op == PEER_PEEK;
-    assert_true(way->in_use && (way->replies == 0 || comes_in_parts));
-    way->replies++;
+    struct rig_reply_path *return_path = (struct rig_reply_path *)path;
+    bool comes_in_parts = return_path->reply.op == PEER_FETCH || return_path->reply.op == PEER_PEEK;
+    assert_true(return_path->in_use && (return_path->replies == 0 || comes_in_parts));
+    return_path->replies++;
     if (frame->failed) { /* as the front end does */
         buffer_reset(frame);
-        reply_failure(frame, &way->id, COVEY_OVERLOADED, "out of memory");
+        reply_failure(frame, &return_path->id, COVEY_OVERLOADED, "out of memory");
     }
-    struct message reply = way->reply;
+    struct message reply = return_path->reply;
     reply.frame = *frame;
     cluster_rig_post(reply.dialler->rig, reply);
 }
 
-static void release_way(struct reply_path *path) {
-    struct way_back *way = (struct way_back *)path;
-    assert_true(way->in_use && way->replies > 0);
-    way->in_use = false;
+static void release_path(struct reply_path *path) {
+    struct rig_reply_path *return_path = (struct rig_reply_path *)path;
+    assert_true(return_path->in_use && return_path->replies > 0);
+    return_path->in_use = false;
 }
 
 static bool decode_request(struct cluster_rig *rig, const struct message *message,
@@ -84,20 +84,20 @@ static void deliver_request(struct cluster_rig *rig, struct message *message) {
         return;
     if (rig->intercept)
         rig->intercept(rig->context, node, request.op, message);
-    struct way_back *way = rig->ways;
-    while (way < rig->ways + COUNT_OF(rig->ways) && way->in_use)
-        way++;
-    if (way == rig->ways + COUNT_OF(rig->ways) ||
+    struct rig_reply_path *return_path = rig->return_paths;
+    while (return_path < rig->return_paths + COUNT_OF(rig->return_paths) && return_path->in_use)
+        return_path++;
+    if (return_path == rig->return_paths + COUNT_OF(rig->return_paths) ||
         (message->forged && !decode_request(rig, message, &request)))
         return;
-    *way = (struct way_back){.path = {has_room, send_reply, release_way},
-                             .reply = {message->dialler, node, message->dialler_run, message->link,
-                                       request.op, .is_reply = true},
-                             .id = request.id,
-                             .in_use = true};
+    *return_path = (struct rig_reply_path){.path = {has_room, send_reply, release_path},
+                                           .reply = {message->dialler, node, message->dialler_run,
+                                                     message->link, request.op, .is_reply = true},
+                                           .id = request.id,
+                                           .in_use = true};
     struct deferred_work work;
     cluster_rig_begin(node, &work);
-    cluster_serve(node->cluster, &work, &request, &way->path);
+    cluster_serve(node->cluster, &work, &request, &return_path->path);
     cluster_rig_finish(node, &work);
 }
 

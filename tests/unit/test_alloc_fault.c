@@ -35,7 +35,7 @@ static void parse_config(const void *context) {
 }
 
 TEST(a_config_is_read_whole_or_not_at_all) {
-    setenv("FAMINE", "secret", 1);
+    setenv("ALLOC_FAULT_SECRET", "secret", 1);
     alloc_fault_run(parse_config,
                     "nodes:\n"
                     "  a: tcp://127.0.0.1:7001\n"
@@ -47,10 +47,10 @@ TEST(a_config_is_read_whole_or_not_at_all) {
                     "    source:\n"
                     "      type: http\n"
                     "      url: http://127.0.0.1/{key}\n"
-                    "      headers: {A: a, B: b, C: '${FAMINE}'}\n"
+                    "      headers: {A: a, B: b, C: '${ALLOC_FAULT_SECRET}'}\n"
                     "  files:\n"
                     "    <<: *web\n"
-                    "    source: {type: dir, path: '${FAMINE}/files'}\n"
+                    "    source: {type: dir, path: '${ALLOC_FAULT_SECRET}/files'}\n"
                     "  loaded:\n"
                     "    source: {type: zmq, endpoint: ['ipc://one', 'ipc://two']}\n");
 }

@@ -108,7 +108,7 @@ TEST(a_missed_write_is_remembered) {
     alloc_fault_run(miss_write, NULL);
 }
 
-static void repay_write(const void *context) {
+static void replay_write(const void *context) {
     (void)context;
     struct cluster_rig *rig = cluster_rig_with_one_away();
     struct rig_request *write = cluster_rig_write(&rig->nodes[A], WRITE_DELETE, 0, RIG_KEYS);
@@ -122,10 +122,10 @@ static void repay_write(const void *context) {
 }
 
 TEST(a_missed_write_is_made_up_for) {
-    alloc_fault_run(repay_write, NULL);
+    alloc_fault_run(replay_write, NULL);
 }
 
-/* Only A knows which keys C has missed. B hears that it owes C something, and then A dies. */
+/* Only A knows which keys C has missed. B hears that A keeps some for C, and then A dies. */
 static void inherit_write(const void *context) {
     (void)context;
     struct cluster_rig *rig = cluster_rig_with_one_away();

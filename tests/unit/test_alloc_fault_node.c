@@ -10,7 +10,7 @@
 #include <stdio.h>
 #include <zmq.h>
 
-enum { PATIENCE_MS = 60000 };
+enum { TIMEOUT_MS = 60000 };
 
 struct place {
     char endpoint[48]; /* empty for a node that stands alone */
@@ -37,7 +37,7 @@ static covey_config *configure(const struct place *place, char *word) {
 static bool reads(covey_node *node, const char *group, const char *key, const char *expected) {
     covey_value *value;
     covey_error error;
-    covey_status status = covey_node_get(node, group, covey_text(key), PATIENCE_MS, &value, &error);
+    covey_status status = covey_node_get(node, group, covey_text(key), TIMEOUT_MS, &value, &error);
     if (alloc_fault_check(status, &error))
         assert_bytes(bytes_of(covey_value_data(value), covey_value_size(value)),
                      covey_text(expected));
@@ -50,7 +50,7 @@ static bool reads(covey_node *node, const char *group, const char *key, const ch
 static bool sets(covey_node *node, const char *key, const char *value) {
     covey_error error;
     return alloc_fault_check(
-        covey_node_set(node, "g", covey_text(key), covey_text(value), 0, PATIENCE_MS, NULL, &error),
+        covey_node_set(node, "g", covey_text(key), covey_text(value), 0, TIMEOUT_MS, NULL, &error),
         &error);
 }
 
@@ -95,10 +95,10 @@ static void use_node(const void *place) {
     reads(node, "g", "k", "old");
     if (sets(node, "k", "set"))
         assert_true(reads(node, "g", "k", "set"));
-    if (alloc_fault_check(covey_node_delete(node, "g", &key, 1, PATIENCE_MS, NULL, &error), &error))
+    if (alloc_fault_check(covey_node_delete(node, "g", &key, 1, TIMEOUT_MS, NULL, &error), &error))
         reads(node, "g", "k", "old");
     sets(node, "k", "set");
-    if (alloc_fault_check(covey_node_flush(node, "g", PATIENCE_MS, NULL, &error), &error))
+    if (alloc_fault_check(covey_node_flush(node, "g", TIMEOUT_MS, NULL, &error), &error))
         reads(node, "g", "k", "old");
     alloc_fault_end();
     check_works(node, "old");
@@ -159,7 +159,7 @@ static void take_reply(struct dealer *dealer) {
 
 /* With no memory for a reply there is none, so a refused allocation ends the wait too. */
 static void exchange(struct dealer *dealer, int id) {
-    micros end = clock_now() + PATIENCE_MS * MILLISECOND;
+    micros end = clock_now() + TIMEOUT_MS * MILLISECOND;
     assert_true(zmq_send(dealer->socket, requests[id], strlen(requests[id]), 0) > 0);
     while (!dealer->answered[id] && (id == LAST_REQUEST || !alloc_fault_happened())) {
         assert_true(clock_now() < end);
@@ -188,35 +188,35 @@ static void serve_socket(const void *context) {
 }
 
 /* An abstract socket needs no port and leaves no file. */
-static void play_listening(void (*scene)(const void *)) {
+static void run_listening(void (*scenario)(const void *)) {
     struct place place;
     snprintf(place.endpoint, sizeof place.endpoint, "ipc://@covey-%" PRIx64, random_seed());
-    alloc_fault_run(scene, &place);
+    alloc_fault_run(scenario, &place);
 }
 
-static void play_alone_and_listening(void (*scene)(const void *)) {
-    alloc_fault_run(scene, &(struct place){""});
-    play_listening(scene);
+static void run_alone_and_listening(void (*scenario)(const void *)) {
+    alloc_fault_run(scenario, &(struct place){""});
+    run_listening(scenario);
 }
 
 TEST(a_node_starts_or_leaves_nothing_behind) {
-    play_alone_and_listening(start_node);
+    run_alone_and_listening(start_node);
 }
 
 TEST(a_call_does_its_work_or_is_overloaded) {
-    play_alone_and_listening(use_node);
+    run_alone_and_listening(use_node);
 }
 
 TEST(a_reload_changes_all_or_nothing) {
-    play_alone_and_listening(reload_node);
+    run_alone_and_listening(reload_node);
 }
 
 TEST(a_node_leaves_and_stops_without_memory) {
-    play_alone_and_listening(stop_node);
+    run_alone_and_listening(stop_node);
 }
 
 TEST(a_client_gets_at_most_one_reply_and_is_served_again) {
-    play_listening(serve_socket);
+    run_listening(serve_socket);
 }
 
 int main(void) {

@@ -1,4 +1,4 @@
-/* The read path between nodes: shared fetches, stamps, hot copies and their leases. */
+/* The read path between nodes: shared fetches, versions, hot copies and their leases. */
 #include "unit/cache_rig.h"
 #include "unit/check.h"
 

@@ -1,5 +1,5 @@
-/* What happens in a seed's run: spells of traffic with faults, each followed by a calm in which the
- * cluster must heal. */
+/* What happens in a seed's run: rounds of traffic with faults, each followed by a pause in which
+ * the cluster must heal. */
 #include "sim/sim.h"
 
 #include <inttypes.h>
@@ -75,7 +75,7 @@ static void partition(struct sim *sim, micros duration, bool both_ways) {
     }
 }
 
-static void strike(struct sim *sim, enum fault fault) {
+static void inject_fault(struct sim *sim, enum fault fault) {
     struct node *node = any_node(sim);
     struct node *other = any_node(sim);
     micros duration = sim_below(sim, 2 * DOWN_AFTER);
@@ -142,7 +142,7 @@ static void heal(struct sim *sim, double write_share) {
     while ((sim->now < sim->troubled_until || anyone_leaving(sim)) && !sim->failed)
         traffic(sim, 100 * MILLISECOND, write_share);
     sim->loss = 0;
-    strike(sim, RESTART);
+    inject_fault(sim, RESTART);
     traffic(sim, 2 * SECOND, 0);
     while (sim->open_requests > 0 && !sim->failed) /* the last writes may be at their deadline */
         sim_run(sim, 10 * MILLISECOND);
@@ -164,7 +164,7 @@ static void check_at_rest(struct sim *sim) {
     }
 }
 
-void story_play(struct sim *sim) {
+void scenario_play(struct sim *sim) {
     choose_settings(sim);
     int size = sim->seed % 500 == 499 ? 100
                : sim->seed % 50 == 49 ? 10 + (int)sim_below(sim, 20)
@@ -173,12 +173,12 @@ void story_play(struct sim *sim) {
     int kinds = sim_chance(sim, 0.25) ? BREAK + 1 : sim_chance(sim, 0.5) ? FREEZE + 1 : FAULTS;
     sim_add_nodes(sim, size);
     traffic(sim, 2 * SECOND, write_share);
-    for (int spell = 0; spell < (size < 100 ? 2 : 1) && !sim->failed; spell++) {
+    for (int round = 0; round < (size < 100 ? 2 : 1) && !sim->failed; round++) {
         if (kinds == FAULTS && sim_chance(sim, 0.6))
             change_members(sim, write_share);
         sim->loss = sim_chance(sim, 0.3) ? 0.01 : 0;
         for (int faults = 1 + (int)sim_below(sim, 4); faults > 0; faults--) {
-            strike(sim, (enum fault)sim_below(sim, kinds));
+            inject_fault(sim, (enum fault)sim_below(sim, kinds));
             traffic(sim, sim_below(sim, 1500 * MILLISECOND), write_share);
         }
         heal(sim, write_share);
