@@ -25,20 +25,11 @@ static size_t record_bytes(const struct group *group) {
     return atomic_load_explicit(&group->budget->records, memory_order_relaxed);
 }
 
-/* Whatever finds room is let in whole, so no one request is too large to be admitted. */
-static void *allocate(struct group *group, size_t size, size_t bound) {
-    void *memory = record_bytes(group) < bound ? calloc(1, size) : NULL;
+void *group_allocate(struct group *group, size_t size) {
+    void *memory = record_bytes(group) < 3 * GROUP_MOST_WAITING ? calloc(1, size) : NULL;
     if (memory)
         atomic_fetch_add_explicit(&group->budget->records, size, memory_order_relaxed);
     return memory;
-}
-
-void *group_allocate(struct group *group, size_t size) {
-    return allocate(group, size, GROUP_MOST_WAITING);
-}
-
-void *group_allocate_anyway(struct group *group, size_t size) {
-    return allocate(group, size, 3 * GROUP_MOST_WAITING);
 }
 
 void group_free(struct group *group, void *memory, size_t size) {
@@ -51,25 +42,32 @@ bool group_is_full(const struct group *group) {
 }
 
 /* A request may take only as much as it leaves free, so there is always room for a smaller one. */
-bool group_pin_hits(struct group *group, size_t size) {
-    if (size == 0)
-        return true;
-    size_t pinned = group->budget->hits;
+static bool pin_hits(struct budget *budget, size_t size) {
+    size_t pinned = budget->hits;
     while (pinned + 2 * size <= MOST_HIT_BYTES) {
-        if (atomic_compare_exchange_weak(&group->budget->hits, &pinned, pinned + size))
+        if (atomic_compare_exchange_weak(&budget->hits, &pinned, pinned + size))
             return true;
     }
     return false;
 }
 
-void group_unpin_hits(struct group *group, size_t size) {
-    if (size > 0)
-        group->budget->hits -= size;
+/* Whatever finds room is let in whole, so no one request is too large to be admitted. */
+bool group_admit(struct group *group, struct get_charge charge) {
+    if (group_is_full(group) || (charge.hits > 0 && !pin_hits(group->budget, charge.hits)))
+        return false;
+    atomic_fetch_add_explicit(&group->budget->records, charge.record, memory_order_relaxed);
+    return true;
+}
+
+void group_discharge(struct group *group, struct get_charge charge) {
+    atomic_fetch_sub_explicit(&group->budget->records, charge.record, memory_order_relaxed);
+    if (charge.hits > 0)
+        group->budget->hits -= charge.hits;
 }
 
 /* A request's size is not known until its last value arrives. So the bound is that of the largest
  * reply, with a reserve beyond it for requests that hold little. */
-bool group_pin(struct group *group, size_t size, size_t held) {
+bool group_pin_arrived(struct group *group, size_t size, size_t held) {
     size_t bound = held + size <= SMALL_REQUEST ? 3 * LIMIT_REPLY : LIMIT_REPLY;
     if (size > 0 && group->budget->arrived >= bound)
         return false;
@@ -77,7 +75,7 @@ bool group_pin(struct group *group, size_t size, size_t held) {
     return true;
 }
 
-void group_unpin(struct group *group, size_t size) {
+void group_unpin_arrived(struct group *group, size_t size) {
     if (size > 0)
         group->budget->arrived -= size;
 }

@@ -17,23 +17,30 @@ struct group;
 struct budget *budget_new(void);
 size_t group_waiting_bytes(const struct group *group);
 
-/* Zeroed memory for the record of a waiting request, or NULL at the bound. */
-void *group_allocate(struct group *group, size_t size);
-/* The same with a bound three times as high: for a request that may not have to wait at all, and
- * for the flights and fetches of one that has been let in, which may take as much again as it. */
-void *group_allocate_anyway(struct group *group, size_t size);
-void group_free(struct group *group, void *memory, size_t size);
+/* The records have reached GROUP_MOST_WAITING, so no more reads should begin to wait. */
 bool group_is_full(const struct group *group);
+
+/* Zeroed memory that counts as a record, or NULL at three times that bound. It is for a request
+ * that may not have to wait at all, and for the flights and fetches of one that has been let in,
+ * which may take as much again as it. */
+void *group_allocate(struct group *group, size_t size);
+void group_free(struct group *group, void *memory, size_t size);
 
 /* A value that is kept for a waiting request outlives its eviction, so it is counted too. */
 
-/* Counts all the hits of a request that waits for other keys. False if there is no room. */
-bool group_pin_hits(struct group *group, size_t size);
-void group_unpin_hits(struct group *group, size_t size);
+/* What a get that waits takes: its record, and the hits that it holds meanwhile. */
+struct get_charge {
+    uint32_t record;
+    uint32_t hits;
+};
 
-/* Counts a value that has arrived for a request that holds `held` such bytes already. False if
- * there is no room. */
-bool group_pin(struct group *group, size_t size, size_t held);
-void group_unpin(struct group *group, size_t size);
+/* Counts both, or returns false if either is at its bound. */
+bool group_admit(struct group *group, struct get_charge charge);
+void group_discharge(struct group *group, struct get_charge charge);
+
+/* Counts a value that has arrived and must wait: for a get's other keys, or for a fetch to confirm
+ * it. The get or fetch holds `held` such bytes already. False if there is no room. */
+bool group_pin_arrived(struct group *group, size_t size, size_t held);
+void group_unpin_arrived(struct group *group, size_t size);
 
 #endif

@@ -57,7 +57,7 @@ static struct fetch *find(struct stripe *stripe, uint64_t hash, covey_bytes key)
 
 static struct fetch *start(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
                            covey_bytes key) {
-    struct fetch *fetch = group_allocate_anyway(stripe->group, size_of(key));
+    struct fetch *fetch = group_allocate(stripe->group, size_of(key));
     if (!fetch)
         return NULL;
     fetch->keyed = (struct keyed){.hash = hash, .key = bytes_copy(fetch->key, key)};
@@ -71,7 +71,7 @@ static struct fetch *start(struct deferred_work *work, struct stripe *stripe, ui
 }
 
 static void forget_earlier(struct fetch *fetch) {
-    group_unpin(fetch->peer_read.group, answer_value_size(&fetch->earlier));
+    group_unpin_arrived(fetch->peer_read.group, answer_value_size(&fetch->earlier));
     answer_release(&fetch->earlier);
     fetch->earlier = (struct answer){0};
 }
@@ -176,7 +176,7 @@ static size_t take_answer(struct deferred_work *work, struct stripe *stripe, str
     forget_earlier(fetch);
     /* The owner confirms that there was no write, not that the value still has time left. */
     bool has_expired = answer->expires > fetch->peer_read.sent && answer->expires <= work->now;
-    if (!has_expired && group_pin(stripe->group, answer_value_size(answer), 0))
+    if (!has_expired && group_pin_arrived(stripe->group, answer_value_size(answer), 0))
         fetch->earlier = answer_share(answer);
     fetch->sent = fetch->renews = false;
     list_move(&fetch->waiters, &fetch->latecomers);

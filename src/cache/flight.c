@@ -96,7 +96,7 @@ struct list *flight_waiters(struct stripe *stripe, uint64_t hash, covey_bytes ke
 
 struct list *flight_start(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
                           covey_bytes key, peer_id previous) {
-    struct flight *flight = group_allocate_anyway(stripe->group, size_of(key));
+    struct flight *flight = group_allocate(stripe->group, size_of(key));
     if (!flight)
         return NULL;
     flight->keyed = (struct keyed){.hash = hash, .key = bytes_copy(flight->key, key)};

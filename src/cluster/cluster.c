@@ -99,8 +99,8 @@ void cluster_tick(struct cluster *cluster, struct deferred_work *work) {
         pings_tick(cluster, work);
         calls_expire(cluster->membership, work);
         changes_expire(cluster, work, work->now);
-        cluster->membership->changed =
-            true; /* time has passed, so leases and waits may have ended */
+        /* Time has passed, so leases and waits may have ended. */
+        cluster->membership->changed = true;
         cluster_settle(cluster, work);
         ownership_tick(cluster, work);
     }

@@ -4,11 +4,12 @@
  * When its view changes, or a peer sends it a key that is not its own, a node goes through:
  *   REVOKING     It raises its epoch and pings everyone, which revokes the leases that it granted.
  *                Keys that it was not keeping already wait until each peer has replied, has died,
- * or its lease has run out. That takes one round trip as a rule. OPEN         It keeps any key, and
- * waits until all peers agree and no missed write is left. HANDING_OFF  It passes the entries that
- * are not its own to their owners. PURGING      It drops them, with their flights. STEADY       It
- * grants leases again. A node starts in REVOKING with no keys of its own, since its peers may not
- * know of it yet. */
+ *                or its lease has run out. That takes one round trip as a rule.
+ *   OPEN         It keeps any key, and waits until all peers agree and no missed write is left.
+ *   HANDING_OFF  It passes the entries that are not its own to their owners.
+ *   PURGING      It drops them, with their flights.
+ *   STEADY       It grants leases again.
+ * A node starts in REVOKING with no keys of its own, since its peers may not know of it yet. */
 #ifndef COVEY_CLUSTER_OWNERSHIP_H
 #define COVEY_CLUSTER_OWNERSHIP_H
 

@@ -89,7 +89,8 @@ static void meet_new_run(struct cluster *cluster, struct deferred_work *work, st
 bool peer_observe(struct cluster *cluster, struct deferred_work *work, struct peer *peer,
                   const struct sender *sender) {
     struct membership *membership = cluster->membership;
-    /* A message for another node carries that node's pairing. */
+    /* A message for another node that once had this endpoint carries that node's pairing, which
+     * says nothing of ours. */
     if (membership->stopped || !is_addressed_here(membership, sender) ||
         sender->incarnation == peer->status.past_incarnation)
         return false;

@@ -183,7 +183,7 @@ void serve_fetch(const struct incoming_call *incoming) {
     /* Not refused at the group's bound, for the keys may all be hits; those that would have to
      * wait are refused one by one. */
     bool found_full = group_is_full(group);
-    struct served_fetch *fetch = group_allocate_anyway(group, size);
+    struct served_fetch *fetch = group_allocate(group, size);
     if (!fetch) {
         incoming_refuse(incoming, COVEY_OVERLOADED, "too many requests are waiting");
         return;

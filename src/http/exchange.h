@@ -39,6 +39,8 @@ struct exchange {
     struct list in_queue;
     struct list in_finished;
     bool is_watched;
+    struct list in_unsure;
+    micros probe_at; /* 0 unless it is in that list */
 
     /* respond.c */
     unsigned code; /* 0 until there is a response */

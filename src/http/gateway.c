@@ -61,7 +61,9 @@ static void accept_connections(struct gateway *gateway) {
 }
 
 static void pass(struct gateway *gateway, micros until) {
+    struct waiting *waiting = gateway->context.waiting;
     micros now = clock_now();
+    until = LESSER(until, waiting_alarm(waiting));
     MHD_UNSIGNED_LONG_LONG ms;
     bool accepting = now >= gateway->accept_after;
     if (!accepting)
@@ -71,16 +73,16 @@ static void pass(struct gateway *gateway, micros until) {
         until = LESSER(until, micros_after(now, GREATER(micros_from_ms(ms), rest)));
     struct pollfd items[] = {
         {.fd = accepting ? gateway->listener : -1, .events = POLLIN},
-        {.fd = waiting_descriptor(gateway->context.waiting), .events = POLLIN},
+        {.fd = waiting_descriptor(waiting), .events = POLLIN},
         {.fd = MHD_get_daemon_info(gateway->context.daemon, MHD_DAEMON_INFO_EPOLL_FD)->epoll_fd,
          .events = POLLIN},
     };
     poll(items, COUNT_OF(items), clock_poll_ms(until, now));
-    gateway->context.work.now = clock_now();
+    gateway->context.work.now = now = clock_now();
     if (items[0].revents)
         accept_connections(gateway);
-    if (items[1].revents)
-        waiting_run(gateway->context.waiting);
+    if (items[1].revents || now >= waiting_alarm(waiting))
+        waiting_run(waiting, now);
     MHD_run(gateway->context.daemon);
     work_finish(&gateway->context.work);
 }

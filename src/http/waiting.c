@@ -9,6 +9,8 @@
 #include <sys/epoll.h>
 #include <unistd.h>
 
+#define PROBE_DELAY (500 * MILLISECOND)
+
 enum { EVENTS_AT_ONCE = 256 };
 
 /* One group's waiting gets, oldest first. It lasts as long as the gateway. */
@@ -21,7 +23,9 @@ struct get_queue {
 
 struct waiting {
     size_t suspended;
-    size_t gets; /* those of them that are in a queue */
+    size_t gets; /* those of them that are in a queue, so not the cancelled ones */
+    size_t writes;
+    struct list unsure; /* gets whose caller has stopped sending, and is yet to be probed */
     struct keymap queues_by_name;
     struct list queues;
     int epoll; /* the wakeup, and the sockets of the gets: libmicrohttpd does not watch those */
@@ -32,6 +36,7 @@ struct waiting {
 };
 
 #define QUEUE_AT(at) OWNER_OF(at, struct get_queue, link)
+#define OLDEST_UNSURE(waiting) OWNER_OF((waiting)->unsure.next, struct exchange, in_unsure)
 
 struct waiting *waiting_new(void) {
     struct waiting *waiting = malloc(sizeof *waiting);
@@ -40,6 +45,7 @@ struct waiting *waiting_new(void) {
     *waiting = (struct waiting){.epoll = epoll_create1(EPOLL_CLOEXEC), .wakeup = wakeup_open()};
     pthread_mutex_init(&waiting->lock, NULL);
     list_init(&waiting->queues);
+    list_init(&waiting->unsure);
     list_init(&waiting->finished);
     if (epoll_ctl(waiting->epoll, EPOLL_CTL_ADD, waiting->wakeup,
                   &(struct epoll_event){.events = EPOLLIN}) == 0)
@@ -86,9 +92,16 @@ static bool watch(struct exchange *exchange, int operation, uint32_t events) {
                      &event) == 0;
 }
 
+static void leave_unsure(struct exchange *exchange) {
+    if (exchange->probe_at)
+        list_remove(&exchange->in_unsure);
+    exchange->probe_at = 0;
+}
+
 static void leave_queue(struct exchange *exchange) {
     if (!exchange->queue)
         return;
+    leave_unsure(exchange);
     list_remove(&exchange->in_queue);
     exchange->queue->count--;
     exchange->queue = NULL;
@@ -97,28 +110,42 @@ static void leave_queue(struct exchange *exchange) {
 
 static void cancel(struct exchange *exchange, const covey_error *why) {
     leave_queue(exchange);
-    parked_gets_cancel(&exchange->gets, &exchange->context->work, why);
+    parked_gets_cancel(&exchange->gets, &exchange->context->work, why, SIZE_MAX);
 }
 
 static covey_status refuse(const struct exchange *exchange, covey_error *error) {
     return FAIL(error, COVEY_OVERLOADED, TOO_MANY_WAITING, group_name(exchange->group));
 }
 
-/* Refuses the newest get of the group that has most, if that is more than its share beside `queue`.
- * So one stalled group may use every place, but only while no other needs it. */
-static bool make_room(struct waiting *waiting, const struct get_queue *queue) {
+/* The get that should give its place to one for `queue`, or NULL. That is one whose caller has
+ * probably gone, or else the newest of the group that has most, if it has at least two more. So one
+ * stalled group may use every place, but only while no other needs it. */
+static struct exchange *choose_displaced(const struct waiting *waiting,
+                                         const struct get_queue *queue) {
+    if (!list_is_empty(&waiting->unsure))
+        return OLDEST_UNSURE(waiting);
     const struct get_queue *longest = queue;
     LIST_EACH (at, &waiting->queues) {
         if (QUEUE_AT(at)->count > longest->count)
             longest = QUEUE_AT(at);
     }
-    if (longest->count <= queue->count + 1)
+    return longest->count >= queue->count + 2
+               ? OWNER_OF(longest->exchanges.previous, struct exchange, in_queue)
+               : NULL;
+}
+
+static bool make_room(struct waiting *waiting, const struct get_queue *queue) {
+    struct exchange *displaced = choose_displaced(waiting, queue);
+    if (!displaced)
         return false;
-    struct exchange *newest = OWNER_OF(longest->exchanges.previous, struct exchange, in_queue);
     covey_error why;
-    refuse(newest, &why);
-    cancel(newest, &why);
+    refuse(displaced, &why);
+    cancel(displaced, &why);
     return true;
+}
+
+static bool is_full(const struct waiting *waiting) {
+    return waiting->gets + waiting->writes >= MOST_WAITING;
 }
 
 static covey_status check_running(const struct exchange *exchange, covey_error *error) {
@@ -139,8 +166,7 @@ covey_status waiting_add_get(struct exchange *exchange, covey_error *error) {
     struct get_queue *queue = queue_of(waiting, exchange->group);
     if (!queue)
         return FAIL_MEMORY(error);
-    bool is_full = waiting->gets >= MOST_WAITING_GETS || waiting->suspended >= MOST_WAITING;
-    if (is_full && !make_room(waiting, queue))
+    if ((waiting->gets >= MOST_WAITING_GETS || is_full(waiting)) && !make_room(waiting, queue))
         return refuse(exchange, error);
     exchange->queue = queue;
     list_append(&queue->exchanges, &exchange->in_queue);
@@ -155,8 +181,9 @@ covey_status waiting_add_write(struct exchange *exchange, covey_error *error) {
     covey_status status = check_running(exchange, error);
     if (status != COVEY_OK)
         return status;
-    if (exchange->context->waiting->suspended >= MOST_WAITING)
+    if (is_full(exchange->context->waiting))
         return FAIL(error, COVEY_OVERLOADED, "too many writes are waiting");
+    exchange->context->waiting->writes++;
     suspend(exchange);
     return COVEY_OK;
 }
@@ -185,6 +212,10 @@ int waiting_descriptor(const struct waiting *waiting) {
     return waiting->epoll;
 }
 
+micros waiting_alarm(const struct waiting *waiting) {
+    return list_is_empty(&waiting->unsure) ? NEVER : OLDEST_UNSURE(waiting)->probe_at;
+}
+
 static void resume_finished(struct waiting *waiting) {
     struct list finished;
     list_init(&finished);
@@ -195,35 +226,49 @@ static void resume_finished(struct waiting *waiting) {
     for (struct list *at; (at = list_take(&finished)); waiting->suspended--) {
         struct exchange *exchange = OWNER_OF(at, struct exchange, in_finished);
         leave_queue(exchange);
+        waiting->writes -= exchange->method != METHOD_GET;
         if (exchange->is_watched)
             watch(exchange, EPOLL_CTL_DEL, 0);
         MHD_resume_connection(exchange->connection);
     }
 }
 
-/* The caller has closed its socket, or has only finished sending and still wants its answer. TCP
- * shows both alike until something is sent, to which a closed socket replies with a reset. So send
- * one byte of urgent data, which a reader never sees. A second would push the first into the
- * stream.
- */
+/* A caller that has stopped sending has either closed its socket, or shut down one side and still
+ * wants its answer. TCP shows both alike until something is sent, to which a closed socket replies
+ * with a reset. So this sends one byte of urgent data, which recv() leaves out of the stream. A
+ * second would push the first into it.
+ *
+ * splice() stops at urgent data, and some TCP proxies use it. Hence PROBE_DELAY: most answers have
+ * gone out by then. */
 static void probe(struct exchange *exchange) {
     struct http_connection *connection =
         MHD_get_connection_info(exchange->connection, MHD_CONNECTION_INFO_SOCKET_CONTEXT)
             ->socket_context;
     if (connection && !connection->probed)
         connection->probed = send(connection->socket, "\n", 1, MSG_OOB | MSG_NOSIGNAL) == 1;
-    watch(exchange, EPOLL_CTL_MOD, 0);
 }
 
-void waiting_run(struct waiting *waiting) {
+static void take_event(struct exchange *exchange, uint32_t events, micros now) {
+    if (events & (EPOLLHUP | EPOLLERR)) {
+        cancel(exchange, NULL);
+    } else if (exchange->queue) {
+        exchange->probe_at = now + PROBE_DELAY;
+        list_append(&exchange->context->waiting->unsure, &exchange->in_unsure);
+        watch(exchange, EPOLL_CTL_MOD, 0);
+    }
+}
+
+void waiting_run(struct waiting *waiting, micros now) {
     struct epoll_event events[EVENTS_AT_ONCE];
     int count = epoll_wait(waiting->epoll, events, EVENTS_AT_ONCE, 0);
     for (int i = 0; i < count; i++) {
-        struct exchange *exchange = events[i].data.ptr;
-        if (exchange && events[i].events & (EPOLLHUP | EPOLLERR))
-            cancel(exchange, &(covey_error){COVEY_UNAVAILABLE, "the caller has gone"});
-        else if (exchange)
-            probe(exchange);
+        if (events[i].data.ptr)
+            take_event(events[i].data.ptr, events[i].events, now);
     }
     resume_finished(waiting);
+    while (waiting_alarm(waiting) <= now) {
+        struct exchange *exchange = OLDEST_UNSURE(waiting);
+        leave_unsure(exchange);
+        probe(exchange);
+    }
 }

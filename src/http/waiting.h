@@ -21,9 +21,10 @@ size_t waiting_count(const struct waiting *waiting);
 void waiting_finish(struct exchange *exchange);
 void waiting_wake(struct waiting *waiting);
 
-/* When this is readable, call waiting_run. */
+/* Call waiting_run when the descriptor is readable, or the alarm has come. */
 int waiting_descriptor(const struct waiting *waiting);
+micros waiting_alarm(const struct waiting *waiting);
 /* Resumes the exchanges that have finished, and cancels the gets whose callers have gone. */
-void waiting_run(struct waiting *waiting);
+void waiting_run(struct waiting *waiting, micros now);
 
 #endif

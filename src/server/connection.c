@@ -19,6 +19,7 @@ enum {
      * reply in many carries the count for those before it. */
     COUNTED_EVERY = 16 * KIB,
     CONNECTIONS_BETWEEN_SWEEPS = 1024,
+    KEYS_CANCELLED_AT_ONCE = 512, /* so that other clients wait for the front end only briefly */
 };
 
 struct connection {
@@ -39,6 +40,7 @@ struct connections {
     struct service *service;
     struct keymap by_id;
     struct list all;
+    struct list closed; /* out of the two above, and kept while a request refers to them */
     uint64_t seed;
     size_t sweep_at;
 };
@@ -196,6 +198,7 @@ struct connections *connections_new(struct service *service) {
     if (connections) {
         *connections = (struct connections){.service = service, .seed = random_seed()};
         list_init(&connections->all);
+        list_init(&connections->closed);
     }
     return connections;
 }
@@ -240,13 +243,32 @@ void connections_sweep(struct connections *connections) {
     connections->sweep_at = connections->by_id.count + CONNECTIONS_BETWEEN_SWEEPS;
 }
 
-void connections_cancel_closed(struct connections *connections, struct deferred_work *work) {
+void connections_find_closed(struct connections *connections) {
     LIST_EACH (at, &connections->all) {
         struct connection *connection = OWNER_OF(at, struct connection, link);
-        if (parked_gets_any(&connection->gets) && client_socket_is_closed(connection->socket))
-            parked_gets_cancel(&connection->gets, work,
-                               &(covey_error){COVEY_UNAVAILABLE, "the caller has gone"});
+        if (parked_gets_any(&connection->gets) && client_socket_is_closed(connection->socket)) {
+            keymap_remove(&connections->by_id, &connection->keyed);
+            list_remove(at);
+            list_append(&connections->closed, at);
+        }
     }
+}
+
+bool connections_cancel_closed(struct connections *connections, struct deferred_work *work) {
+    size_t keys = 0;
+    LIST_EACH (at, &connections->closed) {
+        struct connection *connection = OWNER_OF(at, struct connection, link);
+        if (connection->references == 1) {
+            list_remove(at);
+            connection_release(connection);
+        } else if (parked_gets_any(&connection->gets)) {
+            keys +=
+                parked_gets_cancel(&connection->gets, work, NULL, KEYS_CANCELLED_AT_ONCE - keys);
+        }
+        if (keys >= KEYS_CANCELLED_AT_ONCE)
+            return true;
+    }
+    return false;
 }
 
 void connections_destroy(struct connections *connections) {
@@ -254,5 +276,7 @@ void connections_destroy(struct connections *connections) {
         return;
     LIST_EACH (at, &connections->all)
         forget(connections, OWNER_OF(at, struct connection, link));
+    LIST_EACH (at, &connections->closed)
+        connection_release(OWNER_OF(at, struct connection, link));
     free(connections);
 }

@@ -57,8 +57,10 @@ struct connection *connections_find(struct connections *connections, covey_bytes
 /* Whenever the connections have grown by some number, forgets those that have been idle since the
  * time before. */
 void connections_sweep(struct connections *connections);
-/* Cancels the waiting gets of the clients that have gone. */
-void connections_cancel_closed(struct connections *connections, struct deferred_work *work);
+/* Looks for clients that have gone while their gets wait. */
+void connections_find_closed(struct connections *connections);
+/* Cancels some of those gets. True if more may be left. */
+bool connections_cancel_closed(struct connections *connections, struct deferred_work *work);
 
 /* Sends or drops the message, and releases it and the envelope. */
 void envelope_send(struct envelope *envelope, void *router, zmq_msg_t *frame);

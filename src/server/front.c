@@ -32,6 +32,7 @@ struct front {
     struct workers workers;
     struct connections *connections;
     atomic_bool check_due;
+    bool is_cancelling; /* the gets of clients that have gone, some in each pass */
     struct batch *next; /* empty, and ready to be filled */
     struct worker_context context;
 };
@@ -116,10 +117,13 @@ static void take_requests(struct front *front) {
 
 static void check_clients(struct front *front) {
     struct deferred_work work;
-    front->check_due = false;
+    if (atomic_exchange(&front->check_due, false))
+        connections_find_closed(front->connections);
     service_begin_work(front->service, &work);
-    connections_cancel_closed(front->connections, &work);
+    front->is_cancelling = connections_cancel_closed(front->connections, &work);
     work_finish(&work);
+    if (front->is_cancelling)
+        outbox_wake(&front->outbox); /* so that the next pass does not sleep */
 }
 
 static void *run(void *argument) {
@@ -134,7 +138,7 @@ static void *run(void *argument) {
             outbox_wait(&front->outbox);
         send_replies(front);
         connections_sweep(front->connections);
-        if (front->check_due)
+        if (front->check_due || front->is_cancelling)
             check_clients(front);
     }
     return NULL;

@@ -70,12 +70,10 @@ struct get_state {
 };
 
 static covey_status park(void *state, const struct get *get, covey_error *error) {
+    (void)error;
     struct request_context *served = get->context;
-    covey_status status = connection_check_room(served->envelope->connection, get->size, error);
-    if (status == COVEY_OK)
-        *(struct get_state *)state =
-            (struct get_state){defer_reply(served), form_of(&served->request)};
-    return status;
+    *(struct get_state *)state = (struct get_state){defer_reply(served), form_of(&served->request)};
+    return COVEY_OK;
 }
 
 static void finish(void *state, const struct get *get, const covey_error *failure, micros now) {

@@ -6,6 +6,8 @@
 #include "service/context.h"
 #include "wire/request.h"
 
+#include <stdlib.h>
+
 /* No answer has the status COVEY_OK without a value. */
 static bool is_unanswered(const struct get_item *item) {
     return item->answer.status == COVEY_OK && !item->answer.entry;
@@ -45,8 +47,7 @@ void get_release(struct get *get) {
         answer_release(&get->items[i].answer);
 }
 
-/* A get that waits. */
-
+/* A key of a parked get that was not a hit. */
 struct miss {
     struct read read;
     struct parked_get *get;
@@ -61,8 +62,7 @@ struct parked_get {
     const struct get_handler *handler;
     struct open_request request;
     atomic_size_t reply_size;
-    uint32_t record_size;
-    uint32_t hit_bytes;
+    struct get_charge charge;
     atomic_uint arrived_bytes;
     atomic_uint open; /* misses with no answer yet */
     uint32_t item_count;
@@ -101,16 +101,16 @@ static void finish(struct parked_get *parked, micros now) {
 
     struct open_request request = parked->request;
     get_release(&get);
-    group_unpin_hits(get.group, parked->hit_bytes);
-    group_unpin(get.group, parked->arrived_bytes);
-    group_free(get.group, parked, parked->record_size);
+    group_unpin_arrived(get.group, parked->arrived_bytes);
+    group_discharge(get.group, parked->charge);
+    free(parked);
     service_close_request(request);
 }
 
 /* Counts a value that has to wait for the other keys, or puts a refusal in its place. */
 static void pin(struct parked_get *parked, struct read *read) {
     size_t size = answer_value_size(&read->answer);
-    if (group_pin(read->group, size, parked->arrived_bytes)) {
+    if (group_pin_arrived(read->group, size, parked->arrived_bytes)) {
         parked->arrived_bytes += (unsigned)size;
         return;
     }
@@ -135,38 +135,35 @@ static void miss_answered(struct task *task, struct deferred_work *work) {
         finish(parked, work->now);
 }
 
-static covey_status refuse(struct group *group, covey_error *error) {
-    return FAIL(error, COVEY_OVERLOADED, TOO_MANY_WAITING, group_name(group));
-}
-
 /* Makes a record with room for the get, unless its group is at a limit. */
 static covey_status admit(const struct get *get, size_t miss_count, struct parked_get **record,
                           covey_error *error) {
     size_t size = sizeof(struct parked_get) + miss_count * sizeof(struct miss) +
                   items_size(get->count) + get->handler->state_size;
-    size_t hit_bytes = 0;
+    size_t hit_items = (get->count - miss_count) * sizeof(struct get_item);
+    size_t hits = hit_items;
     for (const struct get_item *item = get->items; item < get->items + get->count; item++) {
         if (is_unanswered(item))
             size += item->key.size;
         else
-            hit_bytes += item->key.size + reply_size(&item->answer);
+            hits += item->key.size + reply_size(&item->answer);
     }
-    hit_bytes = LESSER(hit_bytes, LIMIT_REPLY); /* so that every get fits in an idle group */
-    if (!group_pin_hits(get->group, hit_bytes))
-        return refuse(get->group, error);
-    struct parked_get *parked = *record = group_allocate(get->group, size);
-    if (!parked) {
-        group_unpin_hits(get->group, hit_bytes);
-        return group_is_full(get->group) ? refuse(get->group, error) : FAIL_MEMORY(error);
+    /* The cap lets the largest get into an idle group. */
+    struct get_charge charge = {(uint32_t)(size - hit_items), (uint32_t)LESSER(hits, LIMIT_REPLY)};
+    if (!group_admit(get->group, charge))
+        return FAIL(error, COVEY_OVERLOADED, TOO_MANY_WAITING, group_name(get->group));
+    *record = malloc(size);
+    if (!*record) {
+        group_discharge(get->group, charge);
+        return FAIL_MEMORY(error);
     }
-    *parked = (struct parked_get){.caller = get->caller,
-                                  .handler = get->handler,
-                                  .reply_size = get->size,
-                                  .record_size = (uint32_t)size,
-                                  .hit_bytes = (uint32_t)hit_bytes,
-                                  .open = (unsigned)miss_count,
-                                  .item_count = (uint32_t)get->count,
-                                  .miss_count = (uint32_t)miss_count};
+    **record = (struct parked_get){.caller = get->caller,
+                                   .handler = get->handler,
+                                   .reply_size = get->size,
+                                   .charge = charge,
+                                   .open = (unsigned)miss_count,
+                                   .item_count = (uint32_t)get->count,
+                                   .miss_count = (uint32_t)miss_count};
     return COVEY_OK;
 }
 
@@ -213,8 +210,8 @@ static covey_status park(struct service *service, struct deferred_work *work, st
         return status;
     status = get->handler->park(state_of(parked), get, error);
     if (status != COVEY_OK) {
-        group_unpin_hits(get->group, parked->hit_bytes);
-        group_free(get->group, parked, parked->record_size);
+        group_discharge(get->group, parked->charge);
+        free(parked);
         return status;
     }
     parked->service = service;
@@ -233,8 +230,6 @@ static void note_refusal(const struct service *service, const struct get *get, s
             log_get(service, get->group, item->key, &(struct answer){.status = COVEY_OVERLOADED});
     }
 }
-
-/* The way in. */
 
 bool service_hit(struct service *service, struct deferred_work *work, struct group *group,
                  struct get_item *item) {
@@ -303,15 +298,19 @@ bool parked_gets_any(struct parked_gets *gets) {
     return any;
 }
 
-void parked_gets_cancel(struct parked_gets *gets, struct deferred_work *work,
-                        const covey_error *why) {
-    struct answer failure = answer_from_error(why);
+size_t parked_gets_cancel(struct parked_gets *gets, struct deferred_work *work,
+                          const covey_error *why, size_t enough) {
+    struct answer failure =
+        why ? answer_from_error(why) : answer_failure(COVEY_UNAVAILABLE, "the caller has gone");
+    size_t keys = 0;
     pthread_mutex_lock(&gets->lock);
-    LIST_EACH (at, &gets->list) {
+    for (struct list *at = gets->list.next; at != &gets->list && keys < enough; at = at->next) {
         struct parked_get *parked = OWNER_OF(at, struct parked_get, link);
         for (size_t i = 0; i < parked->miss_count; i++)
             cache_cancel(work, &parked->misses[i].read, &failure);
+        keys += parked->item_count;
     }
     pthread_mutex_unlock(&gets->lock);
     answer_release(&failure);
+    return keys;
 }

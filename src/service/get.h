@@ -56,9 +56,10 @@ bool service_hit(struct service *service, struct deferred_work *work, struct gro
 void parked_gets_init(struct parked_gets *gets);
 void parked_gets_destroy(struct parked_gets *gets);
 bool parked_gets_any(struct parked_gets *gets);
-/* Gives each key that still waits this failure, so that the gets finish. Their loads go on, for
- * whoever asks next. */
-void parked_gets_cancel(struct parked_gets *gets, struct deferred_work *work,
-                        const covey_error *why);
+/* Fails the keys that still wait, so that their gets finish. The loads go on, for whoever asks
+ * next. A NULL `why` says that the caller has gone. It stops after the get with which it has
+ * covered `enough` keys, and returns how many it has covered. */
+size_t parked_gets_cancel(struct parked_gets *gets, struct deferred_work *work,
+                          const covey_error *why, size_t enough);
 
 #endif

@@ -13,8 +13,8 @@
 
 enum {
     SHARDS_COMPARED = 8,
-    MOST_REINSERTED =
-        1024, /* in one trim, so that a store of only popular entries cannot stall it */
+    /* In one trim, so that a store of only popular entries cannot stall it. */
+    MOST_REINSERTED = 1024,
 };
 
 struct store *store_new(unsigned shard_count, uint64_t seed) {

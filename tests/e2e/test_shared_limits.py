@@ -1,6 +1,7 @@
 """Every entrance shares a group's limits, and one group's waiting gets crowd out nobody else."""
 
 import resource
+import select
 import socket
 import struct
 
@@ -75,9 +76,9 @@ def test_http_callers_that_have_hung_up_hold_nothing(node, origin, dial, send_ht
         if sent % 200 == 0:
             wait_for_counter(node, "gets", 1 + sent)
 
-    wait_until(lambda: waiting_bytes(node) == before, "the gets to be cancelled")
     assert_others_are_served(node)
-    assert (node.counter(GROUP, "overloads"), origin.loads()) == (0, 1)
+    wait_until(lambda: waiting_bytes(node) == before, "the gets to be cancelled")
+    assert origin.loads() == 1
 
 
 def test_an_http_caller_that_resets_its_connection_holds_nothing(node, origin, dial, send_http):
@@ -95,7 +96,9 @@ def test_an_http_caller_that_has_only_finished_sending_gets_its_answer(node, ori
     connection = send_http()
     origin.wait_for_loads(1)
     connection.shutdown(socket.SHUT_WR)
-    assert fetch(node, "/healthz").code == 200  # by now the gateway has seen the shutdown
+    probed = select.poll()
+    probed.register(connection, select.POLLPRI)
+    assert probed.poll(TIMEOUT * 1000)
 
     origin.release()
 
@@ -125,10 +128,10 @@ def test_a_zeromq_client_that_has_gone_holds_nothing(node, origin, dial):
     before = waiting_bytes(node)
 
     with Dealer(node.endpoint) as goes:
-        for _ in range(100):
+        for _ in range(1000):
             goes.send("get", GROUP, "slow", HOUR)
             goes.send("mget", GROUP, ["slow", "slow"], HOUR)
-        wait_for_counter(node, "gets", 301)
+        wait_for_counter(node, "gets", 3001)
     newcomer = dial(node)  # it is likely to be given the same descriptor
     assert newcomer.call("ping")[0] == "ok"
 
@@ -188,6 +191,19 @@ def test_the_hits_that_mgets_hold_do_not_overload_other_misses(node, origin, dia
         assert client.reply(request) == ("ok", [value] * 34 + [b"value of slow"])
     assert node.counter(GROUP, "overloads") == 0
     wait_until(lambda: waiting_bytes(node) == 0, "the hits to be let go")
+
+
+def test_many_small_hits_do_not_overload_other_misses_either(node, origin, dial):
+    start_slow_load(node, origin, dial)
+    origin.let_new_loads_pass()
+    node.client.set(GROUP, "k", b"v")
+    client = dial(node)
+    for _ in range(120):
+        client.send("mget", GROUP, ["k"] * 9999 + ["slow"], HOUR)
+    wait_for_counter(node, "gets", 1 + 120 * 10_000)
+
+    assert node.client.get(GROUP, "a") == b"value of a"
+    assert node.counter(GROUP, "overloads") == 0
 
 
 def test_the_hits_that_mgets_hold_are_bounded_and_leave_room_for_small_ones(node, origin, dial):

@@ -162,12 +162,12 @@ TEST(a_deleted_value_is_no_cover) {
 TEST(at_the_bound_misses_are_refused_and_hits_are_not) {
     struct cache_rig *rig = holding_old((struct policy){0});
     void *ballast = group_allocate(rig->group, GROUP_MOST_WAITING);
-    assert_null(group_allocate(rig->group, 1));
+    assert_false(group_admit(rig->group, (struct get_charge){.record = 1}));
     assert_got(rig_read(rig, "other", (struct read){.must_not_wait = true}), "[overloaded]");
     assert_got(rig_read(rig, "k", (struct read){.must_not_wait = true}), "old");
     assert_got(rig_get(rig, "admitted"), "[waiting]");
 
-    void *more = group_allocate_anyway(rig->group, 2 * GROUP_MOST_WAITING);
+    void *more = group_allocate(rig->group, 2 * GROUP_MOST_WAITING);
     assert_got(rig_get(rig, "other"), "[overloaded]");
     assert_got(rig_get(rig, "@other"), "[overloaded]");
     assert_got(rig_get(rig, "k"), "old");
