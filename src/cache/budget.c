@@ -42,18 +42,26 @@ bool group_is_full(const struct group *group) {
 }
 
 /* A request may take only as much as it leaves free, so there is always room for a smaller one. */
-static bool pin_hits(struct budget *budget, size_t size) {
+bool group_pin_hits(struct group *group, size_t size, size_t held) {
+    struct budget *budget = group->budget;
+    if (size == 0)
+        return true;
     size_t pinned = budget->hits;
-    while (pinned + 2 * size <= MOST_HIT_BYTES) {
+    while (pinned + size + held + size <= MOST_HIT_BYTES) {
         if (atomic_compare_exchange_weak(&budget->hits, &pinned, pinned + size))
             return true;
     }
     return false;
 }
 
+void group_unpin_hits(struct group *group, size_t size) {
+    if (size > 0)
+        group->budget->hits -= size;
+}
+
 /* Whatever finds room is let in whole, so no one request is too large to be admitted. */
 bool group_admit(struct group *group, struct get_charge charge) {
-    if (group_is_full(group) || (charge.hits > 0 && !pin_hits(group->budget, charge.hits)))
+    if (group_is_full(group) || !group_pin_hits(group, charge.hits, 0))
         return false;
     atomic_fetch_add_explicit(&group->budget->records, charge.record, memory_order_relaxed);
     return true;
@@ -61,8 +69,7 @@ bool group_admit(struct group *group, struct get_charge charge) {
 
 void group_discharge(struct group *group, struct get_charge charge) {
     atomic_fetch_sub_explicit(&group->budget->records, charge.record, memory_order_relaxed);
-    if (charge.hits > 0)
-        group->budget->hits -= charge.hits;
+    group_unpin_hits(group, charge.hits);
 }
 
 /* A request's size is not known until its last value arrives. So the bound is that of the largest

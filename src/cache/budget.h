@@ -38,8 +38,13 @@ struct get_charge {
 bool group_admit(struct group *group, struct get_charge charge);
 void group_discharge(struct group *group, struct get_charge charge);
 
-/* Counts a value that has arrived and must wait: for a get's other keys, or for a fetch to confirm
- * it. The get or fetch holds `held` such bytes already. False if there is no room. */
+/* Counts a value from a peer as a hit, for a get that holds `held` bytes of hits already. False if
+ * there is no room. */
+bool group_pin_hits(struct group *group, size_t size, size_t held);
+void group_unpin_hits(struct group *group, size_t size);
+
+/* Counts a loaded value that waits for a get's other keys, or an answer that a fetch is to confirm.
+ * The get or fetch holds `held` such bytes already. False if there is no room. */
 bool group_pin_arrived(struct group *group, size_t size, size_t held);
 void group_unpin_arrived(struct group *group, size_t size);
 

@@ -16,7 +16,7 @@ struct read {
     /* Optional: told when the flight that it waits for is detached. It runs under the stripe's
      * lock, so it must only queue its work. */
     void (*overtaken)(struct read *read, struct deferred_work *work);
-    peer_id peer; /* a peer that would like a lease, or NO_PEER */
+    peer_id peer; /* a peer that would like a lease, or NO_PEER; read.c may clear it */
     bool from_peer;
     bool must_not_wait; /* it found the group full, and was let in only in case it was a hit */
 

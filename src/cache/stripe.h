@@ -17,6 +17,7 @@
 #define STRIPE_ALIGNED alignas(64)
 
 struct stripe {
+    /* group.c sets these three. */
     STRIPE_ALIGNED struct shard *shard;
     struct group *group;
     unsigned index;

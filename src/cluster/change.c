@@ -58,7 +58,7 @@ void change_start(struct change *change, struct write *write) {
         timers_add(&changes->deadlines, &change->deadline, write->deadline);
 }
 
-void change_shed_value(struct change *change) {
+void change_release_value(struct change *change) {
     size_t size = change->entry ? change->entry->value_size : 0;
     change->size -= size;
     change->cluster->changes->bytes -= size;

@@ -29,15 +29,16 @@ struct change {
     peer_id sender;
     uint64_t sender_epoch;
 
+    /* Set by change_new. */
     size_t key_count;
     covey_bytes keys[];
 };
 
 /* Those keys of a change that go to one node; for a flush, none. */
 struct part {
-    struct change *change;
+    struct change *change; /* set by part_new */
 
-    /* For route_write.c, which also divides the keys: */
+    /* For route_write.c: */
     struct list link;
     struct peer_call forward;
 
@@ -50,6 +51,7 @@ struct part {
     uint64_t arrivals; /* peer_arrivals, when the first round began */
     uint64_t last_lease;
 
+    /* change.c fills these in, and route_write.c divides them. */
     size_t key_count;
     covey_bytes keys[];
 };
@@ -69,7 +71,7 @@ void change_start(struct change *change, struct write *write);
 void change_release(struct change *change, struct deferred_work *work);
 
 /* Lets go of a set's value once it is stored, so that waiting for peers takes little room. */
-void change_shed_value(struct change *change);
+void change_release_value(struct change *change);
 /* The first failure stands. It takes over the answer. */
 void change_fail(struct change *change, struct answer failure);
 void change_fail_for_time(struct change *change);

@@ -1,4 +1,4 @@
-/* The parts of a cluster. Private to src/cluster.
+/* What a cluster is made of. Private to src/cluster.
  *
  * Unless it says otherwise, each function that takes a cluster needs the cluster's lock. */
 #ifndef COVEY_CLUSTER_COMPONENTS_H

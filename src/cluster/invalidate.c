@@ -158,7 +158,7 @@ void invalidate(struct part *part, struct deferred_work *work, bool may_skip) {
         drop_here(work, change->group, part->keys, part->key_count, &effect);
     else if (!cache_set(work, change->group, change->entry, change->ttl, &effect))
         change_fail(change, (struct answer){.status = COVEY_OVERLOADED});
-    change_shed_value(change);
+    change_release_value(change);
     part->leased = effect.leased;
     part->arrivals = peer_arrivals(cluster->membership);
     if (!alone || effect.holders.failed)

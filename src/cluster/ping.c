@@ -128,7 +128,7 @@ static void tick_peer(struct cluster *cluster, struct deferred_work *work, struc
     struct membership *membership = cluster->membership;
     if (health_is_silent(membership, peer, work->now))
         peer_set_down(cluster, work, peer, "it has not answered within down_after");
-    if (peer_backlog_is_hopeless(peer))
+    if (peer_backlog_overflows(peer))
         peer_set_down(cluster, work, peer, "it does not keep up with what it is sent");
     if (health_take_ping(membership, peer, work->now)) {
         if (!peer_is_reachable(peer))

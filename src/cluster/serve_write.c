@@ -21,23 +21,23 @@ struct peer_write {
 
 static void answer_peer(struct task *task, struct deferred_work *work) {
     (void)work;
-    struct peer_write *held = OWNER_OF(task, struct peer_write, write.done);
-    struct answer *outcome = &held->write.outcome;
+    struct peer_write *forwarded = OWNER_OF(task, struct peer_write, write.done);
+    struct answer *outcome = &forwarded->write.outcome;
     bool refused = outcome->status != COVEY_OK && !outcome->unfinished;
     struct buffer frame = {0};
-    reply_begin(&frame, &held->id, refused ? outcome->status : COVEY_OK);
+    reply_begin(&frame, &forwarded->id, refused ? outcome->status : COVEY_OK);
     if (refused) {
         put_str(&frame, answer_message(outcome));
     } else {
         put_map(&frame, 2);
         put_bool_field(&frame, "again", outcome->unfinished);
         put_text(&frame, "unreached");
-        put_names(&frame, held->write.unreached);
+        put_names(&frame, forwarded->write.unreached);
     }
-    held->path->send(held->path, &frame);
-    held->path->release(held->path);
-    write_release(&held->write);
-    free(held);
+    forwarded->path->send(forwarded->path, &frame);
+    forwarded->path->release(forwarded->path);
+    write_release(&forwarded->write);
+    free(forwarded);
 }
 
 static void route_for_peer(const struct incoming_call *incoming, struct write *write) {
@@ -71,7 +71,7 @@ void serve_write(const struct incoming_call *incoming) {
         return;
     write.keys = keys;
     write.kind = read_bytes(read_field(fields, "value"), &write.value) ? WRITE_SET : WRITE_DELETE;
-    struct peer_write *held = NULL;
+    struct peer_write *forwarded = NULL;
     covey_error error;
     if (!write.group)
         incoming_refuse(incoming, COVEY_NO_GROUP, "it has no such group");
@@ -80,11 +80,11 @@ void serve_write(const struct incoming_call *incoming) {
     else if (write.kind == WRITE_SET &&
              group_check_value(write.group, keys[0], write.value.size, &error) != COVEY_OK)
         incoming_refuse(incoming, error.status, error.message);
-    else if (!(held = malloc(sizeof *held)))
+    else if (!(forwarded = malloc(sizeof *forwarded)))
         incoming_refuse(incoming, COVEY_OVERLOADED, "out of memory");
-    if (held) {
-        *held = (struct peer_write){write, incoming->path, incoming->request->id};
-        route_for_peer(incoming, &held->write);
+    if (forwarded) {
+        *forwarded = (struct peer_write){write, incoming->path, incoming->request->id};
+        route_for_peer(incoming, &forwarded->write);
     }
     free(keys);
 }

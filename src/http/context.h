@@ -10,9 +10,7 @@
 
 #include <microhttpd.h>
 
-/* docs/http.md states these. Each leaves room above it: for writes, and then for requests that need
- * not wait. */
-enum { MOST_WAITING_GETS = 6144, MOST_WAITING = 7168, MOST_CONNECTIONS = 8192 };
+enum { MOST_CONNECTIONS = 8192 }; /* docs/http.md states it */
 
 enum direction { BODY_IN, BODY_OUT };
 
@@ -23,7 +21,9 @@ struct http_context {
     bool node_has_keys;
     atomic_bool stopping;
 
-    struct deferred_work work; /* finished after each pass, so that misses travel together */
+    /* Any file adds to it, and gateway.c and steps.c set its time. It is finished after each pass,
+     * so that misses travel together. */
+    struct deferred_work work;
     struct http_settings_slot settings; /* settings.c */
     struct waiting *waiting;            /* private to waiting.c */
 

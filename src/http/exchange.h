@@ -24,7 +24,7 @@ struct exchange {
     struct buffer body;
     uint64_t received;
 
-    /* keys.c */
+    /* keys.c. While the exchange waits, the thread that finishes it writes `answer` or `write`. */
     struct group *group;
     struct buffer key;
     uint64_t largest_body; /* 0 if the body is to be ignored */
@@ -38,6 +38,7 @@ struct exchange {
     struct get_queue *queue; /* while a get waits, and has not been cancelled */
     struct list in_queue;
     struct list in_finished;
+    bool may_suspend;
     bool is_watched;
     struct list in_unsure;
     micros probe_at; /* 0 unless it is in that list */

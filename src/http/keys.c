@@ -32,12 +32,17 @@ static void read_key(struct exchange *exchange, void (*respond_with)(struct exch
                       .handler = &handler,
                       .context = exchange,
                       .caller = &exchange->gets};
+    struct http_context *context = exchange->context;
     covey_error error;
-    exchange->proceed = respond_with;
-    if (service_get(exchange->context->service, &exchange->context->work, &get, &error) !=
-        COVEY_OK) {
+    if (!waiting_is_possible(exchange)) {
+        if (!service_hit(context->service, &context->work, get.group, &item))
+            return;
+    } else if (service_get(context->service, &context->work, &get, &error) != COVEY_OK) {
         respond_error(exchange, &error);
-    } else if (!get.is_parked) {
+        return;
+    }
+    exchange->proceed = respond_with;
+    if (!get.is_parked) {
         exchange->answer = item.answer;
         respond_with(exchange);
     }
@@ -69,6 +74,8 @@ static void respond_written(struct exchange *exchange) {
 
 static void write_key(struct exchange *exchange) {
     covey_error error;
+    if (!waiting_is_possible(exchange))
+        return;
     if (waiting_add_write(exchange, &error) != COVEY_OK) {
         respond_error(exchange, &error);
         return;
@@ -86,6 +93,7 @@ static void write_key(struct exchange *exchange) {
     exchange->proceed = respond_written;
     exchange->write.finish = finish_write;
     service_write(exchange->context->service, &exchange->context->work, &request, &exchange->write);
+    exchange_drop_body(exchange);
 }
 
 static const char *argument(const struct exchange *exchange, const char *name) {

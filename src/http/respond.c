@@ -1,5 +1,6 @@
 #include "http/respond.h"
 
+#include "http/places.h"
 #include "wire/json.h"
 
 #define JSON "application/json"
@@ -55,10 +56,11 @@ void respond_status(struct exchange *exchange, unsigned code, covey_status statu
         return;
     respond_header(exchange, MHD_HTTP_HEADER_RETRY_AFTER, "1");
     /* Refused callers must not keep the last connections from the others. */
-    if (connection_count(exchange->context) > MOST_WAITING)
+    if (connection_count(exchange->context) > places_now().gets_and_writes)
         respond_header(exchange, MHD_HTTP_HEADER_CONNECTION, "close");
 }
 
 void respond_error(struct exchange *exchange, const covey_error *error) {
+    service_log_refusal(exchange->context->service, error);
     respond_status(exchange, 0, error->status, covey_text(error->message));
 }

@@ -83,8 +83,6 @@ enum MHD_Result exchange_step(void *context, struct MHD_Connection *connection, 
     if (!exchange->code) {
         exchange->context->work.now = clock_now();
         exchange->proceed(exchange);
-        if (exchange->largest_body) /* the cluster has taken its copy */
-            exchange_drop_body(exchange);
     }
     return exchange->code ? send_response(exchange) : MHD_YES;
 }

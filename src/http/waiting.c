@@ -4,14 +4,17 @@
 #include "base/keymap.h"
 #include "base/thread.h"
 #include "cache/budget.h"
+#include "http/places.h"
 
+#include <netinet/in.h>
+#include <netinet/tcp.h>
 #include <stdlib.h>
 #include <sys/epoll.h>
 #include <unistd.h>
 
 #define PROBE_DELAY (500 * MILLISECOND)
 
-enum { EVENTS_AT_ONCE = 256 };
+enum { EVENTS_AT_ONCE = 256, KEEPALIVE_SECONDS = 2 };
 
 /* One group's waiting gets, oldest first. It lasts as long as the gateway. */
 struct get_queue {
@@ -144,8 +147,10 @@ static bool make_room(struct waiting *waiting, const struct get_queue *queue) {
     return true;
 }
 
-static bool is_full(const struct waiting *waiting) {
-    return waiting->gets + waiting->writes >= MOST_WAITING;
+static bool has_place(const struct waiting *waiting, bool for_get) {
+    struct places places = places_now();
+    return waiting->gets + waiting->writes < places.gets_and_writes &&
+           (!for_get || waiting->gets < places.gets);
 }
 
 static covey_status check_running(const struct exchange *exchange, covey_error *error) {
@@ -158,6 +163,12 @@ static void suspend(struct exchange *exchange) {
     MHD_suspend_connection(exchange->connection);
 }
 
+bool waiting_is_possible(struct exchange *exchange) {
+    bool possible = exchange->may_suspend;
+    exchange->may_suspend = true;
+    return possible;
+}
+
 covey_status waiting_add_get(struct exchange *exchange, covey_error *error) {
     struct waiting *waiting = exchange->context->waiting;
     covey_status status = check_running(exchange, error);
@@ -166,7 +177,7 @@ covey_status waiting_add_get(struct exchange *exchange, covey_error *error) {
     struct get_queue *queue = queue_of(waiting, exchange->group);
     if (!queue)
         return FAIL_MEMORY(error);
-    if ((waiting->gets >= MOST_WAITING_GETS || is_full(waiting)) && !make_room(waiting, queue))
+    if (!has_place(waiting, true) && !make_room(waiting, queue))
         return refuse(exchange, error);
     exchange->queue = queue;
     list_append(&queue->exchanges, &exchange->in_queue);
@@ -181,7 +192,7 @@ covey_status waiting_add_write(struct exchange *exchange, covey_error *error) {
     covey_status status = check_running(exchange, error);
     if (status != COVEY_OK)
         return status;
-    if (is_full(exchange->context->waiting))
+    if (!has_place(exchange->context->waiting, false))
         return FAIL(error, COVEY_OVERLOADED, "too many writes are waiting");
     exchange->context->waiting->writes++;
     suspend(exchange);
@@ -244,8 +255,13 @@ static void probe(struct exchange *exchange) {
     struct http_connection *connection =
         MHD_get_connection_info(exchange->connection, MHD_CONNECTION_INFO_SOCKET_CONTEXT)
             ->socket_context;
-    if (connection && !connection->probed)
-        connection->probed = send(connection->socket, "\n", 1, MSG_OOB | MSG_NOSIGNAL) == 1;
+    if (!connection || connection->probed)
+        return;
+    connection->probed = send(connection->socket, "\n", 1, MSG_OOB | MSG_NOSIGNAL) == 1;
+    /* For a caller that closes later. Its system resets these once it has forgotten the socket. */
+    setsockopt(connection->socket, IPPROTO_TCP, TCP_KEEPIDLE, &(int){KEEPALIVE_SECONDS},
+               sizeof(int));
+    setsockopt(connection->socket, SOL_SOCKET, SO_KEEPALIVE, &(int){1}, sizeof(int));
 }
 
 static void take_event(struct exchange *exchange, uint32_t events, micros now) {

@@ -6,7 +6,7 @@
 #include <stdlib.h>
 
 #define BACKLOG_FULL (64 * MIB)
-#define BACKLOG_HOPELESS (256 * MIB)
+#define BACKLOG_OVERFLOW (256 * MIB)
 
 struct calls {
     struct transport transport;
@@ -79,7 +79,7 @@ void peer_call_send(struct membership *membership, struct peer_call *call, struc
     if (call->op != PEER_FETCH && call->op != PEER_PEEK)
         calls->sent.writes += frame->size;
     call->sent_through = calls->sent;
-    if (peer_backlog_is_hopeless(call->peer))
+    if (peer_backlog_overflows(call->peer))
         cache_wake_by(membership->cache, 0);
     transport->send(transport->context, calls->link, call->peer->endpoint, frame);
 }
@@ -149,6 +149,6 @@ bool peer_backlog_is_full(const struct peer *peer) {
     return peer->calls->sent.writes - peer->calls->delivered.writes >= BACKLOG_FULL;
 }
 
-bool peer_backlog_is_hopeless(const struct peer *peer) {
-    return peer->calls->sent.all - peer->calls->delivered.all >= BACKLOG_HOPELESS;
+bool peer_backlog_overflows(const struct peer *peer) {
+    return peer->calls->sent.all - peer->calls->delivered.all >= BACKLOG_OVERFLOW;
 }

@@ -65,7 +65,7 @@ size_t peer_held_bytes(const struct peer *peer);
 /* No more writes should be forwarded. Fetches do not count, so reads cannot crowd writes out. */
 bool peer_backlog_is_full(const struct peer *peer);
 /* The link should be given up. */
-bool peer_backlog_is_hopeless(const struct peer *peer);
+bool peer_backlog_overflows(const struct peer *peer);
 
 static inline bool reply_is_ok(const struct reply *reply) {
     return reply && reply->status == COVEY_OK;

@@ -1,7 +1,8 @@
 /* This node as its peers see it, and the parts that know of them.
  *
  * Nothing in src/membership is thread-safe unless it says so: the cluster's lock covers it. Any
- * file may read these fields, and the comments say which one writes each. */
+ * file may read these fields, and the comments say which one writes each. src/cluster shares this
+ * struct, so it is not private. */
 #ifndef COVEY_MEMBERSHIP_CONTEXT_H
 #define COVEY_MEMBERSHIP_CONTEXT_H
 

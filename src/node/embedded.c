@@ -8,6 +8,15 @@
 
 #include <semaphore.h>
 
+static covey_status find_group(const covey_node *node, const char *name, struct group **group,
+                               covey_error *error) {
+    covey_error why;
+    if (service_find_group(node->service, covey_text(name), group, &why) == COVEY_OK)
+        return COVEY_OK;
+    service_log_refusal(node->service, &why);
+    return FAIL(error, why.status, "%s", why.message);
+}
+
 static void wait_for(sem_t *finished) {
     while (sem_wait(finished) != 0) /* a signal */
         continue;
@@ -54,7 +63,7 @@ covey_status covey_node_get(covey_node *node, const char *group, covey_bytes key
                       .handler = &handler,
                       .context = &blocked};
     *value = NULL;
-    covey_status status = service_find_group(node->service, covey_text(group), &get.group, error);
+    covey_status status = find_group(node, group, &get.group, error);
     if (status != COVEY_OK)
         return status;
 
@@ -87,8 +96,7 @@ static covey_status run_write(covey_node *node, const char *group, struct write_
     if (unreached)
         *unreached = NULL;
     request.timeout = micros_from_ms(timeout_ms);
-    covey_status status =
-        service_find_group(node->service, covey_text(group), &request.group, error);
+    covey_status status = find_group(node, group, &request.group, error);
     if (status != COVEY_OK)
         return status;
 
@@ -134,6 +142,6 @@ covey_status covey_node_flush(covey_node *node, const char *group, uint32_t time
 covey_status covey_node_counter(covey_node *node, const char *group, const char *counter,
                                 uint64_t *value, covey_error *error) {
     struct group *found;
-    covey_status status = service_find_group(node->service, covey_text(group), &found, error);
+    covey_status status = find_group(node, group, &found, error);
     return status == COVEY_OK ? service_group_counter(found, counter, value, error) : status;
 }

@@ -6,7 +6,7 @@
 
 #include <stdlib.h>
 
-#define CHORE_INTERVAL SECOND
+#define UPKEEP_INTERVAL SECOND
 
 struct timer_thread {
     covey_node *node;
@@ -19,7 +19,7 @@ struct timer_thread {
 static void *run(void *argument) {
     struct timer_thread *timer = argument;
     covey_node *node = timer->node;
-    micros chores_at = 0;
+    micros upkeep_at = 0;
     while (!timer->stopping) {
         struct deferred_work work;
         work_begin(&work, node->cache, clock_now());
@@ -28,8 +28,8 @@ static void *run(void *argument) {
             cluster_tick(node->cluster, &work);
             work_finish(&work);
         }
-        if (work.now >= chores_at) {
-            chores_at = work.now + CHORE_INTERVAL;
+        if (work.now >= upkeep_at) {
+            upkeep_at = work.now + UPKEEP_INTERVAL;
             sources_reap(node->sources);
             if (node->front && service_has_open_requests(node->service))
                 front_check_clients(node->front);

@@ -1,5 +1,5 @@
-/* The thread that keeps the time for the cache and the cluster, and does the node's periodic
- * chores. Private to src/node. */
+/* The thread that keeps the time for the cache and the cluster, and does the node's upkeep. Private
+ * to src/node. */
 #ifndef COVEY_NODE_TIMER_THREAD_H
 #define COVEY_NODE_TIMER_THREAD_H
 

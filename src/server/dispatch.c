@@ -76,6 +76,7 @@ static void conclude(struct request_context *served, struct message *message, co
     struct worker_context *context = served->context;
     const uint64_t *id = served->request.has_id ? &served->request.id : NULL;
     if (status != COVEY_OK) {
+        service_log_refusal(context->service, &served->error);
         if (status == COVEY_BAD_REQUEST)
             service_count(context->service, NODE_BAD_REQUESTS, 1);
         buffer_reset(&context->reply);

@@ -21,10 +21,10 @@ static void send_frame(struct reply_path *path, struct buffer *frame) {
 }
 
 static void release(struct reply_path *path) {
-    struct peer_path *held = OWNER_OF(path, struct peer_path, path);
-    envelope_release(&held->deferred.envelope);
-    service_close_request(held->request);
-    free(held);
+    struct peer_path *state = OWNER_OF(path, struct peer_path, path);
+    envelope_release(&state->deferred.envelope);
+    service_close_request(state->request);
+    free(state);
 }
 
 covey_status handle_peer(struct request_context *served, const msgpack_object *root) {
@@ -34,12 +34,12 @@ covey_status handle_peer(struct request_context *served, const msgpack_object *r
     covey_status status = peer_request_decode(root, &request, &served->error);
     if (status != COVEY_OK)
         return status;
-    struct peer_path *held = malloc(sizeof *held);
-    if (!held)
+    struct peer_path *state = malloc(sizeof *state);
+    if (!state)
         return FAIL_MEMORY(&served->error);
-    *held = (struct peer_path){{has_room, send_frame, release},
-                               defer_reply(served),
-                               service_open_request(context->service)};
-    service_serve_peer(context->service, &context->work, &request, &held->path);
+    *state = (struct peer_path){{has_room, send_frame, release},
+                                defer_reply(served),
+                                service_open_request(context->service)};
+    service_serve_peer(context->service, &context->work, &request, &state->path);
     return COVEY_OK;
 }

@@ -5,7 +5,7 @@
 #include "server/outbox.h"
 #include "wire/request.h"
 
-/* What one thread needs to serve requests. */
+/* What one thread needs to serve requests. Only that thread touches it, from any file here. */
 struct worker_context {
     struct service *service;
     struct outbox *outbox;

@@ -6,6 +6,7 @@
 #include "service/context.h"
 #include "wire/request.h"
 
+#include <assert.h>
 #include <stdlib.h>
 
 /* No answer has the status COVEY_OK without a value. */
@@ -63,12 +64,15 @@ struct parked_get {
     struct open_request request;
     atomic_size_t reply_size;
     struct get_charge charge;
-    atomic_uint arrived_bytes;
+    atomic_uint fetched_bytes;
+    atomic_uint loaded_bytes;
     atomic_uint open; /* misses with no answer yet */
-    uint32_t item_count;
-    uint32_t miss_count;
+    uint16_t item_count;
+    uint16_t miss_count;
     struct miss misses[];
 };
+
+static_assert(LIMIT_KEYS <= UINT16_MAX, "the counts above are too narrow");
 
 static size_t items_size(size_t item_count) {
     return item_count > 1 ? item_count * sizeof(struct get_item) : 0;
@@ -101,7 +105,8 @@ static void finish(struct parked_get *parked, micros now) {
 
     struct open_request request = parked->request;
     get_release(&get);
-    group_unpin_arrived(get.group, parked->arrived_bytes);
+    group_unpin_arrived(get.group, parked->loaded_bytes);
+    group_unpin_hits(get.group, parked->fetched_bytes);
     group_discharge(get.group, parked->charge);
     free(parked);
     service_close_request(request);
@@ -110,8 +115,11 @@ static void finish(struct parked_get *parked, micros now) {
 /* Counts a value that has to wait for the other keys, or puts a refusal in its place. */
 static void pin(struct parked_get *parked, struct read *read) {
     size_t size = answer_value_size(&read->answer);
-    if (group_pin_arrived(read->group, size, parked->arrived_bytes)) {
-        parked->arrived_bytes += (unsigned)size;
+    bool is_loaded = read->answer.via == VIA_SOURCE;
+    atomic_uint *held = is_loaded ? &parked->loaded_bytes : &parked->fetched_bytes;
+    if (is_loaded ? group_pin_arrived(read->group, size, *held)
+                  : group_pin_hits(read->group, size, parked->charge.hits + *held)) {
+        *held += (unsigned)size;
         return;
     }
     answer_release(&read->answer);
@@ -162,8 +170,8 @@ static covey_status admit(const struct get *get, size_t miss_count, struct parke
                                    .reply_size = get->size,
                                    .charge = charge,
                                    .open = (unsigned)miss_count,
-                                   .item_count = (uint32_t)get->count,
-                                   .miss_count = (uint32_t)miss_count};
+                                   .item_count = (uint16_t)get->count,
+                                   .miss_count = (uint16_t)miss_count};
     return COVEY_OK;
 }
 
@@ -255,6 +263,7 @@ static bool answer_at_once(struct service *service, struct deferred_work *work, 
         return true;
     if (key_check(item->key, &error) == COVEY_OK)
         return service_hit(service, work, group, item);
+    service_log_refusal(service, &error);
     item->answer = answer_from_error(&error);
     return true;
 }

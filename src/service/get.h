@@ -22,7 +22,7 @@ struct parked_gets {
 struct get {
     struct group *group;
     struct get_item *items;
-    size_t count;
+    size_t count;   /* at most LIMIT_KEYS */
     micros timeout; /* 0 for the default */
     const struct get_handler *handler;
     void *context;              /* for the handler's `park` */

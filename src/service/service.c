@@ -35,6 +35,11 @@ covey_status service_find_group(const struct service *service, covey_bytes name,
                   : FAIL(error, COVEY_NO_GROUP, "there is no group %s", quote(name).text);
 }
 
+void service_log_refusal(const struct service *service, const covey_error *error) {
+    LOG_TRACE(service->log, "refused a request: %s, %s", covey_status_name(error->status),
+              error->message);
+}
+
 void service_serve_peer(struct service *service, struct deferred_work *work,
                         const struct peer_request *request, struct reply_path *path) {
     cluster_serve(service->cluster, work, request, path);

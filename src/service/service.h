@@ -28,6 +28,9 @@ void service_begin_work(const struct service *service, struct deferred_work *wor
 covey_status service_find_group(const struct service *service, covey_bytes name,
                                 struct group **group, covey_error *error);
 
+/* For the debug log: an entrance is refusing a request as a whole. */
+void service_log_refusal(const struct service *service, const covey_error *error);
+
 /* Answers another node's request, now or later, and then releases the path. */
 void service_serve_peer(struct service *service, struct deferred_work *work,
                         const struct peer_request *request, struct reply_path *path);

@@ -55,3 +55,15 @@ def test_http_requests_are_in_the_debug_log(start):
         f'get {GROUP} "k": ok, hit, owner a',
         f'delete {GROUP} "k"',
     ]
+
+
+def test_refusals_are_in_the_debug_log_from_either_entrance(start, dial):
+    (node,) = start(1, http=True, settings={"log": "debug"}, max_value="1KiB")
+
+    assert dial(node).call("get", "first", "k")[0] == "no_group"
+    assert fetch(node, "/cache/second/k").code == 404
+    assert fetch(node, f"/cache/{GROUP}/k", "PUT", bytes(2000)).code == 413
+
+    node.wait_for_log('refused a request: no_group, there is no group "first"')
+    node.wait_for_log('refused a request: no_group, there is no group "second"')
+    node.wait_for_log("refused a request: too_large")

@@ -6,7 +6,17 @@ import socket
 import struct
 
 import pytest
-from helpers import GROUP, MIB, TIMEOUT, TIMEOUT_OPTION, Dealer, Origin, wait_for_counter
+from helpers import (
+    GROUP,
+    MIB,
+    TIMEOUT,
+    TIMEOUT_OPTION,
+    Dealer,
+    Origin,
+    take,
+    value_of,
+    wait_for_counter,
+)
 from web import fetch
 
 from covey.testing import wait_until
@@ -61,6 +71,12 @@ def read_to_end(connection):
     return b"".join(iter(lambda: connection.recv(MIB), b""))
 
 
+def wait_for_probe(connection):
+    urgent = select.poll()
+    urgent.register(connection, select.POLLPRI)
+    assert urgent.poll(TIMEOUT * 1000)
+
+
 def assert_others_are_served(node):
     assert fetch(node, "/cache/other/k", "DELETE").code == 200
     assert fetch(node, "/cache/other/k").body == b"value of k"
@@ -93,18 +109,55 @@ def test_an_http_caller_that_resets_its_connection_holds_nothing(node, origin, d
 
 
 def test_an_http_caller_that_has_only_finished_sending_gets_its_answer(node, origin, send_http):
+    send_http(b"")  # libmicrohttpd treats its oldest connection differently
     connection = send_http()
-    origin.wait_for_loads(1)
     connection.shutdown(socket.SHUT_WR)
-    probed = select.poll()
-    probed.register(connection, select.POLLPRI)
-    assert probed.poll(TIMEOUT * 1000)
+    wait_for_probe(connection)
 
     origin.release()
 
     response = read_to_end(connection)
     assert response.startswith(b"HTTP/1.1 200 OK\r\n")
     assert response.endswith(b"\r\n\r\nvalue of slow")
+
+
+@pytest.mark.parametrize(
+    "line", ["GET /cache/other/k", "DELETE /cache/other/k", "PUT /cache/other/k"]
+)
+def test_a_short_wait_is_answered_after_a_half_close(send_http, line):
+    send_http(b"")
+    connection = send_http(f"{line} HTTP/1.1\r\nContent-Length: 1\r\n\r\nv".encode())
+    connection.shutdown(socket.SHUT_WR)
+
+    assert read_to_end(connection).startswith(b"HTTP/1.1 200 OK\r\n")
+
+
+def test_an_http_caller_that_closes_after_the_probe_holds_nothing(node, origin, dial, send_http):
+    before = start_slow_load(node, origin, dial)
+    connection = send_http()
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_LINGER2, 1)  # a minute by default
+    connection.shutdown(socket.SHUT_WR)
+    wait_for_probe(connection)
+    with pytest.raises(BlockingIOError):  # this takes the urgent byte, so closing sends no reset
+        connection.setblocking(False)
+        connection.recv(1)
+    assert waiting_bytes(node) > before
+
+    connection.close()
+
+    wait_until(lambda: waiting_bytes(node) == before, "the get to be cancelled")
+
+
+def test_waiting_gets_leave_descriptors_for_writes(node, dial, send_http):
+    resource.prlimit(node.pid, resource.RLIMIT_NOFILE, (1024, 1024))
+    for sent in range(1, 1101):
+        send_http()
+        if sent % 50 == 0:
+            wait_for_counter(node, "gets", sent)
+
+    assert node.counter(GROUP, "overloads") == 1100 - 672
+    assert_others_are_served(node)
+    assert dial(node).call("delete", GROUP, "k")[0] == "ok"
 
 
 @pytest.mark.unsanitized
@@ -191,6 +244,26 @@ def test_the_hits_that_mgets_hold_do_not_overload_other_misses(node, origin, dia
         assert client.reply(request) == ("ok", [value] * 34 + [b"value of slow"])
     assert node.counter(GROUP, "overloads") == 0
     wait_until(lambda: waiting_bytes(node) == 0, "the hits to be let go")
+
+
+def test_the_values_that_mgets_hold_from_a_peer_count_as_hits(start, origin, dial):
+    cluster = start(2, memory="256MiB", hot_lease=0)
+    *keys, slow = take(35, cluster.keys_of("b"))
+    value = bytes(MIB)
+    for key in keys:
+        cluster["b"].client.set(GROUP, key, value)
+    origin.hold()
+    clients = dial(cluster["a"]), dial(cluster["a"])
+    requests = []
+    for client in clients:
+        requests.append(client.send("mget", GROUP, [*keys, slow], TIMEOUT_OPTION))
+        wait_until(lambda: waiting_bytes(cluster["a"]) > 34 * MIB * len(requests), "the values")
+
+    assert dial(cluster["a"]).call("mget", GROUP, keys[:3]) == ("ok", [value] * 3)
+    origin.release()
+    for client, request in zip(clients, requests, strict=True):
+        assert client.reply(request) == ("ok", [value] * 34 + [value_of(slow)])
+    wait_until(lambda: waiting_bytes(cluster["a"]) == 0, "the values to be let go")
 
 
 def test_many_small_hits_do_not_overload_other_misses_either(node, origin, dial):
