@@ -42,8 +42,14 @@ static struct node *probe(const struct slots *slots, uint64_t seed, covey_bytes 
 }
 
 static struct node *find(const struct group_table *table, covey_bytes name) {
+    const struct slots *slots = table->slots;
     size_t index;
-    return probe(table->slots, table->seed, name, &index);
+    if (slots->capacity > FIRST_CAPACITY)
+        return probe(slots, table->seed, name, &index);
+    struct node *node = table->first; /* comparing a few names costs less than hashing one */
+    while (node && !bytes_equal(node->name, name))
+        node = node->next;
+    return node;
 }
 
 static void insert(struct slots *slots, uint64_t seed, struct node *node) {

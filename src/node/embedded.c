@@ -8,8 +8,8 @@
 
 #include <semaphore.h>
 
-static covey_status find_group(const covey_node *node, const char *name, struct group **group,
-                               covey_error *error) {
+static inline covey_status find_group(const covey_node *node, const char *name,
+                                      struct group **group, covey_error *error) {
     covey_error why;
     if (service_find_group(node->service, covey_text(name), group, &why) == COVEY_OK)
         return COVEY_OK;
@@ -34,7 +34,7 @@ static covey_status explain(struct answer *answer, covey_error *error) {
 }
 
 struct blocked_get {
-    struct get_item item;
+    struct get_item *item;
     sem_t finished;
 };
 
@@ -48,36 +48,48 @@ static covey_status park_get(void *state, const struct get *get, covey_error *er
 static void finish_get(void *state, const struct get *get, const covey_error *failure, micros now) {
     (void)now;
     struct blocked_get *blocked = *(struct blocked_get **)state;
-    blocked->item.answer = failure ? answer_from_error(failure) : answer_share(&get->items->answer);
+    blocked->item->answer =
+        failure ? answer_from_error(failure) : answer_share(&get->items->answer);
     sem_post(&blocked->finished);
 }
 
-covey_status covey_node_get(covey_node *node, const char *group, covey_bytes key,
-                            uint32_t timeout_ms, covey_value **value, covey_error *error) {
+/* Finishes the work, and returns once the item has its answer. */
+static covey_status run_get(covey_node *node, struct deferred_work *work, struct get get,
+                            covey_error *error) {
     static const struct get_handler handler = {sizeof(struct blocked_get *), park_get, finish_get};
-    struct blocked_get blocked;
-    blocked.item = (struct get_item){.key = key};
-    struct get get = {.items = &blocked.item,
-                      .count = 1,
-                      .timeout = micros_from_ms(timeout_ms),
-                      .handler = &handler,
-                      .context = &blocked};
+    struct blocked_get blocked = {.item = get.items};
+    get.handler = &handler;
+    get.context = &blocked;
+    covey_status status = service_get(node->service, work, &get, error);
+    work_finish(work);
+    if (status == COVEY_OK && get.is_parked)
+        wait_for(&blocked.finished);
+    return status;
+}
+
+covey_status covey_node_get(covey_node *node, const char *group_name, covey_bytes key,
+                            uint32_t timeout_ms, covey_value **value, covey_error *error) {
+    struct group *group;
     *value = NULL;
-    covey_status status = find_group(node, group, &get.group, error);
+    covey_status status = find_group(node, group_name, &group, error);
     if (status != COVEY_OK)
         return status;
 
     struct deferred_work work;
+    struct get_item item = {.key = key};
     service_begin_work(node->service, &work);
-    status = service_get(node->service, &work, &get, error);
-    work_finish(&work);
+    if (service_hit(node->service, &work, group, &item)) {
+        work_finish(&work);
+    } else {
+        struct get get = {
+            .group = group, .items = &item, .count = 1, .timeout = micros_from_ms(timeout_ms)};
+        status = run_get(node, &work, get, error);
+    }
     if (status != COVEY_OK)
         return status;
-    if (get.is_parked)
-        wait_for(&blocked.finished);
-    if (blocked.item.answer.status != COVEY_OK)
-        return explain(&blocked.item.answer, error);
-    *value = blocked.item.answer.entry;
+    if (item.answer.status != COVEY_OK)
+        return explain(&item.answer, error);
+    *value = item.answer.entry;
     return COVEY_OK;
 }
 

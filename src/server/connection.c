@@ -137,8 +137,7 @@ bool connection_wrap(struct connection *connection, struct buffer *reply, zmq_ms
     return data && wrap_counted(connection, data, size, size + MESSAGE_OVERHEAD, frame);
 }
 
-static void count_small(struct connection *connection, zmq_msg_t *frame) {
-    size_t size = zmq_msg_size(frame);
+static void count_small(struct connection *connection, zmq_msg_t *frame, size_t size) {
     connection->uncounted += size + MESSAGE_OVERHEAD;
     void *data = connection->uncounted >= COUNTED_EVERY ? malloc(size) : NULL;
     if (!data)
@@ -154,7 +153,8 @@ static void count_small(struct connection *connection, zmq_msg_t *frame) {
 void envelope_send(struct envelope *envelope, void *router, zmq_msg_t *frame) {
     struct connection *connection = envelope->connection;
     const int more = ZMQ_SNDMORE | ZMQ_DONTWAIT;
-    bool is_small = zmq_msg_size(frame) <= SMALL_REPLY;
+    size_t size = zmq_msg_size(frame);
+    bool is_small = size <= SMALL_REPLY;
     /* A large reply was let in when it was made, and must not cost the small ones their place. */
     if (is_small && atomic_load_explicit(&connection->unread_small, memory_order_relaxed) >=
                         limit_for(connection, DROP_AT)) {
@@ -166,7 +166,7 @@ void envelope_send(struct envelope *envelope, void *router, zmq_msg_t *frame) {
         if (envelope->delimited)
             zmq_send(router, "", 0, more);
         if (is_small)
-            count_small(connection, frame);
+            count_small(connection, frame, size);
         zmq_msg_send(frame, router, ZMQ_DONTWAIT);
     }
     zmq_msg_close(frame);

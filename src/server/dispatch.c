@@ -111,7 +111,7 @@ static void serve_gets(struct worker_context *context, struct gets *gets) {
 /* False unless it is a get whose key lies in its frame. */
 static bool is_plain_get(struct request_context *served, covey_bytes *key) {
     return served->request.op == OP_GET && read_bytes(served->request.keys, key) &&
-           key_check(*key, NULL) == COVEY_OK && find_group(served, NULL) == COVEY_OK;
+           key_is_valid(*key) && find_group(served, NULL) == COVEY_OK;
 }
 
 static covey_status decode_message(struct request_context *served, struct message *message,

@@ -31,16 +31,22 @@ static covey_status check_reply_size(size_t size, covey_error *error) {
                       LIMIT_REPLY / MIB);
 }
 
-static void log_get(const struct service *service, struct group *group, covey_bytes key,
-                    const struct answer *answer) {
+static void write_log_line(const struct service *service, struct group *group, covey_bytes key,
+                           const struct answer *answer) {
     static const char *const ways[] = {[VIA_CACHE] = "hit",
                                        [VIA_HOT] = "hit on a hot copy",
                                        [VIA_PEER] = "from a peer",
                                        [VIA_SOURCE] = "after a load"};
-    LOG_TRACE(service->log, "get %s %s: %s, %s%s, owner %s", group_name(group), quote(key).text,
-              covey_status_name(answer->status),
-              answer_failed(answer) ? "failed" : ways[answer->via], answer->stale ? ", stale" : "",
-              cache_owner(group, key).text);
+    log_line(service->log, COVEY_LOG_DEBUG, "get %s %s: %s, %s%s, owner %s", group_name(group),
+             quote(key).text, covey_status_name(answer->status),
+             answer_failed(answer) ? "failed" : ways[answer->via], answer->stale ? ", stale" : "",
+             cache_owner(group, key).text);
+}
+
+static inline void log_get(const struct service *service, struct group *group, covey_bytes key,
+                           const struct answer *answer) {
+    if (log_wants(service->log, COVEY_LOG_DEBUG))
+        write_log_line(service, group, key, answer);
 }
 
 void get_release(struct get *get) {
@@ -239,9 +245,9 @@ static void note_refusal(const struct service *service, const struct get *get, s
     }
 }
 
-bool service_hit(struct service *service, struct deferred_work *work, struct group *group,
-                 struct get_item *item) {
-    if (!cache_hit(work, group, item->key, &item->answer))
+inline bool service_hit(struct service *service, struct deferred_work *work, struct group *group,
+                        struct get_item *item) {
+    if (!key_is_valid(item->key) || !cache_hit(work, group, item->key, &item->answer))
         return false;
     log_get(service, group, item->key, &item->answer);
     return true;
@@ -255,40 +261,54 @@ static void prefetch(const struct get *get, size_t first) {
     cache_prefetch(get->group, keys, count);
 }
 
-/* False for a miss. */
-static bool answer_at_once(struct service *service, struct deferred_work *work, struct group *group,
-                           struct get_item *item) {
+static void refuse_key(const struct service *service, struct get_item *item) {
     covey_error error;
-    if (!is_unanswered(item))
-        return true;
-    if (key_check(item->key, &error) == COVEY_OK)
-        return service_hit(service, work, group, item);
+    key_check(item->key, &error);
     service_log_refusal(service, &error);
     item->answer = answer_from_error(&error);
+}
+
+/* False for a miss. */
+static inline bool answer_at_once(struct service *service, struct deferred_work *work,
+                                  struct group *group, struct get_item *item) {
+    if (!is_unanswered(item) || service_hit(service, work, group, item))
+        return true;
+    if (key_is_valid(item->key))
+        return false;
+    refuse_key(service, item);
     return true;
 }
 
-covey_status service_get(struct service *service, struct deferred_work *work, struct get *get,
-                         covey_error *error) {
-    size_t miss_count = 0;
-    get->is_parked = false;
-    get->size = REPLY_HEAD;
-    for (size_t i = 0; i < get->count && get->size <= LIMIT_REPLY; i++) {
-        if (i % PREFETCH_KEYS == 0 && get->count > 1)
-            prefetch(get, i);
-        if (answer_at_once(service, work, get->group, &get->items[i]))
-            get->size += reply_size(&get->items[i].answer);
-        else
-            miss_count++;
-    }
+/* For a get that has misses, or whose reply is too large. */
+static covey_status park_or_refuse(struct service *service, struct deferred_work *work,
+                                   struct get *get, size_t miss_count, covey_error *error) {
     covey_status status = check_reply_size(get->size, error);
-    if (status == COVEY_OK && miss_count > 0)
+    if (status == COVEY_OK)
         status = park(service, work, get, miss_count, error);
     if (status == COVEY_OVERLOADED)
         note_refusal(service, get, miss_count);
     if (status != COVEY_OK)
         get_release(get);
     return status;
+}
+
+covey_status service_get(struct service *service, struct deferred_work *work, struct get *get,
+                         covey_error *error) {
+    size_t miss_count = 0;
+    size_t size = REPLY_HEAD;
+    for (size_t i = 0; i < get->count && size <= LIMIT_REPLY; i++) {
+        if (i % PREFETCH_KEYS == 0 && get->count > 1)
+            prefetch(get, i);
+        if (answer_at_once(service, work, get->group, &get->items[i]))
+            size += reply_size(&get->items[i].answer);
+        else
+            miss_count++;
+    }
+    get->is_parked = false;
+    get->size = size;
+    return miss_count == 0 && size <= LIMIT_REPLY
+               ? COVEY_OK
+               : park_or_refuse(service, work, get, miss_count, error);
 }
 
 void parked_gets_init(struct parked_gets *gets) {

@@ -1,6 +1,6 @@
 #include "wire/peer.h"
 
-#include "base/bounds.h"
+#include "wire/request.h"
 
 #define PREFIX "peer."
 
@@ -86,5 +86,5 @@ micros read_duration(const msgpack_object *object) {
 }
 
 bool read_peer_key(const msgpack_object *object, covey_bytes *key) {
-    return read_bytes(object, key) && key->size > 0 && key->size <= LIMIT_KEY;
+    return read_bytes(object, key) && key_is_valid(*key);
 }

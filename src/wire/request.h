@@ -2,7 +2,7 @@
 #ifndef COVEY_WIRE_REQUEST_H
 #define COVEY_WIRE_REQUEST_H
 
-#include "base/clock.h"
+#include "base/bounds.h"
 #include "wire/reader.h"
 
 enum { PROTOCOL_VERSION = 1 };
@@ -38,6 +38,10 @@ struct key_text {
 /* `key` points into the frame, or into `text`. */
 covey_status request_key(const struct request *request, size_t index, struct key_text *text,
                          covey_bytes *key, covey_error *error);
+
+static inline bool key_is_valid(covey_bytes key) {
+    return key.size > 0 && key.size <= LIMIT_KEY;
+}
 
 /* Refuses an empty key and one that is too long. */
 covey_status key_check(covey_bytes key, covey_error *error);
