@@ -205,8 +205,9 @@ static size_t batches_for(const struct source *source, size_t loads) {
     return (loads + source->batch - 1) / source->batch;
 }
 
-/* With the lock held. False if no thread is there to run the loads. */
-static bool enqueue(struct source *source, struct list *loads) {
+/* With the lock held. False if no thread is there to run the loads. Otherwise the caller is to wake
+ * `*to_wake` of them. */
+static bool enqueue(struct source *source, struct list *loads, size_t *to_wake) {
     micros now = clock_now();
     size_t count = 0;
     LIST_EACH (at, loads) {
@@ -220,16 +221,18 @@ static bool enqueue(struct source *source, struct list *loads) {
         return false;
     list_move(&source->queue, loads);
     source->queued += count;
-    for (size_t i = LESSER(source->idle, batches_for(source, count)); i > 0; i--)
-        pthread_cond_signal(&source->work);
+    *to_wake = LESSER(source->idle, batches_for(source, count));
     return true;
 }
 
 void source_submit(struct source *source, struct list *loads) {
+    size_t to_wake = 0;
     pthread_mutex_lock(&source->lock);
     bool stopping = source->stopping;
-    bool taken = !stopping && enqueue(source, loads);
+    bool taken = !stopping && enqueue(source, loads, &to_wake);
     pthread_mutex_unlock(&source->lock);
+    for (; to_wake > 0; to_wake--) /* after the unlock, or they would wake only to wait for it */
+        pthread_cond_signal(&source->work);
     if (taken)
         return;
     LIST_EACH (at, loads) {
