@@ -21,8 +21,8 @@ size_t group_waiting_bytes(const struct group *group);
 bool group_is_full(const struct group *group);
 
 /* Zeroed memory that counts as a record, or NULL at three times that bound. It is for a request
- * that may not have to wait at all, and for the flights and fetches of one that has been let in,
- * which may take as much again as it. */
+ * that may not have to wait at all, and for the flights and fetches of one that has been let in.
+ * Those can be as large as the request's own record, hence the higher bound. */
 void *group_allocate(struct group *group, size_t size);
 void group_free(struct group *group, void *memory, size_t size);
 

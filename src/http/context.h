@@ -21,8 +21,8 @@ struct http_context {
     bool node_has_keys;
     atomic_bool stopping;
 
-    /* Any file adds to it, and gateway.c and steps.c set its time. It is finished after each pass,
-     * so that misses travel together. */
+    /* What this pass's requests have caused. It is finished after the pass, so that misses travel
+     * together. Any file adds to it, and gateway.c and steps.c set its time. */
     struct deferred_work work;
     struct http_settings_slot settings; /* settings.c */
     struct waiting *waiting;            /* private to waiting.c */

@@ -16,8 +16,8 @@ struct exchange {
     struct open_request request;
     size_t body_bytes[2]; /* by direction */
 
-    /* Set by routes.c and keys.c. It is called when the request has come in whole, and again after
-     * each resumption, until there is a response. */
+    /* Set by routes.c and keys.c. It is called when the request has come in whole, and again in
+     * each pass in which the exchange is not suspended, until there is a response. */
     void (*proceed)(struct exchange *exchange);
 
     /* steps.c */
@@ -40,7 +40,7 @@ struct exchange {
     struct list in_finished;
     bool may_suspend;
     bool is_watched;
-    struct list in_unsure;
+    struct list in_to_probe;
     micros probe_at; /* 0 unless it is in that list */
 
     /* respond.c */

@@ -34,7 +34,7 @@ static void read_key(struct exchange *exchange, void (*respond_with)(struct exch
                       .caller = &exchange->gets};
     struct http_context *context = exchange->context;
     covey_error error;
-    if (!waiting_is_possible(exchange)) {
+    if (!waiting_prepare(exchange)) {
         if (!service_hit(context->service, &context->work, get.group, &item))
             return;
     } else if (service_get(context->service, &context->work, &get, &error) != COVEY_OK) {
@@ -74,9 +74,10 @@ static void respond_written(struct exchange *exchange) {
 
 static void write_key(struct exchange *exchange) {
     covey_error error;
-    if (!waiting_is_possible(exchange))
+    if (!waiting_prepare(exchange))
         return;
     if (waiting_add_write(exchange, &error) != COVEY_OK) {
+        exchange_drop_body(exchange);
         respond_error(exchange, &error);
         return;
     }

@@ -7,10 +7,9 @@
 
 #include <sys/resource.h>
 
-/* Each leaves room above it: for writes, and then for requests that need not wait. */
 struct places {
-    size_t gets;
-    size_t gets_and_writes;
+    size_t gets;            /* fewer than the next, so that writes find room */
+    size_t gets_and_writes; /* fewer than the connections, so that hits find room */
 };
 
 /* The process's limit is read each time, since it can be changed from outside. */

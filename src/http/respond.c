@@ -60,7 +60,11 @@ void respond_status(struct exchange *exchange, unsigned code, covey_status statu
         respond_header(exchange, MHD_HTTP_HEADER_CONNECTION, "close");
 }
 
-void respond_error(struct exchange *exchange, const covey_error *error) {
+void respond_error_code(struct exchange *exchange, unsigned code, const covey_error *error) {
     service_log_refusal(exchange->context->service, error);
-    respond_status(exchange, 0, error->status, covey_text(error->message));
+    respond_status(exchange, code, error->status, covey_text(error->message));
+}
+
+void respond_error(struct exchange *exchange, const covey_error *error) {
+    respond_error_code(exchange, 0, error);
 }

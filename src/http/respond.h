@@ -13,8 +13,9 @@ void respond_json(struct exchange *exchange, struct buffer *json);
 /* {"status", "message"}, with the code that fits the status unless `code` is given. */
 void respond_status(struct exchange *exchange, unsigned code, covey_status status,
                     covey_bytes message);
-/* Refuses the request, and says so in the debug log. */
+/* These two refuse the request, and say so in the debug log. */
 void respond_error(struct exchange *exchange, const covey_error *error);
+void respond_error_code(struct exchange *exchange, unsigned code, const covey_error *error);
 void respond_header(struct exchange *exchange, const char *name, const char *value);
 
 #endif

@@ -44,7 +44,7 @@ static void respond_readiness(struct exchange *exchange) {
     if (service_check_ready(exchange->context->service, &error) == COVEY_OK)
         respond_status(exchange, 0, COVEY_OK, covey_text("the node is ready"));
     else
-        respond_error(exchange, &error);
+        respond_status(exchange, 0, error.status, covey_text(error.message));
 }
 
 static void respond_report(struct exchange *exchange) {
@@ -59,8 +59,10 @@ static void respond_report(struct exchange *exchange) {
 }
 
 static void refuse(struct exchange *exchange, unsigned code, const char *message) {
+    covey_error error;
+    error_format(&error, COVEY_DENIED, "%s", message);
     service_count(exchange->context->service, NODE_DENIED, 1);
-    respond_status(exchange, code, COVEY_DENIED, covey_text(message));
+    respond_error_code(exchange, code, &error);
 }
 
 /* A site can point its own name at 127.0.0.1, and so have a visitor's browser read from here. */
@@ -94,7 +96,7 @@ static bool allow_methods(struct exchange *exchange, enum method last, const cha
         return true;
     covey_error error;
     error_format(&error, COVEY_BAD_REQUEST, "this path takes %s", allowed);
-    respond_status(exchange, MHD_HTTP_METHOD_NOT_ALLOWED, error.status, covey_text(error.message));
+    respond_error_code(exchange, MHD_HTTP_METHOD_NOT_ALLOWED, &error);
     respond_header(exchange, MHD_HTTP_HEADER_ALLOW, allowed);
     return false;
 }

@@ -54,8 +54,8 @@ static enum MHD_Result take_head(struct exchange *exchange, const char *path) {
     const char *coding = exchange_header(exchange, MHD_HTTP_HEADER_TRANSFER_ENCODING);
     covey_error error;
     if (coding && strcasecmp(coding, "chunked") != 0) { /* the body would have no end */
-        respond_status(exchange, 0, COVEY_BAD_REQUEST,
-                       covey_text("Transfer-Encoding can only be chunked"));
+        error_format(&error, COVEY_BAD_REQUEST, "Transfer-Encoding can only be chunked");
+        respond_error(exchange, &error);
         return send_response(exchange);
     }
     route(exchange, path);

@@ -14,21 +14,22 @@
 
 #define PROBE_DELAY (500 * MILLISECOND)
 
-enum { EVENTS_AT_ONCE = 256, KEEPALIVE_SECONDS = 2 };
+enum { EVENTS_AT_ONCE = 256, KEEPALIVE_SECONDS = 2, KEEPALIVE_TRIES = 60 };
 
 /* One group's waiting gets, oldest first. It lasts as long as the gateway. */
 struct get_queue {
     struct keyed by_name;
     struct list link;
-    struct list exchanges;
-    size_t count;
+    struct list open;
+    struct list half_closed; /* their callers have stopped sending, and have probably gone */
+    size_t count;            /* of both */
 };
 
 struct waiting {
     size_t suspended;
     size_t gets; /* those of them that are in a queue, so not the cancelled ones */
     size_t writes;
-    struct list unsure; /* gets whose caller has stopped sending, and is yet to be probed */
+    struct list to_probe; /* the half-closed gets that are yet to be probed, oldest first */
     struct keymap queues_by_name;
     struct list queues;
     int epoll; /* the wakeup, and the sockets of the gets: libmicrohttpd does not watch those */
@@ -39,7 +40,7 @@ struct waiting {
 };
 
 #define QUEUE_AT(at) OWNER_OF(at, struct get_queue, link)
-#define OLDEST_UNSURE(waiting) OWNER_OF((waiting)->unsure.next, struct exchange, in_unsure)
+#define NEXT_TO_PROBE(waiting) OWNER_OF((waiting)->to_probe.next, struct exchange, in_to_probe)
 
 struct waiting *waiting_new(void) {
     struct waiting *waiting = malloc(sizeof *waiting);
@@ -48,7 +49,7 @@ struct waiting *waiting_new(void) {
     *waiting = (struct waiting){.epoll = epoll_create1(EPOLL_CLOEXEC), .wakeup = wakeup_open()};
     pthread_mutex_init(&waiting->lock, NULL);
     list_init(&waiting->queues);
-    list_init(&waiting->unsure);
+    list_init(&waiting->to_probe);
     list_init(&waiting->finished);
     if (epoll_ctl(waiting->epoll, EPOLL_CTL_ADD, waiting->wakeup,
                   &(struct epoll_event){.events = EPOLLIN}) == 0)
@@ -81,7 +82,8 @@ static struct get_queue *queue_of(struct waiting *waiting, const struct group *g
     struct get_queue *queue = malloc(sizeof *queue);
     if (queue) {
         *queue = (struct get_queue){.by_name = {.hash = hash, .key = name}};
-        list_init(&queue->exchanges);
+        list_init(&queue->open);
+        list_init(&queue->half_closed);
         list_append(&waiting->queues, &queue->link);
         keymap_add(&waiting->queues_by_name, &queue->by_name);
     }
@@ -95,16 +97,16 @@ static bool watch(struct exchange *exchange, int operation, uint32_t events) {
                      &event) == 0;
 }
 
-static void leave_unsure(struct exchange *exchange) {
+static void unschedule_probe(struct exchange *exchange) {
     if (exchange->probe_at)
-        list_remove(&exchange->in_unsure);
+        list_remove(&exchange->in_to_probe);
     exchange->probe_at = 0;
 }
 
 static void leave_queue(struct exchange *exchange) {
     if (!exchange->queue)
         return;
-    leave_unsure(exchange);
+    unschedule_probe(exchange);
     list_remove(&exchange->in_queue);
     exchange->queue->count--;
     exchange->queue = NULL;
@@ -120,21 +122,25 @@ static covey_status refuse(const struct exchange *exchange, covey_error *error) 
     return FAIL(error, COVEY_OVERLOADED, TOO_MANY_WAITING, group_name(exchange->group));
 }
 
-/* The get that should give its place to one for `queue`, or NULL. That is one whose caller has
- * probably gone, or else the newest of the group that has most, if it has at least two more. So one
+/* The group that has most gets, if it has at least two more than `queue`, or else `queue`. So one
  * stalled group may use every place, but only while no other needs it. */
-static struct exchange *choose_displaced(const struct waiting *waiting,
-                                         const struct get_queue *queue) {
-    if (!list_is_empty(&waiting->unsure))
-        return OLDEST_UNSURE(waiting);
+static const struct get_queue *choose_loser(const struct waiting *waiting,
+                                            const struct get_queue *queue) {
     const struct get_queue *longest = queue;
     LIST_EACH (at, &waiting->queues) {
         if (QUEUE_AT(at)->count > longest->count)
             longest = QUEUE_AT(at);
     }
-    return longest->count >= queue->count + 2
-               ? OWNER_OF(longest->exchanges.previous, struct exchange, in_queue)
-               : NULL;
+    return longest->count >= queue->count + 2 ? longest : queue;
+}
+
+/* The get that should give its place to one for `queue`, or NULL. */
+static struct exchange *choose_displaced(const struct waiting *waiting,
+                                         const struct get_queue *queue) {
+    const struct get_queue *loser = choose_loser(waiting, queue);
+    if (!list_is_empty(&loser->half_closed))
+        return OWNER_OF(loser->half_closed.next, struct exchange, in_queue);
+    return loser == queue ? NULL : OWNER_OF(loser->open.previous, struct exchange, in_queue);
 }
 
 static bool make_room(struct waiting *waiting, const struct get_queue *queue) {
@@ -163,10 +169,10 @@ static void suspend(struct exchange *exchange) {
     MHD_suspend_connection(exchange->connection);
 }
 
-bool waiting_is_possible(struct exchange *exchange) {
-    bool possible = exchange->may_suspend;
+bool waiting_prepare(struct exchange *exchange) {
+    bool is_ready = exchange->may_suspend;
     exchange->may_suspend = true;
-    return possible;
+    return is_ready;
 }
 
 covey_status waiting_add_get(struct exchange *exchange, covey_error *error) {
@@ -180,7 +186,7 @@ covey_status waiting_add_get(struct exchange *exchange, covey_error *error) {
     if (!has_place(waiting, true) && !make_room(waiting, queue))
         return refuse(exchange, error);
     exchange->queue = queue;
-    list_append(&queue->exchanges, &exchange->in_queue);
+    list_append(&queue->open, &exchange->in_queue);
     queue->count++;
     waiting->gets++;
     exchange->is_watched = watch(exchange, EPOLL_CTL_ADD, EPOLLRDHUP);
@@ -224,7 +230,7 @@ int waiting_descriptor(const struct waiting *waiting) {
 }
 
 micros waiting_alarm(const struct waiting *waiting) {
-    return list_is_empty(&waiting->unsure) ? NEVER : OLDEST_UNSURE(waiting)->probe_at;
+    return list_is_empty(&waiting->to_probe) ? NEVER : NEXT_TO_PROBE(waiting)->probe_at;
 }
 
 static void resume_finished(struct waiting *waiting) {
@@ -244,6 +250,15 @@ static void resume_finished(struct waiting *waiting) {
     }
 }
 
+/* This finds a half-closed caller that closes later: once its system has forgotten the socket, that
+ * answers a keepalive with a reset. The many tries let a live caller outlast a network outage. */
+static void start_keepalive(int socket) {
+    setsockopt(socket, IPPROTO_TCP, TCP_KEEPIDLE, &(int){KEEPALIVE_SECONDS}, sizeof(int));
+    setsockopt(socket, IPPROTO_TCP, TCP_KEEPINTVL, &(int){KEEPALIVE_SECONDS}, sizeof(int));
+    setsockopt(socket, IPPROTO_TCP, TCP_KEEPCNT, &(int){KEEPALIVE_TRIES}, sizeof(int));
+    setsockopt(socket, SOL_SOCKET, SO_KEEPALIVE, &(int){1}, sizeof(int));
+}
+
 /* A caller that has stopped sending has either closed its socket, or shut down one side and still
  * wants its answer. TCP shows both alike until something is sent, to which a closed socket replies
  * with a reset. So this sends one byte of urgent data, which recv() leaves out of the stream. A
@@ -258,18 +273,17 @@ static void probe(struct exchange *exchange) {
     if (!connection || connection->probed)
         return;
     connection->probed = send(connection->socket, "\n", 1, MSG_OOB | MSG_NOSIGNAL) == 1;
-    /* For a caller that closes later. Its system resets these once it has forgotten the socket. */
-    setsockopt(connection->socket, IPPROTO_TCP, TCP_KEEPIDLE, &(int){KEEPALIVE_SECONDS},
-               sizeof(int));
-    setsockopt(connection->socket, SOL_SOCKET, SO_KEEPALIVE, &(int){1}, sizeof(int));
+    start_keepalive(connection->socket);
 }
 
 static void take_event(struct exchange *exchange, uint32_t events, micros now) {
     if (events & (EPOLLHUP | EPOLLERR)) {
         cancel(exchange, NULL);
     } else if (exchange->queue) {
+        list_remove(&exchange->in_queue);
+        list_append(&exchange->queue->half_closed, &exchange->in_queue);
         exchange->probe_at = now + PROBE_DELAY;
-        list_append(&exchange->context->waiting->unsure, &exchange->in_unsure);
+        list_append(&exchange->context->waiting->to_probe, &exchange->in_to_probe);
         watch(exchange, EPOLL_CTL_MOD, 0);
     }
 }
@@ -283,8 +297,8 @@ void waiting_run(struct waiting *waiting, micros now) {
     }
     resume_finished(waiting);
     while (waiting_alarm(waiting) <= now) {
-        struct exchange *exchange = OLDEST_UNSURE(waiting);
-        leave_unsure(exchange);
+        struct exchange *exchange = NEXT_TO_PROBE(waiting);
+        unschedule_probe(exchange);
         probe(exchange);
     }
 }

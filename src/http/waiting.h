@@ -12,10 +12,11 @@
 struct waiting *waiting_new(void);
 void waiting_destroy(struct waiting *waiting); /* takes NULL */
 
-/* False the first time, and then `proceed` must return with no response: it is called again in the
- * next pass. libmicrohttpd resumes a connection in the state in which it was suspended. If that is
- * still "reading", it finds the end of a half-closed stream, and closes without the response. */
-bool waiting_is_possible(struct exchange *exchange);
+/* Call it before an exchange waits. It gives false the first time: `proceed` must then return with
+ * no response, and is called again in the next pass. libmicrohttpd goes on watching a connection
+ * for input until that first call has returned unsuspended. If suspended sooner, it would read on
+ * resuming, find the end of a half-closed stream, and close without the response. */
+bool waiting_prepare(struct exchange *exchange);
 
 /* Each suspends the exchange until waiting_finish, or says why it cannot wait. */
 covey_status waiting_add_get(struct exchange *exchange, covey_error *error);

@@ -15,7 +15,7 @@
 
 enum {
     MESSAGE_OVERHEAD = 128,
-    /* Counting needs a callback, and that an allocation. Messages leave in order, so one small
+    /* To count a reply takes a callback and an allocation. Messages leave in order, so one small
      * reply in many carries the count for those before it. */
     COUNTED_EVERY = 16 * KIB,
     CONNECTIONS_BETWEEN_SWEEPS = 1024,
@@ -39,8 +39,10 @@ struct connection {
 struct connections {
     struct service *service;
     struct keymap by_id;
-    struct list all;
-    struct list closed; /* out of the two above, and kept while a request refers to them */
+    /* Each connection is in one of these two. A closed one goes back to `rest` until the sweep
+     * takes it, because libzmq may still deliver requests that it sent. */
+    struct list cancelling; /* closed, with parked gets */
+    struct list rest;
     uint64_t seed;
     size_t sweep_at;
 };
@@ -57,6 +59,10 @@ static void connection_release(struct connection *connection) {
         parked_gets_destroy(&connection->gets);
         free(connection);
     }
+}
+
+struct service *connection_service(const struct connection *connection) {
+    return connection->service;
 }
 
 struct parked_gets *connection_gets(struct connection *connection) {
@@ -197,8 +203,8 @@ struct connections *connections_new(struct service *service) {
     struct connections *connections = malloc(sizeof *connections);
     if (connections) {
         *connections = (struct connections){.service = service, .seed = random_seed()};
-        list_init(&connections->all);
-        list_init(&connections->closed);
+        list_init(&connections->rest);
+        list_init(&connections->cancelling);
     }
     return connections;
 }
@@ -217,7 +223,7 @@ struct connection *connections_find(struct connections *connections, covey_bytes
         parked_gets_init(&connection->gets);
         connection->keyed = (struct keyed){.hash = hash, .key = bytes_copy(connection->id, id)};
         keymap_add(&connections->by_id, &connection->keyed);
-        list_append(&connections->all, &connection->link);
+        list_append(&connections->rest, &connection->link);
     }
     connection->active = true;
     atomic_fetch_add_explicit(&connection->references, 1, memory_order_relaxed);
@@ -233,7 +239,7 @@ static void forget(struct connections *connections, struct connection *connectio
 void connections_sweep(struct connections *connections) {
     if (connections->by_id.count < connections->sweep_at)
         return;
-    LIST_EACH (at, &connections->all) {
+    LIST_EACH (at, &connections->rest) {
         struct connection *connection = OWNER_OF(at, struct connection, link);
         if (!connection->active && connection->references == 1)
             forget(connections, connection);
@@ -244,26 +250,25 @@ void connections_sweep(struct connections *connections) {
 }
 
 void connections_find_closed(struct connections *connections) {
-    LIST_EACH (at, &connections->all) {
+    LIST_EACH (at, &connections->rest) {
         struct connection *connection = OWNER_OF(at, struct connection, link);
         if (parked_gets_any(&connection->gets) && client_socket_is_closed(connection->socket)) {
-            keymap_remove(&connections->by_id, &connection->keyed);
             list_remove(at);
-            list_append(&connections->closed, at);
+            list_append(&connections->cancelling, at);
         }
     }
 }
 
 bool connections_cancel_closed(struct connections *connections, struct deferred_work *work) {
     size_t keys = 0;
-    LIST_EACH (at, &connections->closed) {
+    LIST_EACH (at, &connections->cancelling) {
         struct connection *connection = OWNER_OF(at, struct connection, link);
-        if (connection->references == 1) {
-            list_remove(at);
-            connection_release(connection);
-        } else if (parked_gets_any(&connection->gets)) {
+        if (parked_gets_any(&connection->gets)) {
             keys +=
                 parked_gets_cancel(&connection->gets, work, NULL, KEYS_CANCELLED_AT_ONCE - keys);
+        } else {
+            list_remove(at);
+            list_append(&connections->rest, at);
         }
         if (keys >= KEYS_CANCELLED_AT_ONCE)
             return true;
@@ -274,9 +279,9 @@ bool connections_cancel_closed(struct connections *connections, struct deferred_
 void connections_destroy(struct connections *connections) {
     if (!connections)
         return;
-    LIST_EACH (at, &connections->all)
+    LIST_EACH (at, &connections->rest)
         forget(connections, OWNER_OF(at, struct connection, link));
-    LIST_EACH (at, &connections->closed)
-        connection_release(OWNER_OF(at, struct connection, link));
+    LIST_EACH (at, &connections->cancelling)
+        forget(connections, OWNER_OF(at, struct connection, link));
     free(connections);
 }

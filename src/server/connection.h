@@ -30,6 +30,7 @@ struct envelope envelope_copy_direct(const struct envelope *envelope);
 /* Leaves it empty. */
 void envelope_release(struct envelope *envelope);
 
+struct service *connection_service(const struct connection *connection);
 struct parked_gets *connection_gets(struct connection *connection);
 
 /* False while the connection is to be refused replies over SMALL_REPLY. */

@@ -32,7 +32,7 @@ struct front {
     struct workers workers;
     struct connections *connections;
     atomic_bool check_due;
-    bool is_cancelling; /* the gets of clients that have gone, some in each pass */
+    bool is_cancelling; /* clients that have gone still have gets; each pass cancels some */
     struct batch *next; /* empty, and ready to be filled */
     struct worker_context context;
 };

@@ -45,12 +45,18 @@ static void put_list(struct buffer *reply, const struct get *get) {
     }
 }
 
+static void put_refusal(struct buffer *reply, const struct connection *connection, uint64_t id,
+                        const covey_error *error) {
+    service_log_refusal(connection_service(connection), error);
+    reply_failure(reply, &id, error->status, error->message);
+}
+
 static void put_reply(struct buffer *reply, const struct connection *connection, uint64_t id,
                       enum reply_form form, const struct get *get, micros now) {
     size_t size = form == FORM_LIST ? get->size : answer_value_size(&get->items->answer);
     covey_error error;
     if (connection_check_room(connection, size, &error) != COVEY_OK) {
-        reply_failure(reply, &id, error.status, error.message);
+        put_refusal(reply, connection, id, &error);
         return;
     }
     covey_status status = form == FORM_LIST ? COVEY_OK : get->items->answer.status;
@@ -81,7 +87,7 @@ static void finish(void *state, const struct get *get, const covey_error *failur
     struct deferred_reply *deferred = &parked->deferred;
     struct buffer reply = {0};
     if (failure)
-        reply_failure(&reply, &deferred->id, failure->status, failure->message);
+        put_refusal(&reply, deferred->envelope.connection, deferred->id, failure);
     else
         put_reply(&reply, deferred->envelope.connection, deferred->id, parked->form, get, now);
     deferred_reply_send(deferred, &reply);

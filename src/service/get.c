@@ -118,13 +118,22 @@ static void finish(struct parked_get *parked, micros now) {
     service_close_request(request);
 }
 
+/* A get is charged for no more hits than the largest reply holds, although it holds their keys too.
+ * So an idle group takes any get. */
+static size_t cap_hits(size_t size, size_t held) {
+    return LESSER(size, LIMIT_REPLY - LESSER(held, LIMIT_REPLY));
+}
+
 /* Counts a value that has to wait for the other keys, or puts a refusal in its place. */
 static void pin(struct parked_get *parked, struct read *read) {
     size_t size = answer_value_size(&read->answer);
     bool is_loaded = read->answer.via == VIA_SOURCE;
     atomic_uint *held = is_loaded ? &parked->loaded_bytes : &parked->fetched_bytes;
+    size_t hits = (size_t)parked->charge.hits + parked->fetched_bytes;
+    if (!is_loaded)
+        size = cap_hits(size, hits);
     if (is_loaded ? group_pin_arrived(read->group, size, *held)
-                  : group_pin_hits(read->group, size, parked->charge.hits + *held)) {
+                  : group_pin_hits(read->group, size, hits)) {
         *held += (unsigned)size;
         return;
     }
@@ -162,8 +171,7 @@ static covey_status admit(const struct get *get, size_t miss_count, struct parke
         else
             hits += item->key.size + reply_size(&item->answer);
     }
-    /* The cap lets the largest get into an idle group. */
-    struct get_charge charge = {(uint32_t)(size - hit_items), (uint32_t)LESSER(hits, LIMIT_REPLY)};
+    struct get_charge charge = {(uint32_t)(size - hit_items), (uint32_t)cap_hits(hits, 0)};
     if (!group_admit(get->group, charge))
         return FAIL(error, COVEY_OVERLOADED, TOO_MANY_WAITING, group_name(get->group));
     *record = malloc(size);

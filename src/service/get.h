@@ -36,7 +36,7 @@ struct get {
 /* How an entrance answers later. */
 struct get_handler {
     size_t state_size; /* room in the record, for what it needs to remember */
-    /* Fills in the state, during service_get. It may refuse with COVEY_OVERLOADED instead. */
+    /* Fills in the state, during service_get. It may refuse the get instead. */
     covey_status (*park)(void *state, const struct get *get, covey_error *error);
     /* Runs once, by the deadline, from some thread's work_finish. With a `failure`, the items are
      * not to be used. Otherwise their answers are borrowed, and so is the key of a lone item. */

@@ -14,7 +14,8 @@
 struct cluster;
 struct service;
 
-/* All four are borrowed. To free(), once no request is open. NULL when out of memory. */
+/* The arguments must outlive the service. Release it with free(), once no request is open. NULL
+ * when out of memory. */
 struct service *service_new(struct cache *cache, struct cluster *cluster, const struct log *log,
                             const char *name);
 

@@ -5,7 +5,7 @@ import signal
 import subprocess
 
 import pytest
-from helpers import GROUP, TIMEOUT
+from helpers import GROUP, MIB, TIMEOUT
 from web import fetch
 
 KEYS = 30_000
@@ -67,3 +67,28 @@ def test_refusals_are_in_the_debug_log_from_either_entrance(start, dial):
     node.wait_for_log('refused a request: no_group, there is no group "first"')
     node.wait_for_log('refused a request: no_group, there is no group "second"')
     node.wait_for_log("refused a request: too_large")
+
+
+@pytest.mark.parametrize(
+    ("method", "headers", "line"),
+    [
+        ("POST", {}, "bad_request, this path takes"),
+        ("GET", {"Host": "elsewhere.example"}, "denied, without gateway.token"),
+        ("PUT", {"Transfer-Encoding": "gzip"}, "bad_request, Transfer-Encoding"),
+    ],
+)
+def test_the_gateways_own_refusals_are_in_the_debug_log(start, method, headers, line):
+    (node,) = start(1, http=True, settings={"log": "debug"})
+
+    fetch(node, f"/cache/{GROUP}/k", method, **headers)
+
+    node.wait_for_log(f"refused a request: {line}")
+
+
+def test_a_reply_that_turns_out_too_large_is_in_the_debug_log(start, origin, dial):
+    (node,) = start(1, settings={"log": "debug"})
+    node.client.set(GROUP, "k", bytes(MIB - 8))
+
+    assert dial(node).call("mget", GROUP, ["k"] * 64 + ["m" * 1000])[0] == "too_large"
+
+    node.wait_for_log("refused a request: too_large, the reply would be over")

@@ -27,15 +27,20 @@ SLOW_GET = f"GET /cache/{GROUP}/slow?timeout_ms=3600000 HTTP/1.1\r\n\r\n".encode
 
 
 @pytest.fixture
-def node(make_cluster, origin, cleanup):
+def other_origin(cleanup):
+    return cleanup.enter_context(Origin(["other"]))
+
+
+@pytest.fixture
+def node(make_cluster, origin, other_origin, cleanup):
     """GROUP's source is stalled. The group "other" has one that works."""
-    other = cleanup.enter_context(Origin(["other"]))
     groups = {
         GROUP: {"source": origin.source(), "memory": "256MiB"},
-        "other": {"source": other.source()},
+        "other": {"source": other_origin.source()},
     }
     (node,) = cluster = make_cluster(groups, 1, http=True)
     cleanup.callback(origin.release)
+    cleanup.callback(other_origin.release)
     cluster.start()
     origin.hold()
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
@@ -75,6 +80,16 @@ def wait_for_probe(connection):
     urgent = select.poll()
     urgent.register(connection, select.POLLPRI)
     assert urgent.poll(TIMEOUT * 1000)
+
+
+def flood_with_few_descriptors(node, send_http, gets):
+    """With 1,024 descriptors, 672 gets may wait."""
+    resource.prlimit(node.pid, resource.RLIMIT_NOFILE, (1024, 1024))
+    before = node.counter(GROUP, "gets")
+    for sent in range(1, gets + 1):
+        send_http()
+        if sent % 50 == 0 or sent == gets:
+            wait_for_counter(node, "gets", before + sent)
 
 
 def assert_others_are_served(node):
@@ -135,7 +150,7 @@ def test_a_short_wait_is_answered_after_a_half_close(send_http, line):
 def test_an_http_caller_that_closes_after_the_probe_holds_nothing(node, origin, dial, send_http):
     before = start_slow_load(node, origin, dial)
     connection = send_http()
-    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_LINGER2, 1)  # a minute by default
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_LINGER2, 3)  # a minute by default
     connection.shutdown(socket.SHUT_WR)
     wait_for_probe(connection)
     with pytest.raises(BlockingIOError):  # this takes the urgent byte, so closing sends no reset
@@ -149,15 +164,41 @@ def test_an_http_caller_that_closes_after_the_probe_holds_nothing(node, origin, 
 
 
 def test_waiting_gets_leave_descriptors_for_writes(node, dial, send_http):
-    resource.prlimit(node.pid, resource.RLIMIT_NOFILE, (1024, 1024))
-    for sent in range(1, 1101):
-        send_http()
-        if sent % 50 == 0:
-            wait_for_counter(node, "gets", sent)
+    flood_with_few_descriptors(node, send_http, 1100)
 
     assert node.counter(GROUP, "overloads") == 1100 - 672
     assert_others_are_served(node)
     assert dial(node).call("delete", GROUP, "k")[0] == "ok"
+
+
+def test_a_stalled_group_does_not_displace_anothers_half_closed_caller(
+    node, other_origin, send_http
+):
+    flood_with_few_descriptors(node, send_http, 700)
+    assert node.counter(GROUP, "overloads") > 0
+    other_origin.hold()
+    connection = send_http(b"GET /cache/other/k?timeout_ms=3600000 HTTP/1.1\r\n\r\n")
+    connection.shutdown(socket.SHUT_WR)
+    other_origin.wait_for_loads(1)
+
+    assert fetch(node, "/healthz").code == 200  # by now the gateway has seen the shutdown
+    refused = send_http()
+    wait_for_counter(node, "gets", 701)
+    other_origin.release()
+
+    assert read_to_end(connection).startswith(b"HTTP/1.1 200 OK\r\n")
+    assert refused.recv(MIB).startswith(b"HTTP/1.1 503 ")
+
+
+def test_a_half_closed_caller_is_the_first_of_its_group_to_be_displaced(node, send_http):
+    half_closed = send_http()
+    half_closed.shutdown(socket.SHUT_WR)
+    wait_for_probe(half_closed)
+
+    flood_with_few_descriptors(node, send_http, 672)
+
+    assert half_closed.recv(MIB).startswith(b"HTTP/1.1 503 ")
+    assert node.counter(GROUP, "overloads") == 1
 
 
 @pytest.mark.unsanitized
@@ -263,6 +304,22 @@ def test_the_values_that_mgets_hold_from_a_peer_count_as_hits(start, origin, dia
     origin.release()
     for client, request in zip(clients, requests, strict=True):
         assert client.reply(request) == ("ok", [value] * 34 + [value_of(slow)])
+    wait_until(lambda: waiting_bytes(cluster["a"]) == 0, "the values to be let go")
+
+
+def test_an_idle_group_takes_an_mget_with_long_keys_and_a_full_reply(start, origin, dial):
+    cluster = start(2, memory="256MiB", hot_lease=0)
+    *keys, slow = take(63, cluster.keys_of("b"))
+    long_key = next(cluster.keys_of("a", prefix="k" * 4000))
+    cluster["a"].client.set(GROUP, long_key, b"v")
+    for key in keys:
+        cluster["b"].client.set(GROUP, key, bytes(MIB))
+
+    status, values = dial(cluster["a"]).call("mget", GROUP, [long_key] * 9900 + keys + [slow])
+
+    assert status == "ok"
+    assert [value for value in values if isinstance(value, list)] == []
+    assert values == [b"v"] * 9900 + [bytes(MIB)] * 62 + [value_of(slow)]
     wait_until(lambda: waiting_bytes(cluster["a"]) == 0, "the values to be let go")
 
 
