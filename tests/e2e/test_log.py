@@ -5,7 +5,7 @@ import signal
 import subprocess
 
 import pytest
-from helpers import GROUP, MIB, TIMEOUT
+from helpers import GROUP, MIB, TIMEOUT, TIMEOUT_OPTION
 from web import fetch
 
 KEYS = 30_000
@@ -89,6 +89,7 @@ def test_a_reply_that_turns_out_too_large_is_in_the_debug_log(start, origin, dia
     (node,) = start(1, settings={"log": "debug"})
     node.client.set(GROUP, "k", bytes(MIB - 8))
 
-    assert dial(node).call("mget", GROUP, ["k"] * 64 + ["m" * 1000])[0] == "too_large"
+    keys = ["k"] * 64 + ["m" * 1000]
+    assert dial(node).call("mget", GROUP, keys, TIMEOUT_OPTION)[0] == "too_large"
 
     node.wait_for_log("refused a request: too_large, the reply would be over")

@@ -309,17 +309,18 @@ def test_the_values_that_mgets_hold_from_a_peer_count_as_hits(start, origin, dia
 
 def test_an_idle_group_takes_an_mget_with_long_keys_and_a_full_reply(start, origin, dial):
     cluster = start(2, memory="256MiB", hot_lease=0)
-    *keys, slow = take(63, cluster.keys_of("b"))
+    *keys, missing = take(63, cluster.keys_of("b"))
     long_key = next(cluster.keys_of("a", prefix="k" * 4000))
     cluster["a"].client.set(GROUP, long_key, b"v")
     for key in keys:
         cluster["b"].client.set(GROUP, key, bytes(MIB))
 
-    status, values = dial(cluster["a"]).call("mget", GROUP, [long_key] * 9900 + keys + [slow])
+    asked = [long_key] * 9900 + keys + [missing]
+    status, values = dial(cluster["a"]).call("mget", GROUP, asked, TIMEOUT_OPTION)
 
     assert status == "ok"
     assert [value for value in values if isinstance(value, list)] == []
-    assert values == [b"v"] * 9900 + [bytes(MIB)] * 62 + [value_of(slow)]
+    assert values == [b"v"] * 9900 + [bytes(MIB)] * 62 + [value_of(missing)]
     wait_until(lambda: waiting_bytes(cluster["a"]) == 0, "the values to be let go")
 
 
