@@ -8,6 +8,8 @@ import pytest
 from helpers import GROUP, MIB, TIMEOUT, TIMEOUT_OPTION
 from web import fetch
 
+from covey.testing import wait_until
+
 KEYS = 30_000
 
 
@@ -93,3 +95,28 @@ def test_a_reply_that_turns_out_too_large_is_in_the_debug_log(start, origin, dia
     assert dial(node).call("mget", GROUP, keys, TIMEOUT_OPTION)[0] == "too_large"
 
     node.wait_for_log("refused a request: too_large, the reply would be over")
+
+
+def test_a_refusal_for_unread_replies_is_in_the_debug_log(start, dial):
+    (node,) = start(1, settings={"log": "debug"})
+    node.client.set(GROUP, "k", bytes(MIB))
+    non_reader = dial(node, rcvhwm=1, rcvbuf=4096)
+
+    for _ in range(200):
+        non_reader.send("get", GROUP, "k")
+
+    node.wait_for_log("refused a request: overloaded, this connection has too many replies unread")
+
+
+def test_a_failed_readiness_check_is_not_logged_as_a_refusal(start, origin, dial):
+    (node,) = start(1, http=True, settings={"log": "debug"})
+    origin.hold()
+    dial(node).send("get", GROUP, "slow", TIMEOUT_OPTION)  # it keeps the node draining
+    origin.wait_for_loads(1)
+
+    node.send_signal(signal.SIGTERM)
+    wait_until(lambda: fetch(node, "/readyz").code == 503, "the node to drain")
+    origin.release()
+    node.wait_for_exit()
+
+    assert "refused a request" not in node.log
