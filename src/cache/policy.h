@@ -18,6 +18,7 @@ struct policy {
     micros negative_ttl;
     micros stale_while_revalidate;
     micros stale_if_error;
+    micros stale_wait; /* 0 or NEVER: until the read's deadline */
     micros hot_lease;
 };
 

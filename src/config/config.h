@@ -44,6 +44,7 @@ struct redacted_path {
 
 struct covey_config {
     const char *file; /* as the user named it, for messages */
+    const char *cluster;
     struct node_config *nodes;
     size_t node_count;
     struct group_config *groups;

@@ -89,6 +89,8 @@ static const struct option group_options[] = {
      TEN_YEARS, .help = "how long an expired value is served while it is loaded again"},
     {"stale_if_error", OPTION_DURATION, GROUP(policy.stale_if_error), "0", 0, TEN_YEARS,
      .help = "how long an expired value is served while the source fails"},
+    {"stale_wait", OPTION_LIFETIME, GROUP(policy.stale_wait), "never", MILLISECOND, LIMIT_TIMEOUT,
+     .help = "how long a get waits for a load before it takes the stale value"},
     {"hot_lease", OPTION_DURATION, GROUP(policy.hot_lease), "1s", 0, MINUTE,
      .help = "how long other nodes may keep a copy of a hot key"},
     {"source", OPTION_SECTION, GROUP(source), .section = &source_section,
@@ -176,8 +178,14 @@ static const struct option gateway_options[] = {
 static const struct section gateway_section = {"the gateway", "under gateway",
                                                OPTIONS(gateway_options), .line_at = GATEWAY(line)};
 
+static const char *cluster_fault(const char *text) {
+    return strlen(text) <= LIMIT_NAME ? NULL : "a name of up to 255 bytes";
+}
+
 /* `nodes` and `groups` come last, as they depend on `discovery`, `ring_points` and `max_value`. */
 static const struct option top_options[] = {
+    {"cluster", OPTION_TEXT, TOP(cluster), .fault = cluster_fault,
+     .help = "the name that this node's peers must share"},
     {"discovery", OPTION_SECTION, TOP(discovery), .section = &discovery_section,
      .help = "how the members find each other"},
     {"security", OPTION_SECTION, TOP(security), .section = &security_section,

@@ -6,6 +6,7 @@
 #include "base/thread.h"
 #include "discovery/discovery.h"
 #include "http/gateway.h"
+#include "node/discover.h"
 #include "node/settings.h"
 #include "node/sources.h"
 #include "node/timer_thread.h"
@@ -105,7 +106,7 @@ static covey_status start(covey_node *node, const char *name, covey_error *error
     if (status == COVEY_OK)
         status = settings_apply(node, config, error);
     if (status == COVEY_OK && config_discovers(config))
-        status = settings_discover(node, error);
+        status = discover_members(node, error);
     if (status == COVEY_OK)
         status = start_threads(node, error);
     if (status == COVEY_OK && node->self.endpoint)

@@ -15,7 +15,4 @@ covey_status settings_check(const covey_node *node, covey_config *config,
  * config, unless that is the node's first. */
 covey_status settings_apply(covey_node *node, covey_config *config, covey_error *error);
 
-/* Takes the members from DNS or etcd, now and from now on. */
-covey_status settings_discover(covey_node *node, covey_error *error);
-
 #endif

@@ -13,10 +13,14 @@
     COUNT(HTTP_REQUESTS, "http_requests", "Requests to the HTTP gateway.")                         \
     COUNT(REPLIES_REFUSED, "replies_refused", "Large replies refused to a client that lags.")      \
     COUNT(REPLIES_DROPPED, "replies_dropped", "Replies lost because a client does not read.")      \
+    COUNT(RELOADS_REFUSED, "reloads_refused", "Reloads that were refused.")                        \
     GAUGE(UNREAD_BYTES, "unread_bytes", "Bytes of replies that clients have not read yet.")        \
     GAUGE(MEMBERS, "members", "Nodes in this node's member list.")                                 \
     GAUGE(PEERS_DOWN, "peers_down", "Other nodes that this node cannot reach.")                    \
     GAUGE(PEERS_DISAGREEING, "peers_disagreeing", "Other nodes with a different member list.")     \
+    GAUGE(RELOAD_FAILING, "reload_failing", "1 if the last reload was refused, else 0.")           \
+    GAUGE(DISCOVERY_FAILING, "discovery_failing", "1 while DNS or etcd gives no list, else 0.")    \
+    GAUGE(GROUPS_DIFFERING, "groups_differing", "This node's groups that a peer lacks.")           \
     GAUGE(SETTLED, "settled", "1 while the lists agree and no hand-off is open, else 0.")
 /* clang-format on */
 

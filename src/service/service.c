@@ -49,6 +49,10 @@ void service_count(struct service *service, enum node_counter counter, uint64_t 
     atomic_fetch_add_explicit(&service->counters[counter], amount, memory_order_relaxed);
 }
 
+void service_set_gauge(struct service *service, enum node_counter gauge, uint64_t value) {
+    atomic_store_explicit(&service->counters[gauge], value, memory_order_relaxed);
+}
+
 uint64_t service_counted(const struct service *service, enum node_counter counter) {
     return atomic_load_explicit(&service->counters[counter], memory_order_relaxed);
 }

@@ -37,7 +37,8 @@ void service_serve_peer(struct service *service, struct deferred_work *work,
                         const struct peer_request *request, struct reply_path *path);
 
 void service_count(struct service *service, enum node_counter counter, uint64_t amount);
-/* The sum of what service_count was given. */
+void service_set_gauge(struct service *service, enum node_counter gauge, uint64_t value);
+/* The sum of what service_count was given, or the gauge's value. */
 uint64_t service_counted(const struct service *service, enum node_counter counter);
 
 /* A node that leaves waits for the requests that were open when it had handed its keys over. Gets

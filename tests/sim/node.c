@@ -97,7 +97,7 @@ void node_start(struct node *node) {
         cluster_new(node->cache, &transport, &(struct member){node->name, node->endpoint, 1},
                     &node->log, random_next(&sim->random));
     node->group = cache_reserve_group(node->cache, "g");
-    cluster_configure(node->cluster, &(struct cluster_settings){DOWN_AFTER, MIB, 5 * SECOND});
+    cluster_configure(node->cluster, &(struct cluster_settings){DOWN_AFTER, MIB, 5 * SECOND, NULL});
     struct deferred_work work;
     node_begin(node, &work);
     group_open(&work, node->group, &(struct group_settings){sim->policy, .has_source = true});
