@@ -165,7 +165,7 @@ def test_the_way_to_invalidate_works(scores, folder):
 
 
 def test_the_discovery_settings_are_valid(binary, folder):
-    for text in examples("clustering.md", "yaml"):
+    for text in examples("discovery.md", "yaml"):
         (folder / "covey.yaml").write_text(text)
         subprocess.run([binary, "check", folder / "covey.yaml"], check=True)
 
