@@ -50,6 +50,12 @@ void ttl_set_add(struct ttl_set *set, uint64_t hash, micros until) {
         set->all_until = GREATER(set->all_until, until);
 }
 
+void ttl_set_remove(struct ttl_set *set, uint64_t hash) {
+    struct ttl_item *item = ttl_map_find(&set->map, hash, no_key);
+    if (item)
+        ttl_map_remove(&set->map, item);
+}
+
 bool ttl_set_has(const struct ttl_set *set, uint64_t hash, micros now) {
     const struct ttl_item *item = ttl_map_find(&set->map, hash, no_key);
     return now < set->all_until || (item && now < item->until);

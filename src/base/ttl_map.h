@@ -45,6 +45,7 @@ struct ttl_set {
 };
 
 void ttl_set_add(struct ttl_set *set, uint64_t hash, micros until);
+void ttl_set_remove(struct ttl_set *set, uint64_t hash);
 bool ttl_set_has(const struct ttl_set *set, uint64_t hash, micros now);
 void ttl_set_expire(struct ttl_set *set, micros now);
 

@@ -18,13 +18,20 @@
 
 /* After a refresh fails, the stale value is served for this long before the next try. */
 #define BACKOFF_AFTER_FAILURE SECOND
+/* After a refresh times out, a retry that starts within this time keeps no reader waiting. */
+#define OVERDUE_AFTER_TIMEOUT (10 * SECOND)
 #define PEEK_TIMEOUT (250 * MILLISECOND)
 
 struct flight {
     struct keyed keyed;
     struct list link; /* in `attached`; empty once detached */
     struct group *group;
-    struct list waiters;
+    struct list waiters; /* in the order in which they joined */
+    bool is_loading;     /* and not peeking */
+    bool is_overdue;
+    atomic_bool reprioritize_due;
+    atomic_uint references; /* one until it finishes, and one for each `reprioritize` */
+    struct task reprioritize;
     union {
         struct peer_read peek; /* first, if there is a previous owner */
         covey_load load;
@@ -36,6 +43,7 @@ struct flights {
     STRIPE_ALIGNED struct keymap by_key; /* the singleflight table: those that a reader may join */
     struct list attached;                /* the same flights */
     struct ttl_set backoffs;
+    struct ttl_set timeouts; /* keys whose last refresh timed out */
 };
 
 static struct flights *flights_of(const struct stripe *stripe) {
@@ -47,6 +55,7 @@ struct flights *flights_new(const struct group *group) {
     for (unsigned i = 0; flights && i < stripe_count(group); i++) {
         list_init(&flights[i].attached);
         ttl_map_init(&flights[i].backoffs.map);
+        ttl_map_init(&flights[i].timeouts.map);
     }
     return flights;
 }
@@ -55,7 +64,13 @@ bool flight_is_backing_off(const struct stripe *stripe, uint64_t hash, micros no
     return ttl_set_has(&flights_of(stripe)->backoffs, hash, now);
 }
 
+bool flight_is_overdue(struct stripe *stripe, uint64_t hash, covey_bytes key, micros now) {
+    const struct flight *flight = flight_find(stripe, hash, key);
+    return flight ? flight->is_overdue : ttl_set_has(&flights_of(stripe)->timeouts, hash, now);
+}
+
 void flights_expire_backoffs(struct stripe *stripe, micros now) {
+    ttl_set_expire(&flights_of(stripe)->timeouts, now);
     ttl_set_expire(&flights_of(stripe)->backoffs, now);
 }
 
@@ -73,9 +88,57 @@ static void detach(struct stripe *stripe, struct flight *flight) {
     list_remove(&flight->link);
 }
 
+static void release(struct flight *flight) {
+    if (--flight->references == 0)
+        group_free(flight->group, flight, size_of(flight->keyed.key));
+}
+
+static void reprioritize(struct task *task, struct deferred_work *work) {
+    (void)work;
+    struct flight *flight = OWNER_OF(task, struct flight, reprioritize);
+    const struct cache_host *host = &flight->group->context->host;
+    flight->reprioritize_due = false;
+    host->reprioritize(host->context, flight->group, &flight->load);
+    release(flight);
+}
+
+static void set_wanted_until(struct deferred_work *work, struct flight *flight, micros until) {
+    flight->load.wanted_until = until;
+    if (flight->load.queue && !atomic_exchange(&flight->reprioritize_due, true)) {
+        flight->references++;
+        work_defer(work, &flight->reprioritize);
+    }
+}
+
+void flight_join(struct deferred_work *work, struct flight *flight, struct read *read) {
+    if (!read->flight)
+        list_append(&flight->waiters, &read->done.link);
+    read->flight = flight;
+    if (flight->is_loading && read->deadline.due > flight->load.wanted_until)
+        set_wanted_until(work, flight, read->deadline.due);
+}
+
+/* While others wait, `wanted_until` stays: it is too late only after a cancel, and finding the
+ * right time would take a pass over them all. */
+void flight_leave(struct deferred_work *work, struct read *read) {
+    struct flight *flight = read->flight;
+    list_remove(&read->done.link);
+    read->flight = NULL;
+    if (flight && flight->is_loading && list_is_empty(&flight->waiters))
+        set_wanted_until(work, flight, 0);
+}
+
+void flight_set_overdue(struct flight *flight) {
+    flight->is_overdue = true;
+}
+
 static void begin_load(struct deferred_work *work, struct stripe *stripe, struct flight *flight) {
     load_init(&flight->load, flight->keyed.key, policy_of(stripe)->max_value);
+    flight->is_loading = true;
     flight->load.asked = work->now;
+    flight->load.is_refresh = shard_find(stripe->shard, flight->keyed.hash, flight->keyed.key);
+    LIST_EACH (at, &flight->waiters)
+        flight_join(work, flight, waiter_at(at));
     list_append(&work->loads, &flight->load.link);
     count(stripe, COUNTER_LOADS);
 }
@@ -86,21 +149,24 @@ static void finish(struct deferred_work *work, struct stripe *stripe, struct fli
     detach(stripe, flight);
     waiters_finish(work, stripe, &flight->waiters, &answer);
     answer_release(&answer);
-    group_free(flight->group, flight, size_of(flight->keyed.key));
+    release(flight);
 }
 
-struct list *flight_waiters(struct stripe *stripe, uint64_t hash, covey_bytes key) {
+struct flight *flight_find(struct stripe *stripe, uint64_t hash, covey_bytes key) {
     struct keyed *found = keymap_find(&flights_of(stripe)->by_key, hash, key);
-    return found ? &OWNER_OF(found, struct flight, keyed)->waiters : NULL;
+    return found ? OWNER_OF(found, struct flight, keyed) : NULL;
 }
 
-struct list *flight_start(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
-                          covey_bytes key, peer_id previous) {
+struct flight *flight_start(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
+                            covey_bytes key, peer_id previous) {
     struct flight *flight = group_allocate(stripe->group, size_of(key));
     if (!flight)
         return NULL;
     flight->keyed = (struct keyed){.hash = hash, .key = bytes_copy(flight->key, key)};
     flight->group = stripe->group;
+    flight->is_overdue = ttl_set_has(&flights_of(stripe)->timeouts, hash, work->now);
+    flight->references = 1;
+    flight->reprioritize.run = reprioritize;
     list_init(&flight->waiters);
     keymap_add(&flights_of(stripe)->by_key, &flight->keyed);
     list_append(&flights_of(stripe)->attached, &flight->link);
@@ -116,7 +182,7 @@ struct list *flight_start(struct deferred_work *work, struct stripe *stripe, uin
                                           .deadline = work->now + PEEK_TIMEOUT};
         list_append(&work->peer_reads, &flight->peek.link);
     }
-    return &flight->waiters;
+    return flight;
 }
 
 static void overtake(struct deferred_work *work, struct stripe *stripe, struct flight *flight) {
@@ -141,6 +207,28 @@ void flights_detach(struct deferred_work *work, struct stripe *stripe, bool only
         if (!only_foreign || route_of(stripe, flight->keyed.key, false).kind != ROUTE_HERE)
             overtake(work, stripe, flight);
     }
+}
+
+void flights_detach_started(struct deferred_work *work, struct stripe *stripe) {
+    LIST_EACH (at, &flights_of(stripe)->attached) {
+        struct flight *flight = OWNER_OF(at, struct flight, link);
+        if (flight->is_loading && flight->load.started)
+            overtake(work, stripe, flight);
+    }
+}
+
+struct stripe *flight_resubmit(struct deferred_work *work, covey_load *load, struct list *orphans) {
+    struct flight *flight = OWNER_OF(load, struct flight, load);
+    struct stripe *stripe = stripe_lock(flight->group, flight->keyed.hash);
+    if (flight->group->settings.has_source) {
+        load->max_value = policy_of(stripe)->max_value;
+        list_append(&work->loads, &load->link);
+    } else {
+        list_move(orphans, &flight->waiters);
+        detach(stripe, flight);
+        release(flight);
+    }
+    return stripe;
 }
 
 /* The entry that would store an answer, with a new reference; NULL when out of memory. */
@@ -183,14 +271,17 @@ size_t flight_peeked(struct deferred_work *work, struct stripe *stripe, struct p
 }
 
 /* Stores what the source said, if it is to be kept, in place of any stale value. Returns the bytes
- * added. */
+ * added. An answer that is stale itself is kept only for what is left of that value's windows. */
 static size_t keep(struct deferred_work *work, struct stripe *stripe, const struct flight *flight,
-                   const struct answer *answer) {
+                   struct answer answer) {
     covey_bytes key = flight->keyed.key;
-    size_t size = answer->status == COVEY_OK ? answer->entry->value_size : 0;
-    bool wanted = !answer_failed(answer) && work->now < answer->expires &&
-                  entries_can_keep(policy_of(stripe), key.size, size);
-    covey_value *entry = wanted ? entry_for(answer, key) : NULL;
+    const covey_value *old =
+        answer.stale ? entries_find(work, stripe, flight->keyed.hash, key) : NULL;
+    if (old)
+        answer.expires = LESSER(entry_expires(old), work->now);
+    bool wanted = !answer_failed(&answer) && (old || work->now < answer.expires) &&
+                  entries_can_keep(policy_of(stripe), key.size, answer_value_size(&answer));
+    covey_value *entry = wanted ? entry_for(&answer, key) : NULL;
     if (!entry) {
         entries_drop(stripe, flight->keyed.hash, key);
         return 0;
@@ -203,10 +294,13 @@ static size_t keep(struct deferred_work *work, struct stripe *stripe, const stru
 
 static struct answer answer_of(struct deferred_work *work, struct stripe *stripe,
                                covey_load *load) {
+    if (load->entry && stripe->group->open) /* a reload may have lowered the limit */
+        load_check_size(load, load->entry->value_size, policy_of(stripe)->max_value);
     struct answer answer = {.status = load->status, .entry = entry_retain(load->entry)};
     micros negative_ttl = policy_of(stripe)->negative_ttl;
     if (load->status == COVEY_OK) {
-        answer.expires = entries_expiry(stripe, work->now, load->ttl);
+        answer.stale = load->stale;
+        answer.expires = load->stale ? work->now : entries_expiry(stripe, work->now, load->ttl);
     } else if (load->status == COVEY_NOT_FOUND) {
         micros ttl = load->ttl == TTL_OF_GROUP ? negative_ttl : LESSER(load->ttl, negative_ttl);
         answer.expires = entries_expiry(stripe, work->now, ttl);
@@ -222,23 +316,30 @@ static struct answer answer_of(struct deferred_work *work, struct stripe *stripe
     return answer;
 }
 
+static void back_off(struct stripe *stripe, uint64_t hash, covey_status failure, micros now) {
+    ttl_set_add(&flights_of(stripe)->backoffs, hash, now + BACKOFF_AFTER_FAILURE);
+    if (failure == COVEY_TIMEOUT)
+        ttl_set_add(&flights_of(stripe)->timeouts, hash, now + OVERDUE_AFTER_TIMEOUT);
+}
+
 static void finish_load(struct deferred_work *work, struct flight *flight) {
     struct group *group = flight->group;
     uint64_t hash = flight->keyed.hash;
     size_t added = 0;
     struct stripe *stripe = stripe_lock(group, hash);
     struct answer answer = answer_of(work, stripe, &flight->load);
+    ttl_set_remove(&flights_of(stripe)->timeouts, hash);
     /* too_large is an answer of sorts: the value has changed, so the old one is no fallback. */
     if (answer_failed(&answer) && answer.status != COVEY_TOO_LARGE) {
-        if (shard_find(stripe->shard, hash, flight->keyed.key))
-            ttl_set_add(&flights_of(stripe)->backoffs, hash, work->now + BACKOFF_AFTER_FAILURE);
+        if (is_attached(flight) && shard_find(stripe->shard, hash, flight->keyed.key))
+            back_off(stripe, hash, answer.status, work->now);
         struct answer fallback;
         if (entries_fallback(work, stripe, hash, flight->keyed.key, &fallback)) {
             answer_release(&answer);
             answer = fallback;
         }
     } else if (is_attached(flight)) {
-        added = keep(work, stripe, flight, &answer);
+        added = keep(work, stripe, flight, answer);
     }
     finish(work, stripe, flight, answer);
     stripe_unlock(stripe);

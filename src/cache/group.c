@@ -117,6 +117,14 @@ void group_close(struct deferred_work *work, struct group *group) {
     }
 }
 
+void group_detach_started(struct deferred_work *work, struct group *group) {
+    for (unsigned i = 0; i < stripe_count(group); i++) {
+        struct stripe *stripe = stripe_lock_at(group, i);
+        flights_detach_started(work, stripe);
+        stripe_unlock(stripe);
+    }
+}
+
 bool group_is_open(const struct group *group) {
     return group->open;
 }

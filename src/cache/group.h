@@ -23,6 +23,10 @@ void group_open(struct deferred_work *work, struct group *group,
                 const struct group_settings *settings);
 void group_close(struct deferred_work *work, struct group *group);
 
+/* The source has been replaced. The loads that it has started answer those who wait for them, but
+ * nothing of theirs is kept, and new readers do not wait for them. */
+void group_detach_started(struct deferred_work *work, struct group *group);
+
 bool group_is_open(const struct group *group);
 const char *group_name(const struct group *group);
 struct store *group_store(struct group *group);

@@ -39,12 +39,16 @@ void covey_load_fail(covey_load *load, const char *message) {
     load_fail(load, COVEY_SOURCE_ERROR, "%s", message ? message : "the getter failed");
 }
 
+bool load_check_size(covey_load *load, size_t size, size_t max_value) {
+    if (size > max_value)
+        load_fail(load, COVEY_TOO_LARGE, "the value has %zu bytes, and max_value is %zu", size,
+                  max_value);
+    return size <= max_value;
+}
+
 void covey_load_give(covey_load *load, covey_bytes value) {
-    if (value.size > load->max_value) {
-        load_fail(load, COVEY_TOO_LARGE, "the value has %zu bytes, and max_value is %zu",
-                  value.size, load->max_value);
+    if (!load_check_size(load, value.size, load->max_value))
         return;
-    }
     load_clear(load);
     load->entry = entry_new(load->key, value);
     load->status = load->entry ? COVEY_OK : COVEY_OVERLOADED;

@@ -6,13 +6,15 @@
 #include "cache/answer.h"
 #include "cache/peers.h"
 
+struct flight;
+
 struct read {
     /* Set by the caller, before cache_read: */
     struct task done; /* `run` is called exactly once, from some thread's work_finish */
     struct group *group;
     covey_bytes key;
     uint64_t version;      /* of the peer's earlier answer, or 0 */
-    struct timer deadline; /* only `due` */
+    struct timer deadline; /* only `due`, which the cache may change while the read waits */
     /* Optional: told when the flight that it waits for is detached. It runs under the stripe's
      * lock, so it must only queue its work. */
     void (*overtaken)(struct read *read, struct deferred_work *work);
@@ -20,10 +22,12 @@ struct read {
     bool from_peer;
     bool must_not_wait; /* it found the group full, and was let in only in case it was a hit */
 
-    /* Set by read.c and waiters.c: */
+    /* Set by read.c, waiters.c and flight.c: */
     bool is_waiting;
     uint64_t hash;
-    struct answer answer; /* for `done`, which owns it */
+    micros last_deadline;  /* the caller's; with `stale_wait`, `deadline` is due before it */
+    struct flight *flight; /* that it waits for, or NULL */
+    struct answer answer;  /* for `done`, which owns it */
 };
 
 #endif

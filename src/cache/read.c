@@ -11,6 +11,7 @@
 #include "cache/flight.h"
 #include "cache/hot.h"
 #include "cache/lease.h"
+#include "cache/load.h"
 #include "cache/versions.h"
 #include "cache/waiters.h"
 
@@ -38,22 +39,23 @@ static bool answer_from_memory(struct deferred_work *work, struct stripe *stripe
     return true;
 }
 
-/* An expired value, while a refresh runs or during the back-off after one has failed. */
+/* An expired value: within stale_while_revalidate, or within stale_if_error if the refresh has
+ * just failed or is overdue. */
 static bool answer_stale(struct deferred_work *work, struct stripe *stripe, const struct read *read,
                          struct answer *answer) {
     const struct policy *policy = policy_of(stripe);
     covey_value *entry = entries_find(work, stripe, read->hash, read->key);
     bool backoff = entry && flight_is_backing_off(stripe, read->hash, work->now);
     if (entry_is_within(entry, policy->stale_while_revalidate, work->now)) {
-        if (!backoff && !group_is_full(stripe->group) &&
-            !flight_waiters(stripe, read->hash, read->key))
-            flight_start(work, stripe, read->hash, read->key, NO_PEER);
         count(stripe, COUNTER_STALE_HITS);
-    } else if (backoff && entry_is_within(entry, policy->stale_if_error, work->now)) {
+    } else if (entry_is_within(entry, policy->stale_if_error, work->now) &&
+               (backoff || flight_is_overdue(stripe, read->hash, read->key, work->now))) {
         count(stripe, COUNTER_STALE_ERRORS);
     } else {
         return false;
     }
+    if (!backoff && !group_is_full(stripe->group) && !flight_find(stripe, read->hash, read->key))
+        flight_start(work, stripe, read->hash, read->key, NO_PEER);
     shard_touch(stripe->shard, entry);
     count(stripe, read->from_peer ? COUNTER_PEER_HITS : COUNTER_HITS);
     *answer = entries_answer(entry, work->now);
@@ -73,22 +75,37 @@ static bool answer_here(struct deferred_work *work, struct stripe *stripe, const
     return !stripe->group->settings.has_source && previous == NO_PEER;
 }
 
-/* The list that the read should wait in; NULL if there is no room for a new flight or fetch. */
-static struct list *queue_for(struct deferred_work *work, struct stripe *stripe,
-                              const struct read *read, struct route route) {
-    struct list *waiters = flight_waiters(stripe, read->hash, read->key);
-    if (waiters) {
+/* How long the read waits for a load: less than it might, if there is a stale value to take. */
+static micros deadline_for_load(const struct stripe *stripe, const struct read *read, micros now) {
+    const struct policy *policy = policy_of(stripe);
+    if (policy->stale_wait == 0 || now + policy->stale_wait >= read->last_deadline)
+        return read->last_deadline;
+    const covey_value *entry = shard_find(stripe->shard, read->hash, read->key);
+    return entry_is_within(entry, policy->stale_if_error, now) ? now + policy->stale_wait
+                                                               : read->last_deadline;
+}
+
+/* Puts the read in the list that it should wait in. False if there is no room for a new flight or
+ * fetch. */
+static bool queue(struct deferred_work *work, struct stripe *stripe, struct read *read,
+                  struct route route) {
+    struct flight *flight = flight_find(stripe, read->hash, read->key);
+    if (flight)
         count(stripe, COUNTER_COALESCED);
-        return waiters;
+    else if (route.kind == ROUTE_HERE)
+        flight = flight_start(work, stripe, read->hash, read->key, route.peer);
+    if (flight) {
+        waiter_set_deadline(stripe, read, deadline_for_load(stripe, read, work->now));
+        flight_join(work, flight, read);
+        return true;
     }
-    switch (route.kind) {
-    case ROUTE_HERE:
-        return flight_start(work, stripe, read->hash, read->key, route.peer);
-    case ROUTE_PEER:
-        return fetch_join(work, stripe, read->hash, read->key);
-    default:
-        return waiters_held(stripe);
-    }
+    struct list *waiters = route.kind == ROUTE_PEER
+                               ? fetch_join(work, stripe, read->hash, read->key)
+                           : route.kind == ROUTE_HOLD ? waiters_held(stripe)
+                                                      : NULL;
+    if (waiters)
+        list_append(waiters, &read->done.link);
+    return waiters != NULL;
 }
 
 /* A peer's client is not told no_group, for its own node has the group. */
@@ -122,11 +139,8 @@ static bool answer_or_queue(struct deferred_work *work, struct stripe *stripe, s
     work->foreign |= route.foreign;
     if (route.kind == ROUTE_HERE && answer_here(work, stripe, read, route.peer, answer))
         return true;
-    struct list *waiters = read->must_not_wait ? NULL : queue_for(work, stripe, read, route);
-    if (waiters) {
-        list_append(waiters, &read->done.link);
+    if (!read->must_not_wait && queue(work, stripe, read, route))
         return false;
-    }
     if (read->must_not_wait || group_is_full(stripe->group))
         *answer = answer_failure(COVEY_OVERLOADED, TOO_MANY_WAITING, stripe->group->name);
     else
@@ -152,6 +166,8 @@ bool cache_hit(struct deferred_work *work, struct group *group, covey_bytes key,
 
 void cache_read(struct deferred_work *work, struct read *read) {
     read->hash = store_hash(read->group->store, read->key);
+    read->last_deadline = read->deadline.due;
+    read->flight = NULL;
     struct stripe *stripe = stripe_lock(read->group, read->hash);
     count(stripe, read->from_peer ? COUNTER_PEER_REQUESTS : COUNTER_GETS);
     struct answer answer;
@@ -171,6 +187,8 @@ static void place_again(struct deferred_work *work, struct stripe *stripe, struc
         struct read *read = waiter_at(link);
         struct answer answer;
         read->peer = NO_PEER; /* no lease: nothing here could make room for its record */
+        read->flight = NULL;
+        waiter_set_deadline(stripe, read, read->last_deadline);
         if (answer_or_queue(work, stripe, read, &answer))
             waiter_finish(work, stripe, read, answer);
     }
@@ -201,11 +219,34 @@ void cache_answered(struct deferred_work *work, struct peer_read *peer_read,
         entries_trim(work, stripe->group, added);
 }
 
+void cache_resubmit(struct deferred_work *work, struct list *loads) {
+    struct list orphans;
+    list_init(&orphans);
+    for (struct list *link; (link = list_take(loads));) {
+        struct stripe *stripe = flight_resubmit(work, OWNER_OF(link, covey_load, link), &orphans);
+        place_again(work, stripe, &orphans);
+        stripe_unlock(stripe);
+    }
+}
+
 void reads_resume(struct deferred_work *work, struct stripe *stripe) {
     struct list held; /* a read may well be held again */
     list_init(&held);
     list_move(&held, waiters_held(stripe));
     place_again(work, stripe, &held);
+}
+
+/* To a reader whose time is up, a source that hangs has failed. False if nothing can cover that. */
+static bool fall_back(struct deferred_work *work, struct stripe *stripe, struct read *read) {
+    struct answer answer;
+    if (!entries_fallback(work, stripe, read->hash, read->key, &answer))
+        return false;
+    if (answer.stale && read->flight)
+        flight_set_overdue(read->flight);
+    stripe->counters.values[COUNTER_STALE_ERRORS] += answer.stale;
+    flight_leave(work, read);
+    waiter_finish(work, stripe, read, answer);
+    return true;
 }
 
 void reads_expire(struct deferred_work *work, struct stripe *stripe, micros due) {
@@ -216,15 +257,16 @@ void reads_expire(struct deferred_work *work, struct stripe *stripe, micros due)
                              : answer_failure(COVEY_TIMEOUT, "the key was not loaded in time");
     late.unfinished = true;
     for (struct read *read; (read = waiters_overdue(stripe, due));) {
-        struct answer answer;
-        /* To this reader, a source that hangs has failed. */
-        if (entries_fallback(work, stripe, read->hash, read->key, &answer)) {
-            stripe->counters.values[COUNTER_STALE_ERRORS] += answer.stale;
-        } else {
-            stripe->counters.values[COUNTER_TIMEOUTS] += !read->from_peer;
-            answer = answer_share(&late);
+        if (fall_back(work, stripe, read))
+            continue;
+        if (due < read->last_deadline) { /* the stale value has gone during stale_wait */
+            waiter_set_deadline(stripe, read, read->last_deadline);
+            flight_join(work, read->flight, read);
+            continue;
         }
-        waiter_finish(work, stripe, read, answer);
+        stripe->counters.values[COUNTER_TIMEOUTS] += !read->from_peer;
+        flight_leave(work, read);
+        waiter_finish(work, stripe, read, answer_share(&late));
     }
     answer_release(&late);
 }
@@ -233,6 +275,7 @@ void cache_cancel(struct deferred_work *work, struct read *read, const struct an
     struct stripe *stripe = stripe_lock(read->group, read->hash);
     if (read->is_waiting) {
         stripe->counters.values[COUNTER_OVERLOADS] += failure->status == COVEY_OVERLOADED;
+        flight_leave(work, read);
         waiter_finish(work, stripe, read, answer_share(failure));
     }
     stripe_unlock(stripe);

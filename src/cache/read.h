@@ -26,6 +26,10 @@ void cache_cancel(struct deferred_work *work, struct read *read, const struct an
 void cache_answered(struct deferred_work *work, struct peer_read *peer_read,
                     const struct answer *answer);
 
+/* Takes back loads that were never started, leaving the list empty. They are submitted again under
+ * their group's settings as those are now, or if it has no source their readers are told so. */
+void cache_resubmit(struct deferred_work *work, struct list *loads);
+
 struct node_name {
     char text[LIMIT_NAME + 1];
 };

@@ -26,6 +26,16 @@ void waiter_add(struct stripe *stripe, struct read *read) {
     context_wake_by(stripe->group->context, read->deadline.due);
 }
 
+void waiter_set_deadline(struct stripe *stripe, struct read *read, micros due) {
+    if (due == read->deadline.due)
+        return;
+    if (read->is_waiting)
+        timers_remove(&waiters_of(stripe)->deadlines, &read->deadline);
+    read->deadline.due = due;
+    if (read->is_waiting)
+        waiter_add(stripe, read);
+}
+
 micros waiters_next_deadline(const struct stripe *stripe) {
     return timers_next(&waiters_of(stripe)->deadlines);
 }
@@ -50,7 +60,7 @@ void waiter_finish(struct deferred_work *work, struct stripe *stripe, struct rea
 void waiters_finish(struct deferred_work *work, struct stripe *stripe, struct list *reads,
                     const struct answer *answer) {
     LIST_EACH (at, reads) {
-        if (answer->stale && answer->via != VIA_PEER)
+        if (answer->stale && answer->via == VIA_CACHE)
             count(stripe, COUNTER_STALE_ERRORS);
         waiter_finish(work, stripe, waiter_at(at), answer_share(answer));
     }

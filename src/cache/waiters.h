@@ -18,6 +18,8 @@ struct list *waiters_held(struct stripe *stripe);
 
 /* Starts the deadline of a read that has just been put in a list. */
 void waiter_add(struct stripe *stripe, struct read *read);
+/* Moves the deadline of a read that waits or is about to. */
+void waiter_set_deadline(struct stripe *stripe, struct read *read, micros due);
 micros waiters_next_deadline(const struct stripe *stripe);
 /* A read whose deadline is at or before `due`, or NULL. */
 struct read *waiters_overdue(struct stripe *stripe, micros due);

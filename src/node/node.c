@@ -26,6 +26,10 @@ static void start_loads(void *context, struct group *group, struct list *loads) 
     sources_load(((covey_node *)context)->sources, group, loads);
 }
 
+static void reprioritize_load(void *context, struct group *group, covey_load *load) {
+    sources_reprioritize(((covey_node *)context)->sources, group, load);
+}
+
 static void wake_timer_thread(void *context) {
     timer_thread_wake(((covey_node *)context)->timer_thread);
 }
@@ -54,7 +58,7 @@ static covey_status open_sockets(covey_node *node, covey_error *error) {
 }
 
 static covey_status make_service(covey_node *node, covey_error *error) {
-    struct cache_host host = {start_loads, wake_timer_thread, node, &node->log};
+    struct cache_host host = {start_loads, wake_timer_thread, node, &node->log, reprioritize_load};
     struct member self = {node->self.name, node->self.endpoint, node->self.weight};
     struct transport transport = node->links
                                      ? links_transport(node->links)

@@ -129,6 +129,10 @@ void sources_load(struct sources *sources, struct group *group, struct list *loa
     pthread_rwlock_unlock(&sources->lock);
 }
 
+void sources_reprioritize(struct sources *sources, struct group *group, covey_load *load) {
+    (void)sources, (void)group, (void)load;
+}
+
 static void loads_finished(void *context, struct list *loads) {
     struct binding *binding = context;
     size_t count = length_of(loads);

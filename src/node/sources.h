@@ -14,8 +14,9 @@ struct sources *sources_new(covey_node *node);
 void sources_stop(struct sources *sources);
 void sources_destroy(struct sources *sources); /* both take NULL */
 
-/* The cache_host's `load`. Thread-safe. */
+/* The cache_host's `load` and `reprioritize`. Thread-safe. */
 void sources_load(struct sources *sources, struct group *group, struct list *loads);
+void sources_reprioritize(struct sources *sources, struct group *group, covey_load *load);
 
 /* Frees the replaced sources that have finished. Thread-safe. */
 void sources_reap(struct sources *sources);

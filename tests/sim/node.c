@@ -84,7 +84,7 @@ void node_learn_members(struct node *node) {
 
 void node_start(struct node *node) {
     struct sim *sim = node->sim;
-    struct cache_host host = {source_start_loads, ignore_wake, node, &node->log};
+    struct cache_host host = {source_start_loads, ignore_wake, node, &node->log, NULL};
     struct transport transport = network_transport(node);
     sim_trace(sim, ANY_KEY, "%s starts", node->name);
     sim->changed_at = sim->now;

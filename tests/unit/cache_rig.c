@@ -14,6 +14,11 @@ static void ignore_wake(void *context) {
     (void)context;
 }
 
+static void reprioritize(void *context, struct group *group, covey_load *load) {
+    (void)group, (void)load;
+    ((struct cache_rig *)context)->reprioritized++;
+}
+
 static struct route route(void *context, covey_bytes key, bool from_peer) {
     (void)context;
     return *(const char *)key.data == '@' && !from_peer
@@ -30,7 +35,8 @@ struct cache_rig *cache_rig_new(struct policy policy) {
     struct cache_rig *rig = calloc(1, sizeof *rig);
     list_init(&rig->loads);
     list_init(&rig->peer_reads);
-    rig->cache = cache_new(&(struct cache_host){take_loads, ignore_wake, rig, NULL}, 4, 1);
+    rig->cache =
+        cache_new(&(struct cache_host){take_loads, ignore_wake, rig, NULL, reprioritize}, 4, 1);
     cache_set_peers(rig->cache, &(struct cache_peers){
                                     .route = route, .send_reads = take_peer_reads, .context = rig});
     work_begin(&rig->work, rig->cache, SECOND);

@@ -23,6 +23,7 @@ struct cache_rig {
     struct deferred_work work; /* its `now` is the clock */
     struct list loads;         /* that the source has been given */
     struct list peer_reads;    /* that the peer has been sent */
+    unsigned reprioritized;    /* counts the calls */
     size_t get_count;
     struct get gets[MOST_GETS];
 };

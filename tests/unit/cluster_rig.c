@@ -59,7 +59,7 @@ static void dismantle(struct rig_node *node) {
 
 covey_status cluster_rig_start(struct rig_node *node, unsigned members) {
     struct cluster_rig *rig = node->rig;
-    struct cache_host host = {cluster_rig_take_loads, ignore_wake, node, &rig->log};
+    struct cache_host host = {cluster_rig_take_loads, ignore_wake, node, &rig->log, NULL};
     struct transport transport = cluster_rig_transport(node);
     struct member self = {node->name, node->endpoint, 1};
     memset(node->links, 0, sizeof node->links);
