@@ -1,10 +1,31 @@
-"""A network between the nodes that a test can cut, with no privileges."""
+"""A network between the nodes that a test can cut, with no privileges.
+
+A link is a connection that one node, the caller, has made to another. Two nodes have two links,
+and each carries its caller's requests one way and the replies the other.
+"""
 
 import contextlib
 import os
+import re
 import socket
+import struct
 import threading
+from collections import Counter
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
+
+from covey.testing import Cluster, ClusterError, Node, Port
+
+Link = tuple[str, str]  # the caller and the node that it calls
+
+
+class Flow(NamedTuple):
+    """One direction of one link."""
+
+    sender: str
+    receiver: str
+    replies: bool
 
 
 class Network:
@@ -14,79 +35,125 @@ class Network:
     meanwhile arrives after the healing. A test's own clients reach every node directly.
     """
 
-    def __init__(self, cluster):
-        self._cluster = cluster
-        self._cut = set()
-        self._changed = threading.Condition()
-        self._sockets = []
-        for node in cluster:
-            listener = socket.create_server(("127.0.0.1", 0))
-            self._sockets.append(listener)
-            listed = f"tcp://127.0.0.1:{listener.getsockname()[1]}"
-            node.listing.update(endpoint=listed, bind=node.endpoint)
-            _spawn(self._accept, listener, node)
+    def __init__(self, cluster: Cluster) -> None:
+        self._nodes = {node.name: node for node in cluster}
+        self._ports = {name: Port() for name in self._nodes}
+        self._listeners: dict[str, socket.socket] = {}
+        self._changed = threading.Condition()  # guards the next three
+        self._held: Counter[Flow] = Counter()
+        self._resetting: Counter[Link] = Counter()
+        self._open: dict[tuple[socket.socket, socket.socket], Link] = {}
+        for name, node in self._nodes.items():
+            node.listing.update(endpoint=self._ports[name].endpoint, bind=node.endpoint)
+            self.listen(name)
 
-    def __enter__(self):
+    def __enter__(self) -> "Network":
         return self
 
-    def __exit__(self, *_):
+    def __exit__(self, *_: object) -> None:
         self.heal()
-        for each in self._sockets:
-            _close(each)
-            each.close()
+        for name, port in self._ports.items():
+            self.refuse(name)
+            port.close()
 
-    def cut(self, sender, receiver):
-        """No byte passes from the one node to the other."""
+    def cut(self, sender: str, receiver: str) -> None:
+        """Until `heal`, no byte passes from the one node to the other, on either link."""
         with self._changed:
-            self._cut.add((sender, receiver))
+            self._held.update(Flow(sender, receiver, replies) for replies in (False, True))
 
-    def isolate(self, name):
-        for node in self._cluster:
-            self.cut(name, node.name)
-            self.cut(node.name, name)
+    def isolate(self, name: str) -> None:
+        for other in self._nodes:
+            self.cut(name, other)
+            self.cut(other, name)
 
-    def heal(self):
+    def heal(self) -> None:
         with self._changed:
-            self._cut.clear()
+            self._held.clear()
             self._changed.notify_all()
 
-    def _accept(self, listener, node):
+    @contextlib.contextmanager
+    def holding(self, *flows: Flow) -> Iterator[None]:
+        """Silences the flows for the length of a `with`. Several may overlap."""
+        with self._changed:
+            self._held.update(flows)
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._held -= Counter(flows)
+                self._changed.notify_all()
+
+    @contextlib.contextmanager
+    def resetting(self, caller: str, callee: str) -> Iterator[None]:
+        """Resets the link, and each new connection that takes its place. None is refused."""
+        with self._changed:
+            self._resetting[caller, callee] += 1
+            for ends, link in self._open.items():
+                if link == (caller, callee):
+                    _reset(*ends)
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._resetting[caller, callee] -= 1
+
+    def refuse(self, name: str) -> None:
+        """Refuses connections to a node until `listen`, as its host would once it has ended."""
+        if listener := self._listeners.pop(name, None):
+            _shut(listener)
+            listener.close()
+
+    def listen(self, name: str) -> None:
+        if name not in self._listeners:
+            self._listeners[name] = socket.create_server(("127.0.0.1", self._ports[name].number))
+            _spawn(self._accept, self._listeners[name], self._nodes[name])
+
+    def _accept(self, listener: socket.socket, node: Node) -> None:
         with contextlib.suppress(OSError):
             while True:
                 _spawn(self._relay, listener.accept()[0], node)
 
-    def _relay(self, near, node):
+    def _relay(self, near: socket.socket, node: Node) -> None:
         with near, socket.socket() as far, contextlib.suppress(OSError):
             caller = self._node_behind(near)
             far.connect(("127.0.0.1", int(node.endpoint.rpartition(":")[2])))
-            back = _spawn(self._pump, far, near, (node.name, caller))
-            self._pump(near, far, (caller, node.name))
+            with self._changed:
+                if self._resetting[caller, node.name]:
+                    _reset(near, far)
+                    return
+                self._open[near, far] = caller, node.name
+            back = _spawn(self._pump, far, near, Flow(node.name, caller, replies=True))
+            self._pump(near, far, Flow(caller, node.name, replies=False))
             back.join()
+            with self._changed:
+                del self._open[near, far]
 
-    def _pump(self, source, sink, link):
+    def _pump(self, source: socket.socket, sink: socket.socket, flow: Flow) -> None:
         with contextlib.suppress(OSError):
             sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             while True:
-                data = source.recv(65536)
+                data = _receive(source)
                 with self._changed:
-                    self._changed.wait_for(lambda: link not in self._cut)
+                    self._changed.wait_for(lambda: not self._held[flow])
                 if not data:
                     break
                 sink.sendall(data)
-        _close(sink)
+        _shut(sink)
 
-    def _node_behind(self, connection):
+    def _node_behind(self, connection: socket.socket) -> str:
         """The name of the node that holds the other end of a connection."""
-        ports = f"{connection.getpeername()[1]:04X}", f"{connection.getsockname()[1]:04X}"
-        rows = [line.split() for line in Path("/proc/net/tcp").read_text().splitlines()[1:]]
-        wanted = {f"socket:[{row[9]}]" for row in rows if (row[1][-4:], row[2][-4:]) == ports}
-        for node in self._cluster:
-            if node.running and wanted & _open_files(node.pid):
-                return node.name
+        near, far = connection.getpeername()[1], connection.getsockname()[1]
+        row = rf":{near:04X} \w+:{far:04X}(?: +\S+){{6}} +(\d+)"
+        inodes = re.findall(row, Path("/proc/net/tcp").read_text())
+        wanted = {f"socket:[{inode}]" for inode in inodes}
+        for node in self._nodes.values():
+            with contextlib.suppress(ClusterError, OSError):  # it is not running
+                if wanted & _open_files(node.pid):
+                    return node.name
         raise ConnectionError("the caller has gone, or is not a node")
 
 
-def _open_files(pid):
+def _open_files(pid: int) -> set[str]:
     names = set()
     for path in Path(f"/proc/{pid}/fd").iterdir():
         with contextlib.suppress(FileNotFoundError):
@@ -94,12 +161,28 @@ def _open_files(pid):
     return names
 
 
-def _spawn(function, *arguments):
+def _spawn(function: Callable[..., None], *arguments: object) -> threading.Thread:
     thread = threading.Thread(target=function, args=arguments, daemon=True)
     thread.start()
     return thread
 
 
-def _close(connection):
+def _receive(connection: socket.socket) -> bytes:
+    """Empty at the end, however it came: a silent link must not pass on a reset either."""
+    try:
+        return connection.recv(65536)
+    except OSError:
+        return b""
+
+
+def _shut(connection: socket.socket) -> None:
     with contextlib.suppress(OSError):
         connection.shutdown(socket.SHUT_RDWR)
+
+
+def _reset(*connections: socket.socket) -> None:
+    """What the relay has read and not passed on is lost. With no linger, closing sends an RST."""
+    for connection in connections:
+        with contextlib.suppress(OSError):
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        _shut(connection)
