@@ -1,0 +1,172 @@
+"""What the clients do: a steady, random mix of reads and writes through every node.
+
+A write hides whatever the one before it has missed. So a few hot keys take the races, and the many
+others are read much more often than they are written.
+"""
+
+import random
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+from .connections import Connections
+from .history import Fault, History, Key, Kind, Read, Write
+from .source import Source
+
+TICK = 0.02
+STALL = 0.25  # a tick that is this late is recorded, since the relays are threads of this process
+READ_TIMEOUTS = 0.1, 2.0, 2.0, 2.0
+WRITE_TIMEOUTS = 0.05, *[3.0] * 19
+HOT_KEYS = 4  # the first of each group
+
+GROUPS: dict[str, dict[str, Any]] = {
+    "lasting": {"hot_lease": "500ms", "negative_ttl": "1h"},
+    "flushed": {"hot_lease": "500ms"},
+    "expiring": {"ttl": "2s", "stale_while_revalidate": "2s", "stale_if_error": "1h"},
+}
+FLUSHED_GROUPS = "flushed", "expiring"
+FAILING_GROUPS = {"expiring"}
+KEYS = {
+    group: [Key(group, b"key-%d\0\xff" % number) for number in range(count)]
+    for group, count in {"lasting": 400, "flushed": 40, "expiring": 40}.items()
+}
+
+
+class Clients:
+    def __init__(
+        self,
+        connections: Connections,
+        source: Source,
+        history: History,
+        seed: int,
+        *,
+        skip_deletes: bool = False,
+    ) -> None:
+        self._connections = connections
+        self._source = source
+        self._history = history
+        self._random = random.Random(f"clients {seed}")
+        self._skip_deletes = skip_deletes
+        self._ready: list[str] = []
+        self._written = deque(KEYS["lasting"][:1], maxlen=100)
+        # Each action, and how often a second it is taken for each node.
+        self._rates: dict[Callable[[str], None], float] = {
+            self._get_hot_key: 50,
+            self._get_written_keys: 15,
+            self._get_any_keys: 10,
+            self._delete_keys: 4,
+            self._set_key: 1.5,
+            self._race_on_key: 1,
+            self._flush: 0.1,
+        }
+
+    def run_until(self, finished: Callable[[], bool]) -> None:
+        while not finished():
+            began = self._history.now()
+            self._ready = self._connections.ready()
+            for node in self._ready:
+                for action, rate in self._rates.items():
+                    if self._random.random() < rate * TICK:
+                        action(node)
+            self._wait_until(began + TICK)
+
+    def read_everything(self) -> None:
+        """Reads every key through every node, and waits for all replies that are still due."""
+        self._wait_for_replies()
+        for node in self._connections.ready():
+            for keys in KEYS.values():
+                self._mget(node, keys, max(READ_TIMEOUTS))
+        self._wait_for_replies()
+
+    def _wait_for_replies(self) -> None:
+        while not self._connections.is_idle():
+            self._wait_until(self._history.now() + TICK)
+
+    def _wait_until(self, time: float) -> None:
+        self._connections.receive_until(time)
+        if (now := self._history.now()) > time + STALL:
+            self._history.faults.append(Fault(Kind.STALL, time, now))
+
+    def _get_hot_key(self, node: str) -> None:
+        key = self._random.choice(self._some_group()[:HOT_KEYS])
+        request = self._connections.new_request(node, "get", self._random.choice(READ_TIMEOUTS))
+
+        def on_reply(status: str, result: Any) -> None:
+            if status in ("ok", "not_found"):
+                data, via = (result["value"], result["via"]) if result else (None, "")
+                self._history.reads.append(
+                    Read(request, key, self._source.recognise(key, data), via)
+                )
+
+        self._connections.send(request, [*key], on_reply, meta=True)
+
+    def _get_written_keys(self, node: str) -> None:
+        group = self._random.choice(self._written).group
+        keys = [key for key in self._written if key.group == group]
+        self._mget(node, self._random.choices(keys, k=6), self._random.choice(READ_TIMEOUTS))
+
+    def _get_any_keys(self, node: str) -> None:
+        keys = self._random.sample(self._some_group(), 20)
+        self._mget(node, keys, self._random.choice(READ_TIMEOUTS))
+
+    def _mget(self, node: str, keys: list[Key], timeout: float) -> None:
+        request = self._connections.new_request(node, "mget", timeout)
+
+        def on_reply(status: str, items: Any) -> None:
+            if status == "ok":
+                self._history.reads += [
+                    Read(request, key, self._source.recognise(key, item))
+                    for key, item in zip(keys, items, strict=True)
+                    if not isinstance(item, list)
+                ]
+
+        self._connections.send(request, [keys[0].group, [key.name for key in keys]], on_reply)
+
+    def _delete_keys(self, node: str) -> None:
+        self._delete(node, self._random.sample(self._some_group(), self._random.choice([1, 2, 6])))
+
+    def _set_key(self, node: str) -> None:
+        self._set(node, self._random.choice(self._some_group()))
+
+    def _race_on_key(self, node: str) -> None:
+        """Several writes to one key, through any nodes, all sent before any is answered."""
+        keys = self._some_group()
+        key = self._random.choice(keys[:HOT_KEYS] if self._random.random() < 0.7 else keys)
+        for each in [node, *self._random.choices(self._ready, k=self._random.randint(1, 3))]:
+            if self._random.random() < 0.5:
+                self._set(each, key)
+            else:
+                self._delete(each, [key])
+
+    def _delete(self, node: str, keys: list[Key]) -> None:
+        write = self._new_write(node, "delete", {key: self._source.commit(key) for key in keys})
+        if self._skip_deletes and self._random.random() < 0.2:
+            write.request.end, write.request.status = self._history.now(), "ok"
+        else:
+            self._send(write, [keys[0].group, [key.name for key in keys]])
+
+    def _set(self, node: str, key: Key) -> None:
+        write = self._new_write(node, "set", {key: self._source.commit(key, present=True)})
+        self._send(write, [*key, self._source.value_to_set(key, write)])
+
+    def _flush(self, node: str) -> None:
+        group = self._random.choice(FLUSHED_GROUPS)
+        versions = {key: self._source.commit(key) for key in KEYS[group]}
+        self._send(self._new_write(node, "flush", versions), [group])
+
+    def _new_write(self, node: str, operation: str, versions: dict[Key, int]) -> Write:
+        timeout = self._random.choice(WRITE_TIMEOUTS)
+        write = Write(self._connections.new_request(node, operation, timeout), versions)
+        self._history.writes.append(write)
+        return write
+
+    def _send(self, write: Write, arguments: list[Any]) -> None:
+        def on_reply(status: str, result: Any) -> None:
+            if status == "ok":
+                write.unreached = frozenset(result["unreached"])
+                self._written.extend(list(write.versions)[:6])
+
+        self._connections.send(write.request, arguments, on_reply)
+
+    def _some_group(self) -> list[Key]:
+        return self._random.choices(list(KEYS.values()), [6, 1, 1])[0]

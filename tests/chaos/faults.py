@@ -1,0 +1,168 @@
+"""Which faults happen when. The seed fixes the plan; the machine decides the exact timing.
+
+Faults come in rounds. Those of one round overlap, and many are made to end at nearly the same
+moment, since that is when nodes act on different news. Most rounds are followed by a calm that is
+long enough to judge the nodes that missed a write.
+"""
+
+import random
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import NamedTuple
+
+from relay import Flow, Network
+
+from .contact import RECOVERY
+from .history import History, Kind
+from .nodes import Members, Nodes
+
+DOWN_AFTER = 1.0
+FEWEST_MEMBERS = 3
+CALM = RECOVERY + 0.7
+
+
+class Step(NamedTuple):
+    at: float  # from the start of its round
+    act: Callable[[], None]
+
+
+class Faults:
+    def __init__(self, nodes: Nodes, network: Network, history: History, seed: int) -> None:
+        self._nodes = nodes
+        self._network = network
+        self._history = history
+        self._random = random.Random(f"faults {seed}")
+        self.members: Members = dict.fromkeys(history.nodes[:FEWEST_MEMBERS], 1)
+        self._present = list(self.members)  # the members, and one that is joining or leaving
+        self._climax = 0.0  # the moment in this round at which faults tend to end
+
+    def start_members(self) -> None:
+        for name in self.members:
+            self._nodes.give_list(name, self.members)
+            self._nodes.start(name)
+
+    def run(self, seconds: float, cancelled: threading.Event) -> None:
+        """Returns with every member running and in contact, and the same list on all."""
+        end = self._history.now() + seconds
+        while self._history.now() < end and not cancelled.is_set():
+            steps = self._plan_round()
+            with ThreadPoolExecutor(len(steps)) as threads:
+                list(threads.map(_take, steps))
+            calm = CALM if self._random.random() < 0.7 else self._random.uniform(0, 1)
+            cancelled.wait(calm if self._history.now() + calm < end else CALM)
+
+    def _plan_round(self) -> list[Step]:
+        self._climax = self._random.uniform(1.5, 3.5) * DOWN_AFTER
+        self._present = list(self.members)
+        # One change at a time, so that of any two running nodes at least one lists the other.
+        steps = self._plan_list_change() if self._random.random() < 0.45 else []
+        plans = [self._plan_restart, self._plan_freeze, self._plan_cut]
+        for plan in self._random.choices(plans, [4, 3, 4], k=self._random.randint(1, 4)):
+            steps += plan()
+        return steps
+
+    def _span(self) -> tuple[float, float]:
+        """When a fault begins, and how long it lasts."""
+        end = self._climax + self._random.uniform(-0.1, 0.4)
+        if self._random.random() < 0.3:
+            end = self._random.uniform(0.1, end)
+        start = self._random.uniform(0, end) * self._random.choice([0, 0.3, 1])
+        return start, end - start
+
+    def _plan_restart(self) -> list[Step]:
+        name = self._random.choice(self._present)
+        end = self._random.choice([self._nodes.kill, self._nodes.stop])
+        at, seconds = self._span()
+        if self._random.random() < 0.7:  # as a supervisor does it
+            at, seconds = max(0, at + seconds - self._random.uniform(0.1, 0.8)), 0
+
+        def restart() -> None:
+            with self._nodes.locks[name]:
+                if self._nodes.is_running(name):
+                    end(name)
+                    time.sleep(seconds)
+                    self._nodes.start(name)
+
+        return [Step(at, restart)]
+
+    def _plan_freeze(self) -> list[Step]:
+        name = self._random.choice(self._present)
+        at, seconds = self._span()
+
+        def freeze() -> None:
+            with self._nodes.locks[name]:
+                if self._nodes.is_running(name):
+                    self._nodes.freeze(name, seconds)
+
+        return [Step(at, freeze)]
+
+    def _plan_cut(self) -> list[Step]:
+        one, *others = self._random.sample(self._present, len(self._present))
+        links = self._random.choice(
+            [
+                [(one, others[0])],
+                [(one, others[0])],
+                [(one, others[0]), (others[0], one)],
+                [(one, other) for other in others],
+                [(other, one) for other in others],
+                [link for other in others for link in [(one, other), (other, one)]],
+            ]
+        )
+        how = self._random.choice(["silent", "silent", "mute", "deaf", "reset", "reset"])
+        at, seconds = self._span()
+        return [Step(at, partial(self._cut, *link, how, seconds)) for link in links]
+
+    def _cut(self, caller: str, callee: str, how: str, seconds: float) -> None:
+        requests, replies = Flow(caller, callee, replies=False), Flow(callee, caller, replies=True)
+        detail, cut = {
+            "silent": ("silent", self._network.holding(requests, replies)),
+            "mute": ("silent for requests", self._network.holding(requests)),
+            "deaf": ("silent for replies", self._network.holding(replies)),
+            "reset": ("reset over and over", self._network.resetting(caller, callee)),
+        }[how]
+        with self._history.during(Kind.CUT, caller, callee, detail), cut:
+            time.sleep(seconds)
+
+    def _plan_list_change(self) -> list[Step]:
+        """A node joins, leaves or changes weight. Each node hears of it at a time of its own."""
+        before, name = self.members, self._random.choice(self._history.nodes)
+        steps = []
+        if name not in before:
+            self.members = before | {name: 1}
+            self._present.append(name)
+            at = self._random.choice([0, 0, self._span()[0]])
+            steps.append(Step(at, partial(self._join, name, self.members)))
+        elif len(before) > FEWEST_MEMBERS and self._random.random() < 0.8:
+            self.members = {other: before[other] for other in before if other != name}
+            end = self._random.choice([self._nodes.kill, self._nodes.stop])
+            steps.append(Step(sum(self._span()), partial(self._leave, name, end)))
+        else:
+            self.members = before | {name: 3 - before[name]}
+        staying = [other for other in before if other in self.members]
+        return steps + [
+            Step(self._news_time(), partial(self._tell, other, self.members)) for other in staying
+        ]
+
+    def _news_time(self) -> float:
+        return self._random.choice([self._climax + 0.5, self._random.uniform(0, self._climax)])
+
+    def _join(self, name: str, members: Members) -> None:
+        with self._nodes.locks[name]:
+            self._nodes.give_list(name, members)
+            self._nodes.start(name)
+
+    def _leave(self, name: str, end: Callable[[str], None]) -> None:
+        with self._nodes.locks[name]:
+            end(name)
+
+    def _tell(self, name: str, members: Members) -> None:
+        with self._nodes.locks[name]:
+            self._nodes.give_list(name, members)
+
+
+def _take(step: Step) -> None:
+    time.sleep(step.at)
+    step.act()
