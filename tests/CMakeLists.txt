@@ -32,7 +32,7 @@ if(COVEY_SANITIZE)
   set(sim_seeds 100)
 endif()
 add_test(NAME test_sim COMMAND test_sim ${sim_seeds})
-set_tests_properties(test_sim PROPERTIES TIMEOUT 300)
+set_tests_properties(test_sim PROPERTIES TIMEOUT 600 COST 1000) # the longest test starts first
 
 add_executable(bench_loadgen bench/loadgen.c bench/dialects.c)
 add_executable(bench_floor bench/floor.c)

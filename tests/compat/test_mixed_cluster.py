@@ -9,12 +9,13 @@ SUITES = ["one_load", "writes", "overtaking", "hot_copies", "handoff"]
 
 
 @pytest.mark.timeout(600)
+@pytest.mark.parametrize("suite", SUITES)
 @pytest.mark.parametrize("odd_one", ["released", "current"])
-def test_the_release_s_cluster_tests_pass(release, current, mixed_binary, odd_one):
+def test_the_release_s_cluster_tests_pass(release, current, mixed_binary, odd_one, suite):
     """In most of those tests node b owns the key, and the others ask it."""
     owner, others = (release, current) if odd_one == "released" else (current, release)
     release.run_tests(
-        *(f"tests/e2e/test_{suite}.py" for suite in SUITES),
+        f"tests/e2e/test_{suite}.py",
         binary=mixed_binary(others, b=owner),
         package=release,
     )

@@ -6,11 +6,12 @@ SUITES = ["client_api", "client_failover", "client_sharing", "loader", "testing"
 
 
 @pytest.mark.timeout(600)
+@pytest.mark.parametrize("suite", SUITES)
 @pytest.mark.parametrize("client", ["released", "current"])
-def test_each_client_works_with_the_other_s_node(release, current, client):
+def test_each_client_works_with_the_other_s_node(release, current, client, suite):
     package, node = (release, current) if client == "released" else (current, release)
     release.run_tests(
-        *(f"bindings/python/tests/test_{suite}.py" for suite in SUITES),
+        f"bindings/python/tests/test_{suite}.py",
         # It wants the node to have the client's version.
         "--deselect=bindings/python/tests/test_client_api.py::test_reports",
         binary=node.binary,

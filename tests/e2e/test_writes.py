@@ -3,12 +3,12 @@
 import collections
 
 import pytest
-from helpers import GROUP, MIB, TIMEOUT_OPTION, Hammer, make_hot, value_of, wait_for_counter
+from helpers import GROUP, MIB, TIMEOUT_OPTION, Hammer, make_hot, scaled, value_of, wait_for_counter
 
 import covey
 from covey.testing import wait_until
 
-ROUNDS = 10_000
+ROUNDS = scaled(10_000)
 REACHED_ALL = ("ok", {"unreached": []})
 
 

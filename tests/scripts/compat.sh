@@ -22,12 +22,17 @@ build_release() {
     compile "$folder/build" --target covey_cli covey_shared
 }
 
-compat() {
-    local release folders=()
+build_releases() {
+    local release
     for release in "${releases[@]}"; do
-        folders+=("$PWD/build-compat/${release% *}")
         build_release "build-compat/${release% *}" "${release#* }"
     done
+}
+
+compat() {
+    local release folders=()
+    build_releases
+    for release in "${releases[@]}"; do folders+=("$PWD/build-compat/${release% *}"); done
     COVEY_RELEASES=$(printf '%s\n' "${folders[@]}") COVEY_BINARY=$PWD/build/covey \
-        .venv/bin/python -m pytest --numprocesses auto --maxprocesses 8 tests/compat
+        run_pytest tests/compat
 }

@@ -37,15 +37,20 @@ fuzz_one() (
     fi
 )
 
+# build_fuzzers TARGET...
+build_fuzzers() {
+    configure build-fuzz -DCMAKE_C_COMPILER=clang -DCOVEY_TESTS=ON \
+        -DCOVEY_SANITIZE=address,undefined,fuzzer-no-link \
+        -DCMAKE_C_FLAGS_RELWITHDEBINFO='-O1 -gline-tables-only'
+    compile build-fuzz --target "${@/#/fuzz_}"
+}
+
 # fuzz SECONDS TARGET...
 # Runs as many targets at once as there are cores. SECONDS is empty for the brief run.
 fuzz() {
     local seconds=$1 target job jobs=() passed=true
     shift
-    configure build-fuzz -DCMAKE_C_COMPILER=clang -DCOVEY_TESTS=ON \
-        -DCOVEY_SANITIZE=address,undefined,fuzzer-no-link \
-        -DCMAKE_C_FLAGS_RELWITHDEBINFO='-O1 -gline-tables-only'
-    compile build-fuzz --target "${@/#/fuzz_}"
+    build_fuzzers "$@"
     for target; do
         if ((${#jobs[@]} == $(cores))); then
             wait "${jobs[0]}" || passed=false
