@@ -8,6 +8,8 @@
 
 enum { MOST_WRITTEN = 3 };
 
+#define WRITE_TIMEOUT (5 * SECOND)
+
 struct asking {
     struct node *node;
     unsigned run;
@@ -28,7 +30,6 @@ struct writing {
     struct asking asking;
     int first, count;
     unsigned versions[MOST_KEYS];
-    bool judged[MOST_KEYS];
 };
 
 static struct asking begin_asking(struct node *node, micros timeout) {
@@ -68,16 +69,15 @@ static void check_value(struct sim *sim, const struct reading *reading) {
     const struct answer *answer = &reading->read.answer;
     const struct policy *policy = &sim->policy;
     const char *node = reading->asking.node->name;
-    unsigned version;
-    micros born;
-    if (!value_parse(entry_value(answer->entry), reading->key, &version, &born))
+    struct value value;
+    if (!value_parse(entry_value(answer->entry), reading->key, &value))
         sim_fail(sim, reading->key, "%s returns %s for %s", node,
                  quote(entry_value(answer->entry)).text, reading->name.text);
-    else if (version < reading->floor)
+    else if (history_rank(&sim->keys[reading->key], &value) < reading->floor)
         sim_fail(sim, reading->key,
                  "%s returns %s v%u via %s to a read that began after v%u was written", node,
-                 reading->name.text, version, via_name(answer->via), reading->floor);
-    else if (reading->asking.began > born + policy->ttl && !answer->stale)
+                 reading->name.text, value.version, via_name(answer->via), reading->floor);
+    else if (reading->asking.began > value.born + policy->ttl && !answer->stale)
         sim_fail(sim, reading->key, "%s returns %s past its lifetime", node, reading->name.text);
     sim->hot_reads += answer->via == VIA_HOT;
 }
@@ -97,6 +97,9 @@ static void read_done(struct task *task, struct deferred_work *work) {
                   covey_status_name(answer->status), via_name(answer->via),
                   answer->status == COVEY_NOT_FOUND ? "" : quote(answer_text(answer)).text);
     if (end_asking(&reading->asking, answer->status) && !answer_failed(answer)) {
+        unsigned floor =
+            history_floor(&sim->keys[reading->key], reading->asking.node, reading->asking.began);
+        reading->floor = GREATER(reading->floor, floor);
         (answer->status == COVEY_OK ? check_value : check_not_found)(sim, reading);
         sim->reads_checked++;
     }
@@ -123,6 +126,32 @@ void client_read(struct node *node, int key, micros timeout) {
     node_finish(node, &work);
 }
 
+struct set_deadline {
+    struct event event;
+    struct key *key;
+    unsigned version;
+};
+
+/* A set whose outcome is unknown may land until its deadline, and no later. */
+static void pass_set_deadline(struct sim *sim, struct event *event, bool cancelled) {
+    (void)sim, (void)cancelled;
+    struct set_deadline *deadline = (struct set_deadline *)event;
+    history_end_set(deadline->key, deadline->version);
+    free(deadline);
+}
+
+static void end_set(struct sim *sim, const struct writing *writing, bool done) {
+    struct key *key = &sim->keys[writing->first];
+    if (done) {
+        history_end_set(key, writing->versions[0]);
+        return;
+    }
+    struct set_deadline *deadline =
+        sim_schedule(sim, sizeof *deadline, writing->asking.deadline, NULL, pass_set_deadline);
+    deadline->key = key;
+    deadline->version = writing->versions[0];
+}
+
 static void write_done(struct task *task, struct deferred_work *work) {
     (void)work;
     struct writing *writing = OWNER_OF(task, struct writing, write.done);
@@ -130,38 +159,27 @@ static void write_done(struct task *task, struct deferred_work *work) {
     struct sim *sim = writing->asking.node->sim;
     bool done = end_asking(&writing->asking, write->outcome.status) && !write->outcome.status;
     sim->last_unreached = covey_names_count(write->unreached);
-    bool clean = done && sim->last_unreached == 0;
-    sim->clean_writes += clean;
+    sim->clean_writes += done && sim->last_unreached == 0;
+    sim->listing_writes += done && sim->last_unreached > 0;
+    struct buffer names = {0};
+    for (size_t i = 0; sim->tracing && i < sim->last_unreached; i++)
+        buffer_print(&names, " %s", covey_names_at(write->unreached, i));
     for (int i = 0; i < writing->count; i++) {
         struct key *key = &sim->keys[writing->first + i];
-        sim_trace(sim, writing->first + i, "%s answers the write of %s v%u: %s, %zu unreached",
+        sim_trace(sim, writing->first + i, "%s answers the write of %s v%u: %s, unreached:%s",
                   writing->asking.node->name, key_name(writing->first + i).text,
                   writing->versions[i], covey_status_name(write->outcome.status),
-                  sim->last_unreached);
+                  names.size ? names.data : " none");
         key->writes--;
         key->written_at = done ? sim->now : sim->now + 2 * DOWN_AFTER;
-        if (clean && writing->judged[i])
-            key->floor = GREATER(key->floor, writing->versions[i]);
         if (done)
-            key->pending_floor = GREATER(key->pending_floor, writing->versions[i]);
-        if (write->kind == WRITE_SET) {
-            key->setting = false;
-            key->tainted |= !clean;
-            key->unjudgeable |= !done;
-        }
+            history_add_write(sim, key, writing->versions[i], write->unreached);
     }
-    answer_release(&write->outcome);
-    covey_names_destroy(write->unreached);
+    if (write->kind == WRITE_SET)
+        end_set(sim, writing, done);
+    buffer_free(&names);
+    write_release(write);
     free(writing);
-}
-
-/* Of a set and another write at once, either may win, so a set runs alone. */
-static bool may_write(const struct sim *sim, enum write_kind kind, int first, int count) {
-    for (const struct key *key = sim->keys + first; key < sim->keys + first + count; key++) {
-        if (key->setting || key->unjudgeable || (kind == WRITE_SET && key->writes > 0))
-            return false;
-    }
-    return kind != WRITE_SET || !version_is_absent(first, sim->keys[first].version + 1);
 }
 
 bool client_write(struct node *node, enum write_kind kind, int key, int key_count) {
@@ -171,28 +189,26 @@ bool client_write(struct node *node, enum write_kind kind, int key, int key_coun
     int count = kind == WRITE_FLUSH ? sim->key_count
                 : kind == WRITE_SET ? 1
                                     : LESSER(LESSER(key_count, MOST_WRITTEN), sim->key_count - key);
-    if (!may_write(sim, kind, first, count))
+    if (kind == WRITE_SET && version_is_absent(key, sim->keys[key].version + 1))
         return false;
     struct writing *writing = sim_allocate(sizeof *writing);
     struct key_name names[MOST_KEYS];
     covey_bytes keys[MOST_KEYS];
     *writing =
-        (struct writing){.asking = begin_asking(node, 5 * SECOND), .first = first, .count = count};
+        (struct writing){.asking = begin_asking(node, WRITE_TIMEOUT), .first = first, .count = count};
     for (int i = 0; i < count; i++) {
         struct key *written = &sim->keys[first + i];
         names[i] = key_name(first + i);
         keys[i] = covey_text(names[i].text);
-        writing->versions[i] = ++written->version;
-        writing->judged[i] = !written->tainted;
-        written->writes++;
-        written->setting = kind == WRITE_SET;
+        writing->versions[i] = history_next_version(written);
+        sim->racing_writes += written->writes++ > 0;
         sim_trace(sim, first + i, "the source has %s v%u; a client of %s %s", names[i].text,
                   written->version, node->name, verbs[kind]);
     }
     struct buffer value = {0};
     struct deferred_work work;
     if (kind == WRITE_SET) /* it may lie in a frozen node for some time */
-        value_print(&value, key, writing->versions[0], sim->now + 10 * SECOND);
+        value_print(&value, key, &(struct value){writing->versions[0], true, sim->now + WRITE_TIMEOUT});
     node_begin(node, &work);
     writing->write = (struct write){.done.run = write_done,
                                     .group = node->group,
@@ -201,22 +217,9 @@ bool client_write(struct node *node, enum write_kind kind, int key, int key_coun
                                     .key_count = kind == WRITE_FLUSH ? 0 : (size_t)count,
                                     .value = buffer_bytes(&value),
                                     .ttl = TTL_OF_GROUP,
-                                    .deadline = work.now + 5 * SECOND};
+                                    .deadline = work.now + WRITE_TIMEOUT};
     cluster_write(node->cluster, &work, &writing->write);
     buffer_free(&value);
     node_finish(node, &work);
     return true;
-}
-
-void client_bind_all_writes(struct sim *sim) {
-    sim_trace(sim, ANY_KEY, "all nodes have been in contact for 2 s");
-    for (struct key *key = sim->keys; key < sim->keys + sim->key_count; key++) {
-        key->floor = GREATER(key->floor, key->pending_floor);
-        key->tainted = key->unjudgeable = false;
-    }
-}
-
-void client_excuse_missed_writes(struct sim *sim) {
-    for (struct key *key = sim->keys; key < sim->keys + sim->key_count; key++)
-        key->pending_floor = 0;
 }

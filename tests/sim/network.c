@@ -244,8 +244,26 @@ void network_forget(struct node *node) {
         network_break(&node->sim->nodes[i], node);
 }
 
-void network_cut(struct node *from, struct node *to, micros duration) {
+static void block(struct node *from, struct node *to, micros *until, micros duration) {
     struct sim *sim = from->sim;
-    sim->cut_until[from->index][to->index] = sim->now + duration;
-    sim->troubled_until = GREATER(sim->troubled_until, sim->now + duration);
+    *until = GREATER(*until, sim->now + duration);
+    sim->troubled_until = GREATER(sim->troubled_until, *until);
+    sim->strangers_hidden = true;
+    from->meets[to->index] = to->meets[from->index] = false;
+}
+
+void network_cut(struct node *from, struct node *to, micros duration) {
+    block(from, to, &from->sim->cut_until[from->index][to->index], duration);
+}
+
+void network_stall(struct node *from, struct node *to, micros duration) {
+    block(from, to, &from->sim->stalled_until[from->index][to->index], duration);
+}
+
+static bool is_clear(const struct sim *sim, int from, int to) {
+    return sim->now >= sim->cut_until[from][to] && sim->now >= sim->stalled_until[from][to];
+}
+
+bool network_is_clear(const struct node *a, const struct node *b) {
+    return is_clear(a->sim, a->index, b->index) && is_clear(a->sim, b->index, a->index);
 }

@@ -58,6 +58,10 @@ void node_begin(struct node *node, struct deferred_work *work) {
 
 void node_finish(struct node *node, struct deferred_work *work) {
     struct sim *sim = node->sim;
+    if (!node->has_started && cluster_health(node->cluster).started) {
+        history_node_started(node);
+        node->has_started = true;
+    }
     work_finish(work);
     check_budgets(node);
     micros alarm = GREATER(cache_alarm(node->cache) - node->clock_offset, sim->now + 20);
@@ -67,19 +71,33 @@ void node_finish(struct node *node, struct deferred_work *work) {
     }
 }
 
-void node_learn_members(struct node *node) {
+static void set_members(struct node *node) {
     struct sim *sim = node->sim;
     struct member members[MOST_NODES];
     size_t count = 0;
     for (const struct node *other = sim->nodes; other < sim->nodes + sim->node_count; other++) {
-        if (other->listed)
+        if (node->members[other->index])
             members[count++] = (struct member){other->name, other->endpoint, 1};
     }
     struct deferred_work work;
     node_begin(node, &work);
     if (cluster_set_members(node->cluster, &work, members, count, sim->ring_points, NULL))
         abort();
+    history_note_lists(sim);
     node_finish(node, &work);
+}
+
+void node_learn_members(struct node *node) {
+    for (int i = 0; i < node->sim->node_count; i++)
+        node->members[i] = node->sim->nodes[i].listed;
+    if (node->cache)
+        set_members(node);
+}
+
+/* For a node that can no longer tell those that are starting what it knows. */
+static void break_off_meetings(struct node *node) {
+    for (int i = 0; i < node->sim->node_count; i++)
+        node->sim->nodes[i].meets[node->index] = false;
 }
 
 void node_start(struct node *node) {
@@ -91,6 +109,9 @@ void node_start(struct node *node) {
     node->run++;
     node->leaving = node->host_down = false;
     node->tick_at = NEVER;
+    for (const struct node *other = sim->nodes; other < sim->nodes + sim->node_count; other++)
+        node->meets[other->index] = other->has_started && node_is_awake(other) &&
+                                    node->members[other->index] && network_is_clear(node, other);
     node->clock_offset = SECOND + sim_below(sim, 1000 * SECOND);
     node->cache = cache_new(&host, STRIPES, random_next(&sim->random));
     node->cluster =
@@ -101,7 +122,7 @@ void node_start(struct node *node) {
     struct deferred_work work;
     node_begin(node, &work);
     group_open(&work, node->group, &(struct group_settings){sim->policy, .has_source = true});
-    node_learn_members(node);
+    set_members(node);
 }
 
 void sim_add_nodes(struct sim *sim, int count) {
@@ -116,8 +137,10 @@ void sim_add_nodes(struct sim *sim, int count) {
         list_init(&node->connections);
         list_init(&node->loads);
     }
-    for (int i = first; i < sim->node_count; i++)
+    for (int i = first; i < sim->node_count; i++) {
+        node_learn_members(&sim->nodes[i]);
         node_start(&sim->nodes[i]);
+    }
 }
 
 void node_crash(struct node *node, bool host_down) {
@@ -129,6 +152,9 @@ void node_crash(struct node *node, bool host_down) {
     node->run++; /* from here on, nothing that it sends or answers counts */
     node->host_down = host_down;
     node->frozen_until = 0;
+    node->has_started = false;
+    node->sim->strangers_hidden |= host_down;
+    break_off_meetings(node);
     struct deferred_work work;
     node_begin(node, &work);
     node->cache = NULL;
@@ -139,7 +165,7 @@ void node_crash(struct node *node, bool host_down) {
     network_forget(node);
     cluster_destroy(node->cluster);
     cache_destroy(work.cache);
-    client_excuse_missed_writes(node->sim);
+    history_node_stopped(node);
 }
 
 void node_leave(struct node *node) {
@@ -156,5 +182,8 @@ void node_freeze(struct node *node, micros duration) {
     struct sim *sim = node->sim;
     sim_trace(sim, ANY_KEY, "%s freezes for %" PRId64 " ms", node->name, duration / MILLISECOND);
     node->frozen_until = sim->now + duration;
+    sim->strangers_hidden = true;
+    break_off_meetings(node);
+    memset(node->meets, 0, sizeof node->meets);
     sim->troubled_until = GREATER(sim->troubled_until, node->frozen_until);
 }

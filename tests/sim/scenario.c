@@ -5,7 +5,20 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
-enum fault { BREAK, PARTITION, ONE_WAY, FIREWALL, FREEZE, KILL, POWER_CUT, RESTART, LEAVE, FAULTS };
+enum fault {
+    BREAK,
+    PARTITION,
+    ONE_WAY,
+    ONE_LINK,
+    FIREWALL,
+    FREEZE,
+    POWER_CUT,
+    KILL, /* these leave the network whole */
+    LEAVE,
+    RESTART,
+    REBOOT,
+    FAULTS,
+};
 
 static struct node *any_node(struct sim *sim) {
     return &sim->nodes[sim_below(sim, sim->node_count)];
@@ -37,18 +50,27 @@ static void choose_settings(struct sim *sim) {
     sim->load_time = (sim_chance(sim, 0.5) ? 5 : 150) * MILLISECOND;
 }
 
-static void request(struct sim *sim, double write_share) {
-    struct node *node = any_node(sim);
-    int key = (int)sim_below(sim, sim_chance(sim, 0.5) ? 2 : sim->key_count);
+static void write_through(struct node *node, int key) {
+    struct sim *sim = node->sim;
     if (!node_is_awake(node))
         return;
-    if (!sim_chance(sim, write_share))
-        client_read(node, key, sim_chance(sim, 0.1) ? 20 * MILLISECOND : 5 * SECOND);
-    else if (sim_chance(sim, 0.05))
+    if (sim_chance(sim, 0.05))
         client_write(node, WRITE_FLUSH, 0, 0);
     else
         client_write(node, sim_chance(sim, 0.4) ? WRITE_SET : WRITE_DELETE, key,
                      1 + (int)sim_below(sim, 3));
+}
+
+static void request(struct sim *sim, double write_share) {
+    struct node *node = any_node(sim);
+    int key = (int)sim_below(sim, sim_chance(sim, 0.5) ? 2 : sim->key_count);
+    if (sim_chance(sim, write_share)) {
+        write_through(node, key);
+        while (sim_chance(sim, 0.15))
+            write_through(any_node(sim), key);
+    } else if (node_is_awake(node)) {
+        client_read(node, key, sim_chance(sim, 0.1) ? 20 * MILLISECOND : 5 * SECOND);
+    }
 }
 
 static void traffic(struct sim *sim, micros duration, double write_share) {
@@ -78,7 +100,7 @@ static void partition(struct sim *sim, micros duration, bool both_ways) {
 static void inject_fault(struct sim *sim, enum fault fault) {
     struct node *node = any_node(sim);
     struct node *other = any_node(sim);
-    micros duration = sim_below(sim, 2 * DOWN_AFTER);
+    micros duration = sim_below(sim, (sim_chance(sim, 0.7) ? 2 : 4) * DOWN_AFTER);
     bool can_stop = node_is_awake(node) && running_count(sim) > 2;
     sim->troubled_until = GREATER(sim->troubled_until, sim->now);
     if (fault == BREAK) {
@@ -89,14 +111,21 @@ static void inject_fault(struct sim *sim, enum fault fault) {
     } else if (fault == FIREWALL) {
         sim_trace(sim, ANY_KEY, "%s cannot call %s for %" PRId64 " ms", node->name, other->name,
                   duration / MILLISECOND);
-        sim->stalled_until[node->index][other->index] = sim->now + duration;
-        sim->troubled_until = GREATER(sim->troubled_until, sim->now + duration);
+        network_stall(node, other, duration);
+    } else if (fault == ONE_LINK) {
+        sim_trace(sim, ANY_KEY, "%s is not heard by %s for %" PRId64 " ms", node->name, other->name,
+                  duration / MILLISECOND);
+        network_cut(node, other, duration);
     } else if (fault == FREEZE && node_is_awake(node)) {
         node_freeze(node, duration);
     } else if ((fault == KILL || fault == POWER_CUT) && can_stop) {
         node_crash(node, fault == POWER_CUT);
     } else if (fault == LEAVE && can_stop) {
         node_leave(node);
+    } else if (fault == REBOOT && can_stop && node->listed) {
+        node_crash(node, false);
+        sim_run(sim, sim_below(sim, 50 * MILLISECOND));
+        node_start(node);
     }
     for (int i = 0; fault == RESTART && i < sim->node_count; i++) {
         if (sim->nodes[i].listed && !sim->nodes[i].cache)
@@ -104,30 +133,46 @@ static void inject_fault(struct sim *sim, enum fault fault) {
     }
 }
 
+/* From one to four faults, of the kinds from `first` up to, and not including, `end`. */
+static void suffer(struct sim *sim, int first, int end, double write_share) {
+    for (int faults = 1 + (int)sim_below(sim, 4); faults > 0; faults--) {
+        inject_fault(sim, (enum fault)(first + sim_below(sim, end - first)));
+        traffic(sim, sim_below(sim, (sim_chance(sim, 0.8) ? 1500 : 3000) * MILLISECOND),
+                write_share);
+    }
+}
+
 static void learn_members(struct sim *sim, struct event *event, bool cancelled) {
     (void)sim;
-    if (!cancelled && event->node->cache)
+    if (!cancelled)
         node_learn_members(event->node);
     free(event);
 }
 
-/* The new list reaches each node at a time of its own. A change comes while the network is whole,
- * for a write cannot list as unreached a node that its own node has never heard of. */
+/* The new list reaches each node at a time of its own, and faults may come meanwhile. */
 static void change_members(struct sim *sim, double write_share) {
     struct node *node = any_node(sim);
     bool joins = sim_chance(sim, 0.5) || running_count(sim) <= 3;
+    bool has_faults = sim_chance(sim, 0.7);
+    micros spread = has_faults ? 4 * SECOND : SECOND;
+    micros agreed_at = sim->now + spread;
     if (joins)
         sim_add_nodes(sim, 1);
     else
         node->listed = false;
     for (int i = 0; i < sim->node_count; i++)
-        sim_schedule(sim, sizeof(struct event), sim->now + sim_below(sim, SECOND), &sim->nodes[i],
+        sim_schedule(sim, sizeof(struct event), sim->now + sim_below(sim, spread), &sim->nodes[i],
                      learn_members);
-    traffic(sim, 500 * MILLISECOND + sim_below(sim, SECOND), write_share);
-    if (!joins && node->cache)
-        node_leave(node);
-    while (!joins && node->cache && !sim->failed)
+    traffic(sim, sim_below(sim, 1500 * MILLISECOND), write_share);
+    if (has_faults) {
+        suffer(sim, sim_chance(sim, 0.6) ? KILL : 0, FAULTS, write_share);
+        sim->troubled_until = GREATER(sim->troubled_until, agreed_at);
+    }
+    while (!joins && node->cache && !sim->failed) {
+        if (node_is_awake(node) && !node->leaving)
+            node_leave(node);
         traffic(sim, 100 * MILLISECOND, write_share);
+    }
 }
 
 static bool anyone_leaving(const struct sim *sim) {
@@ -146,7 +191,8 @@ static void heal(struct sim *sim, double write_share) {
     traffic(sim, 2 * SECOND, 0);
     while (sim->open_requests > 0 && !sim->failed) /* the last writes may be at their deadline */
         sim_run(sim, 10 * MILLISECOND);
-    client_bind_all_writes(sim);
+    sim_trace(sim, ANY_KEY, "all nodes have been in contact for 2 s");
+    history_bind_all(sim);
     traffic(sim, 300 * MILLISECOND, 0);
 }
 
@@ -173,14 +219,12 @@ void scenario_play(struct sim *sim) {
     int kinds = sim_chance(sim, 0.25) ? BREAK + 1 : sim_chance(sim, 0.5) ? FREEZE + 1 : FAULTS;
     sim_add_nodes(sim, size);
     traffic(sim, 2 * SECOND, write_share);
+    history_bind_all(sim);
     for (int round = 0; round < (size < 100 ? 2 : 1) && !sim->failed; round++) {
         if (kinds == FAULTS && sim_chance(sim, 0.6))
             change_members(sim, write_share);
         sim->loss = sim_chance(sim, 0.3) ? 0.01 : 0;
-        for (int faults = 1 + (int)sim_below(sim, 4); faults > 0; faults--) {
-            inject_fault(sim, (enum fault)sim_below(sim, kinds));
-            traffic(sim, sim_below(sim, 1500 * MILLISECOND), write_share);
-        }
+        suffer(sim, 0, kinds, write_share);
         heal(sim, write_share);
     }
     check_at_rest(sim);

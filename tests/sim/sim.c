@@ -17,6 +17,7 @@ struct sim *sim_new(uint64_t seed) {
     sim->seed = sim->random = seed;
     sim->policy =
         (struct policy){.memory = MIB, .max_value = MIB, .ttl = NEVER, .hot_lease = SECOND};
+    list_init(&sim->open_writes);
     sim->ring_points = 8;
     sim->key_count = MOST_KEYS;
     sim->load_time = 10 * MILLISECOND;
@@ -34,6 +35,9 @@ void sim_destroy(struct sim *sim) {
         timers_remove(&sim->events, timer);
         event->run(sim, event, true);
     }
+    history_bind_all(sim);
+    for (int i = 0; i < MOST_KEYS; i++)
+        buffer_free(&sim->keys[i].set_ranks);
     reader_free(&sim->reader);
     free(sim);
 }

@@ -33,6 +33,10 @@ struct node {
     struct group *group;
     unsigned run; /* counts its starts and stops */
     bool listed;  /* in the latest member list */
+    bool members[MOST_NODES]; /* its own list, which outlasts a restart */
+    bool was_stranger; /* it has been missing from some node's list since the cluster last healed */
+    bool has_started;  /* this run has met its peers, or given up on them */
+    bool meets[MOST_NODES]; /* those that had started, and were in contact all through its start */
     bool leaving;
     bool host_down; /* it stopped without closing its connections, and refuses none */
     micros frozen_until;
@@ -42,13 +46,10 @@ struct node {
 };
 
 struct key {
-    unsigned version;       /* at the source */
-    unsigned floor;         /* no read that starts now may see an older version */
-    unsigned pending_floor; /* the floor once every missed node has had 2 s of contact */
-    int writes;             /* under way */
-    bool setting;
-    bool tainted;     /* a set may still be on its way to a node that was missed */
-    bool unjudgeable; /* a set's outcome is unknown, so no later write could be judged */
+    unsigned version; /* at the source */
+    unsigned floor;   /* no read that starts now, on any node, may see an older version */
+    struct buffer set_ranks;
+    int writes; /* under way */
     micros written_at;
     int loading;
     micros load_began;
@@ -67,6 +68,8 @@ struct sim {
     struct node nodes[MOST_NODES];
     int key_count;
     struct key keys[MOST_KEYS];
+    struct list open_writes;
+    bool strangers_hidden; /* a fault may have kept a node from hearing of one that it does not list */
 
     double loss;     /* the chance that a message is lost */
     double slowness; /* the chance that one takes long */
@@ -79,7 +82,7 @@ struct sim {
     micros changed_at; /* when a node last logged a change */
 
     int open_requests;
-    unsigned long loads, messages[PEER_OP_COUNT], reads_checked, hot_reads, clean_writes;
+    unsigned long loads, messages[PEER_OP_COUNT], reads_checked, hot_reads, clean_writes, listing_writes, racing_writes;
     covey_status last_status;
     size_t last_unreached;
 
@@ -120,11 +123,12 @@ static inline int64_t sim_below(struct sim *sim, int64_t bound) {
 
 /* Lists `count` more nodes and starts them. */
 void sim_add_nodes(struct sim *sim, int count);
+/* With the list that it last had. */
 void node_start(struct node *node);
 void node_crash(struct node *node, bool host_down);
 void node_leave(struct node *node);
 void node_freeze(struct node *node, micros duration);
-/* Gives the node the latest member list. */
+/* Gives the node the latest member list, whether it runs or not. */
 void node_learn_members(struct node *node);
 /* Everything that a node does happens between these two. The second checks its budgets. */
 void node_begin(struct node *node, struct deferred_work *work);
@@ -141,7 +145,11 @@ struct transport network_transport(struct node *node);
 void network_forget(struct node *node);
 /* Resets the connection that `from` has dialled to `to`, if there is one. */
 void network_break(struct node *from, const struct node *to);
+/* Nothing gets from the one to the other. */
 void network_cut(struct node *from, struct node *to, micros duration);
+/* The connections that `from` dials to `to` stall. */
+void network_stall(struct node *from, struct node *to, micros duration);
+bool network_is_clear(const struct node *a, const struct node *b);
 
 /* source.c */
 
@@ -153,19 +161,38 @@ struct key_name {
 struct key_name key_name(int key);
 /* Some versions are the absence of a row. */
 bool version_is_absent(int key, unsigned version);
-/* `born` is no earlier than the moment from which the value's lifetime counts. */
-void value_print(struct buffer *buffer, int key, unsigned version, micros born);
-bool value_parse(covey_bytes value, int key, unsigned *version, micros *born);
+struct value {
+    unsigned version;
+    bool was_set;
+    micros born; /* no earlier than the moment from which its lifetime counts */
+};
+void value_print(struct buffer *buffer, int key, const struct value *value);
+bool value_parse(covey_bytes bytes, int key, struct value *value);
 
 /* client.c */
 
 void client_read(struct node *node, int key, micros timeout);
-/* Changes the source and then writes. False if the writes under way rule that out. */
+/* Changes the source and then writes. False for a set of a version that is an absence. */
 bool client_write(struct node *node, enum write_kind kind, int key, int key_count);
+
+/* history.c */
+
+/* Changes the key at the source. */
+unsigned history_next_version(struct key *key);
+/* A set may win over any write that began before this call. */
+void history_end_set(struct key *key, unsigned version);
+/* The latest write that the value may outlast. */
+unsigned history_rank(const struct key *key, const struct value *value);
+/* The write of that version has been answered. */
+void history_add_write(struct sim *sim, struct key *key, unsigned version,
+                       const covey_names *unreached);
+/* What binds a read of this node's that began then, beside the key's `floor` at that time. */
+unsigned history_floor(const struct key *key, const struct node *node, micros began);
+void history_note_lists(struct sim *sim);
+void history_node_started(struct node *node);
+void history_node_stopped(struct node *node);
 /* Every node has been in contact for 2 s, so the writes that missed some now bind them too. */
-void client_bind_all_writes(struct sim *sim);
-/* A node has stopped, perhaps as the only one to know of a missed write. */
-void client_excuse_missed_writes(struct sim *sim);
+void history_bind_all(struct sim *sim);
 
 /* scenario.c */
 

@@ -24,20 +24,21 @@ bool version_is_absent(int key, unsigned version) {
     return (version + (unsigned)key) % 7 == 6;
 }
 
-void value_print(struct buffer *buffer, int key, unsigned version, micros born) {
-    buffer_print(buffer, "%s v%u %" PRId64 " %*s", key_name(key).text, version, born,
-                 (int)(version * 37 % 5) * 20, "");
+void value_print(struct buffer *buffer, int key, const struct value *value) {
+    buffer_print(buffer, "%s %c%u %" PRId64 " %*s", key_name(key).text, value->was_set ? 's' : 'v',
+                 value->version, value->born, (int)(value->version * 37 % 5) * 20, "");
 }
 
-bool value_parse(covey_bytes value, int key, unsigned *version, micros *born) {
+bool value_parse(covey_bytes bytes, int key, struct value *value) {
     char text[256] = "";
     char *rest;
-    bytes_copy(text, bytes_of(value.data, LESSER(value.size, sizeof text - 1)));
-    *version = (unsigned)strtoul(text + strlen("k000 v"), &rest, 10);
-    *born = strtoll(rest, NULL, 10);
+    bytes_copy(text, bytes_of(bytes.data, LESSER(bytes.size, sizeof text - 1)));
+    value->was_set = text[strlen("k000 ")] == 's';
+    value->version = (unsigned)strtoul(text + strlen("k000 v"), &rest, 10);
+    value->born = strtoll(rest, NULL, 10);
     struct buffer expected = {0};
-    value_print(&expected, key, *version, *born);
-    bool exact = bytes_equal(value, buffer_bytes(&expected));
+    value_print(&expected, key, value);
+    bool exact = bytes_equal(bytes, buffer_bytes(&expected));
     buffer_free(&expected);
     return exact;
 }
@@ -74,7 +75,7 @@ static void finish(struct sim *sim, struct event *event, bool cancelled) {
     struct node *node = event->node;
     if (!cancelled && loading->load) {
         struct buffer value = {0};
-        value_print(&value, loading->key, loading->version, sim->now);
+        value_print(&value, loading->key, &(struct value){loading->version, false, sim->now});
         if (sim_chance(sim, sim->source_failure))
             covey_load_fail(loading->load, "the source has failed");
         else if (!version_is_absent(loading->key, loading->version))

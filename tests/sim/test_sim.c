@@ -4,9 +4,7 @@
  *   test_sim COUNT        that many
  *   test_sim COUNT FIRST  from that seed on: `test_sim 1 SEED` plays a failure again */
 #include "base/bounds.h"
-#include "sim/sim.h"
-
-#include "cache/read.h"
+#include "sim/steps.h"
 #include "unit/check.h"
 
 #include <inttypes.h>
@@ -30,7 +28,7 @@ static void explain(uint64_t seed, int key) {
 
 static void every_seed_keeps_the_promises(void **state) {
     const struct seeds *seeds = *state;
-    unsigned long reads = 0, hot_reads = 0, writes = 0, handoffs = 0;
+    unsigned long reads = 0, hot_reads = 0, writes = 0, listing = 0, racing = 0, handoffs = 0;
     for (uint64_t seed = seeds->first; seed < seeds->first + seeds->count; seed++) {
         struct sim *sim = sim_new(seed);
         scenario_play(sim);
@@ -38,7 +36,9 @@ static void every_seed_keeps_the_promises(void **state) {
         int key = sim->failed_key;
         reads += sim->reads_checked;
         hot_reads += sim->hot_reads;
-        writes += sim->clean_writes;
+        writes += sim->clean_writes + sim->listing_writes;
+        listing += sim->listing_writes;
+        racing += sim->racing_writes;
         handoffs += sim->messages[PEER_HANDOFF];
         sim_destroy(sim);
         if (failed) {
@@ -46,43 +46,10 @@ static void every_seed_keeps_the_promises(void **state) {
             fail();
         }
     }
-    print_message("%lu reads checked, %lu of them hot, against %lu writes and %lu hand-offs\n",
-                  reads, hot_reads, writes, handoffs);
-    assert_true(seeds->count < 100 || (hot_reads > 0 && writes > 0 && handoffs > 0));
-}
-
-static struct sim *settled_cluster(int size) {
-    struct sim *sim = sim_new(1);
-    sim_add_nodes(sim, size);
-    sim_run(sim, SECOND);
-    return sim;
-}
-
-static void read_all(struct sim *sim, int node) {
-    for (int key = 0; key < sim->key_count; key++)
-        client_read(&sim->nodes[node], key, 5 * SECOND);
-    sim_run(sim, 100 * MILLISECOND);
-}
-
-static void write_all(struct sim *sim, int node) {
-    for (int key = 0; key < sim->key_count; key++)
-        assert_true(client_write(&sim->nodes[node], WRITE_DELETE, key, 1));
-    sim_run(sim, 100 * MILLISECOND);
-}
-
-/* A key that the first node takes to be that node's. */
-static int key_of(struct sim *sim, int node) {
-    for (int key = 0;; key++) {
-        struct node_name owner = cache_owner(sim->nodes[0].group, covey_text(key_name(key).text));
-        if (strcmp(owner.text, sim->nodes[node].name) == 0)
-            return key;
-    }
-}
-
-static void finish(struct sim *sim) {
-    assert_string_equal(sim->failure, "");
-    assert_int_equal(sim->open_requests, 0);
-    sim_destroy(sim);
+    print_message("%lu reads checked (%lu hot) against %lu writes (%lu listed a node), with %lu "
+                  "races of writes and %lu hand-offs\n",
+                  reads, hot_reads, writes, listing, racing, handoffs);
+    assert_true(seeds->count < 100 || (hot_reads > 0 && listing > 0 && racing > 0 && handoffs > 0));
 }
 
 TEST(a_write_costs_one_round_trip_at_any_size) {
@@ -170,6 +137,7 @@ TEST(a_second_process_under_a_name_does_not_displace_the_first) {
     sim_add_nodes(sim, 1);
     node_crash(twin, false);
     twin->listed = false;
+    node_learn_members(twin);
     memcpy(twin->name, sim->nodes[1].name, sizeof twin->name);
     node_start(twin);
     sim_run(sim, 100 * MILLISECOND);
@@ -339,5 +307,5 @@ int main(int argc, char **argv) {
         cmocka_unit_test(frozen_owners_leave_room_for_writes_to_others),
         cmocka_unit_test(sets_that_are_stored_and_wait_for_a_frozen_peer_take_little_room),
     };
-    return cmocka_run_group_tests(tests, NULL, NULL);
+    return run_old_value_tests() + cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -1,0 +1,219 @@
+/* Ways in which an old value could outlast a write, each played step by step. history.c judges the
+ * reads. */
+#include "sim/steps.h"
+
+#include "unit/check.h"
+
+enum { A, B, C, D };
+
+#define LONG (60 * SECOND)
+
+static void restart(struct sim *sim, int node) {
+    node_crash(&sim->nodes[node], false);
+    sim_run(sim, 5 * MILLISECOND);
+    node_start(&sim->nodes[node]);
+    sim_run(sim, 20 * MILLISECOND);
+}
+
+static void read_everywhere(struct sim *sim) {
+    for (int node = 0; node < sim->node_count; node++)
+        read_all(sim, node);
+}
+
+/* For what history.c would excuse, and the nodes put right all the same. */
+static void expect_latest(struct sim *sim) {
+    for (int key = 0; key < sim->key_count; key++)
+        sim->keys[key].floor = sim->keys[key].version;
+}
+
+static void cut_both_ways(struct sim *sim, int one, int other, micros duration) {
+    network_cut(&sim->nodes[one], &sim->nodes[other], duration);
+    network_cut(&sim->nodes[other], &sim->nodes[one], duration);
+}
+
+/* A and B list each other alone. C lists all three, and has its own keys cached. */
+static struct sim *cluster_with_a_newcomer(void) {
+    struct sim *sim = settled_cluster(2);
+    history_bind_all(sim);
+    sim_add_nodes(sim, 1);
+    sim_run(sim, SECOND);
+    read_all(sim, C);
+    return sim;
+}
+
+static void agree_and_read(struct sim *sim) {
+    sim_run(sim, 2 * SECOND);
+    for (int node = 0; node < sim->node_count; node++)
+        node_learn_members(&sim->nodes[node]);
+    sim_run(sim, SECOND);
+    read_everywhere(sim);
+    finish(sim);
+}
+
+TEST(a_restarted_node_writes_to_one_that_it_does_not_list) {
+    struct sim *sim = cluster_with_a_newcomer();
+    restart(sim, A);
+    write_all(sim, B);
+    assert_int_equal(sim->clean_writes, sim->key_count);
+    read_all(sim, C);
+    agree_and_read(sim);
+}
+
+TEST(a_restarted_node_flushes_one_that_it_does_not_list) {
+    struct sim *sim = cluster_with_a_newcomer();
+    restart(sim, A);
+    client_write(&sim->nodes[A], WRITE_FLUSH, 0, 0);
+    sim_run(sim, 20 * MILLISECOND);
+    assert_int_equal(sim->clean_writes, 1);
+    read_all(sim, C);
+    agree_and_read(sim);
+}
+
+TEST(a_node_that_no_writer_knew_of_drops_its_entries_when_they_meet) {
+    struct sim *sim = cluster_with_a_newcomer();
+    network_stall(&sim->nodes[C], &sim->nodes[A], SECOND);
+    network_stall(&sim->nodes[C], &sim->nodes[B], SECOND);
+    node_crash(&sim->nodes[B], false);
+    restart(sim, A);
+    node_start(&sim->nodes[B]);
+    write_all(sim, B);
+    assert_int_equal(sim->clean_writes, sim->key_count);
+    expect_latest(sim);
+    agree_and_read(sim);
+}
+
+/* C is frozen with its keys cached, and has missed a delete of them. */
+static struct sim *cluster_with_a_frozen_node(int size) {
+    struct sim *sim = settled_cluster(size);
+    read_all(sim, A);
+    node_freeze(&sim->nodes[size - 1], 4 * SECOND);
+    sim_run(sim, 3 * SECOND);
+    write_all(sim, A);
+    assert_int_equal(sim->last_unreached, 1);
+    return sim;
+}
+
+TEST(a_restarted_node_takes_nothing_from_one_that_missed_a_write) {
+    struct sim *sim = cluster_with_a_frozen_node(3);
+    restart(sim, B);
+    read_all(sim, B);
+    sim_run(sim, 3 * SECOND);
+    finish(sim);
+}
+
+TEST(a_frozen_node_drops_its_entries_if_all_who_knew_have_restarted) {
+    for (int size = 2; size <= 3; size++) {
+        struct sim *sim = cluster_with_a_frozen_node(size);
+        for (int node = 0; node < size - 1; node++)
+            node_crash(&sim->nodes[node], false);
+        for (int node = 0; node < size - 1; node++)
+            node_start(&sim->nodes[node]);
+        expect_latest(sim);
+        read_all(sim, A);
+        sim_run(sim, 2 * SECOND);
+        read_everywhere(sim);
+        finish(sim);
+    }
+}
+
+/* A cannot reach C, which has its keys cached and has missed a delete of them. */
+static struct sim *cluster_with_a_broken_link(int size) {
+    struct sim *sim = settled_cluster(size);
+    read_all(sim, A);
+    cut_both_ways(sim, A, C, LONG);
+    sim_run(sim, 3 * SECOND);
+    write_all(sim, A);
+    assert_true(sim->listing_writes > 0);
+    return sim;
+}
+
+TEST(a_node_that_one_peer_cannot_reach_serves_no_old_value_through_another) {
+    struct sim *sim = cluster_with_a_broken_link(3);
+    read_all(sim, B);
+    sim_run(sim, 8 * SECOND);
+    read_all(sim, B);
+    finish(sim);
+}
+
+TEST(a_node_that_starts_hears_of_a_missed_write_from_any_that_confirmed_it) {
+    struct sim *sim = cluster_with_a_broken_link(4);
+    cut_both_ways(sim, A, B, LONG);
+    cut_both_ways(sim, C, D, LONG);
+    restart(sim, B);
+    read_all(sim, B);
+    sim_run(sim, 3 * SECOND);
+    read_all(sim, B);
+    finish(sim);
+}
+
+TEST(a_node_is_used_again_when_the_one_that_it_is_behind_loses_power) {
+    struct sim *sim = cluster_with_a_broken_link(3);
+    node_crash(&sim->nodes[A], true);
+    sim_run(sim, 3 * DOWN_AFTER);
+    assert_true(cluster_health(sim->nodes[B].cluster).settled);
+    expect_latest(sim);
+    read_all(sim, B);
+    read_all(sim, C);
+    finish(sim);
+}
+
+TEST(a_node_that_can_call_nobody_does_not_split_the_others) {
+    struct sim *sim = settled_cluster(4);
+    for (int node = B; node <= D; node++)
+        network_stall(&sim->nodes[A], &sim->nodes[node], LONG);
+    sim_run(sim, 3 * SECOND);
+    write_all(sim, A);
+    assert_int_equal(sim->last_unreached, 3);
+    sim_run(sim, 3 * SECOND);
+    for (int node = B; node <= D; node++)
+        read_all(sim, node);
+    assert_in_range(sim->loads, sim->key_count, sim->key_count + 2 * sim->key_count / 7);
+    finish(sim);
+}
+
+TEST(a_power_cut_empties_no_other_node) {
+    struct sim *sim = settled_cluster(3);
+    node_crash(&sim->nodes[C], true);
+    sim_run(sim, 3 * SECOND);
+    read_all(sim, A);
+    unsigned long loads = sim->loads;
+    node_start(&sim->nodes[C]);
+    sim_run(sim, 3 * SECOND);
+    read_all(sim, A);
+    assert_in_range(sim->loads - loads, 0, sim->key_count / 7); /* the absent rows */
+    finish(sim);
+}
+
+TEST(a_set_that_was_given_up_on_does_not_land_after_a_later_write) {
+    struct sim *sim = settled_cluster(3);
+    int key = key_of(sim, C);
+    while (version_is_absent(key, sim->keys[key].version + 1))
+        history_next_version(&sim->keys[key]);
+    cut_both_ways(sim, A, C, 4 * SECOND);
+    assert_true(client_write(&sim->nodes[A], WRITE_SET, key, 1));
+    sim_run(sim, 3 * SECOND);
+    client_write(&sim->nodes[B], WRITE_DELETE, key, 1);
+    while (sim->now < sim->troubled_until + 10 * MILLISECOND && !sim->failed) {
+        client_read(&sim->nodes[C], key, 5 * SECOND);
+        sim_run(sim, MILLISECOND / 10);
+    }
+    sim_run(sim, SECOND);
+    finish(sim);
+}
+
+int run_old_value_tests(void) {
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(a_restarted_node_writes_to_one_that_it_does_not_list),
+        cmocka_unit_test(a_restarted_node_flushes_one_that_it_does_not_list),
+        cmocka_unit_test(a_node_that_no_writer_knew_of_drops_its_entries_when_they_meet),
+        cmocka_unit_test(a_restarted_node_takes_nothing_from_one_that_missed_a_write),
+        cmocka_unit_test(a_frozen_node_drops_its_entries_if_all_who_knew_have_restarted),
+        cmocka_unit_test(a_node_that_one_peer_cannot_reach_serves_no_old_value_through_another),
+        cmocka_unit_test(a_node_that_starts_hears_of_a_missed_write_from_any_that_confirmed_it),
+        cmocka_unit_test(a_node_is_used_again_when_the_one_that_it_is_behind_loses_power),
+        cmocka_unit_test(a_node_that_can_call_nobody_does_not_split_the_others),
+        cmocka_unit_test(a_power_cut_empties_no_other_node),
+        cmocka_unit_test(a_set_that_was_given_up_on_does_not_land_after_a_later_write),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
