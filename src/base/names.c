@@ -23,12 +23,16 @@ void covey_names_destroy(covey_names *names) {
     free(names);
 }
 
+static int compare(const void *wanted, const void *item) {
+    const covey_bytes *name = wanted;
+    const char *text = *(char *const *)item;
+    size_t size = strlen(text);
+    int order = name->size ? memcmp(name->data, text, LESSER(name->size, size)) : 0;
+    return order ? order : (name->size > size) - (name->size < size);
+}
+
 bool names_contain(const covey_names *names, covey_bytes name) {
-    for (size_t i = 0; i < covey_names_count(names); i++) {
-        if (bytes_are(name, names->items[i]))
-            return true;
-    }
-    return false;
+    return names && bsearch(&name, names->items, names->count, sizeof names->items[0], compare);
 }
 
 bool names_add(covey_names **names, covey_bytes name) {

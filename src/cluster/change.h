@@ -24,10 +24,11 @@ struct change {
     covey_names *unreached;
     size_t size;
 
-    /* serve_write.c writes these. The last two show whether the sender has given up on a set. */
+    /* serve_write.c writes these. The last three show whether the sender has given up on a set. */
     bool from_peer;
     peer_id sender;
     uint64_t sender_epoch;
+    micros apply_by;
 
     /* Set by change_new. */
     size_t key_count;
@@ -41,14 +42,20 @@ struct part {
     /* For route_write.c: */
     struct list link;
     struct peer_call forward;
+    struct lost_set {
+        peer_id peer; /* NO_PEER unless a set is on its way there, or may be */
+        unsigned runs;
+        uint64_t epoch;
+        micros until;
+    } lost;
 
     /* For invalidate.c: */
-    unsigned calls;    /* awaiting a reply */
-    bool recalling;    /* the last round has begun */
-    bool leased;       /* some node may have granted a hot copy */
-    bool is_replay;    /* it is for one peer that missed it */
-    bool redo;         /* that peer may have passed the old value on, so all must drop it */
-    uint64_t arrivals; /* peer_arrivals, when the first round began */
+    unsigned calls;        /* awaiting a reply */
+    bool recalling;        /* the last round has begun */
+    bool leased;           /* some node may have granted a hot copy */
+    bool is_replay;        /* it is for one peer that missed it */
+    bool redo;             /* that peer may have passed the old value on, so all must drop it */
+    uint64_t peer_changes; /* when the last round of drops began */
     uint64_t last_lease;
 
     /* change.c fills these in, and route_write.c divides them. */

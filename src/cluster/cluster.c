@@ -1,6 +1,7 @@
 /* The cluster's life, and the way from each outside event to the file that handles it. */
 #include "cluster/cluster.h"
 
+#include "cluster/behind.h"
 #include "cluster/fetch_call.h"
 #include "cluster/handoff.h"
 #include "cluster/lock.h"
@@ -13,7 +14,9 @@
 #include "cluster/view.h"
 #include "membership/health.h"
 #include "membership/membership.h"
+#include "membership/senders.h"
 
+#include <stdio.h>
 #include <stdlib.h>
 
 static struct route route(void *context, covey_bytes key, bool from_peer) {
@@ -43,12 +46,13 @@ struct cluster *cluster_new(struct cache *cache, const struct transport *transpo
     cluster->membership = membership_new(cache, transport, self, &cluster->log, seed);
     cluster->views = views_new();
     cluster->missed_writes = missed_writes_new();
+    cluster->behind = behind_new();
     cluster->changes = changes_new();
     cluster->held_writes = held_writes_new();
     cluster->handoff = handoff_new();
     cluster->ownership = ownership_new();
-    if (!cluster->membership || !cluster->views || !cluster->missed_writes || !cluster->changes ||
-        !cluster->held_writes || !cluster->handoff || !cluster->ownership) {
+    if (!cluster->membership || !cluster->views || !cluster->missed_writes || !cluster->behind ||
+        !cluster->changes || !cluster->held_writes || !cluster->handoff || !cluster->ownership) {
         cluster_destroy(cluster);
         return NULL;
     }
@@ -57,8 +61,12 @@ struct cluster *cluster_new(struct cache *cache, const struct transport *transpo
 }
 
 void cluster_configure(struct cluster *cluster, const struct cluster_settings *settings) {
+    struct membership *membership = cluster->membership;
     cluster_lock(cluster);
-    cluster->membership->settings = *settings;
+    if (settings->name && !membership->cluster_name[0])
+        snprintf(membership->cluster_name, sizeof membership->cluster_name, "%s", settings->name);
+    membership->settings = *settings;
+    membership->settings.name = membership->cluster_name;
     cluster_unlock(cluster, NULL);
 }
 
@@ -86,6 +94,7 @@ void cluster_destroy(struct cluster *cluster) {
     free(cluster->handoff);
     free(cluster->held_writes);
     free(cluster->changes);
+    free(cluster->behind);
     free(cluster->missed_writes);
     views_destroy(cluster->views);
     membership_destroy(cluster->membership);
@@ -96,6 +105,7 @@ void cluster_destroy(struct cluster *cluster) {
 void cluster_tick(struct cluster *cluster, struct deferred_work *work) {
     cluster_lock(cluster);
     if (!cluster->membership->stopped) {
+        behind_tick(cluster, work);
         pings_tick(cluster, work);
         calls_expire(cluster->membership, work);
         changes_expire(cluster, work, work->now);
@@ -146,7 +156,12 @@ void cluster_serve(struct cluster *cluster, struct deferred_work *work,
         [PEER_WRITE] = serve_write,     [PEER_DROP] = serve_drop,   [PEER_RECALL] = serve_recall,
         [PEER_HANDOFF] = serve_handoff,
     };
-    handlers[request->op](&(struct incoming_call){cluster, work, request, path});
+    const struct incoming_call incoming = {cluster, work, request, path};
+    covey_error error;
+    if (sender_check_cluster(cluster->membership, &request->sender, &error) == COVEY_OK)
+        handlers[request->op](&incoming);
+    else
+        incoming_refuse(&incoming, error.status, error.message);
 }
 
 void cluster_write(struct cluster *cluster, struct deferred_work *work, struct write *write) {

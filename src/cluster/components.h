@@ -21,6 +21,7 @@ struct cluster {
     /* Each is private to one file. */
     struct views *views;                 /* view.c */
     struct missed_writes *missed_writes; /* missed_writes.c */
+    struct behind *behind;               /* behind.c */
     struct changes *changes;             /* change.c */
     struct held_writes *held_writes;     /* route_write.c */
     struct handoff *handoff;             /* handoff.c */

@@ -3,6 +3,7 @@
 #include "cache/cache.h"
 #include "cluster/view.h"
 #include "membership/calls.h"
+#include "membership/status.h"
 
 #include <stdlib.h>
 
@@ -143,7 +144,7 @@ static void send_batch(struct cluster *cluster, micros now, struct batch *batch,
                     now + cluster->membership->settings.down_after, &frame, 5);
     put_text_field(&frame, "group", group_name(batch->group));
     put_uint_field(&frame, "to", peer->status.incarnation);
-    put_duration_field(&frame, "at", now + peer->status.clock_ahead);
+    put_duration_field(&frame, "at", peer_clock_at(peer, now));
     put_bool_field(&frame, "warm", warm);
     put_text(&frame, "entries");
     put_array(&frame, batch->count);

@@ -1,6 +1,7 @@
 #include "cluster/invalidate.h"
 
 #include "cache/apply_write.h"
+#include "cluster/behind.h"
 #include "cluster/missed_writes.h"
 #include "cluster/ownership_lease.h"
 #include "membership/health.h"
@@ -71,7 +72,7 @@ static struct invalidation *begin_call(struct part *part, struct peer *peer, mic
     sent->part = part;
     part->calls++;
     peer_call_begin(part->change->cluster->membership, &sent->call, deadline, frame,
-                    op == PEER_DROP ? 3 : 2);
+                    op == PEER_DROP ? 3 + BEHIND_FIELDS : 2);
     put_part_keys(frame, part);
     return sent;
 }
@@ -85,16 +86,34 @@ static void send_recall(struct part *part, struct peer *peer, micros deadline, b
     }
 }
 
+/* Rises when a peer appears, restarts or falls behind. */
+static uint64_t peer_changes(const struct cluster *cluster) {
+    return peer_arrivals(cluster->membership) + missed_writes_peers_added(cluster);
+}
+
+static void miss_down_peers(struct part *part) {
+    FOR_EACH_PEER (peer, part->change->cluster->membership) {
+        if (!peer_is_reachable(peer))
+            part_miss(part, peer);
+    }
+}
+
 static void begin_drops(struct part *part, struct deferred_work *work) {
     struct cluster *cluster = part->change->cluster;
     micros round = cluster->membership->settings.down_after;
-    part->arrivals = peer_arrivals(cluster->membership);
+    miss_down_peers(part); /* first, so that the drops tell of them */
+    missed_writes_note_write(cluster, work->now);
+    part->peer_changes = peer_changes(cluster);
     FOR_EACH_PEER (peer, cluster->membership) {
         struct buffer frame = {0};
-        struct invalidation *sent = begin_call(part, peer, work->now + round, &frame, PEER_DROP);
-        if (sent) {
+        if (peer_is_reachable(peer)) {
+            struct invalidation *sent =
+                begin_call(part, peer, work->now + round, &frame, PEER_DROP);
+            if (!sent)
+                continue;
             put_duration_field(&frame, "round", round);
-            peer_call_send(part->change->cluster->membership, &sent->call, &frame);
+            put_behind(cluster, peer, &frame, work->now);
+            peer_call_send(cluster->membership, &sent->call, &frame);
         }
     }
 }
@@ -120,9 +139,9 @@ static void advance(struct part *part, struct deferred_work *work) {
         begin_drops(part, work);
     }
     /* A node that arrived during the round has no tombstone, and may have been handed the old
-     * value. */
+     * value. Of one that fell behind during it, the others have not been told. */
     if (part->calls == 0 && !part->recalling && !part->is_replay &&
-        part->arrivals != peer_arrivals(cluster->membership))
+        part->peer_changes != peer_changes(cluster))
         begin_drops(part, work);
     if (part->calls == 0 && !part->recalling && part->leased)
         begin_recalls(part, work);
@@ -134,10 +153,7 @@ static void recall_holders(struct part *part, const struct buffer *holders) {
     struct cluster *cluster = part->change->cluster;
     part->recalling = true;
     part->last_lease = group_last_lease(part->change->group);
-    FOR_EACH_PEER (peer, cluster->membership) {
-        if (!peer_is_reachable(peer))
-            part_miss(part, peer);
-    }
+    miss_down_peers(part);
     for (size_t i = 0; i < holders->size / sizeof(struct holder); i++) {
         const struct holder *holder = (const struct holder *)(const void *)holders->data + i;
         struct peer *peer = peer_by_id(cluster->membership, holder->peer);
@@ -146,10 +162,19 @@ static void recall_holders(struct part *part, const struct buffer *holders) {
     }
 }
 
+/* The peers know which nodes are behind, by the pings that brought their leases. */
+static bool may_write_alone(const struct cluster *cluster, micros now) {
+    FOR_EACH_PEER (peer, cluster->membership) {
+        if (!peer_is_reachable(peer) && !has_missed_writes(peer))
+            return false;
+    }
+    return ownership_leases_cover(cluster, now);
+}
+
 void invalidate(struct part *part, struct deferred_work *work, bool may_skip) {
     struct change *change = part->change;
     struct cluster *cluster = change->cluster;
-    bool alone = may_skip && ownership_leases_cover(cluster, work->now);
+    bool alone = may_skip && may_write_alone(cluster, work->now);
     struct effect effect = {
         .tombstone_until =
             alone ? 0
@@ -160,7 +185,8 @@ void invalidate(struct part *part, struct deferred_work *work, bool may_skip) {
         change_fail(change, (struct answer){.status = COVEY_OVERLOADED});
     change_release_value(change);
     part->leased = effect.leased;
-    part->arrivals = peer_arrivals(cluster->membership);
+    part->peer_changes = peer_changes(cluster);
+    missed_writes_note_write(cluster, work->now);
     if (!alone || effect.holders.failed)
         begin_drops(part, work);
     else if (change->kind != WRITE_FLUSH) /* which names no holders, and so recalls from all */
@@ -180,6 +206,7 @@ void invalidate_peer(struct part *part, struct deferred_work *work, struct peer 
         sent->is_replay = true;
         replay_started(peer);
         put_duration_field(&frame, "age", work->now - part->change->began);
+        put_behind(part->change->cluster, peer, &frame, work->now);
         peer_call_send(part->change->cluster->membership, &sent->call, &frame);
     } else {
         replay_back_off(peer, work->now);

@@ -2,6 +2,7 @@
 
 #include "cluster/ownership.h"
 #include "cluster/peer_events.h"
+#include "cluster/route_write.h"
 
 void cluster_lock_init(struct cluster *cluster, const struct log *host_log) {
     pthread_mutex_init(&cluster->lock, NULL);
@@ -23,6 +24,7 @@ void cluster_settle(struct cluster *cluster, struct deferred_work *work) {
         membership->changed = false;
         peers_settle(cluster, work);
         ownership_settle(cluster, work);
+        writes_resume(cluster, work);
     }
 }
 

@@ -4,8 +4,8 @@
 #include "base/hash.h"
 #include "base/ttl_map.h"
 #include "cache/cache.h"
+#include "cluster/ownership_lease.h"
 #include "membership/health.h"
-#include "membership/status.h"
 
 #include <stdlib.h>
 
@@ -14,6 +14,8 @@
 
 struct missed_writes {
     size_t bytes;
+    uint64_t peers_added;
+    micros wrote_at;
 };
 
 struct peer_missed_writes {
@@ -22,6 +24,7 @@ struct peer_missed_writes {
     bool as_reported; /* has_missed_writes, at the last missed_writes_take_change */
     unsigned replays; /* under way */
     micros replay_at;
+    micros as_stranger_at;
 };
 
 struct missed_write {
@@ -84,9 +87,19 @@ static bool record_key(struct cluster *cluster, struct missed_write *missed, cov
     return true;
 }
 
+/* Call it before the peer's record changes. */
+static void fall_behind(struct cluster *cluster, const struct peer *peer) {
+    cluster->membership->changed |= peer_is_reachable(peer);
+    if (has_missed_writes(peer))
+        return;
+    cluster->membership->changed = true;
+    cluster->missed_writes->peers_added++;
+    ownership_leases_drop(cluster);
+}
+
 void missed_writes_add(struct cluster *cluster, struct peer *peer, struct group *group,
                        const covey_bytes *keys, size_t key_count, micros since) {
-    cluster->membership->changed |= !has_missed_writes(peer) || peer_is_reachable(peer);
+    fall_behind(cluster, peer);
     struct missed_write *missed = record_for(peer, group);
     if (!missed) {
         peer->missed->everything = true;
@@ -105,33 +118,44 @@ void missed_writes_forget(struct cluster *cluster, struct peer *peer) {
         missed_write_remove(cluster, RECORD_AT(at));
 }
 
-void missed_writes_inherit(struct cluster *cluster, struct deferred_work *work, struct peer *dead) {
-    FOR_EACH_PEER (peer, cluster->membership) {
-        if (peer_will_replay(dead, peer->name))
-            peer->missed->everything = cluster->membership->changed = true;
-    }
-    if (peer_will_replay(dead, cluster->membership->name))
-        cache_flush_all(work);
-    peer_status_forget_replays(dead);
+void missed_writes_add_everything(struct cluster *cluster, struct peer *peer) {
+    fall_behind(cluster, peer);
+    peer->missed->everything = true;
+}
+
+void missed_writes_note_write(struct cluster *cluster, micros now) {
+    cluster->missed_writes->wrote_at = GREATER(cluster->missed_writes->wrote_at, now);
+}
+
+void missed_writes_add_stranger(struct cluster *cluster, struct peer *peer) {
+    if (cluster->missed_writes->wrote_at)
+        fall_behind(cluster, peer);
+    peer->missed->as_stranger_at = cluster->missed_writes->wrote_at;
+}
+
+micros missed_as_stranger_at(const struct peer *peer) {
+    return peer->missed->as_stranger_at;
+}
+
+void missed_writes_stranger_is_told(struct cluster *cluster, struct peer *peer) {
+    cluster->membership->changed |= peer->missed->as_stranger_at != 0;
+    peer->missed->as_stranger_at = 0;
+}
+
+uint64_t missed_writes_peers_added(const struct cluster *cluster) {
+    return cluster->missed_writes->peers_added;
 }
 
 bool has_missed_writes(const struct peer *peer) {
     const struct peer_missed_writes *missed = peer->missed;
-    return missed->everything || missed->replays > 0 || !list_is_empty(&missed->records);
+    return missed->everything || missed->as_stranger_at || missed->replays > 0 ||
+           !list_is_empty(&missed->records);
 }
 
 bool missed_writes_take_change(struct peer *peer) {
     bool before = peer->missed->as_reported;
     peer->missed->as_reported = has_missed_writes(peer);
     return peer->missed->as_reported != before;
-}
-
-bool others_will_replay(const struct cluster *cluster, const char *name) {
-    FOR_EACH_PEER (peer, cluster->membership) {
-        if (peer_is_reachable(peer) && peer_will_replay(peer, name))
-            return true;
-    }
-    return false;
 }
 
 void missed_writes_each_due(struct cluster *cluster, struct deferred_work *work, struct peer *peer,

@@ -1,9 +1,6 @@
 /* The writes that a peer has missed. They are kept as keys to drop, within a bound; past it, the
  * peer is to flush the group. A peer takes no keys again until replay.c has sent them to it.
- * Private to src/cluster.
- *
- * Pings name the nodes for which their sender keeps missed writes. If it dies before it has
- * replayed them, those who heard it send those nodes a flush in its place. */
+ * behind.h tells how the other nodes learn of that. Private to src/cluster. */
 #ifndef COVEY_CLUSTER_MISSED_WRITES_H
 #define COVEY_CLUSTER_MISSED_WRITES_H
 
@@ -18,16 +15,26 @@ struct peer_missed_writes *peer_missed_writes_new(void);
 /* With no keys, it has missed a flush. `since` is when the write began. */
 void missed_writes_add(struct cluster *cluster, struct peer *peer, struct group *group,
                        const covey_bytes *keys, size_t key_count, micros since);
+/* It may have missed any write, in any group. */
+void missed_writes_add_everything(struct cluster *cluster, struct peer *peer);
 void missed_writes_forget(struct cluster *cluster, struct peer *peer);
-/* The peer has died with the writes that it kept for others. */
-void missed_writes_inherit(struct cluster *cluster, struct deferred_work *work, struct peer *dead);
+
+/* A new peer has missed the writes that this node made before it knew of the peer. There is nothing
+ * to replay: it is told when the last one was, and judges for itself. */
+void missed_writes_note_write(struct cluster *cluster, micros now);
+void missed_writes_add_stranger(struct cluster *cluster, struct peer *peer);
+/* When that write was, or 0 once the peer has been told. */
+micros missed_as_stranger_at(const struct peer *peer);
+void missed_writes_stranger_is_told(struct cluster *cluster, struct peer *peer);
+
+/* Rises whenever has_missed_writes becomes true for a peer. That voids this node's ownership
+ * leases, since their makers do not know of it. */
+uint64_t missed_writes_peers_added(const struct cluster *cluster);
 
 /* True until the last replay has been confirmed. */
 bool has_missed_writes(const struct peer *peer);
 /* True if has_missed_writes has changed since the last call, so that the peers should be told. */
 bool missed_writes_take_change(struct peer *peer);
-/* True if a peer in contact says that it keeps missed writes for that node. */
-bool others_will_replay(const struct cluster *cluster, const char *name);
 
 /* What a peer has missed in one group. */
 struct missed_write;

@@ -1,10 +1,9 @@
 #include "cluster/ownership.h"
 
 #include "cache/cache.h"
+#include "cluster/behind.h"
 #include "cluster/handoff.h"
-#include "cluster/missed_writes.h"
 #include "cluster/ownership_lease.h"
-#include "cluster/route_write.h"
 #include "cluster/view.h"
 #include "membership/health.h"
 #include "membership/members.h"
@@ -25,7 +24,6 @@ struct ownership {
     micros foreign_at;      /* when a peer last sent a key that is not this node's */
     bool foreign_since_pass;
     micros handoff_deadline; /* 0 until the first pass after a change begins */
-    bool has_started;
     bool has_left;
 };
 
@@ -36,16 +34,18 @@ struct ownership *ownership_new(void) {
     return ownership;
 }
 
-static bool takes_keys(const struct peer *peer) {
-    return (peer_state(peer) == PEER_UP || peer_state(peer) == PEER_STARTING) &&
-           !peer->status.leaving;
+/* While this node starts it routes nothing, and counting the peers in saves it a change of view
+ * for each. */
+static bool takes_keys(const struct membership *membership, const struct peer *peer) {
+    bool is_awaited = peer_state(peer) == PEER_STARTING && !membership->started_at;
+    return (peer_state(peer) == PEER_UP || is_awaited) && !peer->status.leaving;
 }
 
 static void find_live_members(const struct membership *membership, struct routing *routing) {
     *routing = (struct routing){.placement = members_current(membership)};
     for (size_t i = 0; routing->placement && i < routing->placement->count; i++) {
         const struct peer *peer = peer_by_id(membership, routing->placement->slots[i].peer);
-        if (peer ? takes_keys(peer) : !membership->leaving)
+        if (peer ? takes_keys(membership, peer) : !membership->leaving)
             routing_set_live(routing, i);
     }
 }
@@ -56,7 +56,7 @@ static void mark_holders_in(const struct membership *membership, struct placemen
     for (size_t i = 0; placement && i < placement->count; i++) {
         const struct peer *peer = peer_by_id(membership, placement->slots[i].peer);
         bool holding =
-            peer && peer_state(peer) == PEER_UP && peer->status.holding && !has_missed_writes(peer);
+            peer && peer_state(peer) == PEER_UP && peer->status.holding && !peer_is_behind(peer);
         atomic_store_explicit(&placement->slots[i].holding, holding, memory_order_relaxed);
         anyone |= holding;
     }
@@ -80,7 +80,7 @@ static void enter(struct cluster *cluster, struct deferred_work *work, enum owne
     mark_holders(cluster->membership);
     cluster->ownership->state = state;
     view_publish(cluster, work, &view);
-    writes_resume(cluster, work);
+    cluster->membership->changed = true;
     cache_wake_by(work->cache, work->now);
 }
 
@@ -136,7 +136,8 @@ void ownership_settle(struct cluster *cluster, struct deferred_work *work) {
             return;
         cache_wake_by(work->cache, leases_end);
         if (work->now >= leases_end) {
-            ownership->has_started = true;
+            if (!membership->started_at)
+                membership->started_at = work->now;
             enter(cluster, work, OPEN);
         }
     } else if (members_former(membership) && ownership_is_settled(cluster)) {
@@ -150,8 +151,9 @@ static bool may_hand_off(const struct cluster *cluster, micros now) {
     const struct membership *membership = cluster->membership;
     FOR_EACH_PEER (peer, membership) {
         bool in_step =
-            peer_state(peer) == PEER_UP && peer->status.knows_epoch == membership->epoch &&
-            (membership->leaving || peer->status.leaving || peer_agrees(membership, peer));
+            peer->status.knows_epoch == membership->epoch &&
+            (membership->leaving || (peer_state(peer) == PEER_UP &&
+                                     (peer->status.leaving || peer_agrees(membership, peer))));
         if (peer_is_reachable(peer) && !in_step)
             return false;
     }
@@ -168,7 +170,8 @@ static void finish_handoff(struct cluster *cluster, struct deferred_work *work, 
         LOG_NOTE(cluster->membership->log, "handed %" PRIu64 " entries to their owners", count);
     if (cluster->membership->leaving) {
         cluster->ownership->has_left = true;
-        cluster->ownership->state = OPEN;
+        if (cluster->ownership->state == HANDING_OFF)
+            cluster->ownership->state = OPEN;
     } else {
         enter(cluster, work, PURGING);
         purge_begin(cluster, work);
@@ -177,11 +180,7 @@ static void finish_handoff(struct cluster *cluster, struct deferred_work *work, 
 
 static void tick_open(struct cluster *cluster, struct deferred_work *work) {
     struct ownership *ownership = cluster->ownership;
-    if (ownership->has_left)
-        return;
-    if (cluster->membership->leaving && work->now >= ownership->handoff_deadline) {
-        finish_handoff(cluster, work, false);
-    } else if (may_hand_off(cluster, work->now)) {
+    if (may_hand_off(cluster, work->now)) {
         if (!ownership->handoff_deadline)
             ownership->handoff_deadline = work->now + cluster->membership->settings.handoff_time;
         ownership->state = HANDING_OFF;
@@ -221,8 +220,14 @@ static void tick_purging(struct cluster *cluster, struct deferred_work *work) {
 }
 
 void ownership_tick(struct cluster *cluster, struct deferred_work *work) {
-    enum ownership_state state = cluster->ownership->state;
-    if (state == OPEN)
+    const struct ownership *ownership = cluster->ownership;
+    enum ownership_state state = ownership->state;
+    if (ownership->has_left)
+        return;
+    /* In any state: a frozen peer can keep this node revoking for half of `down_after`. */
+    if (cluster->membership->leaving && work->now >= ownership->handoff_deadline)
+        finish_handoff(cluster, work, false);
+    else if (state == OPEN)
         tick_open(cluster, work);
     else if (state == HANDING_OFF)
         tick_handing_off(cluster, work);
@@ -241,10 +246,6 @@ micros ownership_grant(struct cluster *cluster, struct peer *peer, micros now) {
     micros duration = cluster->membership->settings.down_after / 2;
     ownership_lease_grant(peer, now + duration);
     return duration;
-}
-
-bool ownership_has_started(const struct cluster *cluster) {
-    return cluster->ownership->has_started;
 }
 
 /* Pass time 0 so that expired leases count. A revoked lease is zeroed, so any other means that the

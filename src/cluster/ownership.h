@@ -33,8 +33,6 @@ bool ownership_can_grant(const struct cluster *cluster, const struct peer *peer)
 /* Grants the peer a lease if it can, and returns how long that lasts, or 0. */
 micros ownership_grant(struct cluster *cluster, struct peer *peer, micros now);
 
-/* Every peer has been heard from or given up on, once. */
-bool ownership_has_started(const struct cluster *cluster);
 /* Neither this node nor any peer in contact is rebalancing. */
 bool ownership_is_settled(const struct cluster *cluster);
 bool ownership_has_left(const struct cluster *cluster);

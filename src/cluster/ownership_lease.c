@@ -21,6 +21,11 @@ void ownership_lease_drop(struct peer *from) {
     from->leases->held_until = 0;
 }
 
+void ownership_leases_drop(const struct cluster *cluster) {
+    FOR_EACH_PEER (peer, cluster->membership)
+        ownership_lease_drop(peer);
+}
+
 bool ownership_lease_was_given(const struct peer *from) {
     return from->leases->held_until != 0;
 }
@@ -36,6 +41,10 @@ bool ownership_leases_cover(const struct cluster *cluster, micros now) {
 
 void ownership_lease_grant(struct peer *to, micros until) {
     to->leases->granted_until = GREATER(to->leases->granted_until, until);
+}
+
+void ownership_lease_assume_granted(const struct cluster *cluster, struct peer *to, micros now) {
+    ownership_lease_grant(to, now + cluster->membership->settings.down_after);
 }
 
 void ownership_lease_release(struct peer *to) {

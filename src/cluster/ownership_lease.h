@@ -20,6 +20,7 @@ struct peer_leases *peer_leases_new(void);
 
 void ownership_lease_accept(struct peer *from, micros until);
 void ownership_lease_drop(struct peer *from);
+void ownership_leases_drop(const struct cluster *cluster);
 /* True from when it is accepted until it is dropped, even once it has run out. */
 bool ownership_lease_was_given(const struct peer *from);
 /* True if every peer in contact is up and its lease runs past `now`. */
@@ -28,6 +29,8 @@ bool ownership_leases_cover(const struct cluster *cluster, micros now);
 /* Those that it has granted. */
 
 void ownership_lease_grant(struct peer *to, micros until);
+/* For a node that is starting: the peer may rely on a lease from an earlier run. */
+void ownership_lease_assume_granted(const struct cluster *cluster, struct peer *to, micros now);
 /* The peer no longer relies on its lease. */
 void ownership_lease_release(struct peer *to);
 bool ownership_lease_is_granted(const struct peer *to, micros now);

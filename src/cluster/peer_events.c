@@ -1,6 +1,7 @@
 #include "cluster/peer_events.h"
 
 #include "cache/cache.h"
+#include "cluster/behind.h"
 #include "cluster/missed_writes.h"
 #include "cluster/ownership.h"
 #include "cluster/ownership_lease.h"
@@ -16,6 +17,7 @@
 static void free_peer(struct cluster *cluster, struct peer *peer) {
     free(peer->missed);
     free(peer->leases);
+    peer_behind_destroy(peer->behind);
     membership_remove_peer(cluster->membership, peer);
 }
 
@@ -25,10 +27,14 @@ struct peer *peer_add(struct cluster *cluster, micros now, covey_bytes name, cov
         return NULL;
     peer->missed = peer_missed_writes_new();
     peer->leases = peer_leases_new();
-    if (peer->missed && peer->leases)
-        return peer;
-    free_peer(cluster, peer);
-    return NULL;
+    peer->behind = peer_behind_new();
+    if (!peer->missed || !peer->leases || !peer->behind) {
+        free_peer(cluster, peer);
+        return NULL;
+    }
+    missed_writes_add_stranger(cluster, peer);
+    behind_add_peer(cluster, peer);
+    return peer;
 }
 
 void peer_forget(struct cluster *cluster, struct peer *peer) {
@@ -52,9 +58,10 @@ void peer_lose_link(struct cluster *cluster, struct deferred_work *work, struct 
         [LINK_REFUSED] = "nothing answers at its endpoint",
         [LINK_DENIED] = "the handshake failed; its keys or its protocol differ",
     };
-    if (event == LINK_REFUSED && health_set_gone(cluster->membership, peer)) {
+    if (event == LINK_REFUSED && !peer_is_gone(peer)) {
+        behind_take_over(cluster, work, peer);
+        health_set_gone(cluster->membership, peer);
         ownership_lease_release(peer); /* nobody is left to rely on it */
-        missed_writes_inherit(cluster, work, peer);
     }
     peer_set_down(cluster, work, peer, reasons[event]);
 }
@@ -65,16 +72,14 @@ static void set_returning(struct cluster *cluster, struct deferred_work *work, s
 }
 
 void peer_set_heard(struct cluster *cluster, struct deferred_work *work, struct peer *peer) {
-    if (peer_state(peer) == PEER_DOWN)
+    if (peer_state(peer) == PEER_DOWN || peer_state(peer) == PEER_STARTING)
         set_returning(cluster, work, peer);
-    else if (peer_state(peer) == PEER_STARTING)
-        health_set_up(cluster->membership, peer);
 }
 
 static void meet_new_run(struct cluster *cluster, struct deferred_work *work, struct peer *peer,
                          const struct sender *sender) {
     if (peer->status.incarnation) {
-        missed_writes_inherit(cluster, work, peer);
+        behind_take_over(cluster, work, peer);
         ownership_mark_view_old(cluster); /* it knows nothing of the hot copies that it granted */
     }
     peer_status_new_run(cluster->membership, peer, sender);
@@ -118,9 +123,10 @@ void peers_settle(struct cluster *cluster, struct deferred_work *work) {
     FOR_EACH_PEER (peer, cluster->membership) {
         if (peer_is_reachable(peer) && has_missed_writes(peer))
             replay_missed_writes(cluster, work, peer);
-        if (peer_state(peer) == PEER_RETURNING && !has_missed_writes(peer) &&
-            (health_return_is_overdue(peer, work->now) || !others_will_replay(cluster, peer->name)))
-            health_set_up(cluster->membership, peer);
+        if (peer_state(peer) == PEER_RETURNING && !peer_is_behind(peer))
+            health_set_up(cluster->membership, peer, work->now);
+        else if (peer_state(peer) == PEER_UP && peer_is_behind(peer))
+            health_set_behind(cluster->membership, peer);
         if (missed_writes_take_change(peer))
             ping_all_soon(cluster->membership, work->now);
     }

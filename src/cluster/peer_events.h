@@ -26,7 +26,7 @@ bool peer_observe(struct cluster *cluster, struct deferred_work *work, struct pe
  */
 struct peer *peer_observe_sender(const struct incoming_call *incoming);
 
-/* Replays missed writes, and lets returning peers take keys once they have caught up. */
+/* Replays missed writes, and lets peers take keys only while they are not behind. */
 void peers_settle(struct cluster *cluster, struct deferred_work *work);
 
 #endif

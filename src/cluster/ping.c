@@ -2,6 +2,8 @@
 
 #include "base/bounds.h"
 #include "cache/cache.h"
+#include "cluster/behind.h"
+#include "cluster/introductions.h"
 #include "cluster/lock.h"
 #include "cluster/missed_writes.h"
 #include "cluster/ownership.h"
@@ -10,19 +12,20 @@
 #include "membership/calls.h"
 #include "membership/health.h"
 #include "membership/members.h"
+#include "membership/senders.h"
 #include "membership/status.h"
-#include "wire/endpoint.h"
 
 #include <stdlib.h>
 
-enum { STATUS_FIELDS = 5 };
+enum { STATUS_FIELDS = BEHIND_FIELDS + 4 };
 
 struct ping {
     struct peer_call call;
     struct cluster *cluster;
     micros sent;
     uint64_t epoch;
-    unsigned runs; /* the peer's, when it was sent */
+    uint64_t peers_behind; /* missed_writes_peers_added, when it was sent */
+    unsigned runs;         /* the peer's, likewise */
 };
 
 static bool has_entries(const struct cache *cache) {
@@ -33,25 +36,16 @@ static bool has_entries(const struct cache *cache) {
     return false;
 }
 
-static void put_status(struct cluster *cluster, const struct peer *to, struct buffer *frame) {
+static void put_status(struct cluster *cluster, const struct peer *to, struct buffer *frame,
+                       micros now) {
     struct membership *membership = cluster->membership;
     const struct placement *placement = members_current(membership);
-    put_uint_field(frame, "serial", ++membership->status_serial);
+    put_behind(cluster, to, frame, now);
+    put_uint_field(frame, "revision", PEER_REVISION);
     put_uint_field(frame, "members", placement ? placement->digest : 0);
     put_bool_field(frame, "leaving", membership->leaving);
     put_bool_field(frame, "holding",
                    !ownership_can_grant(cluster, to) && has_entries(membership->cache));
-    size_t behind = 0;
-    FOR_EACH_PEER (peer, membership)
-        behind += has_missed_writes(peer);
-    put_text(frame, "owes");
-    put_array(frame, behind);
-    for (const struct peer *peer = NULL; behind > 0 && (peer = peer_after(membership, peer));) {
-        if (has_missed_writes(peer)) {
-            put_text(frame, peer->name);
-            behind--;
-        }
-    }
 }
 
 static void complain(struct cluster *cluster, struct deferred_work *work, struct peer *peer,
@@ -77,6 +71,11 @@ static void take_pong(const struct ping *ping, struct deferred_work *work,
         complain(cluster, work, peer, "calls itself", sender.name);
         return;
     }
+    covey_error error;
+    if (sender_check_cluster(cluster->membership, &sender, &error) != COVEY_OK) {
+        complain(cluster, work, peer, "is refused:", covey_text(error.message));
+        return;
+    }
     /* Incarnations have no order, and any process can send a request under the peer's name. But one
      * that answers at the peer's endpoint, when asked after the last change, is the live one. */
     if (sender.incarnation != peer->status.incarnation && ping->runs != peer->status.runs)
@@ -85,16 +84,24 @@ static void take_pong(const struct ping *ping, struct deferred_work *work,
     peer_set_heard(cluster, work, peer);
     bool is_latest = peer_observe(cluster, work, peer, &sender);
     peer_status_take(cluster->membership, peer, reply->result);
-    peer_status_confirm(cluster->membership, peer, ping->epoch,
-                        read_duration(read_field(reply->result, "clock")) - work->now);
+    peer_status_confirm(cluster->membership, peer, ping->epoch, ping->sent,
+                        read_duration(read_field(reply->result, "clock")), work->now);
+    behind_take(cluster, work, peer, reply->result, false);
+    behind_saw_pong(cluster, peer, ping->sent, work->now);
+    missed_writes_stranger_is_told(cluster, peer);
+    take_introductions(cluster, reply->result, work->now);
 
     /* The lease is timed from the ping, which is before the peer began to time it; less a little,
      * in case the peer's clock runs fast. One from before a change of incarnation may have been
      * revoked by a message that was ignored. */
     micros lease = LESSER(read_duration(read_field(reply->result, "promise")), LIMIT_TIMEOUT);
-    if (lease > 0 && is_latest && ping->runs == peer->status.runs &&
-        peer_agrees(cluster->membership, peer))
+    if (lease == 0 || !is_latest || ping->runs != peer->status.runs ||
+        !peer_agrees(cluster->membership, peer))
+        return;
+    if (ping->peers_behind == missed_writes_peers_added(cluster))
         ownership_lease_accept(peer, ping->sent + lease - lease / 64);
+    else
+        ping_soon(cluster->membership, peer, work->now);
 }
 
 static void end_ping(struct peer_call *call, struct deferred_work *work, enum call_outcome how,
@@ -114,11 +121,12 @@ static void send_ping(struct cluster *cluster, micros now, struct peer *peer) {
                           .cluster = cluster,
                           .sent = now,
                           .epoch = membership->epoch,
+                          .peers_behind = missed_writes_peers_added(cluster),
                           .runs = peer->status.runs};
     struct buffer frame = {0};
     peer_call_begin(membership, &ping->call, now + GREATER(membership->settings.down_after, SECOND),
                     &frame, STATUS_FIELDS + 2);
-    put_status(cluster, peer, &frame);
+    put_status(cluster, peer, &frame, now);
     put_bool_field(&frame, "offers_promise", ownership_can_grant(cluster, peer));
     put_text_field(&frame, "endpoint", membership->endpoint);
     peer_call_send(membership, &ping->call, &frame);
@@ -148,32 +156,12 @@ void pings_tick(struct cluster *cluster, struct deferred_work *work) {
             LOG_NOTE(membership->log, "node %s is not a member and is down: forgetting it",
                      peer->name);
             peer_hang_up(membership, work, peer);
+            behind_take_over(cluster, work, peer);
             peer_forget(cluster, peer);
         } else {
             tick_peer(cluster, work, peer);
         }
     }
-}
-
-/* A node that is not in the list may hold keys all the same, so writes must reach it. */
-static covey_status add_unlisted(const struct incoming_call *incoming, struct peer **peer,
-                                 covey_error *error) {
-    const struct membership *membership = incoming->cluster->membership;
-    covey_bytes name = incoming->request->sender.name;
-    covey_bytes given;
-    struct endpoint endpoint = {""};
-    if (bytes_are(name, membership->name))
-        return FAIL(error, COVEY_BAD_REQUEST, "this node is called %s too", membership->name);
-    if (peer_count(membership) >= 2 * (size_t)MOST_MEMBERS)
-        return FAIL(error, COVEY_UNAVAILABLE, "this node knows of too many others");
-    if (read_bytes(read_field(incoming->request->fields, "endpoint"), &given) &&
-        given.size < sizeof endpoint.text)
-        bytes_copy(endpoint.text, given);
-    covey_status status = endpoint_check(endpoint.text, false, error);
-    if (status != COVEY_OK)
-        return status;
-    *peer = peer_add(incoming->cluster, incoming->work->now, name, covey_text(endpoint.text));
-    return *peer ? COVEY_OK : FAIL_MEMORY(error);
 }
 
 static void answer_ping(const struct incoming_call *incoming, struct peer *peer,
@@ -184,16 +172,19 @@ static void answer_ping(const struct incoming_call *incoming, struct peer *peer,
     micros now = incoming->work->now;
     health_saw_ping(peer, now);
     bool is_latest = peer_observe(cluster, incoming->work, peer, sender);
-    if (sender->incarnation == peer->status.incarnation)
+    if (sender->incarnation == peer->status.incarnation) {
         peer_status_take(membership, peer, incoming->request->fields);
+        behind_take(cluster, incoming->work, peer, incoming->request->fields, true);
+    }
     if (!ownership_lease_was_given(peer) && peer_agrees(membership, peer) &&
         read_flag(read_field(incoming->request->fields, "offers_promise")))
         ping_soon(membership, peer, now);
     cluster_settle(cluster, incoming->work);
 
     reply_begin(frame, &incoming->request->id, COVEY_OK);
-    put_map(frame, STATUS_FIELDS + 3);
-    put_status(cluster, peer, frame);
+    put_map(frame, STATUS_FIELDS + 4);
+    put_status(cluster, peer, frame, now);
+    put_introductions(cluster, peer, frame, now);
     struct sender self = sender_to(membership, peer);
     put_text(frame, "from");
     put_sender(frame, &self);
@@ -206,10 +197,13 @@ void serve_ping(const struct incoming_call *incoming) {
     struct buffer frame = {0};
     covey_error error;
     cluster_lock(cluster);
-    struct peer *peer = peer_by_name(cluster->membership, incoming->request->sender.name);
+    covey_bytes name = incoming->request->sender.name;
+    const msgpack_object *endpoint = read_field(incoming->request->fields, "endpoint");
+    struct peer *peer = peer_by_name(cluster->membership, name);
     if (cluster->membership->stopped)
         reply_failure(&frame, &incoming->request->id, COVEY_OVERLOADED, "the node is stopping");
-    else if (peer || add_unlisted(incoming, &peer, &error) == COVEY_OK)
+    else if (peer ||
+             add_unlisted(cluster, incoming->work->now, name, endpoint, &peer, &error) == COVEY_OK)
         answer_ping(incoming, peer, &frame);
     else
         reply_failure(&frame, &incoming->request->id, error.status, error.message);

@@ -71,7 +71,7 @@ struct cluster_health cluster_health(struct cluster *cluster) {
     const struct placement *placement = members_current(membership);
     struct cluster_health health = {
         .members = placement ? placement->count : 0,
-        .started = ownership_has_started(cluster),
+        .started = membership->started_at != 0,
         .settled = ownership_is_settled(cluster),
         .leaving = membership->leaving,
     };

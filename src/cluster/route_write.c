@@ -3,13 +3,15 @@
 #include "cache/cache.h"
 #include "cluster/invalidate.h"
 #include "cluster/view.h"
+#include "membership/health.h"
+#include "membership/status.h"
 
 #include <stdlib.h>
 
 #define MOST_WRITE_BYTES (128 * MIB)
 
 struct held_writes {
-    struct list parts; /* whose route is ROUTE_HOLD */
+    struct list parts; /* that cannot be sent or applied yet */
 };
 
 struct held_writes *held_writes_new(void) {
@@ -21,6 +23,10 @@ struct held_writes *held_writes_new(void) {
 
 static void route_part(struct part *part, struct deferred_work *work);
 
+static void hold(struct part *part) {
+    list_append(&part->change->cluster->held_writes->parts, &part->link);
+}
+
 /* A client is not told no_group, for its own node has the group; and no write is not_found. */
 static covey_status status_for_client(covey_status owners) {
     return owners == COVEY_NO_GROUP || owners == COVEY_NOT_FOUND ? COVEY_UNAVAILABLE : owners;
@@ -30,9 +36,11 @@ static void end_forward(struct peer_call *call, struct deferred_work *work, enum
                         const struct reply *reply) {
     struct part *part = OWNER_OF(call, struct part, forward);
     struct change *change = part->change;
-    /* The set may lie in a frozen node's socket and be applied after later writes. So a delete
-     * is kept for that node as a missed write. */
-    if (how != CALL_ANSWERED && change->kind == WRITE_SET)
+    /* A lost set may lie in a frozen node's socket. One of revision 0 would apply it however late,
+     * so a delete is kept for that node as a missed write. */
+    if (how == CALL_ANSWERED)
+        part->lost.peer = NO_PEER;
+    else if (change->kind == WRITE_SET && part->lost.peer == NO_PEER)
         part_miss(part, call->peer);
     if (how != CALL_ANSWERED ||
         (reply_is_ok(reply) && read_flag(read_field(reply->result, "again")))) {
@@ -65,13 +73,19 @@ static void forward(struct part *part, struct deferred_work *work, struct peer *
         part_end(part, work);
         return;
     }
+    const struct membership *membership = change->cluster->membership;
     bool is_set = change->kind == WRITE_SET;
+    if (is_set && !owner->status.knows_epoch) { /* nothing is known of its clock yet */
+        hold(part);
+        return;
+    }
+    bool has_limit = is_set && owner->status.revision >= 1;
     bool has_ttl = is_set && change->ttl != TTL_OF_GROUP;
     struct buffer frame = {0};
     part->forward = (struct peer_call){
         .peer = owner, .op = PEER_WRITE, .held = change->size, .end = end_forward};
     peer_call_begin(change->cluster->membership, &part->forward, change->deadline.due, &frame,
-                    3 + is_set + has_ttl);
+                    3 + is_set + has_ttl + 2 * has_limit);
     put_part_keys(&frame, part);
     put_duration_field(&frame, "timeout", change->deadline.due - work->now);
     if (is_set) {
@@ -80,13 +94,33 @@ static void forward(struct part *part, struct deferred_work *work, struct peer *
     }
     if (has_ttl)
         put_duration_field(&frame, "ttl", change->ttl);
+    if (has_limit) {
+        micros until = LESSER(change->deadline.due, work->now + membership->settings.down_after);
+        part->lost = (struct lost_set){owner->id, owner->status.runs, membership->epoch, until};
+        put_uint_field(&frame, "to", owner->status.incarnation);
+        put_duration_field(&frame, "until", peer_clock_at(owner, until));
+    }
     peer_call_send(change->cluster->membership, &part->forward, &frame);
 }
 
-/* A sender that gives up on this node raises its epoch before it records the missed delete. */
-static bool is_abandoned(const struct change *change) {
+/* A sender that gives up on this node raises its epoch, or waits until the set is too late. */
+static bool is_abandoned(const struct change *change, micros now) {
     const struct peer *sender = peer_by_id(change->cluster->membership, change->sender);
-    return change->kind == WRITE_SET && sender && sender->status.epoch != change->sender_epoch;
+    return change->kind == WRITE_SET && change->from_peer &&
+           (now >= change->apply_by || (sender && sender->status.epoch != change->sender_epoch));
+}
+
+/* A set is not sent elsewhere while its first owner could still apply it. Otherwise:
+ *   1. the stand-in applies the set, and it is answered;
+ *   2. a later write reaches every node, the first owner too;
+ *   3. the set arrives there at last, and is served. */
+static bool may_still_land(const struct part *part, micros now) {
+    const struct lost_set *lost = &part->lost;
+    if (lost->peer == NO_PEER || now >= lost->until)
+        return false;
+    const struct peer *owner = peer_by_id(part->change->cluster->membership, lost->peer);
+    return owner && !peer_is_gone(owner) && owner->status.runs == lost->runs &&
+           owner->status.knows_epoch <= lost->epoch;
 }
 
 static void send_part(struct part *part, struct deferred_work *work, struct route route) {
@@ -97,8 +131,8 @@ static void send_part(struct part *part, struct deferred_work *work, struct rout
     if (route.kind == ROUTE_PEER) {
         forward(part, work, peer_by_id(cluster->membership, route.peer));
     } else if (route.kind == ROUTE_HOLD) {
-        list_append(&cluster->held_writes->parts, &part->link);
-    } else if (is_abandoned(change)) {
+        hold(part);
+    } else if (is_abandoned(change, work->now)) {
         change_fail(change, (struct answer){.status = COVEY_UNAVAILABLE, .unfinished = true});
         part_end(part, work);
     } else {
@@ -125,6 +159,16 @@ static void route_part(struct part *part, struct deferred_work *work) {
         change_fail(change, answer_failure(COVEY_NO_GROUP, "group %s has been removed",
                                            group_name(change->group)));
         part_end(part, work);
+        return;
+    }
+    if (may_still_land(part, work->now)) {
+        cache_wake_by(work->cache, part->lost.until);
+        hold(part);
+        return;
+    }
+    part->lost.peer = NO_PEER;
+    if (view_is_starting(view_current(change->cluster))) { /* it may not know of every node yet */
+        hold(part);
         return;
     }
     if (change->skips_owner || change->kind == WRITE_FLUSH) {

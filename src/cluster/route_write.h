@@ -15,7 +15,7 @@ struct change *write_prepare(struct cluster *cluster, struct deferred_work *work
 /* Takes the change, and sees that the write is answered by its deadline. */
 void write_route(struct change *change, struct deferred_work *work, struct write *write);
 
-/* Routes the writes that were held, once the view has changed. */
+/* Routes the writes that were held, once anything has changed. */
 void writes_resume(struct cluster *cluster, struct deferred_work *work);
 
 #endif

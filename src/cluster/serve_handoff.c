@@ -2,8 +2,8 @@
 #include "cluster/serve.h"
 
 #include "cache/migration.h"
+#include "cluster/behind.h"
 #include "cluster/lock.h"
-#include "cluster/missed_writes.h"
 #include "cluster/peer_events.h"
 #include "cluster/view.h"
 #include "membership/health.h"
@@ -39,7 +39,7 @@ void serve_handoff(const struct incoming_call *incoming) {
     cluster_lock(cluster);
     const struct peer *peer = peer_observe_sender(incoming);
     cluster_settle(cluster, incoming->work);
-    bool trusted = peer && peer_state(peer) == PEER_UP && !has_missed_writes(peer) &&
+    bool trusted = peer && peer_state(peer) == PEER_UP && read_at >= peer_up_since(peer) &&
                    !others_will_replay(cluster, peer->name) &&
                    to == cluster->membership->incarnation &&
                    incoming->work->now - read_at < cluster->membership->settings.down_after &&

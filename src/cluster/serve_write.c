@@ -4,6 +4,7 @@
 
 #include "base/bounds.h"
 #include "cache/apply_write.h"
+#include "cluster/behind.h"
 #include "cluster/handoff.h"
 #include "cluster/invalidate.h"
 #include "cluster/lock.h"
@@ -40,6 +41,17 @@ static void answer_peer(struct task *task, struct deferred_work *work) {
     free(forwarded);
 }
 
+/* The sender has read the time off the clock of one run of this node. */
+static micros apply_by(const struct incoming_call *incoming) {
+    const msgpack_object *fields = incoming->request->fields;
+    const msgpack_object *until = read_field(fields, "until");
+    if (!until)
+        return NEVER;
+    return read_count(fields, "to") == incoming->cluster->membership->incarnation
+               ? read_duration(until)
+               : 0;
+}
+
 static void route_for_peer(const struct incoming_call *incoming, struct write *write) {
     struct cluster *cluster = incoming->cluster;
     const struct sender *sender = &incoming->request->sender;
@@ -51,6 +63,7 @@ static void route_for_peer(const struct incoming_call *incoming, struct write *w
     cluster_settle(cluster, incoming->work);
     const struct peer *peer = peer_by_name(cluster->membership, sender->name);
     change->from_peer = true;
+    change->apply_by = apply_by(incoming);
     change->sender = peer ? peer->id : NO_PEER;
     change->sender_epoch =
         peer && peer->status.incarnation == sender->incarnation ? sender->epoch : UINT64_MAX;
@@ -100,8 +113,15 @@ void serve_drop(const struct incoming_call *incoming) {
     if (!incoming_keys(incoming, &keys, &count))
         return;
     cluster_lock(cluster);
-    /* Before the drop, so that a set which the sender gave up on cannot follow. */
+    /* Before the drop, so that neither a set which the sender gave up on nor a value from a node
+     * that is behind can follow it. */
     peer_observe_sender(incoming);
+    const struct sender *sender = &incoming->request->sender;
+    struct peer *peer = peer_by_name(cluster->membership, sender->name);
+    bool is_known = peer && peer->status.incarnation == sender->incarnation;
+    if (is_known)
+        behind_take(cluster, incoming->work, peer, incoming->request->fields, true);
+    cluster_settle(cluster, incoming->work);
     struct effect effect = {.tombstone_until =
                                 round ? tombstone_until(cluster, now, read_duration(round)) : 0};
     if (group)
@@ -113,7 +133,10 @@ void serve_drop(const struct incoming_call *incoming) {
     cluster_unlock(cluster, incoming->work);
     buffer_free(&effect.holders);
     free(keys);
-    incoming_reply_flags(incoming, "leased", effect.leased, "gave", gave);
+    if (!is_known && read_length(read_field(incoming->request->fields, "owes")) > 0)
+        incoming_refuse(incoming, COVEY_UNAVAILABLE, "this node has yet to be pinged");
+    else
+        incoming_reply_flags(incoming, "leased", effect.leased, "gave", gave);
 }
 
 void serve_recall(const struct incoming_call *incoming) {

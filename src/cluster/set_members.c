@@ -43,9 +43,8 @@ static void adopt(struct cluster *cluster, struct deferred_work *work,
     members_replace(membership, placement);
     FOR_EACH_PEER (peer, membership) {
         ownership_lease_drop(peer);
-        /* A peer that has not heard of this run yet may rely on a lease from an earlier one. */
         if (is_first)
-            ownership_lease_grant(peer, work->now + membership->settings.down_after);
+            ownership_lease_assume_granted(cluster, peer, work->now);
     }
     ownership_mark_view_old(cluster);
     ownership_refresh(cluster, work);

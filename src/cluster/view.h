@@ -30,6 +30,11 @@ const struct view *view_current(const struct cluster *cluster);
 /* Publishes a copy of the view, and has the cache route its waiting reads again. It cannot fail. */
 void view_publish(struct cluster *cluster, struct deferred_work *work, const struct view *view);
 
+/* The node has yet to hear from its peers, so it holds every read and write. */
+static inline bool view_is_starting(const struct view *view) {
+    return view->keep_rule == KEEP_AS_LEASED && !view->leased.placement;
+}
+
 struct route view_route(const struct view *view, covey_bytes key, bool from_peer);
 
 #endif

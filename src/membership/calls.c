@@ -42,8 +42,12 @@ struct peer_calls *peer_calls_new(peer_id id) {
 }
 
 struct sender sender_to(const struct membership *membership, const struct peer *peer) {
-    return (struct sender){covey_text(membership->name), membership->incarnation, membership->epoch,
-                           peer->id, covey_text(peer->name)};
+    return (struct sender){covey_text(membership->name),
+                           membership->incarnation,
+                           membership->epoch,
+                           peer->id,
+                           covey_text(peer->name),
+                           covey_text(membership->cluster_name)};
 }
 
 static void set_deadline(struct membership *membership, struct peer_call *call, micros deadline) {

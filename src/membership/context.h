@@ -6,6 +6,7 @@
 #ifndef COVEY_MEMBERSHIP_CONTEXT_H
 #define COVEY_MEMBERSHIP_CONTEXT_H
 
+#include "base/bounds.h"
 #include "base/log.h"
 #include "membership/settings.h"
 
@@ -19,11 +20,13 @@ struct membership {
 
     /* cluster/cluster.c */
     struct cluster_settings settings;
+    char cluster_name[LIMIT_NAME + 1]; /* it never changes once there are peers */
     bool leaving;
     bool stopped;
 
     uint64_t epoch;         /* cluster/ownership.c raises it when this node's view changes */
-    uint64_t status_serial; /* cluster/ping.c numbers the statuses that it sends */
+    micros started_at;      /* and sets this once each peer has answered or been given up on */
+    uint64_t status_serial; /* cluster/behind.c numbers the statuses that it sends */
 
     /* Any file sets this when it changes something that others may act on. cluster/lock.c clears
      * it and lets them act, before the lock is released. */

@@ -8,8 +8,6 @@
 /* A down peer gets a new connection this often. An old one could sit in TCP's back-off for many
  * seconds after a partition has healed. */
 #define REDIAL_INTERVAL SECOND
-/* The longest that a returning peer waits for other nodes to replay the writes that it missed. */
-#define LONGEST_RETURN SECOND
 /* Ticks come every 250 ms. A much longer gap means that this process was not running. */
 #define FROZEN_GAP (750 * MILLISECOND)
 #define COMPLAINT_INTERVAL (60 * SECOND)
@@ -23,9 +21,11 @@ struct peer_health {
     bool gone;          /* down, and nothing listens at its endpoint */
     micros heard_at;    /* its last reply to a call that was still open */
     micros pinged_at;   /* its last ping */
+    micros named_at;    /* when another peer last named it */
     micros returned_at; /* when it last ceased to be down */
-    micros ping_sent;   /* our last ping */
-    micros ping_at;     /* our next one */
+    micros up_since;
+    micros ping_sent; /* our last ping */
+    micros ping_at;   /* our next one */
     micros complained_at;
 };
 
@@ -36,13 +36,24 @@ struct health *health_new(void) {
 struct peer_health *peer_health_new(micros now) {
     struct peer_health *health = malloc(sizeof *health);
     if (health)
-        *health = (struct peer_health){
-            .heard_at = now, .ping_at = now, .pinged_at = -NEVER, .complained_at = -NEVER};
+        *health = (struct peer_health){.heard_at = now,
+                                       .ping_at = now,
+                                       .pinged_at = -NEVER,
+                                       .named_at = -NEVER,
+                                       .complained_at = -NEVER};
     return health;
 }
 
 enum peer_state peer_state(const struct peer *peer) {
     return peer->health->state;
+}
+
+micros peer_up_since(const struct peer *peer) {
+    return peer->health->up_since;
+}
+
+bool peer_is_gone(const struct peer *peer) {
+    return peer->health->gone;
 }
 
 bool health_set_down(struct membership *membership, struct peer *peer, micros now,
@@ -71,17 +82,22 @@ void health_set_returning(struct membership *membership, struct peer *peer, micr
     ping_soon(membership, peer, now);
 }
 
-void health_set_up(struct membership *membership, struct peer *peer) {
+void health_set_behind(struct membership *membership, struct peer *peer) {
+    peer->health->state = PEER_RETURNING;
+    membership->changed = true;
+    LOG_WARN(membership->log,
+             "node %s has missed a write, and takes no keys until it has caught up", peer->name);
+}
+
+void health_set_up(struct membership *membership, struct peer *peer, micros now) {
+    peer->health->up_since = now;
     peer->health->state = PEER_UP;
     membership->changed = true;
     LOG_NOTE(membership->log, "node %s is up", peer->name);
 }
 
-bool health_set_gone(struct membership *membership, struct peer *peer) {
-    if (peer->health->gone)
-        return false;
+void health_set_gone(struct membership *membership, struct peer *peer) {
     peer->health->gone = membership->changed = true;
-    return true;
 }
 
 void health_saw_reply(struct peer *peer, micros now) {
@@ -91,6 +107,10 @@ void health_saw_reply(struct peer *peer, micros now) {
 
 void health_saw_ping(struct peer *peer, micros now) {
     peer->health->pinged_at = now;
+}
+
+void health_saw_named(struct peer *peer, micros now) {
+    peer->health->named_at = now;
 }
 
 void health_tick(struct membership *membership, micros now) {
@@ -106,17 +126,29 @@ bool health_is_silent(const struct membership *membership, const struct peer *pe
     return now >= peer->health->heard_at + membership->settings.down_after;
 }
 
-bool health_return_is_overdue(const struct peer *peer, micros now) {
-    return now >= peer->health->returned_at + LONGEST_RETURN;
+bool health_has_been_back_long(const struct peer *peer, micros now) {
+    return now >= peer->health->returned_at + REDIAL_INTERVAL + REDIAL_INTERVAL / 8;
 }
 
 /* An unlisted node that has only gone quiet may be a new member whose listing is yet to arrive. */
+static bool has_pinged_lately(const struct membership *membership, const struct peer *peer,
+                              micros now) {
+    micros quiet = peer->health->gone ? 0 : 4 * membership->settings.down_after;
+    return now < peer->health->pinged_at + 2 * REDIAL_INTERVAL + quiet;
+}
+
+bool health_is_expected(const struct membership *membership, const struct peer *peer, micros now) {
+    return !peer->health->gone &&
+           (peer->is_member || peer_is_reachable(peer) || has_pinged_lately(membership, peer, now));
+}
+
 bool health_is_given_up(const struct membership *membership, const struct peer *peer, micros now) {
     const struct peer_health *health = peer->health;
     if (peer->is_member || peer_is_reachable(peer))
         return false;
-    micros grace = 2 * REDIAL_INTERVAL + (health->gone ? 0 : 4 * membership->settings.down_after);
-    return (health->gone && peer->status.leaving) || now >= health->pinged_at + grace;
+    return (health->gone && peer->status.leaving) ||
+           (!has_pinged_lately(membership, peer, now) &&
+            now >= health->named_at + membership->settings.down_after);
 }
 
 bool health_may_complain(struct peer *peer, micros now) {

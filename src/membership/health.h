@@ -11,9 +11,9 @@
 #include "membership/peers.h"
 
 enum peer_state {
-    PEER_STARTING, /* not heard from yet, and taken to be up */
+    PEER_STARTING, /* not heard from yet */
     PEER_UP,
-    PEER_RETURNING, /* in contact again, but takes no keys until it has dropped what it missed */
+    PEER_RETURNING, /* in contact, but takes no keys until it has dropped what it missed */
     PEER_DOWN,
 };
 
@@ -27,23 +27,33 @@ static inline bool peer_is_reachable(const struct peer *peer) {
     return peer_state(peer) != PEER_DOWN;
 }
 
+/* When it last became PEER_UP. What it read before then may be older than a write. */
+micros peer_up_since(const struct peer *peer);
+/* It is down, and nothing listens at its endpoint. */
+bool peer_is_gone(const struct peer *peer);
+
 /* False if it was down already. A NULL `why` logs nothing. */
 bool health_set_down(struct membership *membership, struct peer *peer, micros now, const char *why);
 void health_set_returning(struct membership *membership, struct peer *peer, micros now);
-void health_set_up(struct membership *membership, struct peer *peer);
-/* Nothing listens at the peer's endpoint. False if that was known. */
-bool health_set_gone(struct membership *membership, struct peer *peer);
+/* It was up, and has missed a write. */
+void health_set_behind(struct membership *membership, struct peer *peer);
+void health_set_up(struct membership *membership, struct peer *peer, micros now);
+void health_set_gone(struct membership *membership, struct peer *peer);
 
 void health_saw_reply(struct peer *peer, micros now);
 void health_saw_ping(struct peer *peer, micros now);
+/* Another peer knows of it. */
+void health_saw_named(struct peer *peer, micros now);
 
 /* Call it at each tick, before the questions below. */
 void health_tick(struct membership *membership, micros now);
 /* It has not answered for `down_after`. */
 bool health_is_silent(const struct membership *membership, const struct peer *peer, micros now);
-/* It has been returning for as long as it may wait for other nodes' replays. */
-bool health_return_is_overdue(const struct peer *peer, micros now);
-/* It is no member, and has been down for so long that it is not expected back. */
+/* It has been in contact for as long as it takes to try every peer that is down. */
+bool health_has_been_back_long(const struct peer *peer, micros now);
+/* It may be running, by what this node has seen for itself. */
+bool health_is_expected(const struct membership *membership, const struct peer *peer, micros now);
+/* It is no member, and neither this node nor a peer expects it back. */
 bool health_is_given_up(const struct membership *membership, const struct peer *peer, micros now);
 /* True once a minute at most, so that a peer's fault does not fill the log. */
 bool health_may_complain(struct peer *peer, micros now);

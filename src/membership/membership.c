@@ -6,7 +6,6 @@
 #include "membership/health.h"
 #include "membership/members.h"
 #include "membership/senders.h"
-#include "membership/status.h"
 
 #include <stdlib.h>
 
@@ -46,7 +45,6 @@ void membership_destroy(struct membership *membership) {
 }
 
 static void free_peer(struct membership *membership, struct peer *peer) {
-    peer_status_forget_replays(peer);
     free(peer->sender);
     free(peer->calls);
     free(peer->health);

@@ -1,5 +1,5 @@
 /* The other nodes that this one knows of: the members of its list, and any unlisted node that has
- * pinged it. */
+ * pinged it or that a peer has named. */
 #ifndef COVEY_MEMBERSHIP_PEERS_H
 #define COVEY_MEMBERSHIP_PEERS_H
 
@@ -17,11 +17,11 @@ struct peer_status {
     uint64_t serial;
     uint64_t digest; /* of its member list */
     bool leaving;
-    bool holding;            /* it may have entries that are now this node's */
-    covey_names *replays_to; /* the nodes for which it keeps missed writes */
-    bool replays_to_anyone;  /* that list could not be read, so any node may be on it */
-    micros clock_ahead;      /* its clock is at least this far ahead of ours */
-    uint64_t knows_epoch;    /* the latest of our epochs that it has confirmed */
+    bool holding;         /* it may have entries that are now this node's */
+    uint64_t revision;    /* see PEER_REVISION */
+    uint64_t knows_epoch; /* the latest of our epochs that it has confirmed; 0 before any reply */
+    micros confirmed_at;  /* when the last ping that it answered was sent */
+    micros clock_ahead;   /* its clock was at least this far ahead of ours then */
     bool disagreement_logged;
 };
 
@@ -42,6 +42,7 @@ struct peer {
     struct peer_calls *calls;          /* calls.c */
     struct known_sender *sender;       /* senders.c */
     struct peer_missed_writes *missed; /* cluster/missed_writes.c */
+    struct peer_behind *behind;        /* cluster/behind.c */
     struct peer_leases *leases;        /* cluster/ownership_lease.c */
 };
 

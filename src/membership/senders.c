@@ -77,3 +77,16 @@ peer_id senders_find(const struct membership *membership, const struct sender *s
     pthread_mutex_unlock(&senders->lock);
     return peer;
 }
+
+static struct quoted show_cluster(covey_bytes name) {
+    return name.size ? quote(name) : (struct quoted){"with no name"};
+}
+
+covey_status sender_check_cluster(const struct membership *membership, const struct sender *sender,
+                                  covey_error *error) {
+    if (bytes_are(sender->cluster, membership->cluster_name))
+        return COVEY_OK;
+    return FAIL(error, COVEY_DENIED, "the cluster %s is not the cluster %s",
+                show_cluster(sender->cluster).text,
+                show_cluster(covey_text(membership->cluster_name)).text);
+}

@@ -29,4 +29,8 @@ static inline bool is_addressed_here(const struct membership *membership,
     return sender->addressee.size == 0 || bytes_are(sender->addressee, membership->name);
 }
 
+/* Refuses a node of another cluster, in words that suit both. Thread-safe. */
+covey_status sender_check_cluster(const struct membership *membership, const struct sender *sender,
+                                  covey_error *error);
+
 #endif

@@ -8,7 +8,7 @@ struct cluster_settings {
     micros down_after;
     uint64_t handoff_rate; /* bytes a second */
     micros handoff_time;
-    const char *name; /* the cluster's, or NULL; cluster_configure copies it */
+    const char *name; /* the cluster's, or NULL; it is copied, and cannot be changed */
 };
 
 #endif

@@ -1,6 +1,5 @@
 #include "membership/status.h"
 
-#include "base/names.h"
 #include "membership/members.h"
 #include "membership/senders.h"
 
@@ -12,7 +11,7 @@ void peer_status_new_run(struct membership *membership, struct peer *peer,
     status->incarnation = sender->incarnation;
     status->runs++;
     status->pairing = sender->pairing;
-    status->epoch = status->serial = status->knows_epoch = 0;
+    status->epoch = status->serial = status->knows_epoch = status->revision = 0;
     status->leaving = status->holding = false;
     peers_count_arrival(membership);
     membership->changed = true;
@@ -67,36 +66,30 @@ void peer_status_take(struct membership *membership, struct peer *peer,
     read_uint(read_field(fields, "members"), &digest);
     bool leaving = read_flag(read_field(fields, "leaving"));
     bool holding = read_flag(read_field(fields, "holding"));
-    const msgpack_object *replays_to = read_field(fields, "owes");
     if (leaving && !status->leaving)
         LOG_NOTE(membership->log, "node %s is leaving", peer->name);
-    membership->changed |= digest != status->digest || leaving != status->leaving ||
-                           holding != status->holding || status->replays_to ||
-                           status->replays_to_anyone || read_length(replays_to) > 0;
+    membership->changed |=
+        digest != status->digest || leaving != status->leaving || holding != status->holding;
     status->serial = serial;
     status->digest = digest;
     status->leaving = leaving;
     status->holding = holding;
-    peer_status_forget_replays(peer);
-    status->replays_to_anyone =
-        read_length(replays_to) > 0 && !read_names(replays_to, &status->replays_to);
+    status->revision = read_count(fields, "revision");
     log_agreement(membership, peer);
 }
 
+/* Less a little for the time since the last reading, in case the peer's clock runs slow. */
+micros peer_clock_at(const struct peer *peer, micros moment) {
+    return moment + peer->status.clock_ahead - GREATER(moment - peer->status.confirmed_at, 0) / 64;
+}
+
 void peer_status_confirm(struct membership *membership, struct peer *peer, uint64_t epoch,
-                         micros clock_ahead) {
-    peer->status.clock_ahead = clock_ahead;
-    membership->changed |= epoch > peer->status.knows_epoch;
-    peer->status.knows_epoch = GREATER(peer->status.knows_epoch, epoch);
-}
-
-bool peer_will_replay(const struct peer *peer, const char *name) {
-    return peer->status.replays_to_anyone ||
-           names_contain(peer->status.replays_to, covey_text(name));
-}
-
-void peer_status_forget_replays(struct peer *peer) {
-    covey_names_destroy(peer->status.replays_to);
-    peer->status.replays_to = NULL;
-    peer->status.replays_to_anyone = false;
+                         micros sent, micros clock, micros now) {
+    struct peer_status *status = &peer->status;
+    /* A reply that was slow to arrive says less about the clock than an earlier one did. */
+    micros known = status->knows_epoch ? peer_clock_at(peer, now) : clock;
+    status->clock_ahead = GREATER(clock, known) - now;
+    status->confirmed_at = GREATER(status->confirmed_at, sent);
+    membership->changed |= epoch > status->knows_epoch;
+    status->knows_epoch = GREATER(status->knows_epoch, epoch);
 }

@@ -20,12 +20,11 @@ bool peer_status_take_epoch(struct membership *membership, struct peer *peer,
 /* Takes the status in a ping or its reply, unless a later one has come. */
 void peer_status_take(struct membership *membership, struct peer *peer,
                       const msgpack_object *fields);
-/* The peer has answered a ping that carried `epoch`. */
+/* The peer has answered a ping that carried `epoch`, and its clock read `clock` as it did. */
 void peer_status_confirm(struct membership *membership, struct peer *peer, uint64_t epoch,
-                         micros clock_ahead);
-
-/* True if the peer says that it keeps missed writes for that node. */
-bool peer_will_replay(const struct peer *peer, const char *name);
-void peer_status_forget_replays(struct peer *peer);
+                         micros sent, micros clock, micros now);
+/* A time on the peer's clock that comes no later than `moment` on this node's. The peer must have
+ * answered a ping. */
+micros peer_clock_at(const struct peer *peer, micros moment);
 
 #endif

@@ -47,18 +47,21 @@ void peer_request_begin(struct buffer *buffer, uint64_t id, enum peer_op op,
 }
 
 void put_sender(struct buffer *buffer, const struct sender *sender) {
-    put_array(buffer, 6);
+    put_array(buffer, sender->cluster.size ? 7 : 6);
     put_uint(buffer, PEER_VERSION);
     put_str(buffer, sender->name);
     put_uint(buffer, sender->incarnation);
     put_uint(buffer, sender->epoch);
     put_uint(buffer, sender->pairing);
     put_str(buffer, sender->addressee);
+    if (sender->cluster.size)
+        put_str(buffer, sender->cluster);
 }
 
 bool read_sender(const msgpack_object *object, struct sender *sender) {
-    sender->addressee = (covey_bytes){0};
+    sender->addressee = sender->cluster = (covey_bytes){0};
     read_bytes(read_item(object, 5), &sender->addressee);
+    read_bytes(read_item(object, 6), &sender->cluster);
     return read_name(read_item(object, 1), &sender->name) &&
            read_uint(read_item(object, 2), &sender->incarnation) && sender->incarnation != 0 &&
            read_uint(read_item(object, 3), &sender->epoch) &&

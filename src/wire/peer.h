@@ -9,6 +9,10 @@
 
 enum { PEER_VERSION = 1 };
 
+/* What a node can do within that version. Pings carry it; 0.1.0 sends none, which reads as 0.
+ *   1: it refuses a forwarded set that comes after its `until`. */
+enum { PEER_REVISION = 1 };
+
 enum peer_op {
     PEER_PING,
     PEER_FETCH,
@@ -20,13 +24,14 @@ enum peer_op {
     PEER_OP_COUNT,
 };
 
-/* On the wire: [version, name, incarnation, epoch, pairing, addressee]. */
+/* On the wire: [version, name, incarnation, epoch, pairing, addressee, cluster]. */
 struct sender {
     covey_bytes name;
     uint64_t incarnation;  /* random for each run of the node; never 0 */
     uint64_t epoch;        /* rises whenever the sender's view of the cluster changes */
     uint64_t pairing;      /* rises if the sender forgets the receiver and meets it again */
     covey_bytes addressee; /* the name that the sender knows the receiver by; it may be left out */
+    covey_bytes cluster;   /* left out if the cluster has no name */
 };
 
 struct peer_request {

@@ -139,3 +139,11 @@ bool read_names(const msgpack_object *array, covey_names **names) {
         whole = read_bytes(read_item(array, i), &name) && names_add(names, name);
     return whole;
 }
+
+bool names_are(const covey_names *names, const msgpack_object *array) {
+    bool same = covey_names_count(names) == read_length(array);
+    covey_bytes name;
+    for (size_t i = 0; same && i < read_length(array); i++)
+        same = read_bytes(read_item(array, i), &name) && names_contain(names, name);
+    return same;
+}

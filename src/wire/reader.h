@@ -76,5 +76,7 @@ bool read_name(const msgpack_object *object, covey_bytes *name);
 bool are_names(const msgpack_object *array);
 /* Adds them to `*names`. False if the array is anything else, or memory runs out. */
 bool read_names(const msgpack_object *array, covey_names **names);
+/* True if the array, which repeats no name, has just those. What is not an array is empty. */
+bool names_are(const covey_names *names, const msgpack_object *array);
 
 #endif

@@ -194,8 +194,8 @@ bool client_write(struct node *node, enum write_kind kind, int key, int key_coun
     struct writing *writing = sim_allocate(sizeof *writing);
     struct key_name names[MOST_KEYS];
     covey_bytes keys[MOST_KEYS];
-    *writing =
-        (struct writing){.asking = begin_asking(node, WRITE_TIMEOUT), .first = first, .count = count};
+    *writing = (struct writing){
+        .asking = begin_asking(node, WRITE_TIMEOUT), .first = first, .count = count};
     for (int i = 0; i < count; i++) {
         struct key *written = &sim->keys[first + i];
         names[i] = key_name(first + i);
@@ -208,7 +208,8 @@ bool client_write(struct node *node, enum write_kind kind, int key, int key_coun
     struct buffer value = {0};
     struct deferred_work work;
     if (kind == WRITE_SET) /* it may lie in a frozen node for some time */
-        value_print(&value, key, &(struct value){writing->versions[0], true, sim->now + WRITE_TIMEOUT});
+        value_print(&value, key,
+                    &(struct value){writing->versions[0], true, sim->now + WRITE_TIMEOUT});
     node_begin(node, &work);
     writing->write = (struct write){.done.run = write_done,
                                     .group = node->group,

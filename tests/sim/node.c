@@ -40,16 +40,19 @@ static void tick(struct sim *sim, struct event *event, bool cancelled) {
 }
 
 static void check_budgets(struct node *node) {
-    struct counters counters;
-    group_counters(node->group, &counters);
     const struct policy *policy = &node->sim->policy;
-    const uint64_t *values = counters.values;
-    if (values[COUNTER_BYTES] > policy->memory || values[COUNTER_HOT_BYTES] > policy->memory / 8 ||
-        (policy->max_entries && values[COUNTER_ENTRIES] > policy->max_entries))
+    uint64_t bytes = store_bytes(group_store(node->group));
+    uint64_t entries = store_entries(group_store(node->group));
+    struct counters counters;
+    counters.values[COUNTER_HOT_BYTES] = 0;
+    if (bytes > policy->memory / 8) /* else the copies fit too, and counting is slow */
+        group_counters(node->group, &counters);
+    uint64_t hot_bytes = counters.values[COUNTER_HOT_BYTES];
+    if (bytes > policy->memory || hot_bytes > policy->memory / 8 ||
+        (policy->max_entries && entries > policy->max_entries))
         sim_fail(node->sim, ANY_KEY,
                  "%s is over budget: %" PRIu64 " bytes, %" PRIu64 " hot, %" PRIu64 " entries",
-                 node->name, values[COUNTER_BYTES], values[COUNTER_HOT_BYTES],
-                 values[COUNTER_ENTRIES]);
+                 node->name, bytes, hot_bytes, entries);
 }
 
 void node_begin(struct node *node, struct deferred_work *work) {

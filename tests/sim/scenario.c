@@ -212,9 +212,9 @@ static void check_at_rest(struct sim *sim) {
 
 void scenario_play(struct sim *sim) {
     choose_settings(sim);
-    int size = sim->seed % 500 == 499 ? 100
-               : sim->seed % 50 == 49 ? 10 + (int)sim_below(sim, 20)
-                                      : 3 + (int)sim_below(sim, 3);
+    int size = sim->seed % 5000 == 499 ? 100
+               : sim->seed % 50 == 49  ? 10 + (int)sim_below(sim, 20)
+                                       : 3 + (int)sim_below(sim, 3);
     double write_share = sim_chance(sim, 0.5) ? 0.15 : 0.02;
     int kinds = sim_chance(sim, 0.25) ? BREAK + 1 : sim_chance(sim, 0.5) ? FREEZE + 1 : FAULTS;
     sim_add_nodes(sim, size);

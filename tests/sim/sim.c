@@ -38,6 +38,7 @@ void sim_destroy(struct sim *sim) {
     history_bind_all(sim);
     for (int i = 0; i < MOST_KEYS; i++)
         buffer_free(&sim->keys[i].set_ranks);
+    free(sim->trace);
     reader_free(&sim->reader);
     free(sim);
 }
@@ -70,6 +71,8 @@ void sim_trace(struct sim *sim, int key, const char *format, ...) {
     if (!sim->tracing || sim->failed ||
         (key != ANY_KEY && sim->traced_key != ANY_KEY && key != sim->traced_key))
         return;
+    if (!sim->trace)
+        sim->trace = sim_allocate(TRACE_LINES * sizeof sim->trace[0]);
     char *line = sim->trace[sim->trace_count++ % TRACE_LINES];
     int used = snprintf(line, sizeof sim->trace[0], "%10.3f ms  ", (double)sim->now / MILLISECOND);
     va_list arguments;

@@ -31,8 +31,8 @@ struct node {
     struct cache *cache; /* NULL while it is not running */
     struct cluster *cluster;
     struct group *group;
-    unsigned run; /* counts its starts and stops */
-    bool listed;  /* in the latest member list */
+    unsigned run;             /* counts its starts and stops */
+    bool listed;              /* in the latest member list */
     bool members[MOST_NODES]; /* its own list, which outlasts a restart */
     bool was_stranger; /* it has been missing from some node's list since the cluster last healed */
     bool has_started;  /* this run has met its peers, or given up on them */
@@ -69,7 +69,8 @@ struct sim {
     int key_count;
     struct key keys[MOST_KEYS];
     struct list open_writes;
-    bool strangers_hidden; /* a fault may have kept a node from hearing of one that it does not list */
+    bool strangers_hidden; /* a fault may have kept a node from hearing of one that it does not list
+                            */
 
     double loss;     /* the chance that a message is lost */
     double slowness; /* the chance that one takes long */
@@ -82,14 +83,15 @@ struct sim {
     micros changed_at; /* when a node last logged a change */
 
     int open_requests;
-    unsigned long loads, messages[PEER_OP_COUNT], reads_checked, hot_reads, clean_writes, listing_writes, racing_writes;
+    unsigned long loads, messages[PEER_OP_COUNT], reads_checked, hot_reads, clean_writes,
+        listing_writes, racing_writes;
     covey_status last_status;
     size_t last_unreached;
 
     bool tracing;
     int traced_key;
     unsigned trace_count;
-    char trace[TRACE_LINES][240];
+    char (*trace)[240]; /* the last TRACE_LINES, while tracing */
     bool failed;
     int failed_key;
     char failure[256];

@@ -16,7 +16,9 @@ struct loading {
 
 struct key_name key_name(int key) {
     struct key_name name;
-    snprintf(name.text, sizeof name.text, "k%03u", (unsigned)key % 1000);
+    memcpy(name.text, "k000", sizeof "k000");
+    for (int at = 3; at > 0; at--, key /= 10)
+        name.text[at] = (char)('0' + key % 10);
     return name;
 }
 
