@@ -6,6 +6,7 @@
 #define COVEY_HTTP_CONTEXT_H
 
 #include "http/settings.h"
+#include "http/tracker.h"
 #include "service/service.h"
 
 #include <microhttpd.h>
@@ -19,6 +20,7 @@ struct http_context {
     struct service *service;
     struct MHD_Daemon *daemon;
     bool node_has_keys;
+    atomic_bool is_open; /* the node has started */
     atomic_bool stopping;
 
     /* What this pass's requests have caused. It is finished after the pass, so that misses travel
@@ -26,6 +28,10 @@ struct http_context {
     struct deferred_work work;
     struct http_settings_slot settings; /* settings.c */
     struct waiting *waiting;            /* private to waiting.c */
+    struct tracker *tracker;            /* private to tracker.c */
+
+    /* Responses are to close their connections. acceptor.c sets it, and gateway.c clears it. */
+    bool is_crowded;
 
     /* exchange.c */
     size_t exchanges;
@@ -39,18 +45,13 @@ struct http_context {
 /* What is kept for a connection, from one request to the next. gateway.c makes it. */
 struct http_connection {
     struct http_context *context;
-    int socket;
+    struct tracked tracked;             /* tracker.c */
     struct http_settings *tls_settings; /* tls.c */
     bool probed;                        /* waiting.c */
 };
 
 static inline int socket_of(struct MHD_Connection *connection) {
     return MHD_get_connection_info(connection, MHD_CONNECTION_INFO_CONNECTION_FD)->connect_fd;
-}
-
-static inline unsigned connection_count(const struct http_context *context) {
-    return MHD_get_daemon_info(context->daemon, MHD_DAEMON_INFO_CURRENT_CONNECTIONS)
-        ->num_connections;
 }
 
 #endif

@@ -16,11 +16,14 @@ static enum method method_named(const char *name) {
 
 struct exchange *exchange_new(struct http_context *context, struct MHD_Connection *connection,
                               const char *method) {
-    struct exchange *exchange = malloc(sizeof *exchange);
+    struct http_connection *state =
+        MHD_get_connection_info(connection, MHD_CONNECTION_INFO_SOCKET_CONTEXT)->socket_context;
+    struct exchange *exchange = state ? malloc(sizeof *exchange) : NULL;
     if (!exchange)
         return NULL;
     *exchange = (struct exchange){.context = context,
                                   .connection = connection,
+                                  .state = state,
                                   .method = method_named(method),
                                   .request = service_open_request(context->service)};
     parked_gets_init(&exchange->gets);

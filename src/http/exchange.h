@@ -8,10 +8,17 @@
 
 enum method { METHOD_GET, METHOD_PUT, METHOD_DELETE, METHOD_OTHER }; /* HEAD counts as GET */
 
+enum access {
+    ACCESS_OPEN,
+    ACCESS_FIGURES, /* needs the token, if there is one */
+    ACCESS_DATA,    /* the same, and on a node with keys there has to be one */
+};
+
 struct exchange {
     /* exchange.c */
     struct http_context *context;
     struct MHD_Connection *connection;
+    struct http_connection *state;
     enum method method;
     struct open_request request;
     size_t body_bytes[2]; /* by direction */
@@ -19,6 +26,8 @@ struct exchange {
     /* Set by routes.c and keys.c. It is called when the request has come in whole, and again in
      * each pass in which the exchange is not suspended, until there is a response. */
     void (*proceed)(struct exchange *exchange);
+
+    enum access access; /* routes.c */
 
     /* steps.c */
     struct buffer body;

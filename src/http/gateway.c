@@ -1,99 +1,83 @@
-/* The gateway's thread and its life. It accepts connections itself, because libmicrohttpd spins
- * when descriptors run out, and drops a connection past its limit without a word. */
+/* The gateway's thread and its life. */
 #include "http/gateway.h"
 
 #include "base/thread.h"
 #include "config/message.h"
+#include "http/acceptor.h"
 #include "http/listener.h"
 #include "http/steps.h"
 #include "http/tls.h"
 #include "http/waiting.h"
 
-#include <errno.h>
 #include <poll.h>
 #include <stdlib.h>
 #include <unistd.h>
 
-#define ACCEPT_PAUSE (100 * MILLISECOND)
+#define USUAL_START (250 * MILLISECOND)
 #define HANDSHAKE_PAUSE (10 * MILLISECOND) /* new bytes end it */
 #define LINGER (500 * MILLISECOND)
 #define TLS_PRIORITIES "NORMAL:-VERS-ALL:+VERS-TLS1.3:+VERS-TLS1.2"
 
-enum { ACCEPTS_AT_ONCE = 64, IDLE_SECONDS = 30 };
+enum { IDLE_SECONDS = 30 };
 
 struct gateway {
     struct http_context context;
     const struct gateway_config *config; /* as it was at the start */
     const char *address;
-    int listener;
+    struct acceptor acceptor;
     pthread_t thread;
     bool running;
-    micros accept_after;
 };
 
-static void refuse_connection(struct gateway *gateway, int connection) {
-    static const char refusal[] =
-        "HTTP/1.1 503 Service Unavailable\r\nContent-Type: application/json\r\n"
-        "Connection: close\r\n\r\n"
-        "{\"status\":\"overloaded\",\"message\":\"the gateway has too many connections\"}\n";
-    if (!http_settings_current(&gateway->context.settings)->certificate)
-        send(connection, refusal, strlen(refusal), MSG_NOSIGNAL);
-    close(connection);
-}
-
-static void accept_connections(struct gateway *gateway) {
-    for (int i = 0; i < ACCEPTS_AT_ONCE; i++) {
-        struct sockaddr_storage address;
-        socklen_t size = sizeof address;
-        int connection = accept4(gateway->listener, (struct sockaddr *)&address, &size,
-                                 SOCK_CLOEXEC | SOCK_NONBLOCK);
-        if (connection < 0) {
-            if (errno != EAGAIN && errno != ECONNABORTED)
-                gateway->accept_after = clock_now() + ACCEPT_PAUSE;
-            return;
-        }
-        if (connection_count(&gateway->context) < MOST_CONNECTIONS)
-            MHD_add_connection(gateway->context.daemon, connection, (struct sockaddr *)&address,
-                               size);
-        else
-            refuse_connection(gateway, connection);
-    }
+/* When the next pass is due, if no descriptor calls for one sooner. */
+static micros next_alarm(struct http_context *context, micros now) {
+    micros alarm = LESSER(waiting_alarm(context->waiting), tracker_alarm(context->tracker));
+    micros rest = tls_is_only_waiting(context) ? HANDSHAKE_PAUSE : 0;
+    MHD_UNSIGNED_LONG_LONG ms;
+    if (MHD_get_timeout(context->daemon, &ms) == MHD_YES)
+        return LESSER(alarm, micros_after(now, GREATER(micros_from_ms(ms), rest)));
+    return alarm;
 }
 
 static void pass(struct gateway *gateway, micros until) {
-    struct waiting *waiting = gateway->context.waiting;
+    enum { LISTENER, WAITING, TRACKER, DAEMON };
+    struct http_context *context = &gateway->context;
+    struct acceptor *acceptor = &gateway->acceptor;
     micros now = clock_now();
-    until = LESSER(until, waiting_alarm(waiting));
-    MHD_UNSIGNED_LONG_LONG ms;
-    bool accepting = now >= gateway->accept_after;
-    if (!accepting)
-        until = LESSER(until, gateway->accept_after);
-    micros rest = tls_is_only_waiting(&gateway->context) ? HANDSHAKE_PAUSE : 0;
-    if (MHD_get_timeout(gateway->context.daemon, &ms) == MHD_YES)
-        until = LESSER(until, micros_after(now, GREATER(micros_from_ms(ms), rest)));
+    micros alarm = next_alarm(context, now);
+    bool accepting = now >= acceptor->paused_until;
+    if (accepting)
+        context->is_crowded = false;
+    else
+        alarm = LESSER(alarm, acceptor->paused_until);
     struct pollfd items[] = {
-        {.fd = accepting ? gateway->listener : -1, .events = POLLIN},
-        {.fd = waiting_descriptor(waiting), .events = POLLIN},
-        {.fd = MHD_get_daemon_info(gateway->context.daemon, MHD_DAEMON_INFO_EPOLL_FD)->epoll_fd,
-         .events = POLLIN},
+        [LISTENER] = {.fd = accepting ? acceptor->listener : -1, .events = POLLIN},
+        [WAITING] = {.fd = waiting_descriptor(context->waiting), .events = POLLIN},
+        [TRACKER] = {.fd = tracker_descriptor(context->tracker), .events = POLLIN},
+        [DAEMON] = {.fd = MHD_get_daemon_info(context->daemon, MHD_DAEMON_INFO_EPOLL_FD)->epoll_fd,
+                    .events = POLLIN},
     };
-    poll(items, COUNT_OF(items), clock_poll_ms(until, now));
-    gateway->context.work.now = now = clock_now();
-    if (items[0].revents)
-        accept_connections(gateway);
-    if (items[1].revents || now >= waiting_alarm(waiting))
-        waiting_run(waiting, now);
-    MHD_run(gateway->context.daemon);
-    work_finish(&gateway->context.work);
+    poll(items, COUNT_OF(items), clock_poll_ms(LESSER(alarm, until), now));
+    context->work.now = now = clock_now();
+    if (items[LISTENER].revents)
+        acceptor_run(acceptor, context, now);
+    if (items[WAITING].revents || now >= waiting_alarm(context->waiting))
+        waiting_run(context->waiting, now);
+    MHD_run(context->daemon);
+    tracker_run(context->tracker, items[TRACKER].revents != 0, now);
+    service_set_gauge(context->service, NODE_HTTP_CONNECTIONS, tracker_count(context->tracker));
+    work_finish(&context->work);
 }
 
 static void *run(void *argument) {
     struct gateway *gateway = argument;
     service_begin_work(gateway->context.service, &gateway->context.work);
+    /* Unless the start is slow, the first callers wait for it and are not refused. */
+    wakeup_wait(waiting_descriptor(gateway->context.waiting), clock_now() + USUAL_START);
     while (!gateway->context.stopping)
         pass(gateway, NEVER);
     /* libmicrohttpd aborts if it is stopped with a connection suspended. */
-    gateway->accept_after = NEVER;
+    gateway->acceptor.paused_until = NEVER;
     while (waiting_count(gateway->context.waiting) > 0)
         pass(gateway, NEVER);
     for (micros end = clock_now() + LINGER; gateway->context.exchanges > 0 && clock_now() < end;)
@@ -107,15 +91,19 @@ static size_t leave_escaped(void *context, struct MHD_Connection *connection, ch
     return strlen(text);
 }
 
-static void follow_connection(void *context, struct MHD_Connection *connection, void **slot,
+static void follow_connection(void *argument, struct MHD_Connection *connection, void **slot,
                               enum MHD_ConnectionNotificationCode event) {
+    struct http_context *context = argument;
     struct http_connection *state = *slot;
     if (event != MHD_CONNECTION_NOTIFY_STARTED) {
-        if (state)
+        if (state) {
+            tracker_remove(context->tracker, &state->tracked);
             tls_end(state);
+        }
         free(state);
     } else if ((*slot = state = malloc(sizeof *state))) {
-        *state = (struct http_connection){.context = context, .socket = socket_of(connection)};
+        *state = (struct http_connection){.context = context};
+        tracker_add(context->tracker, &state->tracked, socket_of(connection), context->work.now);
         tls_begin(state, connection);
     } else {
         shutdown(socket_of(connection), SHUT_RDWR);
@@ -137,7 +125,8 @@ static struct MHD_Daemon *start_daemon(struct gateway *gateway) {
                             MHD_OPTION_NOTIFY_CONNECTION, follow_connection, &gateway->context,
                             MHD_OPTION_NOTIFY_COMPLETED, exchange_end, &gateway->context,
                             MHD_OPTION_UNESCAPE_CALLBACK, leave_escaped, NULL,
-                            MHD_OPTION_CONNECTION_LIMIT, (unsigned)MOST_CONNECTIONS,
+                            MHD_OPTION_CONNECTION_LIMIT,
+                            (unsigned)(MOST_CONNECTIONS + ACCEPTS_AT_ONCE),
                             MHD_OPTION_CONNECTION_TIMEOUT, (unsigned)IDLE_SECONDS,
                             MHD_OPTION_ARRAY, config->cert_pem ? tls : &tls[COUNT_OF(tls) - 1],
                             MHD_OPTION_END);
@@ -163,13 +152,15 @@ covey_status gateway_new(struct service *service, const covey_config *config,
         return address ? FAIL_MEMORY(error) : COVEY_OK;
     *made = (struct gateway){.context = {.service = service,
                                          .node_has_keys = config->security.key != NULL,
-                                         .waiting = waiting_new()},
+                                         .waiting = waiting_new(),
+                                         .tracker = tracker_new()},
                              .config = &config->gateway,
                              .address = address,
-                             .listener = -1};
-    if (!made->context.waiting || !(made->context.daemon = start_daemon(made)))
+                             .acceptor = {.listener = -1}};
+    if (!made->context.waiting || !made->context.tracker ||
+        !(made->context.daemon = start_daemon(made)))
         return FAIL(error, COVEY_UNAVAILABLE, "cannot start libmicrohttpd");
-    return listener_open(address, &made->listener, error);
+    return listener_open(address, &made->acceptor.listener, error);
 }
 
 bool gateway_prepare(struct gateway *gateway, const covey_config *config) {
@@ -196,6 +187,13 @@ covey_status gateway_start(struct gateway *gateway, covey_error *error) {
     return COVEY_OK;
 }
 
+void gateway_open(struct gateway *gateway) {
+    if (!gateway)
+        return;
+    gateway->context.is_open = true;
+    waiting_wake(gateway->context.waiting);
+}
+
 void gateway_destroy(struct gateway *gateway) {
     if (!gateway)
         return;
@@ -206,8 +204,9 @@ void gateway_destroy(struct gateway *gateway) {
     }
     if (gateway->context.daemon)
         MHD_stop_daemon(gateway->context.daemon);
-    if (gateway->listener >= 0)
-        close(gateway->listener);
+    if (gateway->acceptor.listener >= 0)
+        close(gateway->acceptor.listener);
+    tracker_destroy(gateway->context.tracker);
     http_settings_slot_free(&gateway->context.settings);
     waiting_destroy(gateway->context.waiting);
     free(gateway);

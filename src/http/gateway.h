@@ -23,8 +23,9 @@ covey_status gateway_new(struct service *service, const covey_config *config,
 bool gateway_prepare(struct gateway *gateway, const covey_config *config);
 void gateway_commit(struct gateway *gateway);
 
-/* After the first gateway_commit. */
+/* After the first gateway_commit. Until gateway_open, it is not ready and serves no keys. */
 covey_status gateway_start(struct gateway *gateway, covey_error *error);
+void gateway_open(struct gateway *gateway);
 
 /* Sends the last responses and closes the connections. Stop the cache and the cluster first, so
  * that no request still waits. */

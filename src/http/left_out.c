@@ -34,6 +34,10 @@ covey_status gateway_start(struct gateway *gateway, covey_error *error) {
     return COVEY_OK;
 }
 
+void gateway_open(struct gateway *gateway) {
+    (void)gateway;
+}
+
 void gateway_destroy(struct gateway *gateway) {
     (void)gateway;
 }

@@ -12,6 +12,13 @@ void respond_header(struct exchange *exchange, const char *name, const char *val
     }
 }
 
+/* Refused callers must not keep the last connections from the others. */
+static bool is_last_response(const struct exchange *exchange) {
+    const struct http_context *context = exchange->context;
+    return context->is_crowded || (exchange->code == MHD_HTTP_SERVICE_UNAVAILABLE &&
+                                   tracker_count(context->tracker) > places_now().gets_and_writes);
+}
+
 void respond(struct exchange *exchange, unsigned code, const char *type,
              struct MHD_Response *response) {
     exchange->code = code;
@@ -20,6 +27,8 @@ void respond(struct exchange *exchange, unsigned code, const char *type,
     respond_header(exchange, "X-Content-Type-Options", "nosniff");
     /* A copy that a browser or a proxy served unasked would outlive a delete. */
     respond_header(exchange, MHD_HTTP_HEADER_CACHE_CONTROL, "no-cache");
+    if (is_last_response(exchange))
+        respond_header(exchange, MHD_HTTP_HEADER_CONNECTION, "close");
 }
 
 void respond_text(struct exchange *exchange, unsigned code, const char *type, struct buffer *text) {
@@ -52,12 +61,8 @@ void respond_status(struct exchange *exchange, unsigned code, covey_status statu
     json_put_string(&json, message);
     buffer_print(&json, "}\n");
     respond_text(exchange, code ? code : code_for(status), JSON, &json);
-    if (exchange->code != MHD_HTTP_SERVICE_UNAVAILABLE)
-        return;
-    respond_header(exchange, MHD_HTTP_HEADER_RETRY_AFTER, "1");
-    /* Refused callers must not keep the last connections from the others. */
-    if (connection_count(exchange->context) > places_now().gets_and_writes)
-        respond_header(exchange, MHD_HTTP_HEADER_CONNECTION, "close");
+    if (exchange->code == MHD_HTTP_SERVICE_UNAVAILABLE)
+        respond_header(exchange, MHD_HTTP_HEADER_RETRY_AFTER, "1");
 }
 
 void respond_error_code(struct exchange *exchange, unsigned code, const covey_error *error) {

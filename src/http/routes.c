@@ -10,12 +10,6 @@
     "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; " \
     "base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
 
-enum access {
-    ACCESS_OPEN,
-    ACCESS_FIGURES, /* needs the token, if there is one */
-    ACCESS_DATA,    /* the same, and on a node with keys there has to be one */
-};
-
 static void respond_asset(struct exchange *exchange, const char *type, covey_bytes asset) {
     respond(
         exchange, MHD_HTTP_OK, type,
@@ -39,9 +33,15 @@ static void respond_health(struct exchange *exchange) {
     respond_status(exchange, 0, COVEY_OK, covey_text("the node is running"));
 }
 
+static covey_status check_open(const struct exchange *exchange, covey_error *error) {
+    return exchange->context->is_open ? COVEY_OK
+                                      : FAIL(error, COVEY_UNAVAILABLE, "the node is starting");
+}
+
 static void respond_readiness(struct exchange *exchange) {
     covey_error error;
-    if (service_check_ready(exchange->context->service, &error) == COVEY_OK)
+    if (check_open(exchange, &error) == COVEY_OK &&
+        service_check_ready(exchange->context->service, &error) == COVEY_OK)
         respond_status(exchange, 0, COVEY_OK, covey_text("the node is ready"));
     else
         respond_status(exchange, 0, error.status, covey_text(error.message));
@@ -74,6 +74,7 @@ static bool is_asked_by_local_name(const struct exchange *exchange) {
 /* False, with a refusal as the response, if the request may not go on. */
 static bool admit(struct exchange *exchange, enum access access) {
     const struct http_settings *settings = http_settings_current(&exchange->context->settings);
+    exchange->access = access;
     if (access == ACCESS_OPEN)
         return true;
     if (settings->token[0]) {
@@ -123,7 +124,10 @@ static covey_status dispatch(struct exchange *exchange, const char *path, covey_
         exchange->proceed = pages[i].respond;
         bool may =
             admit(exchange, pages[i].access) && allow_methods(exchange, METHOD_GET, "GET, HEAD");
-        return may && !pages[i].respond ? begin_lookup(exchange, error) : COVEY_OK;
+        if (!may || pages[i].respond)
+            return COVEY_OK;
+        covey_status status = check_open(exchange, error);
+        return status == COVEY_OK ? begin_lookup(exchange, error) : status;
     }
     const char *base = http_settings_current(&exchange->context->settings)->base_path;
     size_t size = strlen(base);
@@ -132,7 +136,10 @@ static covey_status dispatch(struct exchange *exchange, const char *path, covey_
                     base);
     bool may = admit(exchange, ACCESS_DATA) &&
                allow_methods(exchange, METHOD_DELETE, "GET, HEAD, PUT, DELETE");
-    return may ? begin_key_request(exchange, path + size + 1, error) : COVEY_OK;
+    if (!may)
+        return COVEY_OK;
+    covey_status status = check_open(exchange, error);
+    return status == COVEY_OK ? begin_key_request(exchange, path + size + 1, error) : status;
 }
 
 void route(struct exchange *exchange, const char *path) {
@@ -142,4 +149,9 @@ void route(struct exchange *exchange, const char *path) {
         path = strchr(host + 3, '/') ? strchr(host + 3, '/') : "/";
     if (dispatch(exchange, path, &error) != COVEY_OK)
         respond_error(exchange, &error);
+}
+
+void route_admit_again(struct exchange *exchange) {
+    if (!admit(exchange, exchange->access))
+        exchange_drop_body(exchange);
 }

@@ -9,4 +9,7 @@
  * percent-encoded. */
 void route(struct exchange *exchange, const char *path);
 
+/* For when a body has come: a reload may have changed the token since the head did. */
+void route_admit_again(struct exchange *exchange);
+
 #endif

@@ -7,6 +7,11 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
+static void enter(struct exchange *exchange, enum phase phase) {
+    struct http_context *context = exchange->context;
+    tracker_enter(context->tracker, &exchange->state->tracked, phase, context->work.now);
+}
+
 static covey_status check_body_size(const struct exchange *exchange, uint64_t size,
                                     covey_error *error) {
     if (!exchange->largest_body || size <= exchange->largest_body)
@@ -18,6 +23,8 @@ static covey_status check_body_size(const struct exchange *exchange, uint64_t si
 static void take_piece(struct exchange *exchange, covey_bytes piece) {
     covey_error error;
     exchange->received += piece.size;
+    tracker_credit(exchange->context->tracker, &exchange->state->tracked, piece.size,
+                   exchange->context->work.now);
     if (exchange->code || !exchange->largest_body)
         return;
     covey_status status = check_body_size(exchange, exchange->received, &error);
@@ -33,14 +40,8 @@ static void take_piece(struct exchange *exchange, covey_bytes piece) {
     }
 }
 
-/* libmicrohttpd misses an end that comes together with the last data, and would keep the body until
- * the connection timed out. A shutdown makes it look again. */
-static void check_for_end(struct MHD_Connection *connection) {
-    if (recv(socket_of(connection), &(char){0}, 1, MSG_PEEK | MSG_DONTWAIT) == 0)
-        shutdown(socket_of(connection), SHUT_RD);
-}
-
 static enum MHD_Result send_response(struct exchange *exchange) {
+    enter(exchange, PHASE_RESPONSE);
     return exchange->response
                ? MHD_queue_response(exchange->connection, exchange->code, exchange->response)
                : MHD_NO;
@@ -58,6 +59,8 @@ static enum MHD_Result take_head(struct exchange *exchange, const char *path) {
         respond_error(exchange, &error);
         return send_response(exchange);
     }
+    if (declared > 0 || coding)
+        enter(exchange, PHASE_BODY);
     route(exchange, path);
     if (!exchange->code && check_body_size(exchange, declared, &error) != COVEY_OK)
         respond_error(exchange, &error);
@@ -77,9 +80,11 @@ enum MHD_Result exchange_step(void *context, struct MHD_Connection *connection, 
     if (*upload_size > 0) {
         take_piece(exchange, bytes_of(upload, *upload_size));
         *upload_size = 0;
-        check_for_end(connection);
         return exchange->received > LIMIT_FRAME ? MHD_NO : MHD_YES;
     }
+    if (!exchange->code && exchange->state->tracked.phase == PHASE_BODY)
+        route_admit_again(exchange);
+    enter(exchange, PHASE_SERVING);
     if (!exchange->code) {
         exchange->context->work.now = clock_now();
         exchange->proceed(exchange);
@@ -90,7 +95,9 @@ enum MHD_Result exchange_step(void *context, struct MHD_Connection *connection, 
 void exchange_end(void *context, struct MHD_Connection *connection, void **slot,
                   enum MHD_RequestTerminationCode reason) {
     (void)context, (void)connection, (void)reason;
-    if (*slot)
-        exchange_destroy(*slot);
+    if (!*slot)
+        return;
+    enter(*slot, PHASE_IDLE);
+    exchange_destroy(*slot);
     *slot = NULL;
 }

@@ -15,13 +15,13 @@ static ssize_t noted(const struct http_connection *state, ssize_t moved) {
 
 static ssize_t pull(gnutls_transport_ptr_t pointer, void *data, size_t size) {
     const struct http_connection *state = pointer;
-    return noted(state, recv(state->socket, data, size, 0));
+    return noted(state, recv(state->tracked.socket, data, size, 0));
 }
 
 static ssize_t push(gnutls_transport_ptr_t pointer, const giovec_t *parts, int count) {
     const struct http_connection *state = pointer;
     struct msghdr message = {.msg_iov = (struct iovec *)parts, .msg_iovlen = (size_t)count};
-    return noted(state, sendmsg(state->socket, &message, MSG_NOSIGNAL));
+    return noted(state, sendmsg(state->tracked.socket, &message, MSG_NOSIGNAL));
 }
 
 bool tls_is_only_waiting(struct http_context *context) {

@@ -153,6 +153,12 @@ static bool make_room(struct waiting *waiting, const struct get_queue *queue) {
     return true;
 }
 
+void waiting_displace_get(struct waiting *waiting) {
+    struct get_queue empty = {0};
+    list_init(&empty.half_closed);
+    make_room(waiting, &empty);
+}
+
 static bool has_place(const struct waiting *waiting, bool for_get) {
     struct places places = places_now();
     return waiting->gets + waiting->writes < places.gets_and_writes &&
@@ -267,13 +273,11 @@ static void start_keepalive(int socket) {
  * splice() stops at urgent data, and some TCP proxies use it. Hence PROBE_DELAY: most answers have
  * gone out by then. */
 static void probe(struct exchange *exchange) {
-    struct http_connection *connection =
-        MHD_get_connection_info(exchange->connection, MHD_CONNECTION_INFO_SOCKET_CONTEXT)
-            ->socket_context;
-    if (!connection || connection->probed)
+    struct http_connection *state = exchange->state;
+    if (state->probed)
         return;
-    connection->probed = send(connection->socket, "\n", 1, MSG_OOB | MSG_NOSIGNAL) == 1;
-    start_keepalive(connection->socket);
+    state->probed = send(state->tracked.socket, "\n", 1, MSG_OOB | MSG_NOSIGNAL) == 1;
+    start_keepalive(state->tracked.socket);
 }
 
 static void take_event(struct exchange *exchange, uint32_t events, micros now) {

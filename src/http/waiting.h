@@ -22,6 +22,8 @@ bool waiting_prepare(struct exchange *exchange);
 covey_status waiting_add_get(struct exchange *exchange, covey_error *error);
 covey_status waiting_add_write(struct exchange *exchange, covey_error *error);
 size_t waiting_count(const struct waiting *waiting);
+/* Refuses a get of the group that has most, as when another group needs its place. */
+void waiting_displace_get(struct waiting *waiting);
 
 /* These two are for any thread. */
 void waiting_finish(struct exchange *exchange);

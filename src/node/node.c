@@ -72,11 +72,20 @@ static covey_status make_service(covey_node *node, covey_error *error) {
     return node->sources && node->service ? COVEY_OK : FAIL_MEMORY(error);
 }
 
-static covey_status make_entrances(covey_node *node, covey_error *error) {
+/* It starts before anything slow, so that health checks are answered meanwhile. */
+static covey_status start_gateway(covey_node *node, covey_error *error) {
     const covey_config *config = node->first_config;
     covey_status status = gateway_new(node->service, config, &node->self, &node->gateway, error);
-    if (status != COVEY_OK || !node->self.endpoint)
+    if (status != COVEY_OK)
         return status;
+    if (!gateway_prepare(node->gateway, config))
+        return FAIL_MEMORY(error);
+    gateway_commit(node->gateway);
+    return gateway_start(node->gateway, error);
+}
+
+static covey_status make_front(covey_node *node, covey_error *error) {
+    const covey_config *config = node->first_config;
     if (config->security.key &&
         !(node->auth = auth_new(node->service, node->zmq, &config->security)))
         return FAIL(error, COVEY_UNAVAILABLE, NO_RESOURCES);
@@ -92,8 +101,8 @@ static covey_status start_threads(covey_node *node, covey_error *error) {
     if (!timer_thread_start(node->timer_thread) ||
         (node->links && !links_start(node->links, node->cache, node->cluster)))
         return FAIL(error, COVEY_UNAVAILABLE, "cannot start a thread");
-    covey_status status = node->front ? front_start(node->front, error) : COVEY_OK;
-    return status == COVEY_OK ? gateway_start(node->gateway, error) : status;
+    gateway_open(node->gateway);
+    return node->front ? front_start(node->front, error) : COVEY_OK;
 }
 
 static covey_status start(covey_node *node, const char *name, covey_error *error) {
@@ -106,7 +115,11 @@ static covey_status start(covey_node *node, const char *name, covey_error *error
     if (status == COVEY_OK)
         status = make_service(node, error);
     if (status == COVEY_OK)
-        status = make_entrances(node, error);
+        status = start_gateway(node, error);
+    if (status == COVEY_OK)
+        status = config_check_sources(config, &node->log, error);
+    if (status == COVEY_OK && node->self.endpoint)
+        status = make_front(node, error);
     if (status == COVEY_OK)
         status = settings_apply(node, config, error);
     if (status == COVEY_OK && config_discovers(config))

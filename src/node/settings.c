@@ -38,9 +38,7 @@ covey_status settings_check(const covey_node *node, covey_config *config,
     if (setting)
         return FAIL(error, COVEY_BAD_REQUEST, NEEDS_RESTART, setting);
     status = config_check_exposure(config, self, error);
-    if (status == COVEY_OK)
-        status = gateway_check(config, self, error);
-    return status == COVEY_OK ? config_check_sources(config, &node->log, error) : status;
+    return status == COVEY_OK ? gateway_check(config, self, error) : status;
 }
 
 static covey_status set_listed_members(covey_node *node, struct deferred_work *work,
@@ -96,7 +94,9 @@ static covey_status check_reload(const covey_node *node, covey_config *config, c
     struct node_config self;
     covey_status status =
         config_find_self(config, node->self.endpoint ? node->name : NULL, &self, error);
-    return status == COVEY_OK ? settings_check(node, config, &self, error) : status;
+    if (status == COVEY_OK)
+        status = settings_check(node, config, &self, error);
+    return status == COVEY_OK ? config_check_sources(config, &node->log, error) : status;
 }
 
 covey_status covey_node_reload(covey_node *node, covey_config *config, covey_error *error) {

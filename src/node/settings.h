@@ -7,7 +7,8 @@
 /* Fills in the node's `self` and `name` from its first config. */
 covey_status settings_find_self(covey_node *node, const char *name, covey_error *error);
 
-/* Reads the config's keys, and finds the mistakes that show only outside the file. */
+/* Reads the config's keys, and finds the mistakes that show only outside the file, but for
+ * those in its sources, which can take seconds. */
 covey_status settings_check(const covey_node *node, covey_config *config,
                             const struct node_config *self, covey_error *error);
 

@@ -11,10 +11,12 @@
     COUNT(DENIED, "denied", "Requests that their key or token did not allow.")                     \
     COUNT(KEYS_REFUSED, "keys_refused", "Connections refused for a key that is not allowed.")      \
     COUNT(HTTP_REQUESTS, "http_requests", "Requests to the HTTP gateway.")                         \
+    COUNT(HTTP_DISPLACED, "http_displaced", "HTTP connections closed to make room for new ones.")  \
     COUNT(REPLIES_REFUSED, "replies_refused", "Large replies refused to a client that lags.")      \
     COUNT(REPLIES_DROPPED, "replies_dropped", "Replies lost because a client does not read.")      \
     COUNT(RELOADS_REFUSED, "reloads_refused", "Reloads that were refused.")                        \
     GAUGE(UNREAD_BYTES, "unread_bytes", "Bytes of replies that clients have not read yet.")        \
+    GAUGE(HTTP_CONNECTIONS, "http_connections", "Open connections to the HTTP gateway.")           \
     GAUGE(MEMBERS, "members", "Nodes in this node's member list.")                                 \
     GAUGE(PEERS_DOWN, "peers_down", "Other nodes that this node cannot reach.")                    \
     GAUGE(PEERS_DISAGREEING, "peers_disagreeing", "Other nodes with a different member list.")     \

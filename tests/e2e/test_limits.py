@@ -271,7 +271,8 @@ def test_the_gateway_turns_away_what_is_past_its_limits(node, origin, raw):
     assert fetch(node, "/cache/other/k").code == 200
 
     idle = [raw(b"", http=True) for _ in range(8192 - 6144)]
-    read_until(idle[-1], b"too many connections")
+    assert fetch(node, "/healthz").code == 200
+    assert idle[0].recv(1) == b""
     assert resident_bytes(node, "VmHWM") < 400 * MIB
 
 
