@@ -19,7 +19,8 @@ COVEY_API covey_status covey_node_start(covey_config *config, const char *name, 
                                         covey_error *error);
 
 /* Changes members, groups and their settings, keeping what is cached. The node takes the config.
- * When it is refused, nothing has changed. */
+ * When it is refused, nothing has changed but `reloads_refused` and `reload_failing`. Pass NULL for
+ * a config that did not load, to have that counted too. The logger stays the first config's. */
 COVEY_API covey_status covey_node_reload(covey_node *node, covey_config *config,
                                          covey_error *error);
 

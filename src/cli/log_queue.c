@@ -107,13 +107,11 @@ struct log_queue *log_queue_new(void) {
     return NULL;
 }
 
-void log_queue_destroy(struct log_queue *queue) {
+void log_queue_close(struct log_queue *queue) {
     pthread_mutex_lock(&queue->lock);
     queue->closing = true;
     pthread_cond_signal(&queue->changed);
     pthread_mutex_unlock(&queue->lock);
-    if (wakeup_wait(queue->drained, clock_now() + LONGEST_DRAIN)) {
+    if (wakeup_wait(queue->drained, clock_now() + LONGEST_DRAIN))
         pthread_join(queue->thread, NULL);
-        queue_free(queue);
-    }
 }

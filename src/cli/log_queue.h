@@ -15,8 +15,8 @@ struct log_queue *log_queue_new(void);
 /* A covey_logger whose context is the queue. */
 void log_queue_put(void *context, covey_log_level level, const char *line);
 
-/* Writes what is left. If that takes five seconds it gives up, and leaves the thread and the queue
- * to the end of the process. */
-void log_queue_destroy(struct log_queue *queue);
+/* Writes what is left, and gives up after five seconds. The queue stays until the process ends, so
+ * other threads may go on putting lines into it. */
+void log_queue_close(struct log_queue *queue);
 
 #endif

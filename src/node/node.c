@@ -9,6 +9,7 @@
 #include "node/discover.h"
 #include "node/settings.h"
 #include "node/sources.h"
+#include "node/stop.h"
 #include "node/timer_thread.h"
 #include "server/auth.h"
 #include "server/front.h"
@@ -144,6 +145,7 @@ covey_status covey_node_start(covey_config *config, const char *name, covey_node
     made->log = (struct log){config->logger, config->logger_context, (int)config->log};
     made->first_config = config;
     pthread_mutex_init(&made->reload_lock, NULL);
+    pthread_mutex_init(&made->apply_lock, NULL);
     covey_status status = start(made, name, error);
     if (status == COVEY_OK)
         *node = made;
@@ -187,9 +189,7 @@ static bool stop_threads(covey_node *node) {
     return had_started;
 }
 
-void covey_node_stop(covey_node *node) {
-    if (!node)
-        return;
+void node_shut_down(covey_node *node) {
     bool had_started = stop_threads(node);
     front_destroy(node->front);
     links_destroy(node->links);
@@ -198,6 +198,12 @@ void covey_node_stop(covey_node *node) {
     auth_destroy(node->auth);
     if (had_started && node->self.endpoint)
         LOG_NOTE(&node->log, "node %s has stopped", node->name);
+}
+
+void covey_node_stop(covey_node *node) {
+    if (!node)
+        return;
+    node_shut_down(node);
     free(node->service);
     cluster_destroy(node->cluster);
     cache_destroy(node->cache);
@@ -205,6 +211,7 @@ void covey_node_stop(covey_node *node) {
     covey_config_destroy(node->first_config);
     timer_thread_destroy(node->timer_thread);
     pthread_mutex_destroy(&node->reload_lock);
+    pthread_mutex_destroy(&node->apply_lock);
     free(node->name);
     free(node);
 }

@@ -2,6 +2,7 @@
 
 #include "http/gateway.h"
 #include "node/sources.h"
+#include "node/stop.h"
 #include "server/auth.h"
 #include "transport/lookup.h"
 
@@ -89,6 +90,8 @@ covey_status settings_apply(covey_node *node, covey_config *config, covey_error 
 }
 
 static covey_status check_reload(const covey_node *node, covey_config *config, covey_error *error) {
+    if (!config)
+        return FAIL(error, COVEY_BAD_REQUEST, "there is no config");
     if (config_discovers(config) != config_discovers(node->first_config))
         return FAIL(error, COVEY_BAD_REQUEST, NEEDS_RESTART, "discovery");
     struct node_config self;
@@ -99,15 +102,30 @@ static covey_status check_reload(const covey_node *node, covey_config *config, c
     return status == COVEY_OK ? config_check_sources(config, &node->log, error) : status;
 }
 
+static covey_status apply_reload(covey_node *node, covey_config *config, covey_error *error) {
+    pthread_mutex_lock(&node->apply_lock);
+    covey_status status = node->reloads_have_ended
+                              ? FAIL(error, COVEY_UNAVAILABLE, "the node is stopping")
+                              : settings_apply(node, config, error);
+    pthread_mutex_unlock(&node->apply_lock);
+    return status;
+}
+
 covey_status covey_node_reload(covey_node *node, covey_config *config, covey_error *error) {
-    if (!config)
-        return FAIL(error, COVEY_BAD_REQUEST, "there is no config");
     pthread_mutex_lock(&node->reload_lock);
     covey_status status = check_reload(node, config, error);
     if (status == COVEY_OK)
-        status = settings_apply(node, config, error);
+        status = apply_reload(node, config, error);
+    service_count(node->service, NODE_RELOADS_REFUSED, status != COVEY_OK);
+    service_set_gauge(node->service, NODE_RELOAD_FAILING, status != COVEY_OK);
     pthread_mutex_unlock(&node->reload_lock);
     if (status != COVEY_OK)
         covey_config_destroy(config);
     return status;
+}
+
+void node_end_reloads(covey_node *node) {
+    pthread_mutex_lock(&node->apply_lock);
+    node->reloads_have_ended = true;
+    pthread_mutex_unlock(&node->apply_lock);
 }
