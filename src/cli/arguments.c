@@ -11,7 +11,7 @@
 
 static const struct {
     const char *name;
-    const char *value; /* NULL if it takes none */
+    const char *value; /* NULL if it takes none, and in brackets if it may be left out */
     const char *help;
 } flags[FLAG_COUNT] = {
     [FLAG_NODE] = {"--node", "NAME", "which of the file's nodes this is"},
@@ -31,6 +31,8 @@ static const struct {
     [FLAG_VALUE_SIZE] = {"--value-size", "SIZE", "of the values that are set (default: 100)"},
     [FLAG_WATCH] = {"--watch", NULL, "show the rates, again and again, until interrupted"},
     [FLAG_INTERVAL] = {"--interval", "TIME", "with --watch: how often (default: 1s)"},
+    [FLAG_WAIT] = {"--wait", "[TIME]",
+                   "until all are up and settled, for at most TIME (default: 1m)"},
     [FLAG_ENDPOINT] = {"--endpoint", "E[,E...]",
                        "nodes to ask (default: $COVEY_ENDPOINT, or tcp://127.0.0.1:7001)"},
     [FLAG_KEY] = {"--key", "FILE", "this client's .key_secret file (default: $COVEY_KEY)"},
@@ -61,9 +63,15 @@ static int find_flag(const char *argument, unsigned allowed) {
     return flag;
 }
 
-bool argument_wants_value(const char *argument) {
+static bool needs_value(int flag) {
+    return flags[flag].value && flags[flag].value[0] != '[';
+}
+
+/* A value that may be left out is known by its first digit. */
+bool argument_takes_next(const char *argument, const char *next) {
     int flag = find_flag(argument, ~0U);
-    return flag < FLAG_COUNT && flags[flag].value && !strchr(argument, '=');
+    return flag < FLAG_COUNT && flags[flag].value && !strchr(argument, '=') && next &&
+           (needs_value(flag) || isdigit((unsigned char)next[0]));
 }
 
 /* "-" and negative numbers are operands. */
@@ -71,7 +79,7 @@ static bool is_flag(const char *argument) {
     return argument[0] == '-' && argument[1] && !isdigit((unsigned char)argument[1]);
 }
 
-/* `next` is the following argument, or NULL. */
+/* `next` is the following argument if the flag takes it, or else NULL. */
 static covey_status take_flag(struct invocation *invocation, const char *argument, const char *next,
                               covey_error *error) {
     int flag = find_flag(argument, invocation->command->flags);
@@ -84,9 +92,9 @@ static covey_status take_flag(struct invocation *invocation, const char *argumen
         return FAIL(error, COVEY_BAD_REQUEST, "%s is given twice", flags[flag].name);
     if (!flags[flag].value && equals)
         return FAIL(error, COVEY_BAD_REQUEST, "%s takes no value", flags[flag].name);
-    if (flags[flag].value && (!value || (!equals && is_flag(value))))
+    if (needs_value(flag) && (!value || (!equals && is_flag(value))))
         return FAIL(error, COVEY_BAD_REQUEST, "%s needs a value", flags[flag].name);
-    invocation->flags[flag] = flags[flag].value ? value : "";
+    invocation->flags[flag] = value ? value : "";
     return COVEY_OK;
 }
 
@@ -101,9 +109,9 @@ covey_status arguments_parse(struct invocation *invocation, char **arguments, si
         } else if (strcmp(argument, "--") == 0) {
             invocation->first_literal = invocation->operand_count;
         } else {
-            if (take_flag(invocation, argument, i + 1 < count ? arguments[i + 1] : NULL, error))
+            bool takes_next = i + 1 < count && argument_takes_next(argument, arguments[i + 1]);
+            if (take_flag(invocation, argument, takes_next ? arguments[++i] : NULL, error))
                 return COVEY_BAD_REQUEST;
-            i += argument_wants_value(argument);
         }
     }
     const struct command *command = invocation->command;

@@ -36,6 +36,7 @@ enum flag {
     FLAG_VALUE_SIZE,
     FLAG_WATCH,
     FLAG_INTERVAL,
+    FLAG_WAIT,
     FLAG_ENDPOINT,
     FLAG_KEY,
     FLAG_SERVER_KEY,
@@ -55,7 +56,7 @@ struct invocation {
     char **operands;
     size_t operand_count;
     size_t first_literal;          /* the first operand after "--" */
-    const char *flags[FLAG_COUNT]; /* NULL if not given, and "" for one that takes no value */
+    const char *flags[FLAG_COUNT]; /* NULL if not given, and "" for one without a value */
     covey_client *client;          /* open, for a command with CLIENT_FLAGS */
 };
 
@@ -86,8 +87,8 @@ extern const struct command stats_command;
 /* Sorts the command's arguments, in place, into flags and operands. */
 covey_status arguments_parse(struct invocation *invocation, char **arguments, size_t count,
                              covey_error *error);
-/* Whether `argument` is a flag whose value is the next argument. */
-bool argument_wants_value(const char *argument);
+/* Whether `argument` is a flag whose value is the next argument, which may be NULL. */
+bool argument_takes_next(const char *argument, const char *next);
 void print_flags(unsigned wanted);
 /* Says that the flag takes `expected`, and gives COVEY_BAD_REQUEST. */
 covey_status flag_refuse(const struct invocation *invocation, enum flag flag, const char *expected,
@@ -101,6 +102,14 @@ covey_status flag_milliseconds(const struct invocation *invocation, enum flag fl
 /* The operands after the group, as keys to free(). NULL when out of memory. */
 covey_bytes *operand_keys(const struct invocation *invocation);
 
+/* connect.c */
+
+/* From --endpoint, $COVEY_ENDPOINT or the default, with commas between them. */
+const char *given_endpoints(const struct invocation *invocation);
+/* Opens a client with the command's keys and timeout. Close it also after a failure. */
+covey_status connect_client(const struct invocation *invocation, const char *endpoints,
+                            covey_client **client, covey_error *error);
+
 /* output.c */
 
 /* Prints "covey: ", the message with its control characters escaped, and a line break. */
@@ -108,6 +117,8 @@ PRINTF_LIKE(1, 2) void print_error(const char *format, ...);
 enum exit_code exit_code_for(covey_status status);
 /* Prints a failure to standard error. With --json it also goes to standard output. */
 enum exit_code report_failure(const struct invocation *invocation, const covey_error *error);
+/* The second half of that. */
+void print_json_failure(const struct invocation *invocation, const covey_error *error);
 enum exit_code report_no_memory(const struct invocation *invocation);
 /* Prints the outcome of a write, and destroys `unreached`. */
 enum exit_code report_write(const struct invocation *invocation, covey_status status,
@@ -118,7 +129,9 @@ enum exit_code print_json(const msgpack_object *object);
 /* Appends bytes as a terminal can show them: control characters and bytes that are not UTF-8 are
  * written as \xNN. Line breaks and tabs stay only with `keep_layout`. */
 void put_visible(struct buffer *text, covey_bytes bytes, bool keep_layout);
-/* The same for the text that a map has under `name`. */
+/* The text that a map has under `name`, or "?". */
+covey_bytes field_text(const msgpack_object *map, const char *name);
+/* put_visible for that text. */
 void put_field(struct buffer *text, const msgpack_object *map, const char *name);
 /* A duration for people, such as 850ms, 4.2s or 3h 12m. */
 void put_time_span(struct buffer *text, uint64_t ms);
@@ -133,6 +146,19 @@ void put_stats_heading(struct buffer *text, const msgpack_object *stats);
 /* watch.c */
 
 enum exit_code stats_watch(const struct invocation *invocation);
+
+/* cluster_view.c. A view is one node's result of the protocol's `cluster`. */
+
+enum exit_code view_print(const struct invocation *invocation, const msgpack_object *view);
+/* For one of a view's `nodes`. */
+bool view_is_member(const msgpack_object *node);
+bool view_has_members_of(const msgpack_object *view, const msgpack_object *other);
+/* Appends a line for each reason why no node should be restarted now. */
+void view_put_obstacles(struct buffer *lines, const msgpack_object *view);
+
+/* cluster_wait.c */
+
+enum exit_code cluster_wait(const struct invocation *invocation);
 
 /* node_config.c */
 

@@ -1,13 +1,9 @@
 /* The `covey` program: finds the subcommand, and prints the help. */
 #include "cli/cli.h"
 
-#include "base/bounds.h"
-
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/resource.h>
-
-#define DEFAULT_ENDPOINT "tcp://127.0.0.1:7001"
 
 static const struct command *const commands[] = {
     &serve_command, &check_command, &get_command,     &set_command,   &delete_command,
@@ -54,49 +50,13 @@ static bool has_flag(char **arguments, size_t count, const char *name) {
 static const char *take_word(char **arguments, size_t *count) {
     size_t at = 0;
     while (at < *count && arguments[at][0] == '-')
-        at += 1 + argument_wants_value(arguments[at]);
+        at += 1 + argument_takes_next(arguments[at], at + 1 < *count ? arguments[at + 1] : NULL);
     if (at >= *count)
         return NULL;
     const char *word = arguments[at];
     for (--*count; at < *count; at++)
         arguments[at] = arguments[at + 1];
     return word;
-}
-
-/* NULL if neither is given. */
-static const char *flag_or_variable(const struct invocation *invocation, enum flag flag,
-                                    const char *name) {
-    const char *variable = getenv(name);
-    if (invocation->flags[flag])
-        return invocation->flags[flag];
-    return variable && variable[0] ? variable : NULL;
-}
-
-static covey_status set_keys(const struct invocation *invocation, covey_error *error) {
-    const char *key = flag_or_variable(invocation, FLAG_KEY, "COVEY_KEY");
-    const char *server_key = flag_or_variable(invocation, FLAG_SERVER_KEY, "COVEY_SERVER_KEY");
-    if (!key != !server_key)
-        return FAIL(error, COVEY_BAD_REQUEST,
-                    "--key ($COVEY_KEY) and --server-key ($COVEY_SERVER_KEY) go together");
-    return key ? covey_client_set_keys(invocation->client, key, server_key, error) : COVEY_OK;
-}
-
-static covey_status open_client(struct invocation *invocation, covey_error *error) {
-    const char *endpoints = flag_or_variable(invocation, FLAG_ENDPOINT, "COVEY_ENDPOINT");
-    uint64_t timeout_ms;
-    covey_status status = flag_milliseconds(invocation, FLAG_TIMEOUT, &timeout_ms, error);
-    if (status != COVEY_OK)
-        return status;
-    if (micros_from_ms(timeout_ms) > LIMIT_TIMEOUT)
-        return FAIL(error, COVEY_BAD_REQUEST, "--timeout can be an hour at most");
-    status =
-        covey_client_open(endpoints ? endpoints : DEFAULT_ENDPOINT, &invocation->client, error);
-    if (status != COVEY_OK && endpoints && !invocation->flags[FLAG_ENDPOINT])
-        return FAIL(error, status, "COVEY_ENDPOINT: %s", error->message);
-    if (status != COVEY_OK)
-        return status;
-    covey_client_set_timeout(invocation->client, (uint32_t)timeout_ms);
-    return set_keys(invocation, error);
 }
 
 static enum exit_code run(const struct command *command, char **arguments, size_t count) {
@@ -106,8 +66,9 @@ static enum exit_code run(const struct command *command, char **arguments, size_
         print_error("%s; see `covey %s --help`", error.message, command->name);
         return EXIT_USAGE;
     }
-    bool ready =
-        !(command->flags & TAKES(FLAG_ENDPOINT)) || open_client(&invocation, &error) == COVEY_OK;
+    bool ready = !(command->flags & TAKES(FLAG_ENDPOINT)) ||
+                 connect_client(&invocation, given_endpoints(&invocation), &invocation.client,
+                                &error) == COVEY_OK;
     enum exit_code code = ready ? command->run(&invocation) : report_failure(&invocation, &error);
     covey_client_close(invocation.client);
     return code;

@@ -24,10 +24,14 @@ void put_visible(struct buffer *text, covey_bytes bytes, bool keep_layout) {
     }
 }
 
-void put_field(struct buffer *text, const msgpack_object *map, const char *name) {
+covey_bytes field_text(const msgpack_object *map, const char *name) {
     covey_bytes bytes = covey_text("?");
     read_bytes(read_field(map, name), &bytes);
-    put_visible(text, bytes, false);
+    return bytes;
+}
+
+void put_field(struct buffer *text, const msgpack_object *map, const char *name) {
+    put_visible(text, field_text(map, name), false);
 }
 
 void put_time_span(struct buffer *text, uint64_t ms) {
@@ -89,19 +93,23 @@ enum exit_code print_json(const msgpack_object *object) {
     return print_text(&json);
 }
 
+void print_json_failure(const struct invocation *invocation, const covey_error *error) {
+    if (!invocation->flags[FLAG_JSON])
+        return;
+    struct buffer json = {0};
+    buffer_print(&json, "{\"status\":\"%s\",\"message\":", covey_status_name(error->status));
+    json_put_string(&json, covey_text(error->message));
+    bool unknown = invocation->client && covey_client_outcome_unknown(invocation->client);
+    buffer_print(&json, "%s}\n", unknown ? ",\"outcome_unknown\":true" : "");
+    print_text(&json);
+}
+
 enum exit_code report_failure(const struct invocation *invocation, const covey_error *error) {
     if (invocation->client)
         print_error("%s: %s", covey_status_name(error->status), error->message);
     else
         print_error("%s", error->message);
-    if (invocation->flags[FLAG_JSON]) {
-        struct buffer json = {0};
-        buffer_print(&json, "{\"status\":\"%s\",\"message\":", covey_status_name(error->status));
-        json_put_string(&json, covey_text(error->message));
-        bool unknown = invocation->client && covey_client_outcome_unknown(invocation->client);
-        buffer_print(&json, "%s}\n", unknown ? ",\"outcome_unknown\":true" : "");
-        print_text(&json);
-    }
+    print_json_failure(invocation, error);
     return exit_code_for(error->status);
 }
 
