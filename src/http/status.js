@@ -18,6 +18,8 @@ function size(bytes) {
   return `${(bytes / 1024 ** power).toFixed(power ? 1 : 0)} ${units[power]}`;
 }
 
+const listItem = (textContent) => Object.assign(document.createElement("li"), { textContent });
+
 function duration(ms) {
   const s = Math.round(ms / 1000);
   if (s < 60) return `${s}s`;
@@ -56,6 +58,19 @@ function showNodes(cluster) {
       return row;
     }),
   );
+}
+
+function showWarnings({ counters }, cluster) {
+  const warnings = [
+    counters.reload_failing && "The last reload was refused. The log says why.",
+    counters.discovery_failing && "Discovery is failing, so the member list may be out of date.",
+    ...cluster.nodes.map(
+      ({ name, missing_groups: missing }) =>
+        missing?.length && `Groups differ: ${name} lacks ${missing.join(", ")}.`,
+    ),
+  ].filter(Boolean);
+  $("#warnings").replaceChildren(...warnings.map(listItem));
+  $("#warnings").hidden = warnings.length === 0;
 }
 
 // Groups. A chart's `of` is given a counter's rise per second, by name, and may give NaN.
@@ -169,9 +184,7 @@ $("#lookup").addEventListener("submit", async (event) => {
   const found = await ask(`lookup?${query}`).catch(({ message }) => ({ status: "Failed", message }));
   if (number !== lookups) return;
   const steps = found.owner ? wayOf(found) : [];
-  $("#way").replaceChildren(
-    ...steps.map((textContent) => Object.assign(document.createElement("li"), { textContent })),
-  );
+  $("#way").replaceChildren(...steps.map(listItem));
   $("#outcome").textContent = outcomeOf(found);
   $("#preview").textContent = found.preview ?? "";
   $("#preview").hidden = !found.preview;
@@ -193,6 +206,7 @@ async function refresh() {
     $("#node").textContent = nodeName;
     $("#about").textContent = `version ${stats.version}, up for ${duration(stats.uptime_ms)}`;
     showNodes(cluster);
+    showWarnings(stats, cluster);
     showGroups(stats);
     showTrouble("");
     $("main").hidden = false;

@@ -30,7 +30,7 @@ UNFINISHED = {
     "no next request": GET,
     "next request": GET + GET[:10],
 }
-DESCRIPTORS, PLACES = 128, 64
+DESCRIPTORS, PLACES, CROWD = 128, 64, 110
 SOON = 15  # seconds: before the gateway's deadlines would end a connection anyway
 
 
@@ -51,7 +51,7 @@ class Gateway:
         connection.sendall(data)
         return connection
 
-    def crowd(self, data, count=PLACES + 20, **options):
+    def crowd(self, data, count=CROWD, **options):
         connections = [flush(self.send(data, **options)) for _ in range(count)]
         self.cleanup.callback(close_all, connections)
         return connections
@@ -152,9 +152,9 @@ def test_a_health_check_gets_through_a_crowd(gateway, kind):
 
 @plain
 def test_a_health_check_gets_through_clients_that_do_not_read(gateway):
-    gateway.node.client.set(GROUP, "k", bytes(7 * MIB))
+    gateway.node.client.set(GROUP, "k", bytes(9 * MIB // 2))
     gateway.limit_descriptors()
-    gateway.crowd(GET, PLACES)
+    gateway.crowd(GET)
     wait_for_counter(gateway.node, "gets", PLACES)
 
     gateway.check_health()
@@ -210,7 +210,10 @@ def test_a_health_check_gets_through_when_other_clients_have_the_descriptors(
     while gateway.descriptors() < DESCRIPTORS - 20:
         dial(gateway.node).call("ping")
     gateway.crowd(data, 30)
-    wait_until(lambda: gateway.descriptors() == DESCRIPTORS or gateway.counter("http_displaced"), "the descriptors to run out")
+    wait_until(
+        lambda: gateway.descriptors() == DESCRIPTORS or gateway.counter("http_displaced"),
+        "the descriptors to run out",
+    )
 
     gateway.check_health()
 
@@ -218,7 +221,9 @@ def test_a_health_check_gets_through_when_other_clients_have_the_descriptors(
 def test_a_token_that_is_withdrawn_during_an_upload_writes_nothing(start, cleanup):
     (node,) = start(1, http=True, settings={"gateway": {"token": "sesame"}})
     upload = cleanup.enter_context(contextlib.closing(connect(node.listing["http"])))
-    upload.request("PUT", AT + "k", b"ha", {"Content-Length": "4", "Authorization": "Bearer sesame"})
+    upload.request(
+        "PUT", AT + "k", b"ha", {"Content-Length": "4", "Authorization": "Bearer sesame"}
+    )
     wait_until(lambda: node.client.stats()["counters"]["http_requests"], "the upload to begin")
     node.overrides["gateway"] = {"token": "barley"}
     node.reload()

@@ -2,6 +2,7 @@
 
 import json
 import re
+import signal
 import subprocess
 
 import pytest
@@ -84,6 +85,9 @@ def test_the_page_follows_the_cluster(start, browser):
     cluster.groups[MARKUP] = {}
     node.reload()
     browser.wait_for(".group .name", GROUP, MARKUP)
+    node.config_path.write_text("{")
+    node.send_signal(signal.SIGHUP)
+    browser.wait_for("#warnings li:first-child", "The last reload was refused. The log says why.")
     assert browser.complaints() == []
 
     node.kill()
