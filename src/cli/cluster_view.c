@@ -109,12 +109,12 @@ static void put_groups_remark(struct buffer *text, const msgpack_object *node) {
 static const char *verdict_of(const msgpack_object *view) {
     const msgpack_object *nodes = read_field(view, "nodes");
     if (!read_flag(read_field(view, "settled")))
-        return "The cluster has not settled.";
+        return " The cluster has not settled.";
     for (size_t i = 0; i < read_length(nodes); i++) {
         if (fault_of(read_item(nodes, i)).size > 0)
-            return "The cluster is not whole.";
+            return "";
     }
-    return "The cluster is settled.";
+    return " The cluster is settled.";
 }
 
 enum exit_code view_print(const struct invocation *invocation, const msgpack_object *view) {
@@ -132,7 +132,7 @@ enum exit_code view_print(const struct invocation *invocation, const msgpack_obj
     grid_finish(&grid, &text);
     buffer_print(&text, "\n%zu of %zu up, as node ", up, read_length(nodes));
     put_field(&text, view, "node");
-    buffer_print(&text, " sees it. %s\n", verdict_of(view));
+    buffer_print(&text, " sees it.%s\n", verdict_of(view));
     for (size_t i = 0; i < read_length(nodes); i++)
         put_list_remark(&text, read_item(nodes, i));
     for (size_t i = 0; i < read_length(nodes); i++)

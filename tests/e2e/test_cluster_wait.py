@@ -98,7 +98,7 @@ def test_a_member_that_is_down_is_named(start, run):
     wait_for_state(cluster["a"], "b", "down")
     cluster.settle()
 
-    assert run(at)[0].endswith("1 of 2 up, as node a sees it. The cluster is not whole.\n")
+    assert run(at)[0].endswith("1 of 2 up, as node a sees it.\n")
     output, errors = run(at, "--wait", "200ms", "--json", f"--timeout={TIMEOUT}s", code=3)
     headline, obstacle = "the cluster has not settled within 200ms", "node b is down, as node a"
     assert errors == f"covey: {headline}:\ncovey:   {obstacle} sees it\n"
