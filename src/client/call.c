@@ -9,7 +9,7 @@
 
 #include "base/bounds.h"
 #include "base/units.h"
-#include "wire/endpoint.h"
+#include "transport/async_lookup.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -26,6 +26,8 @@ enum { MOST_SOCKETS = 32768 };
 
 struct server {
     const char *endpoint;
+    covey_names *address; /* the last that was found, if the endpoint has a host name */
+    struct async_lookup *lookup;
     bool ruled_out;    /* for this call */
     covey_error fault; /* in this call; the status is COVEY_OK if there was none */
 };
@@ -98,6 +100,10 @@ void covey_client_close(covey_client *client) {
     channel_close(&client->channel);
     while (client->zmq && zmq_ctx_term(client->zmq) != 0 && zmq_errno() == EINTR)
         continue;
+    for (size_t i = 0; i < client->server_count; i++) {
+        async_lookup_abandon(client->servers[i].lookup);
+        covey_names_destroy(client->servers[i].address);
+    }
     reader_free(&client->reader);
     buffer_free(&client->request);
     free(client->endpoints);
@@ -124,13 +130,29 @@ covey_status covey_client_set_keys(covey_client *client, const char *key_file,
     return status;
 }
 
+/* A name is looked up for each new connection. A silent name server counts as a silent node. */
+static covey_status connect_to(covey_client *client, struct server *server, struct channel *channel,
+                               micros until, covey_error *fault) {
+    if (!channel->dial.socket && endpoint_has_name(server->endpoint)) {
+        covey_names *found;
+        covey_status status = async_lookup_wait(&server->lookup, server->endpoint, LOOKUP_BEST,
+                                                until, -1, &found, fault);
+        if (status != COVEY_OK)
+            return FAIL(fault, status, "cannot be reached (%s)", fault->message);
+        covey_names_destroy(server->address);
+        server->address = found;
+    }
+    const char *address = server->address ? covey_names_at(server->address, 0) : server->endpoint;
+    return channel_connect(channel, client->zmq, address, &client->credentials, until, -1, fault);
+}
+
 covey_status call_connect(covey_client *client, size_t index, struct channel *channel,
                           covey_error *error) {
     zmq_ctx_set(client->zmq, ZMQ_MAX_SOCKETS, MOST_SOCKETS); /* counts until the first is made */
-    const char *endpoint = client->servers[index % client->server_count].endpoint;
-    covey_status status = channel_connect(channel, client->zmq, endpoint, &client->credentials,
-                                          clock_now() + client->timeout, -1, error);
-    return status == COVEY_OK ? status : FAIL(error, status, "%s %s", endpoint, error->message);
+    struct server *server = &client->servers[index % client->server_count];
+    covey_status status = connect_to(client, server, channel, clock_now() + client->timeout, error);
+    return status == COVEY_OK ? status
+                              : FAIL(error, status, "%s %s", server->endpoint, error->message);
 }
 
 bool covey_client_outcome_unknown(const covey_client *client) {
@@ -218,8 +240,7 @@ static covey_status ensure_connected(covey_client *client, covey_error *fault) {
     bool was_up = client->channel.up;
     micros until = deadline_in(client, failover_timeout(client));
     covey_status status =
-        channel_connect(&client->channel, client->zmq, client->servers[client->current].endpoint,
-                        &client->credentials, until, -1, fault);
+        connect_to(client, &client->servers[client->current], &client->channel, until, fault);
     if (status == COVEY_OK && was_up && client->kind == CALL_WRITE && servers_left(client) > 1 &&
         clock_now() - client->last_reply > PING_AFTER_IDLE)
         return probe(client, until, fault);

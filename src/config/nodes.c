@@ -40,8 +40,11 @@ static struct host_port parse_host_port(const char *address) {
     size -= size > 1 && address[bracketed + size - 1] == '.';
     memcpy(host_port.host, address + bracketed, LESSER(size, sizeof host_port.host - 1));
     struct in6_addr number;
-    if (bracketed && inet_pton(AF_INET6, host_port.host, &number))
-        inet_ntop(AF_INET6, &number, host_port.host, sizeof host_port.host);
+    if (bracketed && inet_pton(AF_INET6, host_port.host, &number)) {
+        bool is_ipv4 = IN6_IS_ADDR_V4MAPPED(&number); /* which is its last four bytes */
+        inet_ntop(is_ipv4 ? AF_INET : AF_INET6, &number.s6_addr[is_ipv4 ? 12 : 0], host_port.host,
+                  sizeof host_port.host);
+    }
     if (strcasecmp(host_port.host, "localhost") == 0)
         memcpy(host_port.host, LOOPBACK, sizeof LOOPBACK);
     if (strcmp(host_port.host, "0.0.0.0") == 0 || strcmp(host_port.host, "::") == 0)

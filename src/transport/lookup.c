@@ -1,14 +1,22 @@
 #include "transport/lookup.h"
 
+#include "base/bytes.h"
+#include "base/names.h"
+
 #include <arpa/inet.h>
+#include <net/if.h>
 #include <netdb.h>
 #include <stdio.h>
-#include <string.h>
+#include <unistd.h>
+
+static bool is_ipv6(const char *host) {
+    return strchr(host, ':') != NULL;
+}
 
 static bool is_name(const char *host) {
-    struct in6_addr ignored;
-    return host[0] && strcmp(host, "*") != 0 && !inet_pton(AF_INET, host, &ignored) &&
-           !inet_pton(AF_INET6, host, &ignored);
+    struct in_addr ignored;
+    return host[0] && strcmp(host, "*") != 0 && !is_ipv6(host) &&
+           !inet_pton(AF_INET, host, &ignored);
 }
 
 bool endpoint_has_name(const char *endpoint) {
@@ -16,29 +24,100 @@ bool endpoint_has_name(const char *endpoint) {
     return !endpoint_split(endpoint, &address) && is_name(address.host);
 }
 
+/* Whether a socket that listens on [::] takes IPv4 too. */
+static bool is_dual_stack(void) {
+    int only_ipv6 = 1;
+    socklen_t size = sizeof only_ipv6;
+    int probe = socket(AF_INET6, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    if (probe < 0)
+        return false;
+    getsockopt(probe, IPPROTO_IPV6, IPV6_V6ONLY, &only_ipv6, &size);
+    close(probe);
+    return !only_ipv6;
+}
+
+/* Connecting a datagram socket sends nothing. */
+static bool has_route(const struct addrinfo *place) {
+    int probe = socket(place->ai_family, SOCK_DGRAM | SOCK_CLOEXEC, 0);
+    if (probe < 0)
+        return false;
+    bool routed = connect(probe, place->ai_addr, place->ai_addrlen) == 0;
+    close(probe);
+    return routed;
+}
+
+/* IPv4 wins, so that a node that listens on a name and those that dial it choose alike. Failing
+ * that, getaddrinfo has put the addresses with a route first. */
+static const struct addrinfo *best_of(const struct addrinfo *places) {
+    for (const struct addrinfo *at = places; at; at = at->ai_next) {
+        if (at->ai_family == AF_INET && has_route(at))
+            return at;
+    }
+    return places;
+}
+
+static struct endpoint endpoint_at(const struct addrinfo *place, unsigned port) {
+    struct endpoint endpoint;
+    char number[INET6_ADDRSTRLEN + IF_NAMESIZE] = "";
+    getnameinfo(place->ai_addr, place->ai_addrlen, number, sizeof number, NULL, 0, NI_NUMERICHOST);
+    snprintf(endpoint.text, sizeof endpoint.text,
+             place->ai_family == AF_INET6 ? "tcp://[%s]:%u" : "tcp://%s:%u", number, port);
+    return endpoint;
+}
+
+static covey_status find_places(const char *host, enum lookup_kind kind, struct addrinfo **places,
+                                covey_error *error) {
+    static const struct {
+        int family;
+        const char *wanted;
+    } kinds[] = {[LOOKUP_BEST] = {AF_UNSPEC, ""},
+                 [LOOKUP_ALL_IPV4] = {AF_INET, " to IPv4 addresses"},
+                 [LOOKUP_ALL_IPV6] = {AF_INET6, " to IPv6 addresses"}};
+    struct addrinfo hints = {.ai_family = kinds[kind].family,
+                             .ai_socktype = SOCK_STREAM,
+                             .ai_flags = is_name(host) ? 0 : AI_NUMERICHOST};
+    int fault = getaddrinfo(host, NULL, &hints, places);
+    return fault ? FAIL(error, COVEY_UNAVAILABLE, "cannot resolve %s%s: %s", host,
+                        kinds[kind].wanted, gai_strerror(fault))
+                 : COVEY_OK;
+}
+
 covey_status endpoint_resolve(const char *endpoint, struct endpoint *resolved, covey_error *error) {
     struct address address;
     if (endpoint_split(endpoint, &address))
         return endpoint_check(endpoint, true, error);
-    if (!is_name(address.host)) {
+    if (strcmp(address.host, "*") == 0 && is_dual_stack()) {
+        snprintf(resolved->text, sizeof resolved->text, "tcp://[::]:%u", address.port);
+        return COVEY_OK;
+    }
+    if (!is_name(address.host) && !is_ipv6(address.host)) {
         snprintf(resolved->text, sizeof resolved->text, "%s", endpoint);
         return COVEY_OK;
     }
-    struct addrinfo *found;
-    int fault =
-        getaddrinfo(address.host, NULL, &(struct addrinfo){.ai_socktype = SOCK_STREAM}, &found);
-    if (fault)
-        return FAIL(error, COVEY_UNAVAILABLE, "cannot resolve %s: %s", address.host,
-                    gai_strerror(fault));
-    const struct addrinfo *best = found;
-    for (const struct addrinfo *at = found->ai_next; at; at = at->ai_next) {
-        if (at->ai_family == AF_INET && best->ai_family != AF_INET)
-            best = at;
-    }
-    char number[INET6_ADDRSTRLEN] = "";
-    getnameinfo(best->ai_addr, best->ai_addrlen, number, sizeof number, NULL, 0, NI_NUMERICHOST);
-    snprintf(resolved->text, sizeof resolved->text,
-             best->ai_family == AF_INET6 ? "tcp://[%s]:%u" : "tcp://%s:%u", number, address.port);
-    freeaddrinfo(found);
+    struct addrinfo *places;
+    covey_status status = find_places(address.host, LOOKUP_BEST, &places, error);
+    if (status != COVEY_OK)
+        return status;
+    *resolved = endpoint_at(best_of(places), address.port);
+    freeaddrinfo(places);
     return COVEY_OK;
+}
+
+covey_status endpoint_look_up(const char *endpoint, enum lookup_kind kind, covey_names **found,
+                              covey_error *error) {
+    struct address address;
+    struct addrinfo *places;
+    if (endpoint_split(endpoint, &address))
+        return endpoint_check(endpoint, false, error);
+    covey_status status = find_places(address.host, kind, &places, error);
+    if (status != COVEY_OK)
+        return status;
+    const struct addrinfo *only = kind == LOOKUP_BEST ? best_of(places) : NULL;
+    for (const struct addrinfo *at = places; at && status == COVEY_OK; at = at->ai_next) {
+        struct endpoint each = endpoint_at(at, address.port);
+        if ((!only || at == only) && !names_add(found, covey_text(each.text)))
+            status = FAIL_MEMORY(error);
+    }
+    freeaddrinfo(places);
+    return status;
 }

@@ -1,5 +1,5 @@
-/* Looks up the host names in peers' endpoints on a thread of its own, so that a slow name server
- * holds up no link that does not need it. Thread-safe.
+/* The last known address of each peer whose endpoint has a host name. The names are looked up side
+ * by side, so a silent one holds up no other. Used by one thread at a time; no call blocks.
  *
  * Private to src/transport. */
 #ifndef COVEY_TRANSPORT_RESOLVER_H
@@ -10,14 +10,12 @@
 
 struct resolver;
 
-/* It signals `wakeup` when it has a new address. NULL when out of memory. */
+/* It signals `wakeup` when a lookup ends. NULL when out of memory. */
 struct resolver *resolver_new(int wakeup, const struct log *log);
-
-/* Waits for a lookup that is under way. Takes NULL. */
-void resolver_destroy(struct resolver *resolver);
+void resolver_destroy(struct resolver *resolver); /* takes NULL */
 
 /* The last address found for the endpoint; false if there is none yet. With `refresh` it is also
- * looked up again, for the next call. It never blocks. */
+ * looked up again, for a later call. */
 bool resolver_find(struct resolver *resolver, const char *endpoint, bool refresh,
                    struct endpoint *resolved);
 

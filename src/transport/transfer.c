@@ -7,14 +7,36 @@ static void start_curl(void) {
     curl_global_init(CURL_GLOBAL_DEFAULT);
 }
 
-bool transfer_open(struct transfer *transfer) {
+static void start_curl_once(void) {
     static pthread_once_t once = PTHREAD_ONCE_INIT;
     pthread_once(&once, start_curl);
-    transfer->curl = curl_easy_init();
-    transfer->multi = curl_multi_init();
-    return transfer->curl && transfer->multi &&
-           curl_easy_setopt(transfer->curl, CURLOPT_NOSIGNAL, 1L) == CURLE_OK &&
-           curl_easy_setopt(transfer->curl, CURLOPT_USERAGENT, "covey/" COVEY_VERSION) == CURLE_OK;
+}
+
+CURLM *transfer_new_multi(void) {
+    start_curl_once();
+    return curl_multi_init();
+}
+
+CURL *transfer_new_handle(void) {
+    start_curl_once();
+    CURL *curl = curl_easy_init();
+    if (!curl || curl_easy_setopt(curl, CURLOPT_NOSIGNAL, 1L) != CURLE_OK ||
+        curl_easy_setopt(curl, CURLOPT_USERAGENT, "covey/" COVEY_VERSION) != CURLE_OK) {
+        curl_easy_cleanup(curl);
+        return NULL;
+    }
+#if CURL_AT_LEAST_VERSION(7, 87, 0)
+    /* Or a request that is given up would wait for its name lookup, past any timeout. The lookup's
+     * thread cleans up after itself. */
+    curl_easy_setopt(curl, CURLOPT_QUICK_EXIT, 1L);
+#endif
+    return curl;
+}
+
+bool transfer_open(struct transfer *transfer) {
+    transfer->curl = transfer_new_handle();
+    transfer->multi = transfer_new_multi();
+    return transfer->curl && transfer->multi;
 }
 
 void transfer_close(struct transfer *transfer) {

@@ -11,6 +11,11 @@ struct transfer {
     CURLM *multi;
 };
 
+/* The parts of a transfer, for a caller that makes several requests at once. NULL when out of
+ * memory. */
+CURL *transfer_new_handle(void);
+CURLM *transfer_new_multi(void);
+
 /* False when out of memory. Either way, transfer_close cleans up; it also takes a zeroed one. */
 bool transfer_open(struct transfer *transfer);
 void transfer_close(struct transfer *transfer);

@@ -3,10 +3,24 @@
 #include "base/bytes.h"
 
 #include <arpa/inet.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <sys/un.h>
 
 #define SCHEME_SIZE (sizeof "tcp://" - 1)
+#define NAME_BYTES "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789.-_"
+
+/* A link-local address may be followed by its interface, as in fe80::1%eth0. */
+static bool is_ipv6_address(char *host) {
+    struct in6_addr number;
+    char *zone = strchr(host, '%');
+    if (!zone)
+        return inet_pton(AF_INET6, host, &number);
+    *zone = '\0';
+    bool is_link_local = inet_pton(AF_INET6, host, &number) && IN6_IS_ADDR_LINKLOCAL(&number);
+    *zone++ = '%';
+    return is_link_local && zone[0] && !zone[strspn(zone, NAME_BYTES)];
+}
 
 static const char *split_tcp(const char *rest, struct address *address) {
     const char *colon = strrchr(rest, ':');
@@ -24,12 +38,12 @@ static const char *split_tcp(const char *rest, struct address *address) {
     address->host[size] = '\0';
     address->port = (unsigned)port;
 
-    struct in6_addr ignored;
     if (bracketed)
-        return inet_pton(AF_INET6, address->host, &ignored) ? NULL : "its IPv6 address is wrong";
-    size_t plain = strspn(address->host, "abcdefghijklmnopqrstuvwxyz0123456789.-_"
-                                         "ABCDEFGHIJKLMNOPQRSTUVWXYZ");
-    return plain == size || strcmp(address->host, "*") == 0 ? NULL : "its host is malformed";
+        return is_ipv6_address(address->host) ? NULL : "its IPv6 address is wrong";
+    if (is_ipv6_address(address->host))
+        return "an IPv6 address goes in brackets, as in tcp://[::1]:7001";
+    bool is_plain = strspn(address->host, NAME_BYTES) == size;
+    return is_plain || strcmp(address->host, "*") == 0 ? NULL : "its host is malformed";
 }
 
 const char *endpoint_split(const char *endpoint, struct address *address) {
@@ -42,6 +56,23 @@ const char *endpoint_split(const char *endpoint, struct address *address) {
     if (size >= sizeof((struct sockaddr_un){0}).sun_path)
         return "its path is too long for a socket";
     return size ? NULL : "it has no path";
+}
+
+const char *url_split(const char *url, struct address *address) {
+    *address = (struct address){0};
+    const char *start = strstr(url, "://");
+    if (!start)
+        return "it has no scheme";
+    start += strlen("://");
+    const char *end = start + strcspn(start, "/?#");
+    const char *user_end = memrchr(start, '@', (size_t)(end - start));
+    start = user_end ? user_end + 1 : start;
+    int size = (int)LESSER(end - start, (ptrdiff_t)sizeof(struct endpoint));
+    bool has_port = memchr(start, ':', (size_t)size) && end[-1] != ']';
+    const char *usual_port = strncmp(url, "https", strlen("https")) == 0 ? ":443" : ":80";
+    char host_port[sizeof(struct endpoint) + sizeof ":443"];
+    snprintf(host_port, sizeof host_port, "%.*s%s", size, start, has_port ? "" : usual_port);
+    return split_tcp(host_port, address);
 }
 
 covey_status endpoint_check(const char *endpoint, bool to_listen, covey_error *error) {

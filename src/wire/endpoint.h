@@ -16,6 +16,9 @@ struct address {
 /* Returns what is wrong with the endpoint, or NULL. */
 const char *endpoint_split(const char *endpoint, struct address *address);
 
+/* The same for an http:// or https:// URL, whose port may be left out. */
+const char *url_split(const char *url, struct address *address);
+
 /* Checks the form alone, and gives COVEY_BAD_REQUEST with a message that shows the right one. The
  * host "*" is allowed only in an endpoint to listen on. */
 covey_status endpoint_check(const char *endpoint, bool to_listen, covey_error *error);

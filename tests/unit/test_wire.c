@@ -123,10 +123,11 @@ TEST(a_newer_peers_extra_fields_are_ignored_and_a_new_version_is_refused) {
 
 TEST(endpoints_are_checked_and_names_resolved) {
     const char *const good[] = {"tcp://127.0.0.1:1", "tcp://[::1]:65535", "tcp://a-b.c:7",
-                                "ipc://x"};
-    const char *const bad[] = {"127.0.0.1:7", "tcp://h",     "tcp://h:0",   "tcp://h:65536",
-                               "tcp://:7",    "tcp://[::1]", "tcp://a;b:7", "tcp://*:7",
-                               "ipc://",      "inproc://x"};
+                                "ipc://x", "tcp://[fe80::1%eth0]:7"};
+    const char *const bad[] = {"127.0.0.1:7",   "tcp://h",          "tcp://h:0",
+                               "tcp://h:65536", "tcp://:7",         "tcp://[::1]",
+                               "tcp://a;b:7",   "tcp://*:7",        "ipc://",
+                               "inproc://x",    "tcp://[::1%lo]:7", "tcp://[fe80::1%a;b]:7"};
     for (size_t i = 0; i < COUNT_OF(good); i++)
         assert_int_equal(endpoint_check(good[i], false, NULL), COVEY_OK);
     for (size_t i = 0; i < COUNT_OF(bad); i++)
@@ -134,6 +135,8 @@ TEST(endpoints_are_checked_and_names_resolved) {
     struct endpoint resolved;
     assert_int_equal(endpoint_resolve("tcp://localhost:7", &resolved, NULL), COVEY_OK);
     assert_string_equal(resolved.text, "tcp://127.0.0.1:7");
+    assert_int_equal(endpoint_resolve("tcp://[FD00:0::01]:7", &resolved, NULL), COVEY_OK);
+    assert_string_equal(resolved.text, "tcp://[fd00::1]:7");
 }
 
 int main(void) {

@@ -7,7 +7,7 @@ import time
 from ._connection import Connection
 from ._curve import Credentials
 from ._dispatcher import TICK, Dispatcher
-from ._endpoints import has_host_name, resolve
+from ._endpoints import Resolver, has_host_name
 from ._handshake import diagnose, needs_diagnosis
 from ._request import Request
 from ._routes import Routes
@@ -22,6 +22,7 @@ class AsyncTransport:
         self.loop = asyncio.get_running_loop()
         self._dispatcher = Dispatcher(routes, self)
         self._connections: dict[str, Connection] = {}
+        self._resolver = Resolver()
         self._lookups: dict[str, asyncio.Task[None]] = {}
         self._scheduled_reads: set[Connection] = set()
         self._timer: asyncio.TimerHandle | None = None
@@ -87,7 +88,7 @@ class AsyncTransport:
 
     async def _resolve_and_connect(self, endpoint: str) -> None:
         try:
-            self._connect(endpoint, await asyncio.to_thread(resolve, endpoint))
+            self._connect(endpoint, await asyncio.wrap_future(self._resolver.look_up(endpoint)))
         except OSError as error:
             del self._lookups[endpoint]
             self._dispatcher.connection_lost(endpoint, str(error), time.monotonic(), was_up=False)

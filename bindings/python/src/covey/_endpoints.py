@@ -3,6 +3,9 @@
 import ipaddress
 import re
 import socket
+import threading
+from concurrent.futures import Future
+from typing import Any
 
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:7001"
 
@@ -37,10 +40,52 @@ def resolve(endpoint: str) -> str:
         return endpoint
     host, _, port = endpoint.removeprefix("tcp://").rpartition(":")
     try:
-        found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
+        found = socket.getaddrinfo(host, int(port), type=socket.SOCK_STREAM)
     except UnicodeError as error:
         raise OSError(f"{host!r} is not a host name") from error
-    family, _, _, _, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+    for family, _, _, _, address in found:
+        if family == socket.AF_INET and _has_route(address):
+            return f"tcp://{address[0]}:{port}"
+    family, _, _, _, address = found[0]  # those with a route come first
     if family == socket.AF_INET:
         return f"tcp://{address[0]}:{port}"
     return f"tcp://[{address[0]}]:{port}"
+
+
+def _has_route(ipv4_address: tuple[Any, ...]) -> bool:
+    """Connecting a datagram socket sends nothing."""
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+        return probe.connect_ex(ipv4_address) == 0
+
+
+class Resolver:
+    """Looks each name up on a thread of its own, so that a silent one holds up nothing else.
+
+    It belongs to one process. Its threads are daemons, which an exit does not wait for.
+    """
+
+    def __init__(self) -> None:
+        self._lookups: dict[str, Future[str]] = {}
+
+    def look_up(self, endpoint: str) -> Future[str]:
+        """The result of `resolve`. Callers share a lookup that is under way; none can cancel it."""
+        new: Future[str] = Future()
+        new.set_running_or_notify_cancel()
+        lookup = self._lookups.setdefault(endpoint, new)
+        if lookup is new:
+            thread = threading.Thread(
+                target=self._run, args=[endpoint], name="covey-lookup", daemon=True
+            )
+            try:
+                thread.start()
+            except RuntimeError as error:
+                self._lookups.pop(endpoint).set_exception(OSError(str(error)))
+        return lookup
+
+    def _run(self, endpoint: str) -> None:
+        try:
+            address = resolve(endpoint)
+        except OSError as error:
+            self._lookups.pop(endpoint).set_exception(error)
+        else:
+            self._lookups.pop(endpoint).set_result(address)

@@ -5,11 +5,12 @@ one side uses keys. So does a proxy with no backend. To tell these cases apart, 
 again and reads the server's ZMTP greeting. It does so only after a call has failed on every node.
 """
 
+import concurrent.futures
 import socket
 import time
 
 from ._curve import Credentials
-from ._endpoints import resolve
+from ._endpoints import Resolver
 from ._errors import DeniedError, UnavailableError
 from ._request import Request
 
@@ -56,13 +57,14 @@ def _denial_reason(
 
 def _read_mechanism(endpoint: str, deadline: float) -> bytes | None:
     try:
-        family, address = _socket_address(resolve(endpoint))
+        resolved = Resolver().look_up(endpoint).result(max(deadline - time.monotonic(), 0))
+        family, address = _socket_address(resolved)
         with socket.socket(family) as raw_socket, raw_socket.makefile("rb") as stream:
             raw_socket.settimeout(max(deadline - time.monotonic(), 0))
             raw_socket.connect(address)
             raw_socket.sendall(_GREETING_PREFIX)
             return (stream.read(_MECHANISM.stop) or b"")[_MECHANISM].rstrip(b"\0")
-    except OSError:
+    except (OSError, concurrent.futures.TimeoutError):
         return None
 
 

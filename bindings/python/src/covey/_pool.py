@@ -1,5 +1,6 @@
 """The blocking client's connections. A call borrows those it needs, so threads share no socket."""
 
+import concurrent.futures
 import os
 import time
 from typing import Any
@@ -9,7 +10,7 @@ import zmq
 from ._connection import Connection
 from ._curve import Credentials
 from ._dispatcher import TICK, Dispatcher, is_final
-from ._endpoints import resolve
+from ._endpoints import Resolver, has_host_name
 from ._handshake import diagnose
 from ._protocol import Reply, unpack_reply
 from ._request import REFRESH, Request
@@ -18,6 +19,7 @@ from ._routes import Routes
 # A call with one request first blocks in recv for this long, which costs far less than a poll.
 _FAST_REPLY_TIMEOUT_MS = 5
 _SWEEP_INTERVAL = 60.0
+_LOOKUP_POLL_INTERVAL = 0.002
 
 
 class Pool:
@@ -28,6 +30,7 @@ class Pool:
         self.pid = os.getpid()
         self._routes = routes
         self._idle: dict[str, list[Connection]] = {}
+        self.resolver = Resolver()
         self.closed = False
         self._sweep_at = time.monotonic() + _SWEEP_INTERVAL
 
@@ -82,8 +85,8 @@ class Pool:
                 return connection
             connection.close()
 
-    def connect(self, endpoint: str) -> Connection:
-        connection = Connection(endpoint, resolve(endpoint), self._credentials)
+    def connect(self, endpoint: str, address: str) -> Connection:
+        connection = Connection(endpoint, address, self._credentials)
         connection.socket.set(zmq.RCVTIMEO, _FAST_REPLY_TIMEOUT_MS)
         return connection
 
@@ -118,6 +121,7 @@ class _CallTransport:
     def __init__(self, pool: Pool, routes: Routes) -> None:
         self._pool = pool
         self._connections: dict[str, Connection] = {}
+        self._lookups: dict[str, concurrent.futures.Future[str]] = {}
         self.dispatcher = Dispatcher(routes, self)
 
     def __enter__(self) -> "_CallTransport":
@@ -147,12 +151,15 @@ class _CallTransport:
 
     def wait(self) -> None:
         while self.dispatcher.requests:
+            # A lookup has no socket to poll, so it and the sockets are checked by turns.
+            wait_ms = 0 if self._lookups else int(TICK * 1000)
+            self._await_lookups()
             connections: dict[Any, Connection] = {
                 socket: connection
                 for connection in self._connections.values()
                 for socket in (connection.socket, connection.monitor)
             }
-            ready = zmq.zmq_poll([(socket, zmq.POLLIN) for socket in connections], int(TICK * 1000))
+            ready = zmq.zmq_poll([(socket, zmq.POLLIN) for socket in connections], wait_ms)
             for connection in {connections[socket] for socket, _ in ready}:
                 connection.dispatch_events(self.dispatcher)
             self.dispatcher.tick(time.monotonic())
@@ -160,16 +167,37 @@ class _CallTransport:
                 self.dispatcher.close()
 
     def open(self, endpoint: str) -> None:
-        self._connections[endpoint] = self._pool.acquire(endpoint, False) or self._pool.connect(
-            endpoint
-        )
+        if connection := self._pool.acquire(endpoint, False):
+            self._connections[endpoint] = connection
+        elif has_host_name(endpoint):
+            self._lookups[endpoint] = self._pool.resolver.look_up(endpoint)
+        else:
+            self._connections[endpoint] = self._pool.connect(endpoint, endpoint)
 
     def is_up(self, endpoint: str, check_closed: bool) -> bool:
-        return self._connections[endpoint].is_up(check_closed)
+        connection = self._connections.get(endpoint)
+        return connection is not None and connection.is_up(check_closed)
 
     def send(self, endpoint: str, frame: bytes) -> None:
         self._connections[endpoint].send(frame)
 
     def drop(self, endpoint: str) -> None:
-        self._connections.pop(endpoint).close()
+        self._lookups.pop(endpoint, None)
+        if connection := self._connections.pop(endpoint, None):
+            connection.close()
         self._pool.close_idle(endpoint)  # the other connections to this node have the same fault
+
+    def _await_lookups(self) -> None:
+        """Connects to each endpoint whose lookup has ended."""
+        if not self._lookups:
+            return
+        concurrent.futures.wait(
+            self._lookups.values(), _LOOKUP_POLL_INTERVAL, concurrent.futures.FIRST_COMPLETED
+        )
+        for endpoint in [each for each, lookup in self._lookups.items() if lookup.done()]:
+            try:
+                address = self._lookups.pop(endpoint).result()
+                self._connections[endpoint] = self._pool.connect(endpoint, address)
+            except OSError as error:
+                now = time.monotonic()
+                self.dispatcher.connection_lost(endpoint, str(error), now, was_up=False)
