@@ -5,7 +5,7 @@
 #   build/covey cluster
 
 discovery:
-  etcd: http://127.0.0.1:2379
+  etcd: http://127.0.0.1:2379 # or a list; docs/discovery.md covers TLS and users
   prefix: /covey/ # one for each cluster
   lease: 10s # how long a killed node stays listed
 

@@ -60,14 +60,6 @@ covey_status covey_config_set_option(covey_config *config, const char *name, con
                        &config->memory, error);
 }
 
-static bool has_control_character(const char *text) {
-    for (const uint8_t *at = (const uint8_t *)text; *at; at++) {
-        if (*at < 0x20 || *at == 0x7F || (*at == 0xC2 && at[1] < 0xA0))
-            return true;
-    }
-    return false;
-}
-
 covey_status config_take_name(covey_config *config, const char *what, const char *name,
                               const char **copy, covey_error *error) {
     covey_bytes bytes = covey_text(name);
@@ -75,7 +67,7 @@ covey_status config_take_name(covey_config *config, const char *what, const char
         return REFUSE(error, "a %s's name cannot be empty", what);
     if (bytes.size > LIMIT_NAME)
         return REFUSE(error, "a %s's name cannot be longer than %zu bytes", what, LIMIT_NAME);
-    if (!bytes_are_utf8(bytes) || has_control_character(name))
+    if (!bytes_are_utf8(bytes) || message_has_control_character(name))
         return REFUSE(error, "a %s's name must be UTF-8 with no control characters, not %s", what,
                       quote(bytes).text);
     *copy = config_copy(&config->memory, bytes);

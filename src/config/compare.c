@@ -31,12 +31,12 @@ static bool same_option(const struct option *option, const void *a, const void *
     case OPTION_WORD:
     case OPTION_TEXT:
     case OPTION_PATH:
-    case OPTION_URL:
     case OPTION_ADDRESS:
     case OPTION_ENDPOINT:
         return same_text(*(const char *const *)a, *(const char *const *)b);
     case OPTION_ENDPOINTS:
     case OPTION_PATHS:
+    case OPTION_URLS:
     case OPTION_HEADERS:
         return same_list(a, b);
     case OPTION_SECTION:
@@ -68,6 +68,8 @@ const char *config_needs_restart(const covey_config *running, const struct node_
         return "this node's endpoint";
     if (!same_text(config_http_address(running, self), config_http_address(next, next_self)))
         return "this node's http address";
+    if (!same_text(running->cluster, next->cluster))
+        return "the cluster's name";
     if (!same_text(running->security.pair.public.text, next->security.pair.public.text))
         return "the cluster's key";
     if (!running->gateway.tls_cert != !next->gateway.tls_cert)

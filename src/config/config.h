@@ -6,6 +6,7 @@
 
 #include "cache/policy.h"
 #include "config/security.h"
+#include "discovery/settings.h"
 
 #include <covey/config.h>
 
@@ -25,14 +26,6 @@ struct group_config {
     covey_eviction_callback *on_eviction;
     void *eviction_context;
     unsigned line;
-};
-
-struct discovery_config {
-    const char *dns;  /* name:port */
-    const char *etcd; /* a URL */
-    const char *prefix;
-    micros interval; /* between DNS lookups, and before another try after a failure */
-    micros lease;    /* how long etcd lists a node that has stopped renewing */
 };
 
 /* A path that came from the environment, and what a message shows in its place. */
@@ -68,7 +61,7 @@ struct covey_config {
 };
 
 static inline bool config_discovers(const covey_config *config) {
-    return config->discovery.dns || config->discovery.etcd;
+    return config->discovery.dns || config->discovery.etcd.count;
 }
 
 /* Where the node serves HTTP, or NULL. */
@@ -92,7 +85,7 @@ covey_status config_find_self(const covey_config *config, const char *name,
 covey_status config_check_sources(const covey_config *config, const struct log *log,
                                   covey_error *error);
 
-/* Reads the files that `security`, `gateway` and the loader sources name. */
+/* Reads the files that `security`, `gateway`, `discovery` and the loader sources name. */
 covey_status config_read_keys(covey_config *config, covey_error *error);
 
 /* Refuses a node that would listen beyond loopback with no keys, or serve HTTP there with no token,

@@ -2,6 +2,7 @@
  * beyond loopback without them. */
 #include "config/config.h"
 
+#include "config/etcd_access.h"
 #include "config/file.h"
 #include "config/memory.h"
 #include "config/message.h"
@@ -122,6 +123,10 @@ covey_status config_read_keys(covey_config *config, covey_error *error) {
     if (!status) {
         line = config->gateway.line;
         status = read_gateway(config, error);
+    }
+    if (!status) {
+        line = config->discovery.line;
+        status = etcd_access_check(&config->discovery, error);
     }
     for (size_t i = 0; i < config->group_count && !status; i++) {
         line = config->groups[i].source.line;

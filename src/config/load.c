@@ -9,7 +9,6 @@
 #include "config/value.h"
 
 #define MERGE_KEY "<<"
-#define MOST_LIST_ITEMS 256
 
 struct loader {
     covey_config *config;

@@ -19,6 +19,14 @@ void message_locate(covey_error *error, covey_status status, const char *file, u
     error_format(error, status, "%s%s%s: %s", cut ? "..." : "", file + cut, number, error->message);
 }
 
+bool message_has_control_character(const char *text) {
+    for (const uint8_t *at = (const uint8_t *)text; *at; at++) {
+        if (*at < 0x20 || *at == 0x7F || (*at == 0xC2 && at[1] < 0xA0))
+            return true;
+    }
+    return false;
+}
+
 static bool alike(char a, char b) {
     return tolower((unsigned char)a) == tolower((unsigned char)b);
 }

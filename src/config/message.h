@@ -10,6 +10,9 @@
  * left out. */
 void message_locate(covey_error *error, covey_status status, const char *file, unsigned line);
 
+/* Names appear in messages, so they may have none. */
+bool message_has_control_character(const char *text);
+
 /* Collects the valid names, to offer in place of a wrong one. Start with {.wrong = name}. */
 struct suggestion {
     const char *wrong;

@@ -113,24 +113,38 @@ const struct section node_section = {"a node", "under a node's name in nodes",
 
 static const struct option discovery_options[] = {
     {"dns", OPTION_ADDRESS, DISCOVERY(dns), .help = "the name whose addresses are the nodes"},
-    {"etcd", OPTION_URL, DISCOVERY(etcd), .secret = true, .help = "the etcd that lists the nodes"},
+    {"etcd", OPTION_URLS, DISCOVERY(etcd), .secret = true, .help = "the etcd that lists the nodes"},
     {"prefix", OPTION_TEXT, DISCOVERY(prefix), "/covey/", .kinds = "etcd",
      .help = "the start of the cluster's keys in etcd"},
     {"interval", OPTION_DURATION, DISCOVERY(interval), "2s", 10 * MILLISECOND, HOUR,
      .help = "the time between lookups, and before another try"},
     {"lease", OPTION_DURATION, DISCOVERY(lease), "10s", SECOND, HOUR, .kinds = "etcd",
      .help = "how long etcd lists a node that has gone silent"},
+    {"ca_file", OPTION_PATH, DISCOVERY(ca_file), .kinds = "etcd",
+     .help = "the certificates that vouch for etcd"},
+    {"tls_cert", OPTION_PATH, DISCOVERY(tls_cert), .kinds = "etcd",
+     .help = "the PEM file of the certificate that nodes show to etcd"},
+    {"tls_key", OPTION_PATH, DISCOVERY(tls_key), .kinds = "etcd",
+     .help = "the PEM file of that certificate's private key"},
+    {"user", OPTION_TEXT, DISCOVERY(user), .kinds = "etcd", .generic = true,
+     .help = "the user that nodes log in to etcd as"},
+    {"password", OPTION_TEXT, DISCOVERY(password), .kinds = "etcd", .secret = true, .generic = true,
+     .help = "the password of the user in etcd"},
 };
 
 static const char *discovery_kind(const void *settings) {
     const struct discovery_config *discovery = settings;
-    if (!discovery->dns == !discovery->etcd)
+    if (!discovery->dns == !discovery->etcd.count)
         return NULL;
     return discovery->dns ? "dns" : "etcd";
 }
 
 static const struct section discovery_section = {
-    "discovery", "under discovery", OPTIONS(discovery_options), .kind = discovery_kind,
+    "discovery",
+    "under discovery",
+    OPTIONS(discovery_options),
+    .kind = discovery_kind,
+    .line_at = DISCOVERY(line),
     .no_kind_message = "discovery needs either dns or etcd, and not both"};
 
 static const struct option security_options[] = {
@@ -179,7 +193,8 @@ static const struct section gateway_section = {"the gateway", "under gateway",
                                                OPTIONS(gateway_options), .line_at = GATEWAY(line)};
 
 static const char *cluster_fault(const char *text) {
-    return strlen(text) <= LIMIT_NAME ? NULL : "a name of up to 255 bytes";
+    bool fits = strlen(text) <= LIMIT_NAME && !message_has_control_character(text);
+    return fits ? NULL : "a name of up to 255 bytes, with no control characters";
 }
 
 /* `nodes` and `groups` come last, as they depend on `discovery`, `ring_points` and `max_value`. */
@@ -212,8 +227,8 @@ static const struct option top_options[] = {
 const struct section top_section = {"the top level", "at the top level", OPTIONS(top_options)};
 
 const struct section *const all_sections[] = {
-    &top_section,  &group_section,     &security_section, &source_section,
-    &node_section, &discovery_section, &gateway_section,  NULL,
+    &top_section,  &group_section,   &security_section,  &source_section,
+    &node_section, &gateway_section, &discovery_section, NULL,
 };
 
 const struct option *option_find(const struct section *section, const char *name) {
@@ -224,10 +239,15 @@ const struct option *option_find(const struct section *section, const char *name
     return NULL;
 }
 
+static bool is_home(const struct section *section, const char *name) {
+    const struct option *option = option_find(section, name);
+    return option && !option->generic;
+}
+
 void option_explain_unknown(const struct section *section, const char *name, covey_error *error) {
     struct quoted shown = quote(covey_text(name));
     const struct section *const *home = all_sections;
-    while (*home && !option_find(*home, name))
+    while (*home && !is_home(*home, name))
         home++;
     struct suggestion names = {.wrong = name};
     for (size_t i = 0; i < section->count; i++)

@@ -19,13 +19,13 @@ enum option_type {
     OPTION_PERCENTAGE, /* double, from 0 to 1 */
     OPTION_CHOICE,     /* an enum: the index in `choices` */
     OPTION_WORD,       /* const char *: one of `choices` */
-    OPTION_TEXT,       /* const char *, like the next four */
+    OPTION_TEXT,       /* const char *, like the next three */
     OPTION_PATH,       /* made absolute */
-    OPTION_URL,        /* http:// or https:// */
     OPTION_ADDRESS,    /* host:port */
     OPTION_ENDPOINT,   /* one to connect to, unless the option `listens` */
     OPTION_ENDPOINTS,  /* struct text_list, from one endpoint or a list */
     OPTION_PATHS,      /* the same, of paths */
+    OPTION_URLS,       /* the same, of http:// or https:// URLs, which commas may also separate */
     OPTION_HEADERS,    /* struct text_list of "Name: value", from a map */
     OPTION_SECTION,    /* a struct, which `section` describes */
     OPTION_NODES,
@@ -49,6 +49,7 @@ struct option {
     const char *(*fault)(const char *text);
     bool listens; /* the host may be * */
     bool secret;  /* no message shows the value */
+    bool generic; /* the name could be meant for another section, so no message points here */
 };
 
 /* A map of settings. They are applied in the table's order, whatever the order in the file. */
@@ -68,7 +69,8 @@ extern const struct section top_section, node_section, group_section, source_sec
 extern const struct section *const all_sections[]; /* ends with NULL */
 
 static inline bool option_is_list(const struct option *option) {
-    return option->type == OPTION_ENDPOINTS || option->type == OPTION_PATHS;
+    return option->type == OPTION_ENDPOINTS || option->type == OPTION_PATHS ||
+           option->type == OPTION_URLS;
 }
 
 /* NULL if the section has no such option. */

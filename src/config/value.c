@@ -166,10 +166,13 @@ static bool is_address(const char *text, bool to_listen) {
     return (size_t)size < sizeof endpoint.text && !endpoint_check(endpoint.text, to_listen, NULL);
 }
 
+static bool starts_url(const char *text) {
+    return strncmp(text, "http://", 7) == 0 || strncmp(text, "https://", 8) == 0;
+}
+
 static bool is_url(const char *text) {
-    const char *host = strstr(text, "://");
-    bool is_http = strncmp(text, "http://", 7) == 0 || strncmp(text, "https://", 8) == 0;
-    return is_http && host && host[3] && host[3] != '/' && !strpbrk(text, " \t\r\n");
+    struct address address;
+    return starts_url(text) && !strpbrk(text, " \t\r\n") && !url_split(text, &address);
 }
 
 static covey_status print_header(const struct assignment *to, struct buffer *out) {
@@ -203,8 +206,8 @@ static covey_status print_text(const struct assignment *to, struct buffer *out) 
         return print_endpoint(to, out);
     if (type == OPTION_ADDRESS && !is_address(text, to->option->listens))
         return expect(to, "a host and a port, such as localhost:8001");
-    if (type == OPTION_URL && !is_url(text))
-        return expect(to, "a URL that starts with http:// or https://");
+    if (type == OPTION_URLS && !is_url(text))
+        return expect(to, "a URL such as http://127.0.0.1:2379 or https://[::1]:2379");
     buffer_print(out, "%s", text);
     return COVEY_OK;
 }
@@ -236,6 +239,30 @@ static covey_status store_text(const struct assignment *to) {
     return COVEY_OK;
 }
 
+/* Commas may separate them, as in etcd's own flags: an environment variable cannot hold a list. */
+static covey_status store_urls(const struct assignment *to) {
+    char *urls = config_copy(to->memory, covey_text(to->value.text));
+    struct text_list before = *(struct text_list *)to->field;
+    struct assignment one = *to;
+    covey_status status = urls ? COVEY_OK : FAIL_MEMORY(to->error);
+    for (char *next = urls; next && !status;) {
+        one.value.text = next;
+        char *comma = strchr(next, ',');
+        while (comma && !starts_url(comma + 1 + strspn(comma + 1, " ")))
+            comma = strchr(comma + 1, ',');
+        next = comma ? comma + 1 + strspn(comma + 1, " ") : NULL;
+        if (comma)
+            *comma = '\0';
+        status = ((struct text_list *)to->field)->count < MOST_LIST_ITEMS
+                     ? store_text(&one)
+                     : REFUSE(to->error, "%s cannot list more than %d values", to->option->name,
+                              MOST_LIST_ITEMS);
+    }
+    if (status)
+        *(struct text_list *)to->field = before;
+    return status;
+}
+
 covey_status value_store(const struct option *option, struct value value, void *settings,
                          struct config_memory **memory, covey_error *error) {
     struct assignment to = {option, value, (char *)settings + option->offset, memory, error};
@@ -256,13 +283,14 @@ covey_status value_store(const struct option *option, struct value value, void *
         return store_choice(&to);
     case OPTION_TEXT:
     case OPTION_PATH:
-    case OPTION_URL:
     case OPTION_ADDRESS:
     case OPTION_ENDPOINT:
     case OPTION_ENDPOINTS:
     case OPTION_PATHS:
     case OPTION_HEADERS:
         return store_text(&to);
+    case OPTION_URLS:
+        return store_urls(&to);
     case OPTION_SECTION:
     case OPTION_NODES:
     case OPTION_GROUPS:

@@ -7,6 +7,8 @@
 #include "config/memory.h"
 #include "config/options.h"
 
+#define MOST_LIST_ITEMS 256
+
 struct value {
     const char *text;    /* with the environment filled in */
     const char *written; /* as the user wrote it: all that a message may show */

@@ -3,48 +3,39 @@
 #include "base/names.h"
 #include "base/thread.h"
 #include "discovery/etcd.h"
-#include "wire/endpoint.h"
+#include "transport/async_lookup.h"
 
-#include <netdb.h>
 #include <stdio.h>
 #include <stdlib.h>
 
+/* Long enough that a node usually has its list before it takes a request. */
+#define FIRST_LIST_WAIT (500 * MILLISECOND)
+
 struct discovery {
-    struct discovery_settings settings;
-    struct etcd *etcd;
-    covey_names *endpoints; /* the last good list */
-    bool failing;
+    const struct discovery_config *config;
+    struct discovery_host host;
     pthread_t thread;
     bool running;
     int stop_wakeup;
+    int tried_wakeup; /* signalled once the first try has ended */
+
+    pthread_mutex_t lock;   /* orders the calls to the host, and the next field's changes */
+    covey_names *endpoints; /* the last good list */
+
+    /* The thread's: */
+    struct etcd *etcd;
+    struct async_lookup *lookup;
+    covey_status logged; /* the failure that the log last told of; COVEY_OK if it is over */
 };
 
 /* Takes only addresses of this node's own family, or a host with both would count as two
  * members. */
-static covey_status look_up_dns(const struct discovery_settings *settings, covey_names **endpoints,
-                                covey_error *error) {
-    const char *port = strrchr(settings->dns, ':');
-    bool is_v6 = strchr(settings->self, '[') != NULL;
-    struct addrinfo hints = {.ai_family = is_v6 ? AF_INET6 : AF_INET, .ai_socktype = SOCK_STREAM};
-    struct addrinfo *found;
-    char host[NI_MAXHOST];
-    snprintf(host, sizeof host, "%.*s", (int)(port - settings->dns), settings->dns);
-    int fault = getaddrinfo(host, NULL, &hints, &found);
-    if (fault)
-        return FAIL(error, COVEY_UNAVAILABLE, "cannot look up %s: %s", host, gai_strerror(fault));
-    bool complete = true;
-    for (const struct addrinfo *at = found; at && complete; at = at->ai_next) {
-        char number[INET6_ADDRSTRLEN];
-        struct endpoint endpoint;
-        if (getnameinfo(at->ai_addr, at->ai_addrlen, number, sizeof number, NULL, 0,
-                        NI_NUMERICHOST))
-            continue;
-        snprintf(endpoint.text, sizeof endpoint.text, is_v6 ? "tcp://[%s]%s" : "tcp://%s%s", number,
-                 port);
-        complete = names_add(endpoints, covey_text(endpoint.text));
-    }
-    freeaddrinfo(found);
-    return complete ? COVEY_OK : FAIL_MEMORY(error);
+static void look_up_dns(struct discovery *discovery, struct listing *listing) {
+    struct endpoint name;
+    snprintf(name.text, sizeof name.text, "tcp://%s", discovery->config->dns);
+    enum lookup_kind kind = strchr(discovery->host.self, '[') ? LOOKUP_ALL_IPV6 : LOOKUP_ALL_IPV4;
+    async_lookup_wait(&discovery->lookup, name.text, kind, NEVER, discovery->stop_wakeup,
+                      &listing->endpoints, &listing->fault);
 }
 
 static bool are_same(const covey_names *a, const covey_names *b) {
@@ -54,74 +45,128 @@ static bool are_same(const covey_names *a, const covey_names *b) {
     return same;
 }
 
-static bool announce(const struct discovery_settings *settings, const covey_names *endpoints) {
+static bool add_all(covey_names **to, const covey_names *from) {
+    bool complete = true;
+    for (size_t i = 0; complete && i < covey_names_count(from); i++)
+        complete = names_add(to, covey_text(covey_names_at(from, i)));
+    return complete;
+}
+
+static bool announce(const struct discovery_host *host, const covey_names *endpoints) {
     size_t count = covey_names_count(endpoints);
     struct member *members = calloc(count + 1, sizeof *members);
     for (size_t i = 0; members && i < count; i++)
         members[i] = (struct member){covey_names_at(endpoints, i), covey_names_at(endpoints, i), 1};
-    bool taken = members && settings->found(settings->context, members, count);
-    if (taken && !names_contain(endpoints, covey_text(settings->self)))
-        LOG_WARN(settings->log, "%s is not among the members found, so it owns no keys",
-                 settings->self);
+    bool taken = members && host->found(host->context, members, count);
+    if (taken && !names_contain(endpoints, covey_text(host->self)))
+        LOG_WARN(host->log, "%s is not among the members found, so it owns no keys", host->self);
     free(members);
     return taken;
 }
 
-static void refresh(struct discovery *discovery) {
-    const struct discovery_settings *settings = &discovery->settings;
+/* False if the listing's members are not in force afterwards. */
+static bool adopt(struct discovery *discovery, struct listing *listing) {
+    if (listing->may_be_short && !add_all(&listing->endpoints, discovery->endpoints))
+        return false;
+    if (are_same(listing->endpoints, discovery->endpoints))
+        return true;
+    if (!announce(&discovery->host, listing->endpoints))
+        return false;
+    covey_names_destroy(discovery->endpoints);
+    discovery->endpoints = listing->endpoints;
+    listing->endpoints = NULL;
+    return true;
+}
+
+/* A failure is logged once, and again only if it is of another kind: etcd was down, say, and now
+ * refuses the password. */
+static void log_change(struct discovery *discovery, const covey_error *fault, bool has_list) {
     const char *kind = discovery->etcd ? "etcd" : "DNS";
-    covey_names *endpoints = NULL;
-    covey_error error;
-    covey_status status = discovery->etcd ? etcd_list(discovery->etcd, &endpoints, &error)
-                                          : look_up_dns(settings, &endpoints, &error);
-    if (status == COVEY_OK && !endpoints)
-        status = FAIL(&error, COVEY_UNAVAILABLE, "it lists nobody");
-    if (status != COVEY_OK && !discovery->failing)
-        LOG_WARN(settings->log, "discovery through %s has failed, so %s: %s", kind,
+    const struct log *log = discovery->host.log;
+    if (fault->status == discovery->logged)
+        return;
+    discovery->logged = fault->status;
+    if (fault->status == COVEY_OK)
+        LOG_NOTE(log, "discovery through %s works again", kind);
+    else if (has_list)
+        LOG_WARN(log, "this node cannot register in etcd: %s", fault->message);
+    else
+        LOG_WARN(log, "discovery through %s has failed, so %s: %s", kind,
                  discovery->endpoints ? "the last good member list stays"
-                                      : "this node serves alone for now",
-                 error.message);
-    else if (status == COVEY_OK && discovery->failing)
-        LOG_NOTE(settings->log, "discovery through %s works again", kind);
-    discovery->failing = status != COVEY_OK;
-    if (status == COVEY_OK && !are_same(endpoints, discovery->endpoints) &&
-        announce(settings, endpoints)) {
-        covey_names_destroy(discovery->endpoints);
-        discovery->endpoints = endpoints;
-    } else {
-        covey_names_destroy(endpoints);
-    }
+                                      : "this node has no member list yet",
+                 fault->message);
+}
+
+static void take_listing(struct discovery *discovery, struct listing *listing) {
+    pthread_mutex_lock(&discovery->lock);
+    bool was_listed = listing->endpoints != NULL;
+    bool has_list = was_listed && adopt(discovery, listing);
+    if (!has_list && listing->fault.status == COVEY_OK)
+        error_format(&listing->fault, COVEY_BAD_REQUEST,
+                     was_listed ? "its list cannot be used" : "it lists nobody");
+    discovery->host.set_failing(discovery->host.context, listing->fault.status != COVEY_OK);
+    log_change(discovery, &listing->fault, has_list);
+    pthread_mutex_unlock(&discovery->lock);
+}
+
+static bool is_stopping(const struct discovery *discovery) {
+    return wakeup_wait(discovery->stop_wakeup, 0);
 }
 
 static void *run(void *argument) {
     struct discovery *discovery = argument;
-    for (;;) {
-        bool watched = discovery->etcd && !discovery->failing && etcd_watch(discovery->etcd);
-        if (wakeup_wait(discovery->stop_wakeup,
-                        clock_now() + (watched ? 0 : discovery->settings.interval)))
-            return NULL;
-        refresh(discovery);
+    while (!is_stopping(discovery)) {
+        struct listing listing = {0};
+        if (discovery->etcd)
+            etcd_list(discovery->etcd, &listing);
+        else
+            look_up_dns(discovery, &listing);
+        if (!is_stopping(discovery))
+            take_listing(discovery, &listing);
+        covey_names_destroy(listing.endpoints);
+        wakeup_signal(discovery->tried_wakeup);
+        if (discovery->etcd)
+            etcd_wait(discovery->etcd);
+        else
+            wakeup_wait(discovery->stop_wakeup, clock_now() + discovery->config->interval);
     }
+    return NULL;
 }
 
-covey_status discovery_start(const struct discovery_settings *settings,
-                             struct discovery **discovery, covey_error *error) {
+static covey_status await_first_list(struct discovery *discovery, covey_error *error) {
+    const struct discovery_host *host = &discovery->host;
+    bool told = true;
+    wakeup_wait(discovery->tried_wakeup, clock_now() + FIRST_LIST_WAIT);
+    pthread_mutex_lock(&discovery->lock);
+    if (!discovery->endpoints) {
+        host->set_failing(host->context, true);
+        told = host->found(host->context, NULL, 0);
+    }
+    pthread_mutex_unlock(&discovery->lock);
+    return told ? COVEY_OK : FAIL_MEMORY(error);
+}
+
+covey_status discovery_start(const struct discovery_config *config,
+                             const struct discovery_host *host, struct discovery **discovery,
+                             covey_error *error) {
     struct discovery *made = *discovery = malloc(sizeof *made);
     if (!made)
         return FAIL_MEMORY(error);
-    *made = (struct discovery){.settings = *settings, .stop_wakeup = wakeup_open()};
-    if (made->stop_wakeup < 0)
+    *made = (struct discovery){.config = config,
+                               .host = *host,
+                               .stop_wakeup = wakeup_open(),
+                               .tried_wakeup = wakeup_open()};
+    pthread_mutex_init(&made->lock, NULL);
+    if (made->stop_wakeup < 0 || made->tried_wakeup < 0)
         return FAIL(error, COVEY_UNAVAILABLE, "out of descriptors");
-    covey_status status = settings->etcd
-                              ? etcd_new(&made->settings, made->stop_wakeup, &made->etcd, error)
+    covey_status status = config->etcd.count
+                              ? etcd_new(config, host->self, made->stop_wakeup, &made->etcd, error)
                               : COVEY_OK;
     if (status != COVEY_OK)
         return status;
-    refresh(made);
-    if (!made->endpoints && !settings->found(settings->context, NULL, 0))
-        return FAIL_MEMORY(error);
     made->running = thread_start(&made->thread, "covey-discovery", run, made);
-    return made->running ? COVEY_OK : FAIL(error, COVEY_UNAVAILABLE, "cannot start a thread");
+    return made->running ? await_first_list(made, error)
+                         : FAIL(error, COVEY_UNAVAILABLE, "cannot start a thread");
 }
 
 void discovery_stop(struct discovery *discovery) {
@@ -132,8 +177,11 @@ void discovery_stop(struct discovery *discovery) {
         pthread_join(discovery->thread, NULL);
         wakeup_clear(discovery->stop_wakeup);
     }
+    async_lookup_abandon(discovery->lookup);
     etcd_destroy(discovery->etcd);
     covey_names_destroy(discovery->endpoints);
     wakeup_close(discovery->stop_wakeup);
+    wakeup_close(discovery->tried_wakeup);
+    pthread_mutex_destroy(&discovery->lock);
     free(discovery);
 }

@@ -1,75 +1,53 @@
 #include "discovery/etcd.h"
 
-#ifdef COVEY_WITH_CURL
-
 #include "base/base64.h"
+#include "base/bounds.h"
 #include "base/names.h"
 #include "base/thread.h"
-#include "transport/transfer.h"
+#include "discovery/etcd_client.h"
 #include "wire/endpoint.h"
 
-#include <cjson/cJSON.h>
 #include <inttypes.h>
 #include <stdlib.h>
 
-#define REQUEST_TIMEOUT (2 * SECOND)
-#define LARGEST_ANSWER (16 * MIB)
+#define REVOKE_TIMEOUT (500 * MILLISECOND)
+/* A watch on a silent server looks like a quiet one. The next renewal tells them apart. */
+#define LONGEST_PERIOD (2 * SECOND)
+/* However busy the watch is, or however soon it breaks. */
+#define SHORTEST_PERIOD (20 * MILLISECOND)
+
+/* The keys that can be members', after the prefix. Reading no others keeps a cluster on /covey/
+ * from even fetching those of /covey/staging/. '0' is the byte after '/'. */
+static const struct key_range {
+    const char *start;
+    const char *end;
+} ipc_keys = {"ipc://", "ipc:/0"}, tcp_keys = {"tcp://", "tcp:/0"};
 
 struct etcd {
-    const struct discovery_settings *settings;
-    int stop_wakeup;
-    struct transfer transfer;
-    struct buffer range; /* the JSON fields that select the prefix */
+    const struct discovery_config *config;
+    const char *self;
+    int stop;
+    struct etcd_client *client;
     struct buffer request;
-    struct buffer answer;
-    bool watching;
-    int64_t lease; /* 0 while it has none */
-    int64_t revision;
+    int64_t lease;       /* 0 while it has none */
+    bool registered;     /* its key was put under that lease */
+    bool was_registered; /* under any lease */
+    int64_t revision;    /* of the last list; 0 if that could not be read */
+    micros listed_at;    /* when etcd_list last began */
+    micros whole_at;     /* until then, other nodes may still be putting their keys back */
 };
 
-static size_t receive(char *data, size_t size, size_t count, void *context) {
-    struct etcd *etcd = context;
-    buffer_append(&etcd->answer, data, size * count);
-    /* A watch response never ends. Its first line confirms the watch, and later lines are
-     * events. */
-    const char *line_end = memchr(etcd->answer.data, '\n', etcd->answer.size);
-    bool has_events =
-        etcd->watching && line_end && line_end + 1 < etcd->answer.data + etcd->answer.size;
-    return etcd->answer.failed || etcd->answer.size > LARGEST_ANSWER || has_events ? 0
-                                                                                   : size * count;
+/* The time between renewals. */
+static micros period(const struct etcd *etcd) {
+    return LESSER(etcd->config->lease / 3, LONGEST_PERIOD);
 }
 
-/* Posts `etcd->request` and empties it. */
-static CURLcode post(struct etcd *etcd, const char *path, micros timeout) {
-    const char *base = etcd->settings->etcd;
-    struct buffer url = {0};
-    buffer_print(&url, "%s%sv3/%s", base, base[strlen(base) - 1] == '/' ? "" : "/", path);
-    buffer_reset(&etcd->answer);
-    CURLcode result = CURLE_OUT_OF_MEMORY;
-    if (!url.failed && !etcd->request.failed && buffer_reserve(&etcd->answer, 1)) {
-        curl_easy_setopt(etcd->transfer.curl, CURLOPT_URL, url.data);
-        curl_easy_setopt(etcd->transfer.curl, CURLOPT_POSTFIELDS, etcd->request.data);
-        curl_easy_setopt(etcd->transfer.curl, CURLOPT_TIMEOUT_MS, (long)(timeout / MILLISECOND));
-        result = transfer_perform(&etcd->transfer, etcd->stop_wakeup);
-    }
-    buffer_free(&url);
+/* Sends `etcd->request` and empties it. `*answer` lasts until the next call. */
+static covey_status call(struct etcd *etcd, const char *path, micros timeout, const cJSON **answer,
+                         covey_error *error) {
+    covey_status status = etcd_call(etcd->client, path, &etcd->request, timeout, answer, error);
     buffer_reset(&etcd->request);
-    return result;
-}
-
-/* The answer is the caller's to delete. */
-static covey_status call(struct etcd *etcd, const char *path, cJSON **answer, covey_error *error) {
-    long code = 0;
-    *answer = NULL;
-    CURLcode result = post(etcd, path, REQUEST_TIMEOUT);
-    if (result != CURLE_OK)
-        return FAIL(error, COVEY_UNAVAILABLE, "%s", curl_easy_strerror(result));
-    curl_easy_getinfo(etcd->transfer.curl, CURLINFO_RESPONSE_CODE, &code);
-    *answer = code == 200 ? cJSON_ParseWithLength(etcd->answer.data, etcd->answer.size) : NULL;
-    if (cJSON_IsObject(*answer) && !cJSON_HasObjectItem(*answer, "error"))
-        return COVEY_OK;
-    return FAIL(error, COVEY_UNAVAILABLE, "%s answered %ld %s", path, code,
-                quote(buffer_bytes(&etcd->answer)).text);
+    return status;
 }
 
 /* The gateway writes 64-bit numbers as strings, and leaves out those that are 0. */
@@ -78,161 +56,178 @@ static int64_t number_in(const cJSON *object, const char *name) {
     return text ? strtoll(text, NULL, 10) : 0;
 }
 
+static void put_bytes_field(struct buffer *json, const char *name, const char *start,
+                            const char *rest) {
+    struct buffer bytes = {0};
+    buffer_print(&bytes, "%s%s", start, rest);
+    buffer_print(json, "\"%s\":\"", name);
+    base64_encode(json, buffer_bytes(&bytes));
+    buffer_print(json, "\"");
+    json->failed |= bytes.failed;
+    buffer_free(&bytes);
+}
+
+static void put_range(struct etcd *etcd, struct key_range range) {
+    put_bytes_field(&etcd->request, "key", etcd->config->prefix, range.start);
+    buffer_print(&etcd->request, ",");
+    put_bytes_field(&etcd->request, "range_end", etcd->config->prefix, range.end);
+}
+
 static covey_status renew(struct etcd *etcd, covey_error *error) {
-    cJSON *answer;
+    const cJSON *answer;
     buffer_print(&etcd->request, "{\"ID\":\"%" PRId64 "\"}", etcd->lease);
-    covey_status status = call(etcd, "lease/keepalive", &answer, error);
-    if (status == COVEY_OK && number_in(cJSON_GetObjectItem(answer, "result"), "TTL") <= 0)
+    covey_status status = call(etcd, "lease/keepalive", ETCD_TIMEOUT, &answer, error);
+    if (status == COVEY_OK && number_in(answer, "TTL") <= 0)
         etcd->lease = 0;
-    cJSON_Delete(answer);
     return status;
 }
 
 static covey_status take_lease(struct etcd *etcd, covey_error *error) {
-    cJSON *answer;
+    const cJSON *answer;
     buffer_print(&etcd->request, "{\"TTL\":%" PRId64 "}",
-                 (etcd->settings->lease + SECOND - 1) / SECOND);
-    covey_status status = call(etcd, "lease/grant", &answer, error);
+                 (etcd->config->lease + SECOND - 1) / SECOND);
+    covey_status status = call(etcd, "lease/grant", ETCD_TIMEOUT, &answer, error);
     etcd->lease = number_in(answer, "ID");
-    cJSON_Delete(answer);
-    return status;
+    etcd->registered = false;
+    /* A key with the lease 0 would stay for ever. */
+    return status == COVEY_OK && !etcd->lease ? FAIL(error, COVEY_UNAVAILABLE, "it gave no lease")
+                                              : status;
 }
 
 static covey_status put_self(struct etcd *etcd, covey_error *error) {
-    struct buffer key = {0};
-    cJSON *answer;
-    buffer_print(&key, "%s%s", etcd->settings->prefix, etcd->settings->self);
-    buffer_print(&etcd->request, "{\"key\":\"");
-    base64_encode(&etcd->request, buffer_bytes(&key));
-    buffer_print(&etcd->request, "\",\"value\":\"");
-    base64_encode(&etcd->request, covey_text(etcd->settings->self));
-    buffer_print(&etcd->request, "\",\"lease\":\"%" PRId64 "\"}", etcd->lease);
-    etcd->request.failed |= key.failed;
-    buffer_free(&key);
-    covey_status status = call(etcd, "kv/put", &answer, error);
-    cJSON_Delete(answer);
+    const cJSON *answer;
+    buffer_print(&etcd->request, "{\"lease\":\"%" PRId64 "\",", etcd->lease);
+    put_bytes_field(&etcd->request, "key", etcd->config->prefix, etcd->self);
+    buffer_print(&etcd->request, ",");
+    put_bytes_field(&etcd->request, "value", "", etcd->self);
+    buffer_print(&etcd->request, "}");
+    covey_status status = call(etcd, "kv/put", ETCD_TIMEOUT, &answer, error);
+    etcd->registered = status == COVEY_OK;
+    /* What has taken this node's key, a long partition or a delete, has probably taken the others'
+     * too. They get two periods to put them back, or the first to return would take itself for the
+     * whole cluster. */
+    if (etcd->registered && etcd->was_registered)
+        etcd->whole_at = clock_now() + 2 * period(etcd);
+    etcd->was_registered |= etcd->registered;
     return status;
 }
 
-/* A key under the prefix that does not hold an endpoint is someone else's, and is passed over. */
-static bool add_member(const cJSON *pair, covey_names **endpoints) {
+static covey_status keep_registered(struct etcd *etcd, covey_error *error) {
+    covey_status status = etcd->lease ? renew(etcd, error) : COVEY_OK;
+    if (status == COVEY_OK && !etcd->lease)
+        status = take_lease(etcd, error);
+    return status == COVEY_OK && !etcd->registered ? put_self(etcd, error) : status;
+}
+
+static bool decode_field(const cJSON *pair, const char *name, struct buffer *bytes) {
+    const char *text = cJSON_GetStringValue(cJSON_GetObjectItemCaseSensitive(pair, name));
+    bool decoded = base64_decode(bytes, covey_text(text));
+    buffer_append(bytes, "", 1);
+    return decoded && !bytes->failed && strlen(bytes->data) + 1 == bytes->size;
+}
+
+/* Any key but PREFIX + ENDPOINT, with that endpoint as its value, is someone else's. */
+static bool is_member(const struct etcd *etcd, const char *key, const char *value) {
+    size_t prefix_size = strlen(etcd->config->prefix);
+    return strncmp(key, etcd->config->prefix, prefix_size) == 0 &&
+           strcmp(key + prefix_size, value) == 0 && strlen(value) <= LIMIT_NAME &&
+           endpoint_check(value, false, NULL) == COVEY_OK;
+}
+
+/* False when out of memory. */
+static bool add_member(const struct etcd *etcd, const cJSON *pair, covey_names **endpoints) {
+    struct buffer key = {0};
     struct buffer value = {0};
-    const char *text = cJSON_GetStringValue(cJSON_GetObjectItemCaseSensitive(pair, "value"));
-    bool decoded = base64_decode(&value, covey_text(text));
-    buffer_append(&value, "", 1);
-    bool usable = decoded && !value.failed && endpoint_check(value.data, false, NULL) == COVEY_OK;
-    bool complete = !value.failed && (!usable || names_add(endpoints, covey_text(value.data)));
+    bool usable = decode_field(pair, "key", &key) && decode_field(pair, "value", &value) &&
+                  is_member(etcd, key.data, value.data);
+    bool complete =
+        !key.failed && !value.failed && (!usable || names_add(endpoints, covey_text(value.data)));
+    buffer_free(&key);
     buffer_free(&value);
     return complete;
 }
 
+/* Replaces `*endpoints`, with NULL after a failure. */
 static covey_status read_members(struct etcd *etcd, covey_names **endpoints, covey_error *error) {
-    cJSON *answer;
-    buffer_print(&etcd->request, "{%s}", etcd->range.data);
-    covey_status status = call(etcd, "kv/range", &answer, error);
-    const cJSON *pairs = cJSON_GetObjectItem(answer, "kvs");
-    for (const cJSON *pair = pairs ? pairs->child : NULL; pair; pair = pair->next) {
-        if (!add_member(pair, endpoints))
-            status = FAIL_MEMORY(error);
+    const cJSON *answer;
+    const cJSON *response;
+    const cJSON *pair;
+    buffer_print(&etcd->request, "{\"success\":[{\"request_range\":{");
+    put_range(etcd, ipc_keys);
+    buffer_print(&etcd->request, "}},{\"request_range\":{");
+    put_range(etcd, tcp_keys);
+    buffer_print(&etcd->request, "}}]}");
+    covey_status status = call(etcd, "kv/txn", ETCD_TIMEOUT, &answer, error);
+    covey_names *found = NULL;
+    const cJSON *responses = cJSON_GetObjectItem(answer, "responses");
+    cJSON_ArrayForEach(response, responses) {
+        const cJSON *pairs =
+            cJSON_GetObjectItem(cJSON_GetObjectItem(response, "response_range"), "kvs");
+        cJSON_ArrayForEach(pair, pairs) {
+            if (!add_member(etcd, pair, &found))
+                status = FAIL_MEMORY(error);
+        }
     }
-    etcd->revision = number_in(cJSON_GetObjectItem(answer, "header"), "revision");
-    cJSON_Delete(answer);
+    if (status != COVEY_OK) {
+        covey_names_destroy(found);
+        found = NULL;
+    }
+    covey_names_destroy(*endpoints);
+    *endpoints = found;
+    etcd->revision = status ? 0 : number_in(cJSON_GetObjectItem(answer, "header"), "revision");
     return status;
 }
 
-covey_status etcd_list(struct etcd *etcd, covey_names **endpoints, covey_error *error) {
-    covey_status status = etcd->lease ? renew(etcd, error) : COVEY_OK;
-    bool is_new = !etcd->lease;
-    if (status == COVEY_OK && is_new)
-        status = take_lease(etcd, error);
-    if (status == COVEY_OK && is_new && (status = put_self(etcd, error)) != COVEY_OK)
-        etcd->lease = 0;
-    if (status == COVEY_OK)
-        status = read_members(etcd, endpoints, error);
-    if (status != COVEY_OK || names_contain(*endpoints, covey_text(etcd->settings->self)))
-        return status;
-    /* Someone has deleted the keys. Every node is about to put its own back, and the watch will
-     * see that; a list made now would be short. */
-    covey_names_destroy(*endpoints);
-    *endpoints = NULL;
-    return put_self(etcd, error);
+void etcd_list(struct etcd *etcd, struct listing *listing) {
+    covey_error *fault = &listing->fault;
+    etcd->listed_at = clock_now();
+    etcd->revision = 0;
+    /* An etcd that refuses a write, because it is full say, may still give the list. */
+    covey_status status = keep_registered(etcd, fault);
+    if (status != COVEY_OK && status != COVEY_DENIED)
+        return;
+    if (read_members(etcd, &listing->endpoints, fault) == COVEY_OK && status == COVEY_OK &&
+        !names_contain(listing->endpoints, covey_text(etcd->self))) {
+        put_self(etcd, fault);
+        read_members(etcd, &listing->endpoints, fault);
+    }
+    listing->may_be_short = clock_now() < etcd->whole_at;
 }
 
-bool etcd_watch(struct etcd *etcd) {
-    buffer_print(&etcd->request, "{\"create_request\":{%s,\"start_revision\":\"%" PRId64 "\"}}",
-                 etcd->range.data, etcd->revision + 1);
-    etcd->watching = true;
-    CURLcode result = post(etcd, "watch", etcd->settings->lease / 3);
-    etcd->watching = false;
-    return result == CURLE_OPERATION_TIMEDOUT ||
-           (result == CURLE_WRITE_ERROR &&
-            memmem(etcd->answer.data, etcd->answer.size, "\"events\"", 8));
+void etcd_wait(struct etcd *etcd) {
+    micros renew_at = etcd->listed_at + period(etcd);
+    bool watched = false;
+    if (etcd->revision) {
+        buffer_print(&etcd->request, "{\"create_request\":{\"start_revision\":\"%" PRId64 "\",",
+                     etcd->revision + 1);
+        put_range(etcd, (struct key_range){ipc_keys.start, tcp_keys.end});
+        buffer_print(&etcd->request, "}}");
+        watched = etcd_watch(etcd->client, &etcd->request, renew_at);
+        buffer_reset(&etcd->request);
+    }
+    /* However long `interval` is, try again while the lease can still be saved. */
+    micros pause = watched ? SHORTEST_PERIOD : LESSER(etcd->config->interval, period(etcd));
+    wakeup_wait(etcd->stop, etcd->listed_at + pause);
 }
 
-/* The range ends at the prefix with its last byte raised, which UTF-8 always allows. */
-static void describe_range(struct buffer *range, const char *prefix) {
-    struct buffer end = {0};
-    buffer_print(&end, "%s", prefix);
-    if (!end.failed && end.size > 0)
-        end.data[end.size - 1]++;
-    buffer_print(range, "\"key\":\"");
-    base64_encode(range, covey_text(prefix));
-    buffer_print(range, "\",\"range_end\":\"");
-    base64_encode(range, buffer_bytes(&end));
-    buffer_print(range, "\"");
-    range->failed |= end.failed;
-    buffer_free(&end);
-}
-
-covey_status etcd_new(const struct discovery_settings *settings, int stop_wakeup,
+covey_status etcd_new(const struct discovery_config *config, const char *self, int stop,
                       struct etcd **etcd, covey_error *error) {
     struct etcd *made = *etcd = malloc(sizeof *made);
     if (!made)
         return FAIL_MEMORY(error);
-    *made = (struct etcd){.settings = settings, .stop_wakeup = stop_wakeup};
-    describe_range(&made->range, settings->prefix);
-    if (!transfer_open(&made->transfer) || made->range.failed)
-        return FAIL_MEMORY(error);
-    curl_easy_setopt(made->transfer.curl, CURLOPT_WRITEFUNCTION, receive);
-    curl_easy_setopt(made->transfer.curl, CURLOPT_WRITEDATA, made);
-    return COVEY_OK;
+    *made = (struct etcd){.config = config, .self = self, .stop = stop};
+    return etcd_client_new(config, stop, &made->client, error);
 }
 
 void etcd_destroy(struct etcd *etcd) {
     if (!etcd)
         return;
     if (etcd->lease) {
+        const cJSON *answer;
         buffer_print(&etcd->request, "{\"ID\":\"%" PRId64 "\"}", etcd->lease);
-        post(etcd, "lease/revoke", REQUEST_TIMEOUT);
+        call(etcd, "lease/revoke", REVOKE_TIMEOUT, &answer, NULL);
     }
-    transfer_close(&etcd->transfer);
-    buffer_free(&etcd->range);
+    etcd_client_destroy(etcd->client);
     buffer_free(&etcd->request);
-    buffer_free(&etcd->answer);
     free(etcd);
 }
-
-#else
-
-covey_status etcd_new(const struct discovery_settings *settings, int stop_wakeup,
-                      struct etcd **etcd, covey_error *error) {
-    (void)settings, (void)stop_wakeup;
-    *etcd = NULL;
-    return FAIL(error, COVEY_BAD_REQUEST, "etcd needs libcurl, and this build is without it");
-}
-
-void etcd_destroy(struct etcd *etcd) {
-    (void)etcd;
-}
-
-covey_status etcd_list(struct etcd *etcd, covey_names **endpoints, covey_error *error) {
-    (void)endpoints;
-    return etcd_new(NULL, -1, &etcd, error);
-}
-
-bool etcd_watch(struct etcd *etcd) {
-    (void)etcd;
-    return false;
-}
-
-#endif

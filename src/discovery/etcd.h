@@ -1,26 +1,28 @@
-/* Membership in etcd v3, through its JSON gateway. A node keeps the key PREFIX + ENDPOINT, whose
- * value is its endpoint, under a lease. Used by one thread at a time.
+/* Membership in etcd. A node keeps the key PREFIX + ENDPOINT, whose value is its endpoint, under a
+ * lease. Used by one thread at a time.
  *
  * Private to src/discovery. */
 #ifndef COVEY_DISCOVERY_ETCD_H
 #define COVEY_DISCOVERY_ETCD_H
 
+#include "discovery/listing.h"
 #include "discovery/settings.h"
 
 struct etcd;
 
-/* `settings` must outlive it. A call returns early once `stop_wakeup` has been signalled. */
-covey_status etcd_new(const struct discovery_settings *settings, int stop_wakeup,
+/* `config` and `self` must outlive it. A call returns early once the wakeup `stop` has been
+ * signalled. After a failure, too, `*etcd` is for etcd_destroy. */
+covey_status etcd_new(const struct discovery_config *config, const char *self, int stop,
                       struct etcd **etcd, covey_error *error);
 
-/* Gives up the lease, if etcd can be reached. Takes NULL. */
+/* Gives up the lease, if etcd answers promptly. Takes NULL. */
 void etcd_destroy(struct etcd *etcd);
 
-/* Registers this node, or renews its lease, and adds the members' endpoints to the list. */
-covey_status etcd_list(struct etcd *etcd, covey_names **endpoints, covey_error *error);
+/* Registers this node, or renews its lease, and reads the members. */
+void etcd_list(struct etcd *etcd, struct listing *listing);
 
-/* Waits until the members have changed since etcd_list, or it is time to renew. False if it could
- * not wait. */
-bool etcd_watch(struct etcd *etcd);
+/* Waits until it is time for etcd_list again: to renew, to try again, or because the members have
+ * changed. */
+void etcd_wait(struct etcd *etcd);
 
 #endif

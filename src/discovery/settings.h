@@ -1,24 +1,22 @@
-/* Where to look for the members, and whom to tell. */
+/* What the config says about discovery. The strings belong to the config. */
 #ifndef COVEY_DISCOVERY_SETTINGS_H
 #define COVEY_DISCOVERY_SETTINGS_H
 
 #include "base/clock.h"
-#include "base/log.h"
-#include "membership/ring.h"
+#include "source/settings.h"
 
-/* The strings must outlive the discovery. */
-struct discovery_settings {
-    const char *dns; /* one of these two */
-    const char *etcd;
+struct discovery_config {
+    const char *dns;       /* name:port */
+    struct text_list etcd; /* URLs */
     const char *prefix;
-    micros interval;
-    micros lease;
-    const char *self;
-    const struct log *log;
-    /* Takes a new list, and says whether it could. It is called once before discovery_start
-     * returns, with no members if the first lookup has failed, and then from one thread. */
-    bool (*found)(void *context, const struct member *members, size_t count);
-    void *context;
+    micros interval; /* between DNS lookups, and before another try after a failure */
+    micros lease;    /* how long etcd lists a node that has stopped renewing */
+    const char *ca_file;
+    const char *tls_cert;
+    const char *tls_key;
+    const char *user;
+    const char *password;
+    unsigned line;
 };
 
 #endif

@@ -1,6 +1,7 @@
 #include "node/discover.h"
 
 #include "discovery/discovery.h"
+#include "service/service.h"
 
 static bool set_found_members(void *context, const struct member *members, size_t count) {
     covey_node *node = context;
@@ -23,16 +24,11 @@ static bool set_found_members(void *context, const struct member *members, size_
     return status == COVEY_OK;
 }
 
+static void set_failing(void *context, bool failing) {
+    service_set_gauge(((covey_node *)context)->service, NODE_DISCOVERY_FAILING, failing);
+}
+
 covey_status discover_members(covey_node *node, covey_error *error) {
-    const struct discovery_config *config = &node->first_config->discovery;
-    struct discovery_settings settings = {.dns = config->dns,
-                                          .etcd = config->etcd,
-                                          .prefix = config->prefix,
-                                          .interval = config->interval,
-                                          .lease = config->lease,
-                                          .self = node->name,
-                                          .log = &node->log,
-                                          .found = set_found_members,
-                                          .context = node};
-    return discovery_start(&settings, &node->discovery, error);
+    struct discovery_host host = {node->name, &node->log, set_found_members, set_failing, node};
+    return discovery_start(&node->first_config->discovery, &host, &node->discovery, error);
 }

@@ -5,59 +5,16 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from helpers import GROUP, Hammer, Origin, value_of
+from discovered import DiscoveredCluster, is_failing, settle, wait_for_failure
+from helpers import GROUP, Hammer, value_of
 from isolation import isolated
 from servers import Dnsmasq, Etcd
 
-import covey
-from covey.testing import Node, Port, wait_until
+from covey.testing import wait_until
 
 CONF = Path(__file__).parents[2] / "conf"
 KEYS = range(100_000)
 NAME = "covey.test"
-
-
-class DiscoveredCluster:
-    """Nodes with no member list, which find each other through `discovery`."""
-
-    def __init__(self, binary, cleanup, folder):
-        self.origin = cleanup.enter_context(Origin())
-        self.discovery = {}
-        self._binary, self._cleanup, self._folder = binary, cleanup, folder
-        self._count = 0
-
-    def start(self, endpoint=None):
-        endpoint = endpoint or self._cleanup.enter_context(Port()).endpoint
-        self._count += 1
-        node = Node(f"n{self._count}", endpoint, self._binary, self._folder, self._config, {})
-        self._cleanup.callback(lambda: print(node.log))
-        self._cleanup.callback(node.client.close)
-        self._cleanup.callback(lambda: node.running and node.stop())
-        node.start()
-        return node
-
-    def client(self, *nodes):
-        endpoints = [node.endpoint for node in nodes]
-        return self._cleanup.enter_context(covey.Client(endpoints, timeout=60))
-
-    def _config(self):
-        groups = {GROUP: {"source": self.origin.source(batch=1000)}}
-        return {"discovery": self.discovery, "down_after": "20s", "groups": groups}
-
-
-def members(node):
-    return {each["name"] for each in node.client.cluster()["nodes"] if each["weight"]}
-
-
-def settle(*nodes):
-    wanted = {node.endpoint for node in nodes}
-
-    def agrees(node):
-        view = node.client.cluster()
-        up = {each["name"] for each in view["nodes"] if each["up"] and each["weight"]}
-        return view["settled"] and members(node) == up == wanted
-
-    wait_until(lambda: all(map(agrees, nodes)), f"{len(nodes)} nodes to agree")
 
 
 def grow_and_restart(cluster, nodes, add):
@@ -114,15 +71,16 @@ def test_the_last_list_stays_while_etcd_is_down(cluster, etcd):
 
     etcd.stop()
     for node in nodes:
-        node.wait_for_log("through etcd has failed, so the last good member list stays")
+        wait_for_failure(node, "through etcd has failed, so the last good member list stays")
     settle(*nodes)
     late = cluster.start()
-    late.wait_for_log("this node serves alone for now")
+    late.wait_for_log("this node has no member list yet")
     assert late.client.get(GROUP, "key") == value_of("key")
 
     etcd.start()
     settle(*nodes, late)
     nodes[0].wait_for_log("through etcd works again")
+    assert not is_failing(nodes[0])
     assert nodes[0].log.count("has failed") == 1
 
 
@@ -136,6 +94,7 @@ def test_nodes_register_again_when_their_keys_are_deleted(cluster, etcd):
 
     wait_until(lambda: len(etcd.values("/test/")) == 3, "the nodes to register again")
     settle(*nodes)
+    assert not any("has failed" in node.log for node in nodes)
 
 
 def with_dns(binary, cleanup, folder):
@@ -170,10 +129,12 @@ def test_the_last_list_stays_while_dns_is_empty_or_down(binary, cleanup, tmp_pat
         logged = len(nodes[0].log)
         fail()
         nodes[0].wait_for_log("through DNS has failed, so the last good member", start=logged)
+        assert is_failing(nodes[0])
         settle(*nodes)
         dns.start()
         dns.publish(NAME, *addresses)
         nodes[0].wait_for_log("through DNS works again", start=logged)
+        assert not is_failing(nodes[0])
 
     nodes[2].stop()
     dns.publish(NAME, *addresses[:2])

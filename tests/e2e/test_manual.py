@@ -11,6 +11,7 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
+from etcds import make_signed
 from helpers import GROUP, TIMEOUT, eventually
 from isolation import isolated
 from servers import Nginx, make_certificate
@@ -164,7 +165,10 @@ def test_the_way_to_invalidate_works(scores, folder):
     assert [node.client.get("scores", "Tom") for node in scores] == [b"631"] * 3
 
 
-def test_the_discovery_settings_are_valid(binary, folder):
+def test_the_discovery_settings_are_valid(binary, folder, monkeypatch):
+    monkeypatch.setenv("ETCD_PASSWORD", "sesame")
+    for name in ("ca", "client"):
+        make_signed(folder, name)
     for text in examples("discovery.md", "yaml"):
         (folder / "covey.yaml").write_text(text)
         subprocess.run([binary, "check", folder / "covey.yaml"], check=True)

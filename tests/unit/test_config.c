@@ -125,7 +125,7 @@ TEST(groups_inherit_max_value_wherever_it_is_written) {
 
 TEST(discovery_has_defaults) {
     covey_config *config = parse("discovery: {etcd: 'http://127.0.0.1:2379'}");
-    assert_string_equal(config->discovery.etcd, "http://127.0.0.1:2379");
+    assert_string_equal(config->discovery.etcd.items[0], "http://127.0.0.1:2379");
     assert_string_equal(config->discovery.prefix, "/covey/");
     assert_int_equal(config->discovery.interval, 2 * SECOND);
     assert_int_equal(config->discovery.lease, 10 * SECOND);
@@ -134,6 +134,20 @@ TEST(discovery_has_defaults) {
     assert_string_equal(config->discovery.dns, "covey.internal:7001");
     assert_int_equal(config->discovery.interval, 60 * SECOND);
     covey_config_destroy(config);
+}
+
+TEST(etcd_takes_a_list_or_commas) {
+    const char *const forms[] = {
+        "discovery: {etcd: ['http://u:a,b@h', 'https://[::1]:2379/', 'http://[::1]']}",
+        "discovery: {etcd: 'http://u:a,b@h,https://[::1]:2379/, http://[::1]'}"};
+    for (size_t i = 0; i < COUNT_OF(forms); i++) {
+        covey_config *config = parse(forms[i]);
+        assert_int_equal(config->discovery.etcd.count, 3);
+        assert_string_equal(config->discovery.etcd.items[0], "http://u:a,b@h");
+        assert_string_equal(config->discovery.etcd.items[1], "https://[::1]:2379/");
+        assert_string_equal(config->discovery.etcd.items[2], "http://[::1]");
+        covey_config_destroy(config);
+    }
 }
 
 TEST(own_settings_win_over_merged_ones_and_earlier_merges_over_later) {
@@ -236,6 +250,7 @@ int main(void) {
         cmocka_unit_test(a_loader_has_one_endpoint_or_several),
         cmocka_unit_test(groups_inherit_max_value_wherever_it_is_written),
         cmocka_unit_test(discovery_has_defaults),
+        cmocka_unit_test(etcd_takes_a_list_or_commas),
         cmocka_unit_test(own_settings_win_over_merged_ones_and_earlier_merges_over_later),
         cmocka_unit_test(the_environment_is_filled_in_once_and_is_never_yaml),
         cmocka_unit_test(a_bom_utf16_and_crlf_change_nothing),

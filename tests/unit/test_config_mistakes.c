@@ -125,6 +125,18 @@ TEST(nodes_need_addresses_of_their_own) {
         {"discovery: {}", "either dns or etcd"},
         {"discovery: {dns: 'h:1', etcd: 'http://h'}", "either dns or etcd"},
         {"discovery: {dns: 'h:1', lease: 5s}", "lease does not go with dns"},
+        {"discovery: {dns: 'h:1', user: me}", "user does not go with dns"},
+        {"discovery: {etcd: []}", "either dns or etcd"},
+        {"discovery: {etcd: ['http://h', 'h:2379']}", "etcd must be a URL"},
+        {"discovery: {etcd: 'http://a:2379,b:2379'}", "etcd must be a URL"},
+        {"discovery: {etcd: 'http://::1:2379'}", "https://[::1]:2379"},
+        {"discovery: {etcd: 'http://h:99999'}", "etcd must be a URL"},
+        {"discovery: {etcd: 'http://h,http://h'}", "the same value twice"},
+        {"groups: {g: {source: {password: x}}}", "unknown setting \"password\""},
+        {"nodes: {a: 'tcp://::1:7001'}", "an IPv6 address goes in brackets"},
+        {"nodes: {a: 'tcp://[::ffff:0.0.0.0]:7001'}", "put that address under bind"},
+        {"cluster: ''", "cluster must be the name"},
+        {"cluster: \"a\\nb\"", "no control characters"},
     };
     check_mistakes(mistakes, COUNT_OF(mistakes));
 }
