@@ -55,6 +55,7 @@ class Clients:
             self._get_written_keys: 15,
             self._get_any_keys: 10,
             self._delete_keys: 4,
+            self._delete_keys_after_a_start: 15,
             self._set_key: 1.5,
             self._race_on_key: 1,
             self._flush: 0.1,
@@ -124,6 +125,12 @@ class Clients:
 
     def _delete_keys(self, node: str) -> None:
         self._delete(node, self._random.sample(self._some_group(), self._random.choice([1, 2, 6])))
+
+    def _delete_keys_after_a_start(self, node: str) -> None:
+        """A node that has just started knows the least, and not for long."""
+        now, recent = self._history.now(), self._history.faults[-20:]
+        if any(each.kind == Kind.STARTING and each.overlaps(now - 0.5, now) for each in recent):
+            self._delete(node, self._random.sample(KEYS["lasting"], 4))
 
     def _set_key(self, node: str) -> None:
         self._set(node, self._random.choice(self._some_group()))

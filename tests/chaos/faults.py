@@ -58,9 +58,13 @@ class Faults:
         self._climax = self._random.uniform(1.5, 3.5) * DOWN_AFTER
         self._present = list(self.members)
         # One change at a time, so that of any two running nodes at least one lists the other.
-        steps = self._plan_list_change() if self._random.random() < 0.45 else []
+        steps = self._plan_list_change() if self._random.random() < 0.5 else []
+        if steps and self._random.random() < 0.6:  # a restarted node knows only its own list
+            steps += self._plan_restart()
         plans = [self._plan_restart, self._plan_freeze, self._plan_cut]
-        for plan in self._random.choices(plans, [4, 3, 4], k=self._random.randint(1, 4)):
+        for plan in self._random.choices(
+            plans, [4, 3, 4], k=self._random.randint(0 if steps else 2, 3)
+        ):
             steps += plan()
         return steps
 
@@ -128,7 +132,8 @@ class Faults:
 
     def _plan_list_change(self) -> list[Step]:
         """A node joins, leaves or changes weight. Each node hears of it at a time of its own."""
-        before, name = self.members, self._random.choice(self._history.nodes)
+        before, names = self.members, self._history.nodes
+        (name,) = self._random.choices(names, [1 if each in before else 2 for each in names])
         steps = []
         if name not in before:
             self.members = before | {name: 1}
@@ -141,13 +146,13 @@ class Faults:
             steps.append(Step(sum(self._span()), partial(self._leave, name, end)))
         else:
             self.members = before | {name: 3 - before[name]}
-        staying = [other for other in before if other in self.members]
-        return steps + [
-            Step(self._news_time(), partial(self._tell, other, self.members)) for other in staying
-        ]
-
-    def _news_time(self) -> float:
-        return self._random.choice([self._climax + 0.5, self._random.uniform(0, self._climax)])
+        late = self._random.choice([0.3, 1])  # the share of the nodes that hear after the climax
+        for other in sorted(before.keys() & self.members):
+            at = self._random.uniform(0, self._climax)
+            if self._random.random() < late:
+                at = self._climax + self._random.uniform(0.5, 1)
+            steps.append(Step(at, partial(self._tell, other, self.members)))
+        return steps
 
     def _join(self, name: str, members: Members) -> None:
         with self._nodes.locks[name]:
