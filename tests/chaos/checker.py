@@ -128,7 +128,8 @@ def _check_replies(history: History, verdict: Verdict) -> None:
         if request.replies > 1:
             rule = "more than one reply"
         elif request.replies == 0:
-            rule = "" if ended[request.node].overlap(request.start, due) else "no reply"
+            excused = due > history.heard_until or ended[request.node].overlap(request.start, due)
+            rule = "" if excused else "no reply"
         elif request.end > due:
             rule = "a late reply"
         else:

@@ -7,6 +7,7 @@ from typing import Any
 import msgpack
 import zmq
 
+from .checker import LATENESS
 from .history import History, Request
 
 MOST_OPEN = 100  # for each node; more would only pile up behind a freeze
@@ -62,7 +63,8 @@ class Connections:
 
     def receive_until(self, time: float) -> None:
         while True:
-            left = time - self._history.now()
+            self._history.heard_until = self._history.now()
+            left = time - self._history.heard_until
             for socket, _ in self._poller.poll(max(0, round(left * 1000))):
                 for frame in iter(functools.partial(_receive, socket), None):
                     self._take_reply(*msgpack.unpackb(frame))
@@ -79,9 +81,9 @@ class Connections:
 
     def _count_open(self, node: str) -> int:
         """Requests that were lost with a node's process must not count for ever."""
-        requests, now = self._open[node], self._history.now()
+        requests = self._open[node]
         for number, request in list(requests.items()):
-            if now > request.start + request.timeout + 1:
+            if self._history.heard_until > request.start + request.timeout + LATENESS:
                 del requests[number]
         return len(requests)
 

@@ -91,6 +91,7 @@ class History:
     reads: list[Read] = field(default_factory=list)
     writes: list[Write] = field(default_factory=list)
     faults: list[Fault] = field(default_factory=list)
+    heard_until: float = math.inf  # when the clients last looked for replies
     began: float = field(default_factory=time.monotonic)
     began_on_wall_clock: float = field(default_factory=time.time)  # to find a moment in the logs
 

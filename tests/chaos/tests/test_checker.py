@@ -241,6 +241,15 @@ def test_each_request_gets_one_reply_in_time(story, reply, fault, rules):
     assert story.broken_rules() == rules
 
 
+def test_a_reply_is_not_missing_if_the_run_ended_before_it_was_due(story):
+    story.request("a", 10, math.inf, "", 0)
+
+    story.history.heard_until = 12.9
+    assert story.broken_rules() == []
+    story.history.heard_until = 13.1
+    assert story.broken_rules() == ["no reply"]
+
+
 def test_the_report_shows_the_write_the_read_and_the_faults(story):
     story.fault(Kind.FROZEN, 9, 15, "c")
     story.write("a", 10, unreached="c")
