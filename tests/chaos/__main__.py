@@ -62,7 +62,7 @@ def play(arguments: argparse.Namespace, history: History, folder: Path) -> None:
         source = enter(Source(list(itertools.chain(*KEYS.values())), FAILING_GROUPS, seed))
         groups = {name: group | {"source": source.settings()} for name, group in GROUPS.items()}
         cluster = Cluster(groups, history.nodes, settings=SETTINGS, directory=folder)
-        network = enter(Network(cluster))
+        network = enter(Network(cluster, history.note_delay))
         stack.callback(cluster.close)
         faults = Faults(Nodes(cluster, network, history), network, history, seed)
         faults.start_members()

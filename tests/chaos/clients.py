@@ -10,11 +10,10 @@ from collections.abc import Callable
 from typing import Any
 
 from .connections import Connections
-from .history import Fault, History, Key, Kind, Read, Write
+from .history import History, Key, Kind, Read, Write
 from .source import Source
 
 TICK = 0.02
-STALL = 0.25  # a tick that is this late is recorded, since the relays are threads of this process
 READ_TIMEOUTS = 0.1, 2.0, 2.0, 2.0
 WRITE_TIMEOUTS = 0.05, *[3.0] * 19
 HOT_KEYS = 4  # the first of each group
@@ -85,8 +84,7 @@ class Clients:
 
     def _wait_until(self, time: float) -> None:
         self._connections.receive_until(time)
-        if (now := self._history.now()) > time + STALL:
-            self._history.faults.append(Fault(Kind.STALL, time, now))
+        self._history.note_delay(self._history.now() - time)
 
     def _get_hot_key(self, node: str) -> None:
         key = self._random.choice(self._some_group()[:HOT_KEYS])

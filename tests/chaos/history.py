@@ -12,6 +12,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+LEAST_STALL = 0.25
+
 
 class Key(NamedTuple):
     group: str
@@ -103,6 +105,12 @@ class History:
         fault = Fault(kind, self.now(), node=node, other=other, detail=detail)
         self.faults.append(fault)
         return fault
+
+    def note_delay(self, seconds: float) -> None:
+        """The driver was this late just now. The links pass through it, so they were too."""
+        if seconds > LEAST_STALL:
+            now = self.now()
+            self.faults.append(Fault(Kind.STALL, now - seconds, now))
 
     @contextlib.contextmanager
     def during(self, kind: Kind, node: str, other: str = "", detail: str = "") -> Iterator[None]:

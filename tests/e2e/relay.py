@@ -6,18 +6,21 @@ and each carries its caller's requests one way and the replies the other.
 
 import contextlib
 import os
-import re
 import socket
 import struct
 import threading
+import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 from covey.testing import Cluster, ClusterError, Node, Port
 
 Link = tuple[str, str]  # the caller and the node that it calls
+
+_NETLINK_SOCK_DIAG = 4
+_SOCK_DIAG_BY_FAMILY = 20
+_NLM_F_REQUEST = 1
 
 
 class Flow(NamedTuple):
@@ -33,9 +36,11 @@ class Network:
 
     A cut link is silent, as in a real partition: nothing is refused or closed, and what was sent
     meanwhile arrives after the healing. A test's own clients reach every node directly.
+    `on_delay` is told how many seconds the relay took to pass on each new connection.
     """
 
-    def __init__(self, cluster: Cluster) -> None:
+    def __init__(self, cluster: Cluster, on_delay: Callable[[float], None] | None = None) -> None:
+        self._on_delay = on_delay
         self._nodes = {node.name: node for node in cluster}
         self._ports = {name: Port() for name in self._nodes}
         self._listeners: dict[str, socket.socket] = {}
@@ -111,11 +116,15 @@ class Network:
     def _accept(self, listener: socket.socket, node: Node) -> None:
         with contextlib.suppress(OSError):
             while True:
-                _spawn(self._relay, listener.accept()[0], node)
+                _spawn(self._relay, listener.accept()[0], node, time.monotonic())
 
-    def _relay(self, near: socket.socket, node: Node) -> None:
+    def _relay(self, near: socket.socket, node: Node, accepted: float) -> None:
         with near, socket.socket() as far, contextlib.suppress(OSError):
-            caller = self._node_behind(near)
+            try:
+                caller = self._node_behind(near)
+            finally:
+                if self._on_delay:
+                    self._on_delay(time.monotonic() - accepted)
             far.connect(("127.0.0.1", int(node.endpoint.rpartition(":")[2])))
             with self._changed:
                 if self._resetting[caller, node.name]:
@@ -142,23 +151,34 @@ class Network:
 
     def _node_behind(self, connection: socket.socket) -> str:
         """The name of the node that holds the other end of a connection."""
-        near, far = connection.getpeername()[1], connection.getsockname()[1]
-        row = rf":{near:04X} \w+:{far:04X}(?: +\S+){{6}} +(\d+)"
-        inodes = re.findall(row, Path("/proc/net/tcp").read_text())
-        wanted = {f"socket:[{inode}]" for inode in inodes}
+        wanted = f"socket:[{_inode(connection.getpeername()[1], connection.getsockname()[1])}]"
         for node in self._nodes.values():
             with contextlib.suppress(ClusterError, OSError):  # it is not running
-                if wanted & _open_files(node.pid):
+                if wanted in _open_files(node.pid):
                     return node.name
         raise ConnectionError("the caller has gone, or is not a node")
 
 
-def _open_files(pid: int) -> set[str]:
-    names = set()
-    for path in Path(f"/proc/{pid}/fd").iterdir():
+def _inode(port: int, remote_port: int) -> int:
+    """Asks for one loopback socket, as in sock_diag(7). To read the whole of /proc/net/tcp can take
+    longer than a node waits for a connection."""
+    address = socket.inet_aton("127.0.0.1")
+    query = struct.pack("=BBxxi", socket.AF_INET, socket.IPPROTO_TCP, -1)  # in any state
+    query += struct.pack("!HH16s16sIq", port, remote_port, address, address, 0, -1)  # no cookie
+    header = struct.pack("=IHH8x", 16 + len(query), _SOCK_DIAG_BY_FAMILY, _NLM_F_REQUEST)
+    with socket.socket(socket.AF_NETLINK, socket.SOCK_DGRAM, _NETLINK_SOCK_DIAG) as kernel:
+        kernel.send(header + query)
+        reply = kernel.recv(4096)
+    if struct.unpack_from("=4xH", reply) != (_SOCK_DIAG_BY_FAMILY,):
+        raise ConnectionError("the caller has gone")
+    return int(struct.unpack_from("=84xI", reply)[0])
+
+
+def _open_files(pid: int) -> Iterator[str]:
+    """The highest descriptors come first, since a new connection is likely to have one."""
+    for number in reversed(os.listdir(f"/proc/{pid}/fd")):
         with contextlib.suppress(FileNotFoundError):
-            names.add(os.readlink(path))
-    return names
+            yield os.readlink(f"/proc/{pid}/fd/{number}")
 
 
 def _spawn(function: Callable[..., None], *arguments: object) -> threading.Thread:
