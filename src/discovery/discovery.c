@@ -25,7 +25,8 @@ struct discovery {
     /* The thread's: */
     struct etcd *etcd;
     struct async_lookup *lookup;
-    covey_status logged; /* the failure that the log last told of; COVEY_OK if it is over */
+    unsigned
+        logged; /* a bit for each status of failure that has been logged since it last worked */
 };
 
 /* Takes only addresses of this node's own family, or a host with both would count as two
@@ -83,9 +84,10 @@ static bool adopt(struct discovery *discovery, struct listing *listing) {
 static void log_change(struct discovery *discovery, const covey_error *fault, bool has_list) {
     const char *kind = discovery->etcd ? "etcd" : "DNS";
     const struct log *log = discovery->host.log;
-    if (fault->status == discovery->logged)
+    unsigned before = discovery->logged;
+    discovery->logged = fault->status == COVEY_OK ? 0 : before | 1U << fault->status;
+    if (discovery->logged == before)
         return;
-    discovery->logged = fault->status;
     if (fault->status == COVEY_OK)
         LOG_NOTE(log, "discovery through %s works again", kind);
     else if (has_list)

@@ -97,10 +97,17 @@ bool etcd_server_begin(struct etcd_server *server, const struct etcd_request *re
     return server->is_open;
 }
 
+/* Why a server might end the connection. With TLS 1.3 it judges the client's certificate after the
+ * handshake, and a reset may overtake the alert that says so. */
+static const char *suspected_mistake(const struct etcd_server *server) {
+    if (strncmp(server->url, "http://", strlen("http://")) == 0)
+        return "needs https";
+    return server->config->tls_cert ? "does not accept tls_cert" : "needs tls_cert and tls_key";
+}
+
 static void explain_transfer(struct etcd_server *server, CURLcode result) {
     const char *cause = server->curl_fault[0] ? server->curl_fault : curl_easy_strerror(result);
     covey_error *fault = &server->fault;
-    bool is_plain = strncmp(server->url, "http://", strlen("http://")) == 0;
     if (result == CURLE_OPERATION_TIMEDOUT)
         error_format(fault, COVEY_UNAVAILABLE, "does not answer");
     else if (result == CURLE_COULDNT_CONNECT)
@@ -113,12 +120,11 @@ static void explain_transfer(struct etcd_server *server, CURLcode result) {
     else if (result == CURLE_SSL_CERTPROBLEM || result == CURLE_SSL_CACERT_BADFILE)
         error_format(fault, COVEY_DENIED, "cannot be called with these TLS files (%s)", cause);
     else if (strstr(cause, "alert") && (strstr(cause, "certificate") || strstr(cause, " ca")))
-        error_format(fault, COVEY_DENIED, "%s (%s)",
-                     server->config->tls_cert ? "does not accept tls_cert"
-                                              : "needs tls_cert and tls_key",
-                     cause);
-    else if (is_plain && (result == CURLE_GOT_NOTHING || result == CURLE_RECV_ERROR))
-        error_format(fault, COVEY_UNAVAILABLE, "closed the connection (does it need https?)");
+        error_format(fault, COVEY_DENIED, "%s (%s)", suspected_mistake(server), cause);
+    else if (result == CURLE_GOT_NOTHING || result == CURLE_RECV_ERROR ||
+             result == CURLE_SEND_ERROR)
+        error_format(fault, COVEY_UNAVAILABLE, "closed the connection; perhaps it %s",
+                     suspected_mistake(server));
     else if (result == CURLE_SSL_CONNECT_ERROR)
         error_format(fault, COVEY_UNAVAILABLE, "failed the TLS handshake (%s)", cause);
     else

@@ -162,7 +162,7 @@ def test_each_mistake_is_named_and_no_secret_is_shown(cluster, cleanup):
         "needs tls_cert and tls_key": {"tls_cert": None, "tls_key": None},
         "does not accept tls_cert": make_signed(etcd.folder, "stranger", signer="other"),
         "with no common name": make_signed(etcd.folder, "named", "/CN=covey", signer="ca"),
-        "does it need https": {"etcd": plain} | dict.fromkeys(etcd.files),
+        "needs https": {"etcd": plain} | dict.fromkeys(etcd.files),
         "set user and password": {"user": None, "password": None},
         "invalid user ID or password": {"password": "hunter2?"},
         "needs readwrite on the prefix": {"prefix": "/other/"},
