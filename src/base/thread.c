@@ -7,9 +7,11 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/eventfd.h>
+#include <time.h>
 #include <unistd.h>
 
-bool thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *argument) {
+static int start(pthread_t *thread, const pthread_attr_t *attributes, const char *name,
+                 void *(*run)(void *), void *argument) {
     sigset_t all;
     sigset_t before;
     sigfillset(&all);
@@ -17,11 +19,40 @@ bool thread_start(pthread_t *thread, const char *name, void *(*run)(void *), voi
     sigdelset(&all, SIGSEGV);
     sigdelset(&all, SIGBUS);
     pthread_sigmask(SIG_BLOCK, &all, &before);
-    bool started = pthread_create(thread, NULL, run, argument) == 0;
+    int fault = pthread_create(thread, attributes, run, argument);
     pthread_sigmask(SIG_SETMASK, &before, NULL);
-    if (started)
+    if (!fault)
         pthread_setname_np(*thread, name);
-    return started;
+    return fault;
+}
+
+bool thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *argument) {
+    return start(thread, NULL, name, run, argument) == 0;
+}
+
+bool thread_start_small(pthread_t *thread, const char *name, void *(*run)(void *), void *argument) {
+    pthread_attr_t attributes;
+    pthread_attr_init(&attributes);
+    pthread_attr_setstacksize(&attributes, THREAD_SMALL_STACK);
+    int fault = start(thread, &attributes, name, run, argument);
+    pthread_attr_destroy(&attributes);
+    /* glibc takes the program's thread-local variables out of the stack, and they may not fit. */
+    return fault == EINVAL ? thread_start(thread, name, run, argument) : fault == 0;
+}
+
+void thread_condition_init(pthread_cond_t *condition) {
+    pthread_condattr_t attributes;
+    pthread_condattr_init(&attributes);
+    pthread_condattr_setclock(&attributes, CLOCK_MONOTONIC);
+    pthread_cond_init(condition, &attributes);
+    pthread_condattr_destroy(&attributes);
+}
+
+void thread_wait(pthread_cond_t *condition, pthread_mutex_t *lock, micros deadline) {
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    micros end = now.tv_sec * SECOND + now.tv_nsec / 1000 + (deadline - clock_now());
+    pthread_cond_timedwait(condition, lock, &(struct timespec){end / SECOND, end % SECOND * 1000});
 }
 
 /* The quota in whole CPUs, rounded up, or 0 if there is none. */

@@ -7,9 +7,20 @@
 #include <pthread.h>
 #include <stdbool.h>
 
+/* SQLite's deepest recursion, libcurl with TLS and getaddrinfo each need less than half of this. */
+enum { THREAD_SMALL_STACK = 1024 * 1024 };
+
 /* Starts a thread with signals blocked, so that the host program's threads receive them. `name` has
  * up to 15 bytes. */
 bool thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *argument);
+/* The same with a stack of THREAD_SMALL_STACK in place of the process's default, for threads that
+ * may be many. */
+bool thread_start_small(pthread_t *thread, const char *name, void *(*run)(void *), void *argument);
+
+/* For thread_wait, which counts time as clock_now does, but for the machine's sleep. */
+void thread_condition_init(pthread_cond_t *condition);
+/* pthread_cond_wait until `deadline`. */
+void thread_wait(pthread_cond_t *condition, pthread_mutex_t *lock, micros deadline);
 
 /* The CPUs that this process may use, by its affinity and its control group's quota. */
 unsigned thread_cpu_count(void);

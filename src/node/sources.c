@@ -1,61 +1,30 @@
 #include "node/sources.h"
 
-#include "base/bounds.h"
 #include "base/hash.h"
-#include "base/keymap.h"
-#include "cache/apply_write.h"
-#include "service/write.h"
-#include "source/source.h"
+#include "cache/read.h"
+#include "node/binding.h"
+#include "node/reaper.h"
+#include "source/loader_thread.h"
 
 #include <stdlib.h>
 
-/* A config lasts while a source uses its strings. */
-struct shared_config {
-    covey_config *config;
-    atomic_uint references;
-    bool owned;
-};
-
-/* A group and its source. */
-struct binding {
-    struct keyed by_group;
-    struct list link;
-    covey_node *node;
-    struct group *group;
-    struct source *source;
-    const struct source_settings *settings;
-    struct shared_config *shared;
-    atomic_size_t loads; /* handed to the source and not yet back */
-};
+/* How long a start or a reload waits for all its new sources together to listen for changes. One
+ * that is later flushes its group when it is ready, which costs a restart its warm entries. */
+#define LISTEN_WAIT (500 * MILLISECOND)
 
 struct sources {
     covey_node *node;
-    pthread_rwlock_t lock; /* over the next three */
-    struct list current;
-    struct keymap by_group; /* the current ones */
-    struct list retired;
+    struct loader_thread *loader_thread;
+    struct reaper *reaper;
+    pthread_rwlock_t lock; /* over `by_group`; held for reading, it keeps a binding current */
+    struct keymap by_group;
 
+    /* For the thread that starts, reloads or stops the node: */
+    struct list current;
     struct shared_config *next; /* between sources_prepare and its end */
     struct list added;
+    struct list retired;
 };
-
-#define BINDING_AT(at) OWNER_OF(at, struct binding, link)
-
-static void release_config(struct shared_config *shared) {
-    if (--shared->references > 0)
-        return;
-    if (shared->owned)
-        covey_config_destroy(shared->config);
-    free(shared);
-}
-
-static void destroy_all(struct list *bindings) {
-    for (struct list *at; (at = list_take(bindings));) {
-        source_destroy(BINDING_AT(at)->source);
-        release_config(BINDING_AT(at)->shared);
-        free(BINDING_AT(at));
-    }
-}
 
 static struct keyed key_of(const struct group *group) {
     covey_bytes name = covey_text(group_name(group));
@@ -69,18 +38,22 @@ static struct binding *binding_of(const struct sources *sources, const struct gr
     return found ? OWNER_OF(found, struct binding, by_group) : NULL;
 }
 
-/* With the lock held for writing. */
-static void retire(struct sources *sources, struct binding *binding) {
-    keymap_remove(&sources->by_group, &binding->by_group);
-    list_remove(&binding->link);
-    list_append(&sources->retired, &binding->link);
-}
-
-static size_t length_of(const struct list *list) {
-    size_t length = 0;
-    LIST_EACH (at, list)
-        length++;
-    return length;
+/* Either may be NULL. */
+static void replace(struct sources *sources, struct binding *old, struct binding *added) {
+    pthread_rwlock_wrlock(&sources->lock);
+    if (old)
+        keymap_remove(&sources->by_group, &old->by_group);
+    if (added)
+        keymap_add(&sources->by_group, &added->by_group);
+    pthread_rwlock_unlock(&sources->lock);
+    if (old) {
+        list_remove(&old->link);
+        list_append(&sources->retired, &old->link);
+    }
+    if (added) {
+        list_remove(&added->link);
+        list_append(&sources->current, &added->link);
+    }
 }
 
 struct sources *sources_new(covey_node *node) {
@@ -92,20 +65,25 @@ struct sources *sources_new(covey_node *node) {
     list_init(&sources->current);
     list_init(&sources->retired);
     list_init(&sources->added);
-    return sources;
+    sources->loader_thread = loader_thread_new(node->zmq);
+    sources->reaper = reaper_new();
+    if (sources->loader_thread && sources->reaper)
+        return sources;
+    sources_stop(sources);
+    sources_destroy(sources);
+    return NULL;
 }
 
 void sources_stop(struct sources *sources) {
     if (!sources)
         return;
-    struct list all;
-    list_init(&all);
-    pthread_rwlock_wrlock(&sources->lock);
     LIST_EACH (at, &sources->current)
-        retire(sources, BINDING_AT(at));
-    list_move(&all, &sources->retired);
-    pthread_rwlock_unlock(&sources->lock);
-    destroy_all(&all);
+        replace(sources, BINDING_AT(at), NULL);
+    reaper_destroy(sources->reaper, &sources->retired);
+    bindings_destroy(&sources->retired);
+    loader_thread_destroy(sources->loader_thread);
+    sources->reaper = NULL;
+    sources->loader_thread = NULL;
 }
 
 void sources_destroy(struct sources *sources) {
@@ -118,9 +96,7 @@ void sources_load(struct sources *sources, struct group *group, struct list *loa
     pthread_rwlock_rdlock(&sources->lock);
     struct binding *binding = binding_of(sources, group);
     if (binding) {
-        binding->loads += length_of(loads);
         source_submit(binding->source, loads);
-        binding->loads -= length_of(loads);
     } else {
         LIST_EACH (at, loads)
             load_fail(OWNER_OF(at, covey_load, link), COVEY_UNAVAILABLE,
@@ -130,95 +106,36 @@ void sources_load(struct sources *sources, struct group *group, struct list *loa
 }
 
 void sources_reprioritize(struct sources *sources, struct group *group, covey_load *load) {
-    (void)sources, (void)group, (void)load;
-}
-
-static void loads_finished(void *context, struct list *loads) {
-    struct binding *binding = context;
-    size_t count = length_of(loads);
-    struct deferred_work work;
-    work_begin(&work, binding->node->cache, clock_now());
-    cache_loaded(&work, loads);
-    work_finish(&work);
-    binding->loads -= count;
-}
-
-static void source_write_finished(struct pending_write *pending, struct deferred_work *work) {
-    if (pending->write.outcome.status == COVEY_OVERLOADED) /* the source will not repeat it */
-        cache_flush(work, pending->write.group, &(struct effect){0});
-    write_release(&pending->write);
-    free(pending);
-}
-
-static void source_changed(void *context, const covey_bytes *keys, size_t count) {
-    const struct binding *binding = context;
-    struct deferred_work work;
-    service_begin_work(binding->node->service, &work);
-    struct write_request request = {.group = binding->group,
-                                    .kind = count ? WRITE_DELETE : WRITE_FLUSH,
-                                    .keys = keys,
-                                    .key_count = count,
-                                    .timeout = LIMIT_TIMEOUT,
-                                    .from_source = true};
-    struct pending_write *pending = malloc(sizeof *pending);
-    if (pending) {
-        pending->finish = source_write_finished;
-        service_write(binding->node->service, &work, &request, pending);
-    } else {
-        cache_flush(&work, binding->group, &(struct effect){0});
-    }
-    work_finish(&work);
-}
-
-/* With stale_if_error, the group would rather serve old values than none while its source is down.
- */
-static void source_changes_interrupted(void *context) {
-    const struct binding *binding = context;
-    if (group_policy(binding->group).stale_if_error == 0)
-        source_changed(context, NULL, 0);
-}
-
-void sources_reap(struct sources *sources) {
-    struct list idle;
-    list_init(&idle);
-    pthread_rwlock_wrlock(&sources->lock);
-    LIST_EACH (at, &sources->retired) {
-        if (BINDING_AT(at)->loads == 0) {
-            list_remove(at);
-            list_append(&idle, at);
-        }
-    }
+    struct list failed;
+    list_init(&failed);
+    pthread_rwlock_rdlock(&sources->lock);
+    struct binding *binding = binding_of(sources, group);
+    if (binding)
+        source_reprioritize(binding->source, load, &failed);
     pthread_rwlock_unlock(&sources->lock);
-    destroy_all(&idle);
+    if (list_is_empty(&failed))
+        return;
+    struct deferred_work work;
+    work_begin(&work, sources->node->cache, clock_now());
+    cache_loaded(&work, &failed);
+    work_finish(&work);
 }
 
 static covey_status prepare_group(struct sources *sources, const struct group_config *config,
                                   covey_error *error) {
-    covey_node *node = sources->node;
-    struct group *group = cache_reserve_group(node->cache, config->name);
+    struct group *group = cache_reserve_group(sources->node->cache, config->name);
     if (!group)
         return FAIL_MEMORY(error);
-    const struct binding *present = binding_of(sources, group);
-    if (!config->source.type || (present && config_same_source(present->settings, &config->source)))
+    struct binding *binding = binding_of(sources, group);
+    if (!config->source.type || (binding && binding_serves(binding, config)))
         return COVEY_OK;
-    struct binding *binding = malloc(sizeof *binding);
-    if (!binding)
-        return FAIL_MEMORY(error);
-    *binding = (struct binding){.by_group = key_of(group),
-                                .node = node,
-                                .group = group,
-                                .settings = &config->source,
-                                .shared = sources->next};
-    sources->next->references++;
-    list_append(&sources->added, &binding->link);
-    struct source_host host = {.group = group_name(group),
-                               .log = &node->log,
-                               .zmq = node->zmq,
-                               .finished = loads_finished,
-                               .changed = source_changed,
-                               .changes_interrupted = source_changes_interrupted,
-                               .context = binding};
-    return source_new(binding->settings, &host, &binding->source, error);
+    covey_status status = binding_new(sources->node, group, config, sources->next,
+                                      sources->loader_thread, &binding, error);
+    if (status == COVEY_OK) {
+        binding->by_group = key_of(group);
+        list_append(&sources->added, &binding->link);
+    }
+    return status;
 }
 
 covey_status sources_prepare(struct sources *sources, covey_config *config, covey_error *error) {
@@ -229,14 +146,19 @@ covey_status sources_prepare(struct sources *sources, covey_config *config, cove
     covey_status status = COVEY_OK;
     for (size_t i = 0; i < config->group_count && status == COVEY_OK; i++)
         status = prepare_group(sources, &config->groups[i], error);
-    if (status != COVEY_OK)
+    if (status != COVEY_OK) {
         sources_abandon(sources);
-    return status;
+        return status;
+    }
+    micros deadline = clock_now() + LISTEN_WAIT;
+    LIST_EACH (at, &sources->added)
+        source_await_listening(BINDING_AT(at)->source, deadline);
+    return COVEY_OK;
 }
 
 void sources_abandon(struct sources *sources) {
-    destroy_all(&sources->added);
-    release_config(sources->next);
+    bindings_destroy(&sources->added);
+    shared_config_release(sources->next);
     sources->next = NULL;
 }
 
@@ -248,21 +170,74 @@ static const struct group_config *config_of(const covey_config *config, const st
     return NULL;
 }
 
-static void swap_sources(struct sources *sources, const covey_config *config) {
-    pthread_rwlock_wrlock(&sources->lock);
-    LIST_EACH (at, &sources->current) {
-        const struct group_config *next = config_of(config, BINDING_AT(at)->group);
-        if (!next || !next->source.type)
-            retire(sources, BINDING_AT(at));
+/* The group has its new settings. Loads that have not started are submitted again under those. */
+static void resubmit(struct deferred_work *work, struct binding *binding) {
+    struct list loads;
+    list_init(&loads);
+    source_withdraw(binding->source, &loads);
+    cache_resubmit(work, &loads);
+}
+
+static void retire(struct deferred_work *work, struct binding *binding) {
+    resubmit(work, binding);
+    group_detach_started(work, binding->group);
+}
+
+static bool listens(const struct binding *binding) {
+    return binding && source_await_listening(binding->source, 0);
+}
+
+/* What the group holds is good only if some source has been listening for its changes all along. A
+ * notification may be on its way to the old source, so that one stays for a while. A new source
+ * that does not listen yet flushes the group once it does. */
+static void hand_over_listening(struct binding *old, const struct binding *added) {
+    const struct source_settings *settings = &added->config->source;
+    if (!settings->notify)
+        return;
+    if (!listens(added)) {
+        if (added->config->policy.stale_if_error == 0)
+            binding_flush(added);
+        return;
     }
-    LIST_EACH (at, &sources->added) {
-        struct binding *replaced = binding_of(sources, BINDING_AT(at)->group);
-        if (replaced)
-            retire(sources, replaced);
-        keymap_add(&sources->by_group, &BINDING_AT(at)->by_group);
+    if (old) {
+        old->is_retired = true; /* first, so that no interruption slips between the two */
+        old->needed_until = clock_now() + SOURCE_NOTICE_TIME;
     }
-    list_move(&sources->current, &sources->added);
-    pthread_rwlock_unlock(&sources->lock);
+    if (!listens(old) || strcmp(old->config->source.notify, settings->notify) != 0 ||
+        strcmp(old->config->source.url, settings->url) != 0)
+        binding_flush(added);
+}
+
+/* `added` is NULL unless the group gets a new source. The order sees to it that the cache never
+ * submits a load for which there is no source. */
+static void commit_group(struct sources *sources, struct deferred_work *work, struct group *group,
+                         const struct group_config *config, struct binding *added) {
+    struct binding *old = binding_of(sources, group);
+    bool has_source = config->source.type != NULL;
+    bool was_open = group_is_open(group);
+    bool changes_limit = group_policy(group).max_value != config->policy.max_value;
+    if (added)
+        replace(sources, old, added);
+    group_open(work, group,
+               &(struct group_settings){config->policy, has_source, config->on_eviction,
+                                        config->eviction_context});
+    if (old && !has_source)
+        replace(sources, old, NULL);
+    if (old && (added || !has_source))
+        retire(work, old);
+    else if (old && changes_limit)
+        resubmit(work, old);
+    if (added && was_open)
+        hand_over_listening(old, added);
+}
+
+static void remove_group(struct sources *sources, struct deferred_work *work, struct group *group) {
+    struct binding *binding = binding_of(sources, group);
+    group_close(work, group);
+    if (binding) {
+        replace(sources, binding, NULL);
+        retire(work, binding);
+    }
 }
 
 void sources_commit(struct sources *sources, struct deferred_work *work) {
@@ -270,16 +245,17 @@ void sources_commit(struct sources *sources, struct deferred_work *work) {
     struct cache *cache = sources->node->cache;
     for (struct group *group = NULL; (group = cache_next_group(cache, group));) {
         if (!config_of(config, group))
-            group_close(work, group);
+            remove_group(sources, work, group);
     }
-    swap_sources(sources, config);
     for (size_t i = 0; i < config->group_count; i++) {
         const struct group_config *group = &config->groups[i];
-        struct group_settings settings = {group->policy, group->source.type != NULL,
-                                          group->on_eviction, group->eviction_context};
-        group_open(work, cache_reserve_group(cache, group->name), &settings);
+        struct list *next = sources->added.next; /* they are in the config's order */
+        bool is_added = next != &sources->added && BINDING_AT(next)->config == group;
+        commit_group(sources, work, cache_reserve_group(cache, group->name), group,
+                     is_added ? BINDING_AT(next) : NULL);
     }
+    reaper_add(sources->reaper, &sources->retired);
     sources->next->owned = config != sources->node->first_config;
-    release_config(sources->next);
+    shared_config_release(sources->next);
     sources->next = NULL;
 }

@@ -1,5 +1,5 @@
 /* Which source serves which group. A reload keeps a source whose settings are the same, and lets
- * one that it replaces finish its loads. */
+ * one that it replaces finish the loads that it has started. */
 #ifndef COVEY_NODE_SOURCES_H
 #define COVEY_NODE_SOURCES_H
 
@@ -17,9 +17,6 @@ void sources_destroy(struct sources *sources); /* both take NULL */
 /* The cache_host's `load` and `reprioritize`. Thread-safe. */
 void sources_load(struct sources *sources, struct group *group, struct list *loads);
 void sources_reprioritize(struct sources *sources, struct group *group, covey_load *load);
-
-/* Frees the replaced sources that have finished. Thread-safe. */
-void sources_reap(struct sources *sources);
 
 /* A change of groups comes in two steps, so that it happens wholly or not at all. Both are for one
  * thread at a time. sources_prepare does all that can fail; sources_commit or sources_abandon must

@@ -1,7 +1,6 @@
 #include "node/timer_thread.h"
 
 #include "base/thread.h"
-#include "node/sources.h"
 #include "server/front.h"
 
 #include <stdlib.h>
@@ -30,7 +29,6 @@ static void *run(void *argument) {
         }
         if (work.now >= upkeep_at) {
             upkeep_at = work.now + UPKEEP_INTERVAL;
-            sources_reap(node->sources);
             if (node->front && service_has_open_requests(node->service))
                 front_check_clients(node->front);
         }

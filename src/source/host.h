@@ -2,14 +2,19 @@
 #ifndef COVEY_SOURCE_HOST_H
 #define COVEY_SOURCE_HOST_H
 
+#include "base/clock.h"
 #include "base/list.h"
 #include "base/log.h"
+
+struct loader_thread;
 
 /* The pointers outlive the source. */
 struct source_host {
     const char *group;
     const struct log *log;
-    void *zmq; /* the context for a loader's sockets */
+    struct loader_thread *loader_thread; /* one for all of a node's sources */
+    micros idle_time;                    /* after which a thread closes its connection and ends */
+    bool calls_program; /* `finished` may run the embedding program's code, which needs its stack */
     /* Takes back answered loads, on any thread, with no lock of the source's held. Every load that
      * was submitted comes back exactly once. It leaves the list empty, and may submit more. */
     void (*finished)(void *context, struct list *loads);

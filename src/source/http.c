@@ -155,7 +155,7 @@ static void fail_with_response(const struct job *job, const struct connection *c
 
 static void answer(const struct job *job, const struct connection *connection) {
     covey_load *load = job->loads[0];
-    load->ttl = freshness_ttl(&connection->freshness);
+    freshness_apply(&connection->freshness, load);
     if (is_value(connection->code) && connection->cut_off)
         load_fail(load, COVEY_TOO_LARGE, "the body has more than max_value, %zu bytes",
                   load->max_value);

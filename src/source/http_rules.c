@@ -1,7 +1,6 @@
 #include "source/http_rules.h"
 
 #include "base/percent.h"
-#include "cache/load.h"
 
 #include <strings.h>
 
@@ -123,10 +122,28 @@ static void skip_directive(struct cursor *cursor) {
     }
 }
 
+/* Whether the list (RFC 9211) has a member like "Covey; hit; ttl=-3", as a gateway writes it. */
+static bool has_stale_gateway(struct cursor cursor) {
+    while (cursor.at < cursor.end) {
+        skip(&cursor, ":, \t");
+        struct cursor member = cursor;
+        skip_directive(&cursor);
+        member.end = cursor.at;
+        if (take(&member, "covey") &&
+            memmem(member.at, (size_t)(member.end - member.at), " ttl=-", strlen(" ttl=-")))
+            return true;
+    }
+    return false;
+}
+
 void freshness_read(struct freshness *freshness, covey_bytes line) {
     struct cursor cursor = {line.data, (const char *)line.data + line.size};
     if (take(&cursor, "age")) {
         freshness->age = take_seconds(cursor);
+        return;
+    }
+    if (take(&cursor, "cache-status")) {
+        freshness->is_stale |= has_stale_gateway(cursor);
         return;
     }
     if (!take(&cursor, "cache-control"))
@@ -142,7 +159,7 @@ void freshness_read(struct freshness *freshness, covey_bytes line) {
     }
 }
 
-micros freshness_ttl(const struct freshness *freshness) {
+static micros ttl_of(const struct freshness *freshness) {
     if (freshness->forbidden)
         return 0;
     if (!freshness->has_shared_max_age && !freshness->has_max_age)
@@ -150,6 +167,11 @@ micros freshness_ttl(const struct freshness *freshness) {
     int64_t seconds =
         freshness->has_shared_max_age ? freshness->shared_max_age : freshness->max_age;
     return GREATER(seconds - freshness->age, 0) * SECOND;
+}
+
+void freshness_apply(const struct freshness *freshness, covey_load *load) {
+    load->ttl = ttl_of(freshness);
+    load->stale = freshness->is_stale;
 }
 
 static bool echoes_a_word(const char *at, const char *end, covey_bytes text) {

@@ -6,6 +6,7 @@
 #define COVEY_SOURCE_HTTP_RULES_H
 
 #include "base/buffer.h"
+#include "cache/load.h"
 #include "source/settings.h"
 
 /* Gives COVEY_BAD_REQUEST unless the URL has {key}, and only in its path or query. */
@@ -23,13 +24,14 @@ struct freshness {
     int64_t max_age;
     int64_t shared_max_age;
     int64_t age;
+    bool is_stale; /* in the Covey cluster that answered */
 };
 
 /* `line` is one header, with or without its line break. */
 void freshness_read(struct freshness *freshness, covey_bytes line);
 
-/* A load's `ttl`. */
-micros freshness_ttl(const struct freshness *freshness);
+/* Sets the load's lifetime. */
+void freshness_apply(const struct freshness *freshness, covey_load *load);
 
 /* True if a server's text repeats part of the source's headers, credentials or query string. */
 bool http_echoes_secret(const struct source_settings *settings, covey_bytes text);

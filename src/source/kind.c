@@ -37,8 +37,7 @@ void job_give_up(const struct job *job, const char *cause) {
         if (stopping)
             load_fail_stopped(job->loads[i]);
         else
-            load_fail(job->loads[i], COVEY_TIMEOUT, "%s after the source's timeout of %s", cause,
-                      units_write_duration(job->settings->timeout).text);
+            load_fail_late(job->loads[i], job->settings, cause);
     }
 }
 
@@ -57,6 +56,11 @@ covey_status check_url_credentials(const char *url, covey_error *error) {
         return COVEY_OK;
     return FAIL(error, COVEY_BAD_REQUEST,
                 "url has a stray @ or /: in a user, password or parameter, write %%40 and %%2F");
+}
+
+void load_fail_late(covey_load *load, const struct source_settings *settings, const char *cause) {
+    load_fail(load, COVEY_TIMEOUT, "%s after the source's timeout of %s", cause,
+              units_write_duration(settings->timeout).text);
 }
 
 void load_fail_stopped(covey_load *load) {

@@ -1,4 +1,4 @@
-/* What one kind of source implements. A kind is plain blocking code: source.c gives it threads,
+/* What one kind of source implements. A kind is plain blocking code: runners.c gives it threads,
  * and gives each thread a connection of its own. To add one, list it here and in source.c.
  *
  * Private to src/source. */
@@ -8,6 +8,7 @@
 #include "base/bytes.h"
 #include "cache/load.h"
 #include "source/backoff.h"
+#include "source/queue.h"
 #include "source/settings.h"
 
 /* Loads that go to the source together: one, or up to `batch`. */
@@ -22,6 +23,8 @@ struct job {
     int stop; /* a wakeup that is signalled, for good, when the source is being destroyed */
 };
 
+struct source_driver;
+
 struct source_kind {
     const char *name;
 
@@ -29,16 +32,22 @@ struct source_kind {
      * be checked now. The job has only its settings and a deadline. */
     covey_status (*check)(const struct job *job, covey_error *error);
 
+    /* For a kind that needs no threads. It takes the place of all the rest. */
+    const struct source_driver *driver;
+
     /* Optional. Makes what the source's threads have in common, or NULL when out of memory. The job
      * has no loads and no deadline; its `stop` is signalled before `unshare`. */
     void *(*share)(const struct job *job);
     void (*unshare)(void *shared);
 
+    /* Optional; see source_await_listening. */
+    bool (*await_listening)(void *shared, micros deadline);
+
     /* Answers the job's loads, and returns soon after job_is_over. `*connection` is this thread's:
      * it starts as NULL and keeps what the last call left there. */
     void (*load)(const struct job *job, void **connection);
 
-    /* Frees a connection that is not NULL, when its thread has been idle for a while or ends. */
+    /* Frees a connection that is not NULL, when its thread ends. */
     void (*disconnect)(void *connection);
 };
 
@@ -49,10 +58,6 @@ extern const struct source_kind loader_kind;
 extern const struct source_kind mysql_kind;
 extern const struct source_kind postgres_kind;
 extern const struct source_kind sqlite_kind;
-
-static inline covey_load *load_at(struct list *link) {
-    return OWNER_OF(link, covey_load, link);
-}
 
 /* True once the deadline has passed or the source is stopping. It makes a system call. */
 bool job_is_over(const struct job *job);
@@ -75,6 +80,9 @@ void job_fail_with(const struct job *job, const covey_error *error);
 /* Refuses a database URL whose password has a bare @ or /. Part of it would be taken for the host,
  * and a message would show it. */
 covey_status check_url_credentials(const char *url, covey_error *error);
+
+/* Fails a load that has run for too long. `cause` is as for job_give_up. */
+void load_fail_late(covey_load *load, const struct source_settings *settings, const char *cause);
 
 /* Fails a load because the source is stopping. */
 void load_fail_stopped(covey_load *load);

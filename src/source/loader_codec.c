@@ -11,9 +11,32 @@ void loader_encode(struct buffer *frame, const struct loader_request *request, m
         put_array(frame, request->count);
     for (size_t i = 0; i < request->count; i++)
         put_bin(frame, request->loads[i]->key);
-    put_map(frame, 1);
+    put_map(frame, 2);
     timeout = GREATER(LESSER(timeout, LIMIT_TIMEOUT), MILLISECOND);
     put_uint_field(frame, "timeout_ms", (uint64_t)(timeout / MILLISECOND));
+    if (request->batched)
+        put_text_field(frame, "meta", "each");
+    else
+        put_bool_field(frame, "meta", true);
+}
+
+/* A Covey node tells a value's lifetime only to a get with `meta`, and a loader with `batch` need
+ * know nothing but mget. So an mget carries a `meta` that loaders ignore, and that every release of
+ * the node refuses in these words. */
+bool loader_is_node(const struct reply *reply) {
+    return reply->status == COVEY_BAD_REQUEST &&
+           bytes_are(reply->message, "meta must be true or false");
+}
+
+bool loader_is_congested(const struct reply *reply) {
+    return reply->status == COVEY_OVERLOADED &&
+           bytes_are(reply->message, "this connection has too many replies unread");
+}
+
+/* The value in the reply to a get, by itself or in a node's `meta`. */
+static const msgpack_object *value_of(const struct reply *reply) {
+    return read_is(reply->result, MSGPACK_OBJECT_MAP) ? read_field(reply->result, "value")
+                                                      : reply->result;
 }
 
 /* Passes on only too_large and timeout. The rest become source_error, because a status such as
@@ -55,17 +78,25 @@ static const msgpack_object *ttl_at(const struct loader_request *request, const 
     return request->batched && read_length(ttl) == request->count ? read_item(ttl, index) : ttl;
 }
 
+/* The status of an item [status, message], or COVEY_OK for any other item. */
+static covey_status status_of_item(const msgpack_object *item, covey_bytes *message) {
+    covey_bytes name;
+    covey_status status = COVEY_SOURCE_ERROR;
+    if (!read_bytes(read_item(item, 0), &name))
+        return COVEY_OK;
+    status_parse(name, &status);
+    read_bytes(read_item(item, 1), message);
+    return status;
+}
+
 static void answer_item(covey_load *load, const msgpack_object *item) {
     covey_bytes bytes = {0};
-    covey_bytes name;
-    if (read_bytes(item, &bytes)) {
-        covey_load_give(load, bytes);
-    } else if (read_bytes(read_item(item, 0), &name) && !bytes_are(name, "ok")) {
-        covey_status status = COVEY_SOURCE_ERROR;
-        status_parse(name, &status);
-        read_bytes(read_item(item, 1), &bytes);
+    covey_status status = status_of_item(item, &bytes);
+    if (status != COVEY_OK) {
         if (status != COVEY_NOT_FOUND)
             fail_with_loader_status(load, status, bytes);
+    } else if (read_bytes(item, &bytes)) {
+        covey_load_give(load, bytes);
     } else if (!read_is(item, MSGPACK_OBJECT_NIL)) {
         covey_load_fail(load, "the loader's reply is malformed: an item of an mget is bytes, nil "
                               "or [status, message]");
@@ -84,7 +115,7 @@ static const char *find_fault(const struct reply *reply, const struct loader_req
     if (is_failure(reply))
         return NULL;
     covey_bytes value;
-    if (!request->batched && reply->status == COVEY_OK && !read_bytes(reply->result, &value))
+    if (!request->batched && reply->status == COVEY_OK && !read_bytes(value_of(reply), &value))
         return "a value is bin or str, and a missing key is [id, \"not_found\", nil]";
     if (request->batched && (reply->status || read_length(reply->result) != request->count))
         return "an mget is answered with \"ok\" and one item for each key";
@@ -94,10 +125,48 @@ static const char *find_fault(const struct reply *reply, const struct loader_req
     const msgpack_object *lifetimes = read_field(reply->extra, "ttl_ms");
     for (size_t i = 0; i < request->count; i++) {
         micros ttl;
-        if (!read_ttl(ttl_at(request, lifetimes, i), &ttl))
+        if (!read_ttl(ttl_at(request, lifetimes, i), &ttl) ||
+            !read_ttl(read_field(reply->result, "ttl_ms"), &ttl))
             return "ttl_ms is a number from 0 up, or for an mget a list with one for each key";
     }
     return NULL;
+}
+
+covey_status loader_status(const struct reply *reply, const struct loader_request *request,
+                           size_t index, covey_bytes *message) {
+    *message = reply->message;
+    return request->batched && !is_failure(reply)
+               ? status_of_item(read_item(reply->result, index), message)
+               : reply->status;
+}
+
+/* What is left of a lifetime in another cluster limits the group's own, and does not replace it. */
+static void take_meta(covey_load *load, const msgpack_object *meta) {
+    micros left = TTL_OF_GROUP;
+    read_ttl(read_field(meta, "ttl_ms"), &left);
+    load->longest_ttl = left == TTL_OF_GROUP ? NEVER : left;
+    load->stale = read_flag(read_field(meta, "stale"));
+}
+
+covey_status loader_answer(const struct reply *reply, const struct loader_request *request,
+                           covey_error *error) {
+    const char *fault = find_fault(reply, request);
+    if (fault)
+        return FAIL(error, COVEY_SOURCE_ERROR, "%s", fault);
+    const msgpack_object *lifetimes = read_field(reply->extra, "ttl_ms");
+    for (size_t i = 0; i < request->count; i++) {
+        covey_load *load = request->loads[i];
+        load_clear(load); /* of another loader's refusal */
+        if (is_failure(reply)) {
+            fail_with_loader_status(load, reply->status, reply->message);
+            continue;
+        }
+        if (reply->status == COVEY_OK)
+            answer_item(load, request->batched ? read_item(reply->result, i) : value_of(reply));
+        read_ttl(ttl_at(request, lifetimes, i), &load->ttl);
+        take_meta(load, reply->result);
+    }
+    return COVEY_OK;
 }
 
 covey_status loader_decode(struct reader *reader, covey_bytes frame,
@@ -107,22 +176,6 @@ covey_status loader_decode(struct reader *reader, covey_bytes frame,
     covey_status status = reply_decode(reader, frame, &reply, &cause);
     if (status == COVEY_OVERLOADED)
         return FAIL_MEMORY(error);
-    if (status != COVEY_OK)
-        return FAIL(error, COVEY_SOURCE_ERROR, "%s", cause.message);
-    const char *fault = find_fault(&reply, request);
-    if (fault)
-        return FAIL(error, COVEY_SOURCE_ERROR, "%s", fault);
-
-    const msgpack_object *lifetimes = read_field(reply.extra, "ttl_ms");
-    for (size_t i = 0; i < request->count; i++) {
-        covey_load *load = request->loads[i];
-        if (is_failure(&reply)) {
-            fail_with_loader_status(load, reply.status, reply.message);
-            continue;
-        }
-        if (reply.status == COVEY_OK)
-            answer_item(load, request->batched ? read_item(reply.result, i) : reply.result);
-        read_ttl(ttl_at(request, lifetimes, i), &load->ttl);
-    }
-    return COVEY_OK;
+    return status == COVEY_OK ? loader_answer(&reply, request, error)
+                              : FAIL(error, COVEY_SOURCE_ERROR, "%s", cause.message);
 }

@@ -1,6 +1,7 @@
 #include "source/mysql_session.h"
 
 #include "base/percent.h"
+#include "source/connect.h"
 
 #include <errmsg.h>
 #include <inttypes.h>
@@ -144,9 +145,9 @@ static covey_status open_session(const struct job *job, const struct address *ad
     return status == COVEY_SOURCE_ERROR ? COVEY_UNAVAILABLE : status;
 }
 
-covey_status my_connect(const struct job *job, MYSQL **session, covey_error *error) {
+static covey_status open_url(const struct job *job, void **opened, covey_error *error) {
     struct address address = {0};
-    *session = NULL;
+    MYSQL *session = NULL;
     covey_status status = check_url_credentials(job->settings->url, error);
     if (status == COVEY_OK)
         split(&address, job->settings->url);
@@ -155,9 +156,22 @@ covey_status my_connect(const struct job *job, MYSQL **session, covey_error *err
                       "url is not like mysql://user:password@host:3306/database, with no "
                       "parameters but socket=PATH and ssl-mode=VERIFY_IDENTITY");
     if (status == COVEY_OK)
-        status = open_session(job, &address, session, error);
+        status = open_session(job, &address, &session, error);
     for (int part = 0; part < PART_COUNT; part++)
         buffer_free(&address.parts[part]);
+    *opened = session;
+    return status;
+}
+
+static void close_session(void *session) {
+    my_close(session);
+}
+
+covey_status my_connect(const struct job *job, MYSQL **session, covey_error *error) {
+    static const struct connector connector = {open_url, close_session};
+    void *opened;
+    covey_status status = job_connect(job, &connector, &opened, error);
+    *session = opened;
     return status;
 }
 

@@ -130,7 +130,7 @@ static void load(const struct job *job, void **slot) {
         return;
     }
     load_together(job, *slot);
-    for (size_t i = 0; i < job->count && listener_is_disconnected(job->shared); i++)
+    for (size_t i = 0; i < job->count && listener_misses_changes(job->shared); i++)
         job->loads[i]->longest_ttl = TTL_WHILE_DISCONNECTED;
 }
 
@@ -162,6 +162,7 @@ const struct source_kind postgres_kind = {
     .check = check,
     .share = listener_start,
     .unshare = listener_stop,
+    .await_listening = listener_await,
     .load = load,
     .disconnect = disconnect,
 };

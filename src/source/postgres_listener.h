@@ -11,8 +11,11 @@
 void *listener_start(const struct job *job);
 void listener_stop(void *context);
 
-/* True while notifications may be missed. Thread-safe. */
-bool listener_is_disconnected(const void *context);
+/* A source_kind's `await_listening`. */
+bool listener_await(void *context, micros deadline);
+
+/* True while there is a channel and its notifications may be missed. Thread-safe. */
+bool listener_misses_changes(const void *context);
 
 /* Has the session listen on the channel. */
 covey_status listener_subscribe(const struct job *job, PGconn *session, covey_error *error);

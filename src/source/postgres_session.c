@@ -1,6 +1,7 @@
 #include "source/postgres_session.h"
 
 #include "base/buffer.h"
+#include "source/connect.h"
 
 #include <inttypes.h>
 #include <poll.h>
@@ -85,7 +86,7 @@ static PGconn *start(const struct source_settings *settings) {
     return session;
 }
 
-covey_status postgres_connect(const struct job *job, PGconn **session, covey_error *error) {
+static covey_status open_session(const struct job *job, void **session, covey_error *error) {
     *session = start(job->settings);
     if (!*session)
         return FAIL(error, COVEY_UNAVAILABLE, "out of memory");
@@ -100,6 +101,18 @@ covey_status postgres_connect(const struct job *job, PGconn **session, covey_err
     if (state != PGRES_POLLING_OK || PQsetnonblocking(*session, 1) != 0)
         return postgres_explain(*session, NULL, error);
     return COVEY_OK;
+}
+
+static void close_session(void *session) {
+    PQfinish(session);
+}
+
+covey_status postgres_connect(const struct job *job, PGconn **session, covey_error *error) {
+    static const struct connector connector = {open_session, close_session};
+    void *opened;
+    covey_status status = job_connect(job, &connector, &opened, error);
+    *session = opened;
+    return status;
 }
 
 covey_status postgres_next(const struct job *job, PGconn *session, PGresult **result,

@@ -47,8 +47,14 @@ static covey_status give_up(struct channel *channel, const char *fault, covey_er
     return FAIL(error, COVEY_UNAVAILABLE, "%s", fault);
 }
 
-static covey_status explain_handshake(enum greeting greeting, const struct credentials *credentials,
-                                      covey_error *error) {
+covey_status channel_explain_handshake(enum dial_event fault, void *zmq, const char *endpoint,
+                                       const struct credentials *credentials, micros deadline,
+                                       covey_error *error) {
+    if (fault == DIAL_DENIED)
+        return FAIL(error, COVEY_DENIED, "does not allow the public key %s",
+                    credentials->own.public.text);
+    enum greeting greeting =
+        greeting_probe(zmq, endpoint, LESSER(deadline, clock_now() + GREETING_TIMEOUT));
     bool has_keys = curve_key_is_set(&credentials->server);
     if (greeting == GREETING_CURVE && has_keys)
         return FAIL(error, COVEY_DENIED, "has another server key than the one that was given");
@@ -78,11 +84,7 @@ covey_status channel_connect(struct channel *channel, void *zmq, const char *end
         if (channel->up || fault == DIAL_REFUSED)
             return give_up(channel, channel->up ? CLOSED : "has nothing listening", error);
         channel_close(channel);
-        if (fault == DIAL_DENIED)
-            return FAIL(error, COVEY_DENIED, "does not allow the public key %s",
-                        credentials->own.public.text);
-        micros until = LESSER(deadline, clock_now() + GREETING_TIMEOUT);
-        return explain_handshake(greeting_probe(zmq, endpoint, until), credentials, error);
+        return channel_explain_handshake(fault, zmq, endpoint, credentials, deadline, error);
     }
     return COVEY_OK;
 }

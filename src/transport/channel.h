@@ -1,5 +1,5 @@
 /* A blocking request-reply connection, built on dial.h: connect, send, wait for the reply. The
- * client and the loader source use it. A channel is used by one thread at a time.
+ * client uses it. A channel is used by one thread at a time.
  *
  * Nothing is sent before the handshake is done, so a request that found no connection has certainly
  * not arrived. A channel whose connection ends is closed, and never reconnects by itself.
@@ -26,6 +26,11 @@ struct channel {
 covey_status channel_connect(struct channel *channel, void *zmq, const char *endpoint,
                              const struct credentials *credentials, micros deadline, int stop,
                              covey_error *error);
+
+/* Finds out why a dial's handshake ended in `fault`. That may take a second. */
+covey_status channel_explain_handshake(enum dial_event fault, void *zmq, const char *endpoint,
+                                       const struct credentials *credentials, micros deadline,
+                                       covey_error *error);
 
 /* Sends an empty frame and `frame`, as a REQ socket would. It does not block. After a failure,
  * nothing has been sent and the channel is closed. */

@@ -13,6 +13,9 @@ void fuzz_prepare(struct corpus *corpus) {
     covey_bytes lifetimes = LITERAL("\2\224\3\242ok\222\241v\300\201\246ttl_ms\222\5\312A\0\0\0");
     buffer_append(&seed, lifetimes.data, lifetimes.size);
     corpus_add(corpus, &seed);
+    covey_bytes meta = LITERAL("\0\223\3\242ok\203\245value\241v\246ttl_ms\5\245stale\303");
+    buffer_append(&seed, meta.data, meta.size);
+    corpus_add(corpus, &seed);
     corpus_add_strs(corpus, "ttl_ms");
     for (covey_status status = COVEY_OK; status <= COVEY_DENIED; status++)
         corpus_add_strs(corpus, covey_status_name(status));
@@ -20,12 +23,16 @@ void fuzz_prepare(struct corpus *corpus) {
 
 /* What the loader gave for that key, if it is a value. */
 static bool given_value(const struct reply *reply, bool batched, size_t index, covey_bytes *value) {
-    return reply->status == COVEY_OK &&
-           read_bytes(batched ? read_item(reply->result, index) : reply->result, value);
+    if (reply->status != COVEY_OK)
+        return false;
+    return batched ? read_bytes(read_item(reply->result, index), value)
+                   : read_bytes(reply->result, value) ||
+                         read_bytes(read_field(reply->result, "value"), value);
 }
 
 static void check_load(const covey_load *load, const covey_bytes *given) {
     assert_true(load->ttl == TTL_OF_GROUP || (load->ttl >= 0 && load->ttl <= NEVER));
+    assert_in_range(load->longest_ttl, 0, NEVER);
     assert_int_equal(load->entry != NULL, load->status == COVEY_OK);
     if (given)
         assert_int_equal(load->status, given->size > MAX_VALUE ? COVEY_TOO_LARGE : COVEY_OK);

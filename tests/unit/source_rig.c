@@ -18,6 +18,10 @@ static void count_line(void *context, covey_log_level level, const char *line) {
 }
 
 struct source_rig *rig_start(struct source_settings settings) {
+    return rig_start_with_idle_time(settings, FOREVER);
+}
+
+struct source_rig *rig_start_with_idle_time(struct source_settings settings, micros idle_time) {
     struct source_rig *rig = calloc(1, sizeof *rig);
     if (!rig)
         abort();
@@ -27,8 +31,13 @@ struct source_rig *rig_start(struct source_settings settings) {
     rig->log = (struct log){.write = count_line, .context = rig, .level = COVEY_LOG_INFO};
     rig->zmq = zmq_ctx_new();
     list_init(&rig->staged);
-    struct source_host host = {
-        .group = "users", .log = &rig->log, .zmq = rig->zmq, .finished = finished, .context = rig};
+    rig->loader_thread = loader_thread_new(rig->zmq);
+    struct source_host host = {.group = "users",
+                               .log = &rig->log,
+                               .loader_thread = rig->loader_thread,
+                               .idle_time = idle_time,
+                               .finished = finished,
+                               .context = rig};
     assert_int_equal(source_new(&rig->settings, &host, &rig->source, NULL), COVEY_OK);
     return rig;
 }
@@ -44,6 +53,7 @@ void rig_free(struct source_rig *rig) {
     rig_stop_source(rig);
     for (unsigned i = 0; i < rig->count; i++)
         load_clear(&rig->loads[i]);
+    loader_thread_destroy(rig->loader_thread);
     zmq_ctx_term(rig->zmq);
     free(rig);
 }
@@ -52,6 +62,7 @@ covey_load *rig_stage(struct source_rig *rig, covey_bytes key) {
     assert_true(rig->count < RIG_MOST_LOADS);
     covey_load *load = &rig->loads[rig->count++];
     load_init(load, key, RIG_MAX_VALUE);
+    load->wanted_until = clock_now() + 10 * FOREVER;
     list_append(&rig->staged, &load->link);
     return load;
 }

@@ -2,6 +2,7 @@
 #ifndef COVEY_TESTS_SOURCE_RIG_H
 #define COVEY_TESTS_SOURCE_RIG_H
 
+#include "source/loader_thread.h"
 #include "source/source.h"
 #include "store/entry.h"
 #include "unit/check.h"
@@ -13,6 +14,7 @@ struct source_rig {
     struct source_settings settings;
     struct log log;
     void *zmq;
+    struct loader_thread *loader_thread;
     struct source *source;
     struct list staged;
     unsigned count;
@@ -25,11 +27,12 @@ struct source_rig {
 
 /* The group is "users". The timeout is FOREVER and the concurrency 1, unless `settings` say. */
 struct source_rig *rig_start(struct source_settings settings);
+struct source_rig *rig_start_with_idle_time(struct source_settings settings, micros idle_time);
 /* Destroys the source, and checks that every load has come back exactly once. */
 void rig_stop_source(struct source_rig *rig);
 void rig_free(struct source_rig *rig);
 
-/* Makes a load, which borrows `key`, for the next rig_submit. */
+/* Makes a load that a reader waits for, which borrows `key`, for the next rig_submit. */
 covey_load *rig_stage(struct source_rig *rig, covey_bytes key);
 void rig_submit(struct source_rig *rig);
 covey_load *rig_begin(struct source_rig *rig, covey_bytes key); /* both of those */

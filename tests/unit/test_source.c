@@ -69,6 +69,76 @@ TEST(threads_start_on_demand_up_to_the_concurrency) {
     finish_gated(&gate, rig);
 }
 
+static void await_threads(unsigned count) {
+    for (micros end = clock_now() + FOREVER; source_threads() != count;) {
+        assert_true(clock_now() < end);
+        wakeup_wait(-1, clock_now() + MILLISECOND);
+    }
+}
+
+TEST(threads_that_a_trickle_of_loads_does_not_need_end) {
+    struct gate gate = {.wakeup = wakeup_open()};
+    struct source_rig *rig = rig_start_with_idle_time(
+        (struct source_settings){
+            .type = "getter", .getter = gated, .getter_context = &gate, .concurrency = 8},
+        200 * MILLISECOND);
+    for (int i = 0; i < 8; i++)
+        rig_begin(rig, LITERAL("burst"));
+    await_count(&gate.entered, 8);
+    wakeup_signal(gate.wakeup);
+    while (source_threads() > 2) {
+        rig_load(rig, LITERAL("trickle"));
+        wakeup_wait(-1, clock_now() + 5 * MILLISECOND);
+    }
+    await_threads(0);
+    assert_loaded(rig_load(rig, LITERAL("later")), LITERAL("later"));
+    finish_gated(&gate, rig);
+}
+
+TEST(a_reader_who_joins_a_background_load_gets_a_thread_for_it) {
+    struct gate gate;
+    struct source_rig *rig = start_gated(&gate, 4, 0);
+    for (int i = 0; i < 10; i++)
+        rig_stage(rig, LITERAL("refresh"))->wanted_until = 0;
+    rig_submit(rig);
+    await_count(&gate.entered, 3);
+    rig->loads[9].wanted_until = clock_now() + FOREVER;
+    source_reprioritize(rig->source, &rig->loads[9], &rig->staged);
+    await_count(&gate.entered, 4);
+    assert_true(rig->loads[9].started);
+    wakeup_signal(gate.wakeup);
+    await_count(&rig->finished, 10);
+    finish_gated(&gate, rig);
+}
+
+static size_t stack_size(void) {
+    pthread_attr_t attributes;
+    size_t size = 0;
+    pthread_getattr_np(pthread_self(), &attributes);
+    pthread_attr_getstacksize(&attributes, &size);
+    pthread_attr_destroy(&attributes);
+    return size;
+}
+
+static void note_stack_size(void *size, covey_bytes key, covey_load *load) {
+    (void)key, (void)load;
+    *(size_t *)size = stack_size();
+}
+
+TEST(a_getter_has_the_programs_usual_stack) {
+    pthread_attr_t attributes;
+    size_t usual = 0;
+    size_t size = 0;
+    pthread_getattr_default_np(&attributes);
+    pthread_attr_getstacksize(&attributes, &usual);
+    pthread_attr_destroy(&attributes);
+    struct source_rig *rig = rig_start((struct source_settings){
+        .type = "getter", .getter = note_stack_size, .getter_context = &size});
+    rig_load(rig, LITERAL("key"));
+    assert_true(size >= usual);
+    rig_free(rig);
+}
+
 TEST(idle_threads_are_woken_for_loads_that_come_together) {
     struct gate gate;
     struct source_rig *rig = start_gated(&gate, 8, 0);
@@ -183,7 +253,7 @@ TEST(the_host_may_submit_while_it_takes_loads_back) {
     struct relay relay = {0};
     struct source_settings settings = {
         .type = "getter", .getter = by_key, .concurrency = 1, .timeout = FOREVER};
-    struct source_host host = {.finished = submit_again, .context = &relay};
+    struct source_host host = {.idle_time = FOREVER, .finished = submit_again, .context = &relay};
     assert_int_equal(source_new(&settings, &host, &relay.source, NULL), COVEY_OK);
     covey_load load;
     struct list loads;
@@ -208,6 +278,9 @@ TEST(settings_without_a_kind_or_a_getter_are_refused) {
 int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(threads_start_on_demand_up_to_the_concurrency),
+        cmocka_unit_test(threads_that_a_trickle_of_loads_does_not_need_end),
+        cmocka_unit_test(a_reader_who_joins_a_background_load_gets_a_thread_for_it),
+        cmocka_unit_test(a_getter_has_the_programs_usual_stack),
         cmocka_unit_test(idle_threads_are_woken_for_loads_that_come_together),
         cmocka_unit_test(a_getters_answers_come_back),
         cmocka_unit_test(late_loads_time_out_and_those_still_queued_never_run),

@@ -157,6 +157,88 @@ TEST(one_of_several_loaders_is_used_again_after_it_returns) {
     mock_stop(&second);
 }
 
+/* Three loaders, of which the first answers every request with `failure`. Returns the loads of 300
+ * that failed. */
+static unsigned fail_one_of_three(covey_bytes failure, unsigned batch) {
+    struct mock mocks[] = {
+        {.handle = mock_canned, .context = &failure}, {.handle = mock_echo}, {.handle = mock_echo}};
+    for (size_t i = 0; i < COUNT_OF(mocks); i++)
+        mock_start(&mocks[i]);
+    struct source_rig *rig = rig_start((struct source_settings){
+        ENDPOINTS(mocks[0].endpoint.text, mocks[1].endpoint.text, mocks[2].endpoint.text),
+        .batch = batch});
+    unsigned failed = 0;
+    micros began = clock_now();
+    for (int i = 0; i < 300; i++)
+        failed += rig_load(rig, LITERAL("a"))->status != COVEY_OK;
+    assert_in_range(mocks[0].requests, 1, 3 + (clock_now() - began) / (100 * MILLISECOND));
+    assert_int_equal(rig->warnings, 1);
+    rig_free(rig);
+    for (size_t i = 0; i < COUNT_OF(mocks); i++)
+        mock_stop(&mocks[i]);
+    return failed;
+}
+
+TEST(a_loader_that_refuses_or_fails_at_once_is_passed_over_and_ranked_down) {
+    assert_int_equal(fail_one_of_three(LITERAL("\223\253unavailable\243why"), 0), 0);
+    assert_int_equal(fail_one_of_three(LITERAL("\223\252overloaded\243why"), 10), 0);
+    assert_int_equal(fail_one_of_three(LITERAL("\223\250no_group\300"), 0), 0);
+    assert_int_equal(fail_one_of_three(LITERAL("\223\242ok\221\222\253unavailable\240"), 10), 0);
+    assert_int_equal(fail_one_of_three(LITERAL("\223\254source_error\243why"), 0), 2);
+}
+
+TEST(only_the_refused_keys_of_a_batch_go_to_the_next_loader) {
+    covey_bytes mixed =
+        LITERAL("\223\242ok\223\241v\222\252overloaded\240\222\254source_error\243bad");
+    struct mock first = {.handle = mock_canned, .context = &mixed};
+    struct mock second = {.handle = mock_echo};
+    mock_start(&first);
+    mock_start(&second);
+    struct source_rig *rig = rig_start(
+        (struct source_settings){ENDPOINTS(first.endpoint.text, second.endpoint.text), .batch = 3});
+    rig_stage(rig, LITERAL("a"));
+    rig_stage(rig, LITERAL("b"));
+    rig_begin(rig, LITERAL("c"));
+    await_count(&rig->finished, 3);
+    assert_loaded(&rig->loads[0], LITERAL("v"));
+    assert_loaded(&rig->loads[1], LITERAL("b"));
+    assert_failed(&rig->loads[2], COVEY_SOURCE_ERROR, "bad");
+    assert_contains(mock_latest(&second).text, "[\"b\"]");
+    rig_free(rig);
+    mock_stop(&first);
+    mock_stop(&second);
+}
+
+static enum mock_action answer_congested(struct mock *mock, const struct mock_request *request,
+                                         struct buffer *reply) {
+    if (mock->requests > 1)
+        return mock_echo(mock, request, reply);
+    reply_failure(reply, &request->id, COVEY_OVERLOADED,
+                  "this connection has too many replies unread");
+    return MOCK_REPLY;
+}
+
+TEST(a_value_for_which_a_nodes_connection_had_no_room_is_asked_for_again) {
+    struct mock node = {.handle = answer_congested};
+    mock_start(&node);
+    struct source_rig *rig = rig_start((struct source_settings){ENDPOINTS(node.endpoint.text)});
+    assert_loaded(rig_load(rig, LITERAL("a")), LITERAL("a"));
+    rig_free(rig);
+    mock_stop(&node);
+}
+
+TEST(a_loader_may_have_a_host_name) {
+    struct mock loader = {.handle = mock_echo, .endpoint = {"tcp://127.0.0.1:*"}};
+    mock_start(&loader);
+    struct endpoint named;
+    snprintf(named.text, sizeof named.text, "tcp://localhost%.8s",
+             strrchr(loader.endpoint.text, ':'));
+    struct source_rig *rig = rig_start((struct source_settings){ENDPOINTS(named.text)});
+    assert_loaded(rig_load(rig, LITERAL("a")), LITERAL("a"));
+    rig_free(rig);
+    mock_stop(&loader);
+}
+
 static enum mock_action answer_first_late(struct mock *mock, const struct mock_request *request,
                                           struct buffer *reply) {
     mock_echo(mock, request, reply);
@@ -171,6 +253,23 @@ TEST(a_slow_load_times_out_and_its_reply_is_not_taken_for_the_next) {
     assert_failed(rig_load(rig, LITERAL("slow")), COVEY_TIMEOUT,
                   "had not answered after the source's timeout of 2s");
     assert_loaded(rig_load(rig, LITERAL("next")), LITERAL("next"));
+    rig_free(rig);
+    mock_stop(&loader);
+}
+
+TEST(a_thousand_loads_at_once_each_get_their_own_reply) {
+    struct mock loader = {.handle = mock_echo};
+    mock_start(&loader);
+    struct source_rig *rig =
+        rig_start((struct source_settings){ENDPOINTS(loader.endpoint.text), .concurrency = 1000});
+    char keys[1000][8];
+    for (size_t i = 0; i < COUNT_OF(keys); i++) {
+        snprintf(keys[i], sizeof keys[i], "%zu", i);
+        rig_stage(rig, covey_text(keys[i]));
+    }
+    rig_submit(rig);
+    for (size_t i = 0; i < COUNT_OF(keys); i++)
+        assert_loaded(rig_await(rig, &rig->loads[i]), covey_text(keys[i]));
     rig_free(rig);
     mock_stop(&loader);
 }
@@ -197,6 +296,11 @@ int main(void) {
         cmocka_unit_test(loaders_are_used_round_robin_and_a_busy_one_is_skipped),
         cmocka_unit_test(one_of_several_loaders_is_used_again_after_it_returns),
         cmocka_unit_test(a_slow_load_times_out_and_its_reply_is_not_taken_for_the_next),
+        cmocka_unit_test(a_loader_that_refuses_or_fails_at_once_is_passed_over_and_ranked_down),
+        cmocka_unit_test(only_the_refused_keys_of_a_batch_go_to_the_next_loader),
+        cmocka_unit_test(a_value_for_which_a_nodes_connection_had_no_room_is_asked_for_again),
+        cmocka_unit_test(a_loader_may_have_a_host_name),
+        cmocka_unit_test(a_thousand_loads_at_once_each_get_their_own_reply),
         cmocka_unit_test(check_wants_well_formed_endpoints_and_no_running_loader),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -138,7 +138,7 @@ class Loader:
     def _listen(self, socket: zmq.asyncio.Socket) -> None:
         socket.set(zmq.LINGER, _LINGER_MS)
         socket.set(zmq.MAXMSGSIZE, MAX_FRAME)
-        socket.set(zmq.BACKLOG, 1024)  # each source thread of each node has its own connection
+        socket.set(zmq.BACKLOG, 1024)  # a whole cluster may connect at once
         socket.set(zmq.IPV6, self.endpoint.startswith("tcp://["))
         try:
             socket.bind(self.endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:"))

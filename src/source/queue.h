@@ -1,0 +1,74 @@
+/* Which of a group's loads go to its source next, and which never do. It has no clock and no lock.
+ *
+ * Private to src/source. */
+#ifndef COVEY_SOURCE_QUEUE_H
+#define COVEY_SOURCE_QUEUE_H
+
+#include "base/bytes.h"
+#include "cache/load.h"
+
+/* What the loads that nobody waits for may hold: a quarter of a group's bound on waiting reads. */
+#define QUEUE_MOST_BACKGROUND (16 * MIB)
+
+enum priority {
+    PRIORITY_WAITED,    /* a reader waits for it */
+    PRIORITY_LATE,      /* a reader waits, but probably not for long enough */
+    PRIORITY_REFRESH,   /* its readers get the stale value */
+    PRIORITY_ABANDONED, /* its readers have gone */
+    PRIORITY_COUNT,
+};
+
+/* Only queue.c uses the fields. */
+struct load_queue {
+    unsigned concurrency;
+    size_t batch;
+    micros timeout;
+
+    struct list loads[PRIORITY_COUNT]; /* oldest first */
+    size_t waited_count;
+    size_t background_bytes;
+    unsigned running;
+    unsigned running_background;
+    bool is_overloaded;
+    unsigned refreshes_passed; /* batches that have gone ahead of a refresh since one last ran */
+    size_t batch_for_readers;
+    micros mean_time; /* of a batch */
+    micros deviation;
+};
+
+/* Loads that go to the source together. */
+struct load_batch {
+    struct list loads;
+    size_t count;
+    micros began;
+    micros wanted_until; /* the mean over its loads; 0 for a background batch */
+};
+
+static inline covey_load *load_at(struct list *link) {
+    return OWNER_OF(link, covey_load, link);
+}
+
+void queue_init(struct load_queue *queue, unsigned concurrency, size_t batch, micros timeout);
+
+/* Leaves the list empty. */
+void queue_add(struct load_queue *queue, struct list *loads, micros now);
+/* Follows a change of the load's `wanted_until`. It ignores a load that is not in this queue. */
+void queue_reprioritize(struct load_queue *queue, covey_load *load, micros now);
+
+/* Whether queue_take would give a batch. */
+bool queue_is_ready(const struct load_queue *queue);
+/* Fills `batch` and counts it as running until queue_done. False if nothing should start now. */
+bool queue_take(struct load_queue *queue, micros now, struct load_batch *batch);
+/* It does not touch the batch's loads, which may have been freed. */
+void queue_done(struct load_queue *queue, const struct load_batch *batch, micros now);
+
+/* Moves to `dropped` the loads that have queued for longer than the timeout, and the oldest
+ * background loads beyond QUEUE_MOST_BACKGROUND. Call it before queue_take. */
+void queue_drop(struct load_queue *queue, micros now, struct list *dropped);
+/* Moves every load to `loads`. */
+void queue_withdraw(struct load_queue *queue, struct list *loads);
+
+/* Nothing is queued or running. */
+bool queue_is_idle(const struct load_queue *queue);
+
+#endif

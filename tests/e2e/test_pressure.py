@@ -1,0 +1,250 @@
+"""A source that is behind or hung, and what sources take from a node."""
+
+import os
+import resource
+import socket
+
+import pytest
+from helpers import (
+    GROUP,
+    MIB,
+    TIMEOUT_OPTION,
+    Origin,
+    resident_bytes,
+    sleep_for,
+    take,
+    value_of,
+    wait_for_counter,
+)
+from isolation import isolated
+
+import covey
+from covey.testing import Cluster, wait_until
+
+
+def count(node, what):
+    """`what` is "task" for threads, or "fd"."""
+    return len(os.listdir(f"/proc/{node.pid}/{what}"))
+
+
+@pytest.mark.parametrize("entry", ["b", "a"], ids=["at the owner", "through a peer"])
+def test_a_fresh_miss_goes_before_loads_that_nobody_waits_for(start, origin, dial, entry):
+    cluster = start(2, source=origin.source(concurrency=1))
+    client = dial(cluster[entry])
+    *backlog, fresh = take(51, cluster.keys_of("b"))
+    order = []
+    origin.default = lambda key: order.append(key.decode()) or key
+    origin.hold()
+    dial(cluster["b"]).call("mget", GROUP, backlog, {"timeout_ms": 50})
+    origin.wait_for_loads(1)
+
+    requests = [client.send("get", GROUP, key, TIMEOUT_OPTION) for key in (fresh, backlog[30])]
+    wait_for_counter(cluster["b"], "coalesced", 1)
+    wait_for_counter(cluster["b"], "loads", 51)
+    for _ in range(20):  # the queue hears of a reader just after the counters do
+        client.call("ping")
+    origin.release()
+
+    assert [client.reply(request)[0] for request in requests] == ["ok", "ok"]
+    assert set(order[1:3]) == {fresh, backlog[30]}
+    origin.wait_for_loads(51)
+
+
+def test_hung_refreshes_leave_room_for_a_miss(start, origin):
+    (node,) = start(1, ttl="1ms", stale_while_revalidate="1h", source=origin.source(concurrency=4))
+    node.client.get_many(GROUP, range(50))
+    sleep_for(0.01)
+    origin.hold()
+    node.client.get_many(GROUP, range(50))
+    origin.wait_for_loads(53)
+    release = origin.let_new_loads_pass()
+
+    assert node.client.get(GROUP, "fresh") == value_of("fresh")
+    release()
+
+
+@pytest.mark.parametrize("stale_wait", ["never", "20ms"])
+def test_a_hung_source_keeps_only_the_first_reader_from_the_stale_value(start, origin, stale_wait):
+    cluster = start(2, ttl="1ms", stale_if_error="1h", stale_wait=stale_wait)
+    key = next(cluster.keys_of("b"))
+    cluster["b"].client.get(GROUP, key)
+    sleep_for(0.01)
+    origin.hold()
+
+    if stale_wait == "never":
+        assert cluster["b"].client.get_with_meta(GROUP, key, timeout=0.5).stale
+    for node in cluster:  # these would wait for longer than the source's timeout
+        assert node.client.get_with_meta(GROUP, key, timeout=3600).stale
+    assert cluster.counter(GROUP, "load_errors") == 0
+    assert cluster.counter(GROUP, "loads") == 2
+
+
+def front_of(back, make_cluster, ttl="1h", **source):
+    source = {"type": "zmq", "endpoint": back.endpoint} | source
+    front = make_cluster({GROUP: {"ttl": ttl, "source": source}}, ["front"])
+    front.start()
+    return front["front"]
+
+
+@pytest.mark.parametrize("batch", [0, 10])
+def test_a_lifetime_in_another_cluster_limits_the_groups_own(start, origin, make_cluster, batch):
+    (back,) = start(1)
+    origin["brief"] = covey.Loaded(b"brief", 100)
+    front = front_of(back, make_cluster, batch=batch)
+
+    assert len(front.client.get_many(GROUP, ["brief", "endless"])) == 2
+
+    assert 30 < front.client.get_with_meta(GROUP, "brief").ttl <= 100
+    assert 3000 < front.client.get_with_meta(GROUP, "endless").ttl <= 3600
+    assert back.counter(GROUP, "gets") == 2
+
+
+@pytest.mark.parametrize("way", ["get", "mget", "http"])
+def test_what_is_stale_in_another_cluster_is_stale_here(start, origin, make_cluster, way):
+    (back,) = start(1, http=True, ttl="1ms", stale_if_error="1h")
+    back.client.get(GROUP, "key")
+    sleep_for(0.01)
+    origin["key"] = RuntimeError("down")
+    source = {"type": "zmq", "endpoint": back.endpoint, "batch": 10 * (way == "mget")}
+    if way == "http":
+        source = {"type": "http", "url": f"http://{back.listing['http']}/cache/{GROUP}/{{key}}"}
+    front = make_cluster({GROUP: {"ttl": "1h", "source": source}}, ["front"])
+    front.start()
+
+    entry = front["front"].client.get_with_meta(GROUP, "key")
+
+    assert (entry.value, entry.stale) == (value_of("key"), True)
+    assert front.counter(GROUP, "entries") == 0
+
+
+def test_loads_at_a_loader_take_no_thread_and_no_descriptor(make_cluster, cleanup, dial):
+    names = [f"group-{number}" for number in range(30)]
+    origin = cleanup.enter_context(Origin(names))
+    cluster = make_cluster({name: {"source": origin.source()} for name in names}, 1)
+    cluster.start()
+    node = cluster["a"]
+    client = dial(node)
+    client.call("get", names[0], "first")
+    threads, descriptors = count(node, "task"), count(node, "fd")
+
+    origin.hold()
+    requests = [client.send("mget", name, list(range(16)), TIMEOUT_OPTION) for name in names]
+    origin.wait_for_loads(1 + 16 * len(names))
+
+    assert count(node, "task") <= threads
+    assert count(node, "fd") <= descriptors + 4  # a second connection, past 256 requests
+    origin.release()
+    for request in requests:
+        assert client.reply(request) == ("ok", [value_of(key) for key in range(16)])
+
+
+def test_sources_leave_the_last_of_the_address_space_alone(serve_source, tmp_path, dial):
+    (tmp_path / "file").write_text("text")
+    node = serve_source({"type": "dir", "path": str(tmp_path)})
+    client = dial(node)
+    client.call("ping")
+    size = resident_bytes(node, "VmSize")
+    before = resource.prlimit(node.pid, resource.RLIMIT_AS)
+
+    resource.prlimit(node.pid, resource.RLIMIT_AS, (size + max(size // 20, 4 * MIB), before[1]))
+    status, message = client.call("get", GROUP, "file")
+    resource.prlimit(node.pid, resource.RLIMIT_AS, before)
+
+    assert status == "overloaded"
+    assert "ulimit -v" in message
+    assert client.call("get", GROUP, "file") == ("ok", b"text")
+
+
+def test_a_lack_of_descriptors_fails_a_load_and_no_more(start, dial):
+    (node,) = start(1)
+    client = dial(node)
+    client.call("ping")
+    before = resource.prlimit(node.pid, resource.RLIMIT_NOFILE)
+
+    resource.prlimit(node.pid, resource.RLIMIT_NOFILE, (8, before[1]))
+    status, message = client.call("get", GROUP, "key")
+    resource.prlimit(node.pid, resource.RLIMIT_NOFILE, before)
+
+    assert status == "source_error"
+    assert "Too many open files" in message
+    assert client.call("get", GROUP, "key") == ("ok", value_of("key"))
+
+
+def test_a_reload_sends_queued_loads_to_the_new_source(start, origin, cleanup, dial):
+    cluster = start(1, max_value=4, source=origin.source(concurrency=1))
+    node, client = cluster["a"], dial(cluster["a"])
+    successor = cleanup.enter_context(Origin())
+    origin.default, successor.default = b"old", b"from the successor"
+    origin.hold()
+    running = client.send("get", GROUP, "running", TIMEOUT_OPTION)
+    origin.wait_for_loads(1)
+    queued = client.send("mget", GROUP, list(range(20)), TIMEOUT_OPTION)
+    wait_for_counter(node, "loads", 21)
+
+    cluster.groups[GROUP] = {"source": successor.source()}
+    cluster.reload()
+
+    assert client.reply(queued) == ("ok", [successor.default] * 20)
+    assert node.client.get(GROUP, "running") == successor.default
+    origin.release()
+    assert client.reply(running) == ("ok", b"old")
+    assert node.client.get(GROUP, "running") == successor.default
+    assert (origin.loads(), successor.loads()) == (1, 21)
+
+
+@pytest.mark.parametrize(
+    ("groups", "status"), [({"other": {}}, "no_group"), ({GROUP: {}}, "not_found")]
+)
+def test_queued_loads_do_not_reach_a_source_that_is_removed(start, origin, dial, groups, status):
+    cluster = start(1, source=origin.source(concurrency=1))
+    client = dial(cluster["a"])
+    origin.hold()
+    client.send("get", GROUP, "running", TIMEOUT_OPTION)
+    origin.wait_for_loads(1)
+    queued = client.send("get", GROUP, "queued", TIMEOUT_OPTION)
+    wait_for_counter(cluster, "loads", 2)
+
+    cluster.groups = groups
+    cluster.reload()
+
+    assert client.reply(queued)[0] == status
+    assert origin.loads() == 1
+
+
+def test_a_reload_that_adds_notify_drops_what_changed_before(postgres, make_cluster):
+    postgres.sql("CREATE TABLE t (k text, v text); INSERT INTO t VALUES ('k', 'old')")
+    postgres.sql("GRANT SELECT ON t TO covey")
+    source = {"type": "postgres", "url": postgres.url, "query": "SELECT v FROM t WHERE k = $1"}
+    cluster = make_cluster({GROUP: {"source": source}}, 1)
+    cluster.start()
+    client = cluster["a"].client
+    client.get(GROUP, "k")
+    postgres.sql("UPDATE t SET v = 'new'")
+
+    cluster.groups[GROUP]["source"]["notify"] = "changes"
+    cluster.reload()
+
+    wait_until(lambda: client.get(GROUP, "k") == b"new", "the flush")
+
+
+@isolated
+def test_a_silent_name_server_holds_up_neither_a_load_nor_a_stop(tmp_path):
+    (tmp_path / "resolv.conf").write_text("nameserver 127.0.0.1\noptions timeout:30 attempts:5\n")
+    query = "SELECT v FROM t WHERE k = "
+    sources = {
+        "postgres": {"url": "postgresql://db.example/db", "query": query + "$1", "notify": "n"},
+        "mysql": {"url": "mysql://db.example/db", "query": query + "?"},
+        "http": {"url": "http://web.example/{key}"},
+        "zmq": {"endpoint": "tcp://loader.example:7100"},
+    }
+    groups = {
+        kind: {"source": {"type": kind, "timeout": "100ms"} | source}
+        for kind, source in sources.items()
+    }
+    with socket.socket(type=socket.SOCK_DGRAM) as name_server:
+        name_server.bind(("127.0.0.1", 53))
+        with Cluster(groups, 1, directory=tmp_path) as cluster:
+            for group in groups:
+                with pytest.raises(covey.CoveyError, match="timeout of 100ms"):
+                    cluster["a"].client.get(group, "key")
+            cluster["a"].stop()
