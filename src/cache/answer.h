@@ -14,6 +14,7 @@ struct answer {
     covey_value *entry;
     micros expires;
     bool stale;
+    bool has_group_ttl; /* as in an entry */
 
     /* Between peers: */
     bool unfinished;  /* the read's deadline came first, so asking again makes sense */

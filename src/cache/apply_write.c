@@ -43,6 +43,7 @@ bool cache_set(struct deferred_work *work, struct group *group, covey_value *ent
     /* A lifetime that the caller chose is kept exactly, without jitter. */
     entry_set_expires(entry, ttl == TTL_OF_GROUP ? entries_expiry(stripe, work->now, ttl)
                                                  : micros_after(work->now, ttl));
+    entry->has_group_ttl = ttl == TTL_OF_GROUP;
     bool stored = shard_insert(stripe->shard, hash, entry, false);
     stripe_unlock(stripe);
     entries_trim(work, group, entry_cost(entry));

@@ -70,6 +70,10 @@ struct group *cache_next_group(const struct cache *cache, const struct group *gr
     return next;
 }
 
+uint64_t cache_groups_digest(const struct cache *cache) {
+    return ~cache->context.groups_digest;
+}
+
 void work_finish(struct deferred_work *work) {
     const struct cache_peers *peers = &work->cache->context.peers;
     for (;;) {
@@ -153,6 +157,7 @@ void cache_stop(struct deferred_work *work) {
 static void reroute_stripe(struct deferred_work *work, struct stripe *stripe) {
     fetches_recall_all(stripe);
     versions_advance_all(stripe);
+    flights_detach_unkept(work, stripe);
     reads_resume(work, stripe);
 }
 

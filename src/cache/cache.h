@@ -56,4 +56,7 @@ struct group *cache_group(const struct cache *cache, covey_bytes name);
 /* The open group after `group`, the first for NULL, and NULL after the last. */
 struct group *cache_next_group(const struct cache *cache, const struct group *group);
 
+/* The same on nodes whose open groups have the same names, and as good as never 0. */
+uint64_t cache_groups_digest(const struct cache *cache);
+
 #endif

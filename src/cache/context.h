@@ -13,8 +13,9 @@ struct cache_context {
     uint64_t seed;
     uint64_t first_version;
 
-    atomic_bool stopping;    /* set by cache.c */
-    _Atomic(micros) alarm;   /* cache_tick sets it, and the functions below lower it */
+    atomic_uint_least64_t groups_digest; /* group.c */
+    atomic_bool stopping;                /* set by cache.c */
+    _Atomic(micros) alarm;               /* cache_tick sets it, and the functions below lower it */
     atomic_bool cleanup_due; /* a store has work that should not wait for the next upkeep */
 };
 

@@ -122,12 +122,47 @@ void entries_drop(struct stripe *stripe, uint64_t hash, covey_bytes key) {
     }
 }
 
+/* When an entry that was stored under other settings expires under these. Nobody knows its age, so
+ * it gets from half to all of a new lifetime: entries that ended together would be a stampede. */
+static void limit_lifetime(const struct policy *policy, covey_value *entry, micros now,
+                           uint64_t *random) {
+    micros ttl = entry->absent ? policy->negative_ttl : entry->has_group_ttl ? policy->ttl : NEVER;
+    if (entry_expires(entry) > micros_after(now, ttl))
+        entry_set_expires(entry, now + ttl - (micros)((double)ttl * random_fraction(random) / 2));
+}
+
+static bool allows(const struct policy *policy, const covey_value *entry) {
+    return entry->value_size <= policy->max_value &&
+           entries_can_keep(policy, entry->key_size, entry->value_size);
+}
+
+struct revision {
+    const struct policy *policy;
+    micros now;
+    uint64_t random;
+};
+
+static bool revise(void *context, covey_value *entry) {
+    struct revision *revision = context;
+    limit_lifetime(revision->policy, entry, revision->now, &revision->random);
+    return allows(revision->policy, entry);
+}
+
+void entries_apply_policy(struct group *group, const struct policy *before,
+                          const struct policy *policy, micros now) {
+    if (policy->ttl < before->ttl || policy->negative_ttl < before->negative_ttl ||
+        policy->max_value < before->max_value)
+        store_revise(group->store, revise, &(struct revision){policy, now, group->context->seed});
+}
+
 bool entries_take_over(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
                        covey_value *entry, bool warm) {
     covey_bytes key = entry_key(entry);
-    bool taken = work->now < entry_expires(entry) && !shard_find(stripe->shard, hash, key) &&
+    limit_lifetime(policy_of(stripe), entry, work->now, &entries_of(stripe)->random);
+    bool taken = work->now < shard_entry_removable_at(stripe->shard, entry) &&
+                 !shard_find(stripe->shard, hash, key) &&
                  !ttl_set_has(&entries_of(stripe)->tombstones, hash, work->now) &&
-                 entries_can_keep(policy_of(stripe), key.size, entry->value_size) &&
+                 allows(policy_of(stripe), entry) &&
                  (warm || store_has_room(stripe->group->store, entry)) &&
                  shard_insert(stripe->shard, hash, entry, !warm);
     stripe->counters.values[COUNTER_HANDED_IN] += taken;

@@ -20,6 +20,7 @@ static inline struct answer entries_answer(covey_value *entry, micros now) {
         .entry = entry->absent ? NULL : entry_retain(entry),
         .expires = entry_expires(entry),
         .stale = now >= entry_expires(entry),
+        .has_group_ttl = entry->has_group_ttl,
     };
 }
 
@@ -36,6 +37,11 @@ bool entries_fallback(struct deferred_work *work, struct stripe *stripe, uint64_
 micros entries_expiry(struct stripe *stripe, micros now, micros ttl);
 bool entries_can_keep(const struct policy *policy, size_t key_size, size_t value_size);
 void entries_drop(struct stripe *stripe, uint64_t hash, covey_bytes key);
+
+/* Brings the entries into line with a policy that has become stricter than `before`. It takes the
+ * locks, and may take long. */
+void entries_apply_policy(struct group *group, const struct policy *before,
+                          const struct policy *policy, micros now);
 
 /* Stores a previous owner's entry, as cache_accept says. True if it did; entries_trim follows. */
 bool entries_take_over(struct deferred_work *work, struct stripe *stripe, uint64_t hash,

@@ -188,8 +188,14 @@ size_t fetch_answered(struct deferred_work *work, struct stripe *stripe,
                       struct peer_read *peer_read, const struct answer *answer,
                       struct list *orphans) {
     struct fetch *fetch = OWNER_OF(peer_read, struct fetch, peer_read);
-    if (!answer || answer->status == COVEY_UNAVAILABLE)
+    if (!answer || answer->status == COVEY_UNAVAILABLE || answer->status == COVEY_NO_GROUP)
         count(stripe, COUNTER_PEER_ERRORS);
+    if (answer && answer->status == COVEY_NO_GROUP) {
+        LIST_EACH (at, &fetch->waiters)
+            waiter_at(at)->owner_lacks_group = true;
+        discard(stripe, fetch, orphans);
+        return 0;
+    }
     if (answer && answer->overtaken) {
         detach(stripe, fetch);
         list_move(orphans, &fetch->latecomers);

@@ -29,6 +29,7 @@ struct flight {
     struct list waiters; /* in the order in which they joined */
     bool is_loading;     /* and not peeking */
     bool is_overdue;
+    bool keeps_nothing;
     atomic_bool reprioritize_due;
     atomic_uint references; /* one until it finishes, and one for each `reprioritize` */
     struct task reprioritize;
@@ -158,25 +159,26 @@ struct flight *flight_find(struct stripe *stripe, uint64_t hash, covey_bytes key
 }
 
 struct flight *flight_start(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
-                            covey_bytes key, peer_id previous) {
+                            covey_bytes key, struct route route) {
     struct flight *flight = group_allocate(stripe->group, size_of(key));
     if (!flight)
         return NULL;
     flight->keyed = (struct keyed){.hash = hash, .key = bytes_copy(flight->key, key)};
     flight->group = stripe->group;
     flight->is_overdue = ttl_set_has(&flights_of(stripe)->timeouts, hash, work->now);
+    flight->keeps_nothing = route.keeps_nothing;
     flight->references = 1;
     flight->reprioritize.run = reprioritize;
     list_init(&flight->waiters);
     keymap_add(&flights_of(stripe)->by_key, &flight->keyed);
     list_append(&flights_of(stripe)->attached, &flight->link);
-    if (previous == NO_PEER) {
+    if (route.peer == NO_PEER) {
         begin_load(work, stripe, flight);
     } else {
         flight->peek = (struct peer_read){.group = stripe->group,
                                           .key = flight->keyed.key,
                                           .hash = hash,
-                                          .peer = previous,
+                                          .peer = route.peer,
                                           .peek = true,
                                           .sent = work->now,
                                           .deadline = work->now + PEEK_TIMEOUT};
@@ -199,6 +201,26 @@ void flight_detach(struct deferred_work *work, struct stripe *stripe, uint64_t h
     struct keyed *found = keymap_find(&flights_of(stripe)->by_key, hash, key);
     if (found)
         overtake(work, stripe, OWNER_OF(found, struct flight, keyed));
+}
+
+/* A write may miss a flight that keeps nothing. So a reader joins one only after finding, since it
+ * began, that there is still no owner to have answered such a write. */
+struct flight *flight_to_join(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
+                              covey_bytes key, struct route route) {
+    struct flight *flight = flight_find(stripe, hash, key);
+    if (!flight || !flight->keeps_nothing || route.keeps_nothing)
+        return flight;
+    if (route.kind == ROUTE_HERE) /* to make way for one that is kept */
+        overtake(work, stripe, flight);
+    return NULL;
+}
+
+void flights_detach_unkept(struct deferred_work *work, struct stripe *stripe) {
+    LIST_EACH (at, &flights_of(stripe)->attached) {
+        struct flight *flight = OWNER_OF(at, struct flight, link);
+        if (flight->keeps_nothing)
+            overtake(work, stripe, flight);
+    }
 }
 
 void flights_detach(struct deferred_work *work, struct stripe *stripe, bool only_foreign) {
@@ -237,6 +259,7 @@ static covey_value *entry_for(const struct answer *answer, covey_bytes key) {
     covey_value *entry = absent ? entry_new(key, covey_text("")) : entry_retain(answer->entry);
     if (entry) {
         entry->absent = absent;
+        entry->has_group_ttl = answer->has_group_ttl;
         entry_set_expires(entry, answer->expires);
     }
     return entry;
@@ -260,6 +283,8 @@ size_t flight_peeked(struct deferred_work *work, struct stripe *stripe, struct p
         found.via = added ? VIA_PEER : VIA_CACHE;
         finish(work, stripe, flight, found);
     } else if (group->settings.has_source) {
+        if (entry && is_attached(flight)) /* there is now a stale value, which they may take */
+            list_move(orphans, &flight->waiters);
         begin_load(work, stripe, flight);
     } else {
         if (!group->open) /* the waiters are told so, and not that the key is missing */
@@ -300,6 +325,7 @@ static struct answer answer_of(struct deferred_work *work, struct stripe *stripe
     micros negative_ttl = policy_of(stripe)->negative_ttl;
     if (load->status == COVEY_OK) {
         answer.stale = load->stale;
+        answer.has_group_ttl = load->ttl == TTL_OF_GROUP;
         answer.expires = load->stale ? work->now : entries_expiry(stripe, work->now, load->ttl);
     } else if (load->status == COVEY_NOT_FOUND) {
         micros ttl = load->ttl == TTL_OF_GROUP ? negative_ttl : LESSER(load->ttl, negative_ttl);
@@ -338,7 +364,7 @@ static void finish_load(struct deferred_work *work, struct flight *flight) {
             answer_release(&answer);
             answer = fallback;
         }
-    } else if (is_attached(flight)) {
+    } else if (is_attached(flight) && !flight->keeps_nothing) {
         added = keep(work, stripe, flight, answer);
     }
     finish(work, stripe, flight, answer);

@@ -8,11 +8,15 @@
 /* To free(), after flights_expire_backoffs at NEVER. NULL when out of memory. */
 struct flights *flights_new(const struct group *group);
 
-/* The key's flight, or NULL if there is none to join. */
+/* The key's flight, or NULL. */
 struct flight *flight_find(struct stripe *stripe, uint64_t hash, covey_bytes key);
-/* Starts a flight, which asks `previous` first unless that is NO_PEER. NULL if there is no room. */
+/* The same, if a read with that route may join it. */
+struct flight *flight_to_join(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
+                              covey_bytes key, struct route route);
+/* Starts a flight, which first asks the route's previous owner, if any. NULL if there is no room.
+ */
 struct flight *flight_start(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
-                            covey_bytes key, peer_id previous);
+                            covey_bytes key, struct route route);
 
 /* Makes the read wait for the flight until its deadline. If it does already, that has moved. */
 void flight_join(struct deferred_work *work, struct flight *flight, struct read *read);
@@ -24,6 +28,8 @@ void flight_set_overdue(struct flight *flight);
 void flight_detach(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
                    covey_bytes key);
 void flights_detach(struct deferred_work *work, struct stripe *stripe, bool only_foreign);
+/* Detaches the flights that keep nothing. */
+void flights_detach_unkept(struct deferred_work *work, struct stripe *stripe);
 /* Detaches the flights whose loads the source has started. */
 void flights_detach_started(struct deferred_work *work, struct stripe *stripe);
 

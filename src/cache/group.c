@@ -78,6 +78,11 @@ void group_expire(struct group *group, micros now) {
     }
 }
 
+static void set_open(struct group *group, bool open) {
+    if (atomic_exchange(&group->open, open) != open)
+        group->context->groups_digest ^= hash_bytes(covey_text(group->name), 0);
+}
+
 static void configure(struct group *group, const struct group_settings *settings) {
     for (unsigned i = 0; i < stripe_count(group); i++)
         stripe_lock_at(group, i);
@@ -85,13 +90,12 @@ static void configure(struct group *group, const struct group_settings *settings
     struct policy *policy = &group->settings.policy;
     if (!settings->has_source) /* nothing would ever replace a stale value */
         policy->stale_while_revalidate = policy->stale_if_error = 0;
-    store_set_limits(group->store,
-                     &(struct store_limits){
-                         .bytes = policy->memory,
-                         .entries = policy->max_entries,
-                         .eviction = policy->eviction,
-                         .grace = GREATER(policy->stale_while_revalidate, policy->stale_if_error),
-                     });
+    store_set_limits(group->store, &(struct store_limits){
+                                       .bytes = policy->memory,
+                                       .entries = policy->max_entries,
+                                       .eviction = policy->eviction,
+                                       .grace = policy_grace(policy),
+                                   });
     for (unsigned i = 0; i < stripe_count(group); i++)
         stripe_unlock(&group->stripes[i]);
 }
@@ -101,13 +105,19 @@ void group_open(struct deferred_work *work, struct group *group,
     /* Writes skip a closed group, so nothing that was stored as it closed can be trusted. */
     if (!group->open)
         cache_flush(work, group, &(struct effect){0});
+    struct policy before = group_policy(group);
+    const struct policy *policy = &settings->policy;
     configure(group, settings);
-    hot_adjust(group, &settings->policy);
-    group->open = true;
+    hot_adjust(group, policy);
+    /* A closed group's policy is all zeros, so nothing is stricter. */
+    entries_apply_policy(group, &before, policy, work->now);
+    if (policy->hot_lease < before.hot_lease || policy->ttl < before.ttl)
+        cache_recall_all(group);
+    set_open(group, true);
 }
 
 void group_close(struct deferred_work *work, struct group *group) {
-    group->open = false;
+    set_open(group, false);
     configure(group, &(struct group_settings){0});
     cache_flush(work, group, &(struct effect){0});
     for (unsigned i = 0; i < stripe_count(group); i++) {

@@ -7,11 +7,11 @@ bool cache_peek(const struct deferred_work *work, struct group *group, covey_byt
     uint64_t hash = store_hash(group->store, key);
     struct stripe *stripe = stripe_lock(group, hash);
     covey_value *entry = shard_find(stripe->shard, hash, key);
-    bool fresh = entry && work->now < entry_expires(entry);
-    if (fresh)
+    bool found = entry && work->now < shard_entry_removable_at(stripe->shard, entry);
+    if (found)
         *answer = entries_answer(entry, work->now);
     stripe_unlock(stripe);
-    return fresh;
+    return found;
 }
 
 void cache_accept(struct deferred_work *work, struct group *group, covey_value *entry, bool warm) {

@@ -5,7 +5,8 @@
 #include "cache/answer.h"
 #include "cache/peers.h"
 
-/* A fresh entry for a new owner that asks; false if there is none. */
+/* An entry, fresh or still of use as a stale one, for a new owner that asks; false if there is
+ * none. */
 bool cache_peek(const struct deferred_work *work, struct group *group, covey_bytes key,
                 struct answer *answer);
 

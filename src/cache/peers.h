@@ -19,9 +19,10 @@ enum route_kind {
 
 struct route {
     enum route_kind kind;
-    peer_id peer;   /* the owner; with ROUTE_HERE, a previous owner worth asking, if any */
-    bool foreign;   /* a peer's request for a key that this node takes to be another's */
-    bool may_lease; /* a hot copy may be asked for */
+    peer_id peer;       /* the owner; with ROUTE_HERE, a previous owner worth asking, if any */
+    bool foreign;       /* a peer's request for a key that this node takes to be another's */
+    bool keeps_nothing; /* with ROUTE_HERE: a write could miss this node, so it only loads */
+    bool may_lease;     /* a hot copy may be asked for */
 };
 
 /* A question to a peer about one key. The cluster may use `link`, and only reads the rest. */

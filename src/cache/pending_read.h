@@ -24,6 +24,7 @@ struct read {
 
     /* Set by read.c, waiters.c and flight.c: */
     bool is_waiting;
+    bool owner_lacks_group; /* fetch.c sets this one */
     uint64_t hash;
     micros last_deadline;  /* the caller's; with `stale_wait`, `deadline` is due before it */
     struct flight *flight; /* that it waits for, or NULL */

@@ -2,6 +2,7 @@
 #ifndef COVEY_CACHE_POLICY_H
 #define COVEY_CACHE_POLICY_H
 
+#include "base/bytes.h"
 #include "base/clock.h"
 #include "store/eviction.h"
 
@@ -21,6 +22,11 @@ struct policy {
     micros stale_wait; /* 0 or NEVER: until the read's deadline */
     micros hot_lease;
 };
+
+/* How long a value is of use after it expires. */
+static inline micros policy_grace(const struct policy *policy) {
+    return GREATER(policy->stale_while_revalidate, policy->stale_if_error);
+}
 
 struct group_settings {
     struct policy policy;

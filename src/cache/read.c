@@ -2,7 +2,8 @@
  *
  * Whatever is in a stripe (an entry, a flight, a hot copy) is reached by every write to its key
  * before that write is answered. So a read may use what it finds without asking who the owner is,
- * and needs a route only to start something new. */
+ * and needs a route only to start something new. The exception is a flight that keeps nothing: see
+ * flight_to_join. */
 #include "cache/read.h"
 
 #include "cache/budget.h"
@@ -55,7 +56,7 @@ static bool answer_stale(struct deferred_work *work, struct stripe *stripe, cons
         return false;
     }
     if (!backoff && !group_is_full(stripe->group) && !flight_find(stripe, read->hash, read->key))
-        flight_start(work, stripe, read->hash, read->key, NO_PEER);
+        flight_start(work, stripe, read->hash, read->key, (struct route){ROUTE_HERE});
     shard_touch(stripe->shard, entry);
     count(stripe, read->from_peer ? COUNTER_PEER_HITS : COUNTER_HITS);
     *answer = entries_answer(entry, work->now);
@@ -89,11 +90,11 @@ static micros deadline_for_load(const struct stripe *stripe, const struct read *
  * fetch. */
 static bool queue(struct deferred_work *work, struct stripe *stripe, struct read *read,
                   struct route route) {
-    struct flight *flight = flight_find(stripe, read->hash, read->key);
+    struct flight *flight = flight_to_join(work, stripe, read->hash, read->key, route);
     if (flight)
         count(stripe, COUNTER_COALESCED);
     else if (route.kind == ROUTE_HERE)
-        flight = flight_start(work, stripe, read->hash, read->key, route.peer);
+        flight = flight_start(work, stripe, read->hash, read->key, route);
     if (flight) {
         waiter_set_deadline(stripe, read, deadline_for_load(stripe, read, work->now));
         flight_join(work, flight, read);
@@ -108,11 +109,20 @@ static bool queue(struct deferred_work *work, struct stripe *stripe, struct read
     return waiters != NULL;
 }
 
-/* A peer's client is not told no_group, for its own node has the group. */
+/* A peer is to ask again. It is then refused as a whole, and loads the key itself. */
 static struct answer group_is_gone(const struct read *read) {
-    return answer_failure(read->from_peer ? COVEY_UNAVAILABLE : COVEY_NO_GROUP,
-                          "group %s has been removed%s", read->group->name,
-                          read->from_peer ? " from the owner" : "");
+    struct answer answer =
+        answer_failure(COVEY_NO_GROUP, "group %s has been removed", read->group->name);
+    answer.unfinished = read->from_peer;
+    return answer;
+}
+
+/* An owner that lacks the group may gain it at any time, and write without telling this node. */
+static struct route route_for(const struct stripe *stripe, const struct read *read) {
+    struct route route = route_of(stripe, read->key, read->from_peer);
+    return route.kind == ROUTE_PEER && read->owner_lacks_group
+               ? (struct route){ROUTE_HERE, .keeps_nothing = true}
+               : route;
 }
 
 /* Returns true with the answer, or false once the read is in a list of waiters. */
@@ -135,7 +145,7 @@ static bool answer_or_queue(struct deferred_work *work, struct stripe *stripe, s
         *answer = group_is_gone(read);
         return true;
     }
-    struct route route = route_of(stripe, read->key, read->from_peer);
+    struct route route = route_for(stripe, read);
     work->foreign |= route.foreign;
     if (route.kind == ROUTE_HERE && answer_here(work, stripe, read, route.peer, answer))
         return true;
@@ -168,6 +178,7 @@ void cache_read(struct deferred_work *work, struct read *read) {
     read->hash = store_hash(read->group->store, read->key);
     read->last_deadline = read->deadline.due;
     read->flight = NULL;
+    read->owner_lacks_group = false;
     struct stripe *stripe = stripe_lock(read->group, read->hash);
     count(stripe, read->from_peer ? COUNTER_PEER_REQUESTS : COUNTER_GETS);
     struct answer answer;

@@ -30,7 +30,10 @@ void cluster_destroy(struct cluster *cluster);
 void cluster_configure(struct cluster *cluster, const struct cluster_settings *settings);
 
 /* The list is copied. It need not include this node, which then owns no keys. When it is refused,
- * nothing has changed. For one thread at a time. */
+ * nothing has changed. For one thread at a time.
+ *
+ * An empty list says that none could be found. If the node has never had one, then until it does it
+ * is not started, answers gets from the source without keeping them, and fails writes. */
 covey_status cluster_set_members(struct cluster *cluster, struct deferred_work *work,
                                  const struct member *members, size_t count, unsigned ring_points,
                                  covey_error *error);
@@ -63,6 +66,7 @@ struct cluster_health {
     size_t members;
     size_t peers_down;
     size_t peers_disagreeing; /* they have another member list */
+    size_t groups_differing;  /* this node's groups that a peer lacks */
     bool started;             /* every peer has been heard from or given up on */
     bool settled;             /* the lists agree and no hand-off is open */
     bool leaving;

@@ -44,7 +44,9 @@ static void end_fetch_call(struct peer_call *call, struct deferred_work *work,
                            enum call_outcome how, const struct reply *reply) {
     struct fetch_call *fetch_call = OWNER_OF(call, struct fetch_call, call);
     struct answer refusal = {0};
-    if (how == CALL_ANSWERED && fetch_call->open > 0)
+    if (how == CALL_ANSWERED && reply->status == COVEY_NO_GROUP)
+        refusal.status = COVEY_NO_GROUP; /* the cache loads the keys itself */
+    else if (how == CALL_ANSWERED && fetch_call->open > 0)
         refusal =
             answer_failure(reply->status == COVEY_OVERLOADED ? COVEY_OVERLOADED : COVEY_UNAVAILABLE,
                            "the owner, node %s, refused the fetch: %.*s", call->peer->name,

@@ -1,6 +1,7 @@
 #include "cluster/handoff.h"
 
 #include "cache/cache.h"
+#include "cluster/item.h"
 #include "cluster/view.h"
 #include "membership/calls.h"
 #include "membership/status.h"
@@ -36,12 +37,15 @@ struct batch {
 
 struct batch_entry {
     covey_value *entry; /* a reference, so that no value is copied under a stripe's lock */
+    micros expires;
     bool absent;
+    bool has_group_ttl;
 };
 
 struct step {
     struct cluster *cluster;
     micros now;
+    micros grace;
     struct batch *batches;
     size_t bytes;
 };
@@ -104,10 +108,12 @@ static bool gather(void *context, covey_value *entry) {
     struct step *step = context;
     step->cluster->handoff->seen++;
     peer_id owner = routing_peer(&view_current(step->cluster)->now, entry_key(entry));
-    bool wanted = owner != NO_PEER && step->now < entry_expires(entry);
+    bool wanted =
+        owner != NO_PEER && step->now < entry_expires(entry) + (entry->absent ? 0 : step->grace);
     struct batch *batch = wanted ? batch_for(step, owner) : NULL;
     if (batch && buffer_reserve(&batch->entries, sizeof(struct batch_entry))) {
-        struct batch_entry item = {entry_retain(entry), entry->absent};
+        struct batch_entry item = {entry_retain(entry), entry_expires(entry), entry->absent,
+                                   entry->has_group_ttl};
         buffer_append(&batch->entries, &item, sizeof item);
         batch->count++;
         step->bytes += entry_cost(entry);
@@ -150,13 +156,14 @@ static void send_batch(struct cluster *cluster, micros now, struct batch *batch,
     put_array(&frame, batch->count);
     for (size_t i = 0; i < batch->count; i++) {
         const struct batch_entry *item = (struct batch_entry *)(void *)batch->entries.data + i;
-        put_array(&frame, 3);
+        put_array(&frame, 5);
         put_bin(&frame, entry_key(item->entry));
         if (item->absent)
             put_nil(&frame);
         else
             put_bin(&frame, entry_value(item->entry));
-        put_duration(&frame, time_left(entry_expires(item->entry), now));
+        put_duration(&frame, time_left(item->expires, now));
+        put_lifetime_details(&frame, item->has_group_ttl, item->expires, now);
         covey_value_release(item->entry);
     }
     buffer_free(&batch->entries);
@@ -175,7 +182,8 @@ enum pass_state handoff_step(struct cluster *cluster, struct deferred_work *work
         /* The more recent half may push out the receiver's oldest entries; the rest only fills
          * free room, or it would push out the half that came before it. */
         bool warm = handoff->seen <= handoff->half;
-        struct step step = {.cluster = cluster, .now = work->now};
+        struct policy policy = group_policy(handoff->group);
+        struct step step = {.cluster = cluster, .now = work->now, .grace = policy_grace(&policy)};
         bool more = store_walk_step(group_store(handoff->group), gather, &step);
         for (struct batch *batch = step.batches; batch; batch = batch->next)
             send_batch(cluster, work->now, batch, warm);

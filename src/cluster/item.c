@@ -1,6 +1,19 @@
 #include "cluster/item.h"
 
-void put_item(struct buffer *buffer, size_t index, const struct answer *answer, micros now) {
+void put_lifetime_details(struct buffer *buffer, bool has_group_ttl, micros expires, micros now) {
+    put_bool(buffer, has_group_ttl);
+    put_duration(buffer, now - expires);
+}
+
+bool read_lifetime_details(const msgpack_object *array, size_t index, micros *expires) {
+    if (index >= read_length(array)) /* only a group gives a lifetime with no end */
+        return *expires == NEVER;
+    *expires -= read_duration(read_item(array, index + 1));
+    return read_flag(read_item(array, index));
+}
+
+void put_item(struct buffer *buffer, size_t index, const struct answer *answer, bool is_peek,
+              micros now) {
     if (answer->unfinished || answer->same || answer->overtaken) {
         put_array(buffer, 2);
         put_uint(buffer, index);
@@ -9,7 +22,7 @@ void put_item(struct buffer *buffer, size_t index, const struct answer *answer, 
                                              : ITEM_UNFINISHED);
         return;
     }
-    put_array(buffer, 7);
+    put_array(buffer, is_peek ? 9 : 7);
     put_uint(buffer, index);
     put_uint(buffer, answer->status);
     if (answer->status == COVEY_OK)
@@ -22,6 +35,8 @@ void put_item(struct buffer *buffer, size_t index, const struct answer *answer, 
     put_bool(buffer, answer->stale);
     put_duration(buffer, answer->lease);
     put_uint(buffer, answer->version);
+    if (is_peek)
+        put_lifetime_details(buffer, answer->has_group_ttl, answer->expires, now);
 }
 
 struct answer read_item_answer(const msgpack_object *item, covey_bytes key, micros sent) {
@@ -40,11 +55,13 @@ struct answer read_item_answer(const msgpack_object *item, covey_bytes key, micr
         answer.entry = entry_new(key, bytes);
         answer.status = answer.entry ? COVEY_OK : COVEY_OVERLOADED;
     } else if (kind != COVEY_NOT_FOUND) {
-        answer = answer_failure(kind <= COVEY_DENIED ? (covey_status)kind : COVEY_UNAVAILABLE,
-                                "%.*s", (int)bytes.size, (const char *)bytes.data);
+        bool is_for_client = kind <= COVEY_DENIED && kind != COVEY_NO_GROUP;
+        answer = answer_failure(is_for_client ? (covey_status)kind : COVEY_UNAVAILABLE, "%.*s",
+                                (int)bytes.size, (const char *)bytes.data);
     }
     answer.via = VIA_PEER;
     answer.expires = micros_after(sent, read_duration(read_item(item, 3)));
+    answer.has_group_ttl = read_lifetime_details(item, 7, &answer.expires);
     answer.stale = read_flag(read_item(item, 4));
     answer.lease = read_duration(read_item(item, 5));
     read_uint(read_item(item, 6), &answer.version);

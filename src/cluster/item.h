@@ -1,7 +1,7 @@
 /* The answer for one key of a fetch or a peek, on the wire:
  * [index, kind, value or message or nil, time left, stale, lease, version].
  * `kind` is a covey_status by its number, or one of those below. After ITEM_OVERTAKEN the
- * answer is still to come. */
+ * answer is still to come. A peek's answer ends with the two items of put_lifetime_details. */
 #ifndef COVEY_CLUSTER_ITEM_H
 #define COVEY_CLUSTER_ITEM_H
 
@@ -10,7 +10,14 @@
 
 enum { ITEM_UNFINISHED = 100, ITEM_SAME = 101, ITEM_OVERTAKEN = 102 };
 
-void put_item(struct buffer *buffer, size_t index, const struct answer *answer, micros now);
+void put_item(struct buffer *buffer, size_t index, const struct answer *answer, bool is_peek,
+              micros now);
+
+/* For an entry that moves to another node: whether it took its group's lifetime, and how long ago
+ * it expired. 0.1.0 sends neither, and takes no entry that has no time left. */
+void put_lifetime_details(struct buffer *buffer, bool has_group_ttl, micros expires, micros now);
+/* Reads those, which start at `index`, and corrects `*expires`. Returns `has_group_ttl`. */
+bool read_lifetime_details(const msgpack_object *array, size_t index, micros *expires);
 
 /* Times count from `sent`, when the question left, which is before the peer measured them. */
 struct answer read_item_answer(const msgpack_object *item, covey_bytes key, micros sent);

@@ -24,6 +24,7 @@ struct ownership {
     micros foreign_at;      /* when a peer last sent a key that is not this node's */
     bool foreign_since_pass;
     micros handoff_deadline; /* 0 until the first pass after a change begins */
+    bool serves_without_list;
     bool has_left;
 };
 
@@ -38,7 +39,8 @@ struct ownership *ownership_new(void) {
  * for each. */
 static bool takes_keys(const struct membership *membership, const struct peer *peer) {
     bool is_awaited = peer_state(peer) == PEER_STARTING && !membership->started_at;
-    return (peer_state(peer) == PEER_UP || is_awaited) && !peer->status.leaving;
+    return (peer_state(peer) == PEER_UP || is_awaited) && !peer->status.leaving &&
+           !peer_lacks_list(peer);
 }
 
 static void find_live_members(const struct membership *membership, struct routing *routing) {
@@ -77,6 +79,8 @@ static void enter(struct cluster *cluster, struct deferred_work *work, enum owne
     view.keep_rule = state == REVOKING ? KEEP_AS_LEASED : state == OPEN ? KEEP_ANY : KEEP_OWN;
     if (state == REVOKING)
         view.leased = cluster->ownership->state == REVOKING ? old->leased : old->now;
+    if (!view.now.placement && cluster->ownership->serves_without_list)
+        view.keep_rule = KEEP_NONE;
     mark_holders(cluster->membership);
     cluster->ownership->state = state;
     view_publish(cluster, work, &view);
@@ -110,6 +114,12 @@ void ownership_refresh(struct cluster *cluster, struct deferred_work *work) {
 
 void ownership_mark_view_old(struct cluster *cluster) {
     cluster->ownership->view_is_old = cluster->membership->changed = true;
+}
+
+void ownership_serve_without_list(struct cluster *cluster) {
+    if (!members_current(cluster->membership) && !cluster->ownership->serves_without_list)
+        ownership_mark_view_old(cluster);
+    cluster->ownership->serves_without_list = true;
 }
 
 void ownership_saw_foreign_key(struct cluster *cluster, struct deferred_work *work) {
@@ -224,8 +234,11 @@ void ownership_tick(struct cluster *cluster, struct deferred_work *work) {
     enum ownership_state state = ownership->state;
     if (ownership->has_left)
         return;
-    /* In any state: a frozen peer can keep this node revoking for half of `down_after`. */
-    if (cluster->membership->leaving && work->now >= ownership->handoff_deadline)
+    /* A node that has not started has nothing to hand off. The deadline holds in any state, for a
+     * frozen peer can keep this node revoking for half of `down_after`. */
+    if (cluster->membership->leaving && !cluster->membership->started_at)
+        finish_handoff(cluster, work, true);
+    else if (cluster->membership->leaving && work->now >= ownership->handoff_deadline)
         finish_handoff(cluster, work, false);
     else if (state == OPEN)
         tick_open(cluster, work);
@@ -233,6 +246,8 @@ void ownership_tick(struct cluster *cluster, struct deferred_work *work) {
         tick_handing_off(cluster, work);
     else if (state == PURGING)
         tick_purging(cluster, work);
+    if (cluster->membership->leaving && !ownership->has_left)
+        cache_wake_by(work->cache, ownership->handoff_deadline);
 }
 
 bool ownership_can_grant(const struct cluster *cluster, const struct peer *peer) {

@@ -25,6 +25,8 @@ void ownership_mark_view_old(struct cluster *cluster);
 
 void ownership_settle(struct cluster *cluster, struct deferred_work *work);
 void ownership_tick(struct cluster *cluster, struct deferred_work *work);
+/* Until the first list comes, the node is to load keys and keep none, and not to hold them. */
+void ownership_serve_without_list(struct cluster *cluster);
 void ownership_saw_foreign_key(struct cluster *cluster, struct deferred_work *work);
 /* The node has begun to leave, and has `handoff_time` from now. */
 void ownership_leave(struct cluster *cluster, micros now);

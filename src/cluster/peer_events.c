@@ -5,6 +5,7 @@
 #include "cluster/missed_writes.h"
 #include "cluster/ownership.h"
 #include "cluster/ownership_lease.h"
+#include "cluster/peer_groups.h"
 #include "cluster/replay.h"
 #include "membership/calls.h"
 #include "membership/health.h"
@@ -18,6 +19,7 @@ static void free_peer(struct cluster *cluster, struct peer *peer) {
     free(peer->missed);
     free(peer->leases);
     peer_behind_destroy(peer->behind);
+    peer_groups_destroy(peer->groups);
     membership_remove_peer(cluster->membership, peer);
 }
 
@@ -28,7 +30,8 @@ struct peer *peer_add(struct cluster *cluster, micros now, covey_bytes name, cov
     peer->missed = peer_missed_writes_new();
     peer->leases = peer_leases_new();
     peer->behind = peer_behind_new();
-    if (!peer->missed || !peer->leases || !peer->behind) {
+    peer->groups = peer_groups_new();
+    if (!peer->missed || !peer->leases || !peer->behind || !peer->groups) {
         free_peer(cluster, peer);
         return NULL;
     }

@@ -9,6 +9,7 @@
 #include "cluster/ownership.h"
 #include "cluster/ownership_lease.h"
 #include "cluster/peer_events.h"
+#include "cluster/peer_groups.h"
 #include "membership/calls.h"
 #include "membership/health.h"
 #include "membership/members.h"
@@ -56,26 +57,38 @@ static void complain(struct cluster *cluster, struct deferred_work *work, struct
     peer_set_down(cluster, work, peer, "it does not accept pings");
 }
 
+/* A node that is not of this cluster relies on no lease, so a start need not wait for it. */
+static void reject_foreign(struct cluster *cluster, struct deferred_work *work, struct peer *peer,
+                           covey_bytes why) {
+    complain(cluster, work, peer, "is not of this cluster:", why);
+    ownership_lease_release(peer);
+    cluster->membership->changed = true;
+}
+
+/* False, with the peer down, if the reply is not from the node that was meant. */
+static bool read_pong_sender(struct cluster *cluster, struct deferred_work *work, struct peer *peer,
+                             const struct reply *reply, struct sender *sender) {
+    covey_error error;
+    if (reply->status == COVEY_DENIED)
+        reject_foreign(cluster, work, peer, reply->message);
+    else if (reply->status != COVEY_OK || !read_sender(read_field(reply->result, "from"), sender))
+        complain(cluster, work, peer, "refuses this node:", reply->message);
+    else if (sender_check_cluster(cluster->membership, sender, &error) != COVEY_OK)
+        reject_foreign(cluster, work, peer, covey_text(error.message));
+    else if (!bytes_are(sender->name, peer->name))
+        complain(cluster, work, peer, "calls itself", sender->name);
+    else
+        return true;
+    return false;
+}
+
 static void take_pong(const struct ping *ping, struct deferred_work *work,
                       const struct reply *reply) {
     struct cluster *cluster = ping->cluster;
     struct peer *peer = ping->call.peer;
     struct sender sender;
-    if (reply->status == COVEY_OVERLOADED)
+    if (reply->status == COVEY_OVERLOADED || !read_pong_sender(cluster, work, peer, reply, &sender))
         return;
-    if (reply->status != COVEY_OK || !read_sender(read_field(reply->result, "from"), &sender)) {
-        complain(cluster, work, peer, "refuses this node:", reply->message);
-        return;
-    }
-    if (!bytes_are(sender.name, peer->name)) {
-        complain(cluster, work, peer, "calls itself", sender.name);
-        return;
-    }
-    covey_error error;
-    if (sender_check_cluster(cluster->membership, &sender, &error) != COVEY_OK) {
-        complain(cluster, work, peer, "is refused:", covey_text(error.message));
-        return;
-    }
     /* Incarnations have no order, and any process can send a request under the peer's name. But one
      * that answers at the peer's endpoint, when asked after the last change, is the live one. */
     if (sender.incarnation != peer->status.incarnation && ping->runs != peer->status.runs)
@@ -89,6 +102,7 @@ static void take_pong(const struct ping *ping, struct deferred_work *work,
     behind_take(cluster, work, peer, reply->result, false);
     behind_saw_pong(cluster, peer, ping->sent, work->now);
     missed_writes_stranger_is_told(cluster, peer);
+    take_groups_answer(cluster, peer, reply->result);
     take_introductions(cluster, reply->result, work->now);
 
     /* The lease is timed from the ping, which is before the peer began to time it; less a little,
@@ -125,7 +139,8 @@ static void send_ping(struct cluster *cluster, micros now, struct peer *peer) {
                           .runs = peer->status.runs};
     struct buffer frame = {0};
     peer_call_begin(membership, &ping->call, now + GREATER(membership->settings.down_after, SECOND),
-                    &frame, STATUS_FIELDS + 2);
+                    &frame, STATUS_FIELDS + GROUPS_FIELDS + 2);
+    put_groups_question(cluster, peer, &frame);
     put_status(cluster, peer, &frame, now);
     put_bool_field(&frame, "offers_promise", ownership_can_grant(cluster, peer));
     put_text_field(&frame, "endpoint", membership->endpoint);
@@ -182,7 +197,8 @@ static void answer_ping(const struct incoming_call *incoming, struct peer *peer,
     cluster_settle(cluster, incoming->work);
 
     reply_begin(frame, &incoming->request->id, COVEY_OK);
-    put_map(frame, STATUS_FIELDS + 4);
+    put_map(frame, STATUS_FIELDS + GROUPS_FIELDS + 4);
+    put_groups_answer(cluster, incoming->request->fields, frame);
     put_status(cluster, peer, frame, now);
     put_introductions(cluster, peer, frame, now);
     struct sender self = sender_to(membership, peer);

@@ -3,6 +3,7 @@
 
 #include "cluster/lock.h"
 #include "cluster/ownership.h"
+#include "cluster/peer_groups.h"
 #include "membership/health.h"
 #include "membership/members.h"
 
@@ -11,7 +12,10 @@ static const char *state_name(const struct peer *peer) {
                                         [PEER_UP] = "up",
                                         [PEER_RETURNING] = "returning",
                                         [PEER_DOWN] = "down"};
-    return peer->status.leaving && peer_is_reachable(peer) ? "leaving" : names[peer_state(peer)];
+    if (peer_is_reachable(peer) && peer->status.leaving)
+        return "leaving";
+    return names[peer_is_reachable(peer) && peer_lacks_list(peer) ? PEER_STARTING
+                                                                  : peer_state(peer)];
 }
 
 static bool disagrees(const struct membership *membership, const struct peer *peer) {
@@ -22,8 +26,10 @@ static bool disagrees(const struct membership *membership, const struct peer *pe
 /* `peer` is NULL for this node. */
 static void encode_node(const struct membership *membership, struct encoder *encoder,
                         const struct member *member, const struct peer *peer, double share) {
-    bool up = peer ? peer_state(peer) == PEER_UP && !peer->status.leaving : !membership->leaving;
-    encode_map(encoder, 7);
+    bool up = peer ? peer_state(peer) == PEER_UP && !peer->status.leaving && !peer_lacks_list(peer)
+                   : !membership->leaving;
+    const covey_names *missing = peer_missing_groups(peer);
+    encode_map(encoder, 8);
     encode_text_field(encoder, "name", member->name);
     encode_text_field(encoder, "endpoint", member->endpoint);
     encode_uint_field(encoder, "weight", member->weight);
@@ -31,6 +37,10 @@ static void encode_node(const struct membership *membership, struct encoder *enc
     encode_text_field(encoder, "state", peer ? state_name(peer) : up ? "up" : "leaving");
     encode_double_field(encoder, "share", share);
     encode_bool_field(encoder, "agrees", !disagrees(membership, peer));
+    encode_text(encoder, "missing_groups");
+    encode_array(encoder, covey_names_count(missing));
+    for (size_t i = 0; i < covey_names_count(missing); i++)
+        encode_text(encoder, covey_names_at(missing, i));
 }
 
 static void encode_nodes(const struct membership *membership, struct encoder *encoder) {
@@ -71,6 +81,7 @@ struct cluster_health cluster_health(struct cluster *cluster) {
     const struct placement *placement = members_current(membership);
     struct cluster_health health = {
         .members = placement ? placement->count : 0,
+        .groups_differing = count_differing_groups(cluster),
         .started = membership->started_at != 0,
         .settled = ownership_is_settled(cluster),
         .leaving = membership->leaving,

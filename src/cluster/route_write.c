@@ -47,6 +47,11 @@ static void end_forward(struct peer_call *call, struct deferred_work *work, enum
         route_part(part, work);
         return;
     }
+    /* Other nodes may have the group, and be loading its keys for themselves. */
+    if (reply->status == COVEY_NO_GROUP && change->kind == WRITE_DELETE) {
+        invalidate(part, work, false);
+        return;
+    }
     if (!reply_is_ok(reply))
         change_fail(change,
                     answer_failure(status_for_client(reply->status),
@@ -167,6 +172,16 @@ static void route_part(struct part *part, struct deferred_work *work) {
         return;
     }
     part->lost.peer = NO_PEER;
+    if (view_current(change->cluster)->keep_rule == KEEP_NONE) {
+        struct effect effect = {0}; /* for the loads that are running */
+        drop_here(work, change->group, part->keys, part->key_count, &effect);
+        buffer_free(&effect.holders);
+        change_fail(change, answer_failure(COVEY_UNAVAILABLE,
+                                           "node %s has no member list yet, so it cannot write",
+                                           change->cluster->membership->name));
+        part_end(part, work);
+        return;
+    }
     if (view_is_starting(view_current(change->cluster))) { /* it may not know of every node yet */
         hold(part);
         return;

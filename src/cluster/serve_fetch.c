@@ -22,6 +22,7 @@
 struct item_batch {
     struct reply_path *path;
     uint64_t id;
+    bool is_peek;
     struct buffer items;
     size_t count;
 };
@@ -48,7 +49,8 @@ static void batch_add(struct item_batch *batch, size_t index, const struct answe
                       micros now) {
     bool is_large = answer->status == COVEY_OK && answer->entry && answer->entry->value_size > 64;
     bool waits = is_large && !batch->path->has_room(batch->path);
-    put_item(&batch->items, index, waits ? &(struct answer){.unfinished = true} : answer, now);
+    put_item(&batch->items, index, waits ? &(struct answer){.unfinished = true} : answer,
+             batch->is_peek, now);
     batch->count++;
     if (batch->items.size >= FULL_FRAME)
         batch_send(batch);
@@ -99,7 +101,7 @@ static void read_overtaken(struct read *overtaken, struct deferred_work *work) {
     struct served_fetch *fetch = read->fetch;
     pthread_mutex_lock(&fetch->lock);
     put_item(&fetch->batch.items, (size_t)(read - fetch->reads),
-             &(struct answer){.overtaken = true}, work->now);
+             &(struct answer){.overtaken = true}, false, work->now);
     fetch->batch.count++;
     send_soon(fetch, work);
     pthread_mutex_unlock(&fetch->lock);
@@ -204,7 +206,8 @@ void serve_peek(const struct incoming_call *incoming) {
     if (!incoming_keys(incoming, &keys, &count))
         return;
     struct group *group = incoming_group(incoming);
-    struct item_batch batch = {.path = incoming->path, .id = incoming->request->id};
+    struct item_batch batch = {
+        .path = incoming->path, .id = incoming->request->id, .is_peek = true};
     cluster_lock(incoming->cluster);
     bool known = peer_observe_sender(incoming) ||
                  peer_by_name(incoming->cluster->membership, incoming->request->sender.name);

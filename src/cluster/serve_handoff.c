@@ -3,6 +3,7 @@
 
 #include "cache/migration.h"
 #include "cluster/behind.h"
+#include "cluster/item.h"
 #include "cluster/lock.h"
 #include "cluster/peer_events.h"
 #include "cluster/view.h"
@@ -21,7 +22,9 @@ static void accept_entry(const struct incoming_call *incoming, struct group *gro
     if (!entry)
         return;
     entry->absent = absent;
-    entry_set_expires(entry, micros_after(read_at, read_duration(read_item(item, 2))));
+    micros expires = micros_after(read_at, read_duration(read_item(item, 2)));
+    entry->has_group_ttl = read_lifetime_details(item, 3, &expires);
+    entry_set_expires(entry, expires);
     cache_accept(incoming->work, group, entry, warm);
     covey_value_release(entry);
 }
@@ -43,7 +46,7 @@ void serve_handoff(const struct incoming_call *incoming) {
                    !others_will_replay(cluster, peer->name) &&
                    to == cluster->membership->incarnation &&
                    incoming->work->now - read_at < cluster->membership->settings.down_after &&
-                   view_current(cluster)->keep_rule != KEEP_AS_LEASED;
+                   view_takes_handoffs(view_current(cluster));
     for (size_t i = 0; trusted && group && i < read_length(entries); i++)
         accept_entry(incoming, group, read_item(entries, i), read_at, warm);
     cluster_unlock(cluster, incoming->work);

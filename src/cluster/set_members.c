@@ -60,6 +60,12 @@ static void adopt(struct cluster *cluster, struct deferred_work *work,
 covey_status cluster_set_members(struct cluster *cluster, struct deferred_work *work,
                                  const struct member *members, size_t count, unsigned ring_points,
                                  covey_error *error) {
+    if (count == 0) {
+        cluster_lock(cluster);
+        ownership_serve_without_list(cluster);
+        cluster_unlock(cluster, work);
+        return COVEY_OK;
+    }
     struct placement *placement;
     covey_status status = placement_new(members, count, ring_points, &placement, error);
     if (status != COVEY_OK)

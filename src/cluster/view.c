@@ -87,6 +87,8 @@ static bool may_keep(const struct view *view, covey_bytes key, bool is_own) {
 
 struct route view_route(const struct view *view, covey_bytes key, bool from_peer) {
     peer_id owner = routing_peer(&view->now, key);
+    if (view->keep_rule == KEEP_NONE)
+        return (struct route){ROUTE_HERE, .keeps_nothing = true};
     if (view_is_starting(view)) /* any peer may turn out to be behind */
         return (struct route){ROUTE_HOLD, .foreign = from_peer && owner != NO_PEER};
     /* A hot copy from a stand-in would break an ownership lease that the owner still holds. */

@@ -13,6 +13,7 @@ enum keep_rule {
     KEEP_OWN,
     KEEP_AS_LEASED, /* those that were its own when it last granted ownership leases */
     KEEP_ANY,
+    KEEP_NONE, /* discovery has given no list yet, so writes cannot be counted on to come here */
 };
 
 struct view {
@@ -33,6 +34,10 @@ void view_publish(struct cluster *cluster, struct deferred_work *work, const str
 /* The node has yet to hear from its peers, so it holds every read and write. */
 static inline bool view_is_starting(const struct view *view) {
     return view->keep_rule == KEEP_AS_LEASED && !view->leased.placement;
+}
+
+static inline bool view_takes_handoffs(const struct view *view) {
+    return view->keep_rule == KEEP_OWN || view->keep_rule == KEEP_ANY;
 }
 
 struct route view_route(const struct view *view, covey_bytes key, bool from_peer);

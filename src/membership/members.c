@@ -66,3 +66,7 @@ bool peer_agrees(const struct membership *membership, const struct peer *peer) {
     const struct placement *current = membership->members->current;
     return current && peer->status.digest == current->digest;
 }
+
+bool peer_lacks_list(const struct peer *peer) {
+    return peer->status.serial != 0 && peer->status.digest == 0;
+}

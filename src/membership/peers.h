@@ -43,6 +43,7 @@ struct peer {
     struct known_sender *sender;       /* senders.c */
     struct peer_missed_writes *missed; /* cluster/missed_writes.c */
     struct peer_behind *behind;        /* cluster/behind.c */
+    struct peer_groups *groups;        /* cluster/peer_groups.c */
     struct peer_leases *leases;        /* cluster/ownership_lease.c */
 };
 

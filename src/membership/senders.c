@@ -78,15 +78,16 @@ peer_id senders_find(const struct membership *membership, const struct sender *s
     return peer;
 }
 
-static struct quoted show_cluster(covey_bytes name) {
-    return name.size ? quote(name) : (struct quoted){"with no name"};
+static covey_bytes shown(covey_bytes cluster) {
+    return cluster.size ? cluster : covey_text("(none)");
 }
 
 covey_status sender_check_cluster(const struct membership *membership, const struct sender *sender,
                                   covey_error *error) {
     if (bytes_are(sender->cluster, membership->cluster_name))
         return COVEY_OK;
-    return FAIL(error, COVEY_DENIED, "the cluster %s is not the cluster %s",
-                show_cluster(sender->cluster).text,
-                show_cluster(covey_text(membership->cluster_name)).text);
+    covey_bytes theirs = shown(sender->cluster);
+    return FAIL(error, COVEY_DENIED, "the cluster names differ: %.*s and %s",
+                (int)LESSER(theirs.size, LIMIT_NAME), (const char *)theirs.data,
+                (const char *)shown(covey_text(membership->cluster_name)).data);
 }

@@ -68,8 +68,8 @@ void peer_status_take(struct membership *membership, struct peer *peer,
     bool holding = read_flag(read_field(fields, "holding"));
     if (leaving && !status->leaving)
         LOG_NOTE(membership->log, "node %s is leaving", peer->name);
-    membership->changed |=
-        digest != status->digest || leaving != status->leaving || holding != status->holding;
+    membership->changed |= status->serial == 0 || digest != status->digest ||
+                           leaving != status->leaving || holding != status->holding;
     status->serial = serial;
     status->digest = digest;
     status->leaving = leaving;

@@ -12,6 +12,7 @@ static void take_node_counters(struct service *service, uint64_t values[NODE_COU
     values[NODE_MEMBERS] = health.members;
     values[NODE_PEERS_DOWN] = health.peers_down;
     values[NODE_PEERS_DISAGREEING] = health.peers_disagreeing;
+    values[NODE_GROUPS_DIFFERING] = health.groups_differing;
     values[NODE_SETTLED] = health.settled;
 }
 
@@ -83,6 +84,8 @@ covey_status service_check_ready(struct service *service, covey_error *error) {
     struct cluster_health health = cluster_health(service->cluster);
     if (health.leaving)
         return FAIL(error, COVEY_UNAVAILABLE, "the node is draining");
+    if (health.members == 0)
+        return FAIL(error, COVEY_UNAVAILABLE, "the node has no member list yet");
     return health.started ? COVEY_OK
                           : FAIL(error, COVEY_UNAVAILABLE, "the node is meeting its peers");
 }

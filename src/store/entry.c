@@ -18,7 +18,8 @@ covey_value *entry_new(covey_bytes key, covey_bytes value) {
 }
 
 void entry_set_expires(covey_value *entry, micros expires) {
-    micros ms = LESSER(GREATER(expires, 0) / MILLISECOND, ENTRY_NEVER_MS);
+    micros since_zero = GREATER(expires + ENTRY_ZERO_MS * MILLISECOND, 0);
+    micros ms = LESSER(since_zero / MILLISECOND, ENTRY_NEVER_MS);
     entry->expires_low = (uint32_t)ms;
     entry->expires_high = (uint8_t)(ms >> 32);
 }

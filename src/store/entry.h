@@ -22,6 +22,8 @@ struct covey_value {
     uint8_t queue : 1;
     uint8_t uses : 2;
     uint8_t absent : 1; /* a cached not-found */
+    uint8_t
+        has_group_ttl : 1; /* its lifetime came from the group, and not from a set or a source */
     uint16_t key_size;
     char bytes[];
 };
@@ -45,10 +47,12 @@ static inline covey_bytes entry_value(const covey_value *entry) {
 }
 
 #define ENTRY_NEVER_MS (((micros)1 << 40) - 1)
+/* A stale entry from another node may have expired up to ten years before this clock began. */
+#define ENTRY_ZERO_MS ((micros)3650 * 24 * 3600 * 1000)
 
 static inline micros entry_expires(const covey_value *entry) {
     micros ms = (micros)entry->expires_high << 32 | entry->expires_low;
-    return ms == ENTRY_NEVER_MS ? NEVER : ms * MILLISECOND;
+    return ms == ENTRY_NEVER_MS ? NEVER : (ms - ENTRY_ZERO_MS) * MILLISECOND;
 }
 
 /* Rounds down to a millisecond, so a lifetime never grows. */

@@ -57,6 +57,7 @@ struct shard {
     uint32_t expiry_at;      /* the next bucket of that scan; 0 between scans */
     uint32_t purge_at;
     bool purging;
+    bool revising;
 
     /* eviction.c */
     uint16_t *ghosts; /* S3-FIFO: fingerprints of keys evicted from the small queue */

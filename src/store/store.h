@@ -73,4 +73,8 @@ void store_purge_begin(struct store *store);
 bool store_purge_step(struct store *store, store_visitor *keep, void *context);
 void store_purge_end(struct store *store);
 
+/* A whole purge in one call, whose visitor may also bring an entry's expiry forward. It holds no
+ * lock for long, and may run beside the calls above. For one thread at a time. */
+void store_revise(struct store *store, store_visitor *keep, void *context);
+
 #endif

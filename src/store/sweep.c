@@ -4,6 +4,7 @@
 #include "store/internal.h"
 
 enum {
+    MOST_SHARDS = 64,
     BUCKETS_AT_ONCE = 256,
     WALKED_AT_ONCE = 32,
     FREED_AT_ONCE = 128 * KIB,
@@ -54,7 +55,7 @@ static covey_value *expire(struct shard *shard, micros now) {
 static bool sweep_shard(struct shard *shard, micros now, const struct store_sink *sink) {
     shard_lock(shard);
     shard_free_cleared(shard, FREED_AT_ONCE);
-    bool scanning = shard->expiry_at > 0 || shard->purging;
+    bool scanning = shard->expiry_at > 0 || shard->purging || shard->revising;
     bool shrinking = !scanning && table_shrink(&shard->table, 8 * BUCKETS_AT_ONCE);
     covey_value *expired = !shrinking && shard->next_expiry <= now ? expire(shard, now) : NULL;
     bool more = shrinking || shard->cleared;
@@ -133,6 +134,13 @@ void store_purge_end(struct store *store) {
     set_purging(store, false);
 }
 
+static void release_chain(covey_value *entry) {
+    for (covey_value *next; entry; entry = next) {
+        next = entry->chain;
+        covey_value_release(entry);
+    }
+}
+
 bool store_purge_step(struct store *store, store_visitor *keep, void *context) {
     bool more = false;
     for (unsigned i = 0; i < store->shard_count; i++) {
@@ -141,10 +149,25 @@ bool store_purge_step(struct store *store, store_visitor *keep, void *context) {
         covey_value *removed = filter_buckets(shard, &shard->purge_at, keep, context);
         more |= shard->purge_at < shard->table.size;
         shard_unlock(shard);
-        for (covey_value *next; removed; removed = next) {
-            next = removed->chain;
-            covey_value_release(removed);
-        }
+        release_chain(removed);
     }
     return more;
+}
+
+/* The shards take turns, so that a thread that waits for one of them gets it. */
+void store_revise(struct store *store, store_visitor *keep, void *context) {
+    uint32_t at[MOST_SHARDS] = {0};
+    for (bool more = true; more;) {
+        more = false;
+        for (unsigned i = 0; i < store->shard_count; i++) {
+            struct shard *shard = &store->shards[i];
+            shard_lock(shard);
+            covey_value *removed = filter_buckets(shard, &at[i], keep, context);
+            shard->next_expiry = shard->next_expiry_seen = 0;
+            shard->revising = at[i] < shard->table.size;
+            more |= shard->revising;
+            shard_unlock(shard);
+            release_chain(removed);
+        }
+    }
 }

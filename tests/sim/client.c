@@ -77,7 +77,8 @@ static void check_value(struct sim *sim, const struct reading *reading) {
         sim_fail(sim, reading->key,
                  "%s returns %s v%u via %s to a read that began after v%u was written", node,
                  reading->name.text, value.version, via_name(answer->via), reading->floor);
-    else if (reading->asking.began > value.born + policy->ttl && !answer->stale)
+    else if (reading->asking.began >
+             value.born + policy->ttl + (answer->stale ? policy_grace(policy) : 0))
         sim_fail(sim, reading->key, "%s returns %s past its lifetime", node, reading->name.text);
     sim->hot_reads += answer->via == VIA_HOT;
 }

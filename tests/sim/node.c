@@ -79,7 +79,7 @@ static void set_members(struct node *node) {
     struct member members[MOST_NODES];
     size_t count = 0;
     for (const struct node *other = sim->nodes; other < sim->nodes + sim->node_count; other++) {
-        if (node->members[other->index])
+        if (node->members[other->index] && !node->lacks_list)
             members[count++] = (struct member){other->name, other->endpoint, 1};
     }
     struct deferred_work work;
@@ -91,6 +91,7 @@ static void set_members(struct node *node) {
 }
 
 void node_learn_members(struct node *node) {
+    node->lacks_list = false;
     for (int i = 0; i < node->sim->node_count; i++)
         node->members[i] = node->sim->nodes[i].listed;
     if (node->cache)
@@ -101,6 +102,32 @@ void node_learn_members(struct node *node) {
 static void break_off_meetings(struct node *node) {
     for (int i = 0; i < node->sim->node_count; i++)
         node->sim->nodes[i].meets[node->index] = false;
+}
+
+static void open_group(struct node *node) {
+    struct deferred_work work;
+    node_begin(node, &work);
+    group_open(&work, node->group, &(struct group_settings){node->sim->policy, .has_source = true});
+    work_finish(&work);
+}
+
+static void restore_group(struct sim *sim, struct event *event, bool cancelled) {
+    if (!cancelled && event->node->cache) {
+        sim_trace(sim, ANY_KEY, "%s has the group", event->node->name);
+        open_group(event->node);
+    }
+    free(event);
+}
+
+void node_remove_group(struct node *node, micros duration) {
+    struct sim *sim = node->sim;
+    struct deferred_work work;
+    sim_trace(sim, ANY_KEY, "%s loses the group", node->name);
+    node_begin(node, &work);
+    group_close(&work, node->group);
+    node_finish(node, &work);
+    sim_schedule(sim, sizeof(struct event), sim->now + duration, node, restore_group);
+    sim->troubled_until = GREATER(sim->troubled_until, sim->now + duration);
 }
 
 void node_start(struct node *node) {
@@ -122,9 +149,7 @@ void node_start(struct node *node) {
                     &node->log, random_next(&sim->random));
     node->group = cache_reserve_group(node->cache, "g");
     cluster_configure(node->cluster, &(struct cluster_settings){DOWN_AFTER, MIB, 5 * SECOND, NULL});
-    struct deferred_work work;
-    node_begin(node, &work);
-    group_open(&work, node->group, &(struct group_settings){sim->policy, .has_source = true});
+    open_group(node);
     set_members(node);
 }
 

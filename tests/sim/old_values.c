@@ -201,6 +201,25 @@ TEST(a_set_that_was_given_up_on_does_not_land_after_a_later_write) {
     finish(sim);
 }
 
+TEST(a_node_with_no_list_keeps_nothing_and_answers_no_write) {
+    struct sim *sim = settled_cluster(3);
+    node_crash(&sim->nodes[C], false);
+    sim->nodes[C].lacks_list = true;
+    sim->troubled_until = sim->now + 3 * SECOND;
+    node_start(&sim->nodes[C]);
+    sim_run(sim, 2 * SECOND);
+    read_all(sim, C);
+    assert_int_equal(sim->reads_checked, sim->key_count);
+    assert_int_equal(store_entries(group_store(sim->nodes[C].group)), 0);
+    assert_false(cluster_health(sim->nodes[C].cluster).started);
+    write_all(sim, C);
+    assert_int_equal(sim->last_status, COVEY_UNAVAILABLE);
+    write_all(sim, A);
+    assert_int_equal(sim->clean_writes, sim->key_count);
+    read_everywhere(sim);
+    agree_and_read(sim);
+}
+
 int run_old_value_tests(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_restarted_node_writes_to_one_that_it_does_not_list),
@@ -214,6 +233,7 @@ int run_old_value_tests(void) {
         cmocka_unit_test(a_node_that_can_call_nobody_does_not_split_the_others),
         cmocka_unit_test(a_power_cut_empties_no_other_node),
         cmocka_unit_test(a_set_that_was_given_up_on_does_not_land_after_a_later_write),
+        cmocka_unit_test(a_node_with_no_list_keeps_nothing_and_answers_no_write),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

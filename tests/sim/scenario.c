@@ -12,6 +12,7 @@ enum fault {
     ONE_LINK,
     FIREWALL,
     FREEZE,
+    NO_GROUP,
     POWER_CUT,
     KILL, /* these leave the network whole */
     LEAVE,
@@ -50,9 +51,13 @@ static void choose_settings(struct sim *sim) {
     sim->load_time = (sim_chance(sim, 0.5) ? 5 : 150) * MILLISECOND;
 }
 
+static bool can_be_asked(const struct node *node) {
+    return node_is_awake(node) && group_is_open(node->group);
+}
+
 static void write_through(struct node *node, int key) {
     struct sim *sim = node->sim;
-    if (!node_is_awake(node))
+    if (!can_be_asked(node))
         return;
     if (sim_chance(sim, 0.05))
         client_write(node, WRITE_FLUSH, 0, 0);
@@ -68,7 +73,7 @@ static void request(struct sim *sim, double write_share) {
         write_through(node, key);
         while (sim_chance(sim, 0.15))
             write_through(any_node(sim), key);
-    } else if (node_is_awake(node)) {
+    } else if (can_be_asked(node)) {
         client_read(node, key, sim_chance(sim, 0.1) ? 20 * MILLISECOND : 5 * SECOND);
     }
 }
@@ -118,6 +123,8 @@ static void inject_fault(struct sim *sim, enum fault fault) {
         network_cut(node, other, duration);
     } else if (fault == FREEZE && node_is_awake(node)) {
         node_freeze(node, duration);
+    } else if (fault == NO_GROUP && node_is_awake(node)) {
+        node_remove_group(node, duration);
     } else if ((fault == KILL || fault == POWER_CUT) && can_stop) {
         node_crash(node, fault == POWER_CUT);
     } else if (fault == LEAVE && can_stop) {

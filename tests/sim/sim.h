@@ -37,6 +37,7 @@ struct node {
     bool was_stranger; /* it has been missing from some node's list since the cluster last healed */
     bool has_started;  /* this run has met its peers, or given up on them */
     bool meets[MOST_NODES]; /* those that had started, and were in contact all through its start */
+    bool lacks_list;        /* discovery has failed, so it starts with none */
     bool leaving;
     bool host_down; /* it stopped without closing its connections, and refuses none */
     micros frozen_until;
@@ -130,6 +131,8 @@ void node_start(struct node *node);
 void node_crash(struct node *node, bool host_down);
 void node_leave(struct node *node);
 void node_freeze(struct node *node, micros duration);
+/* Takes the group out of the node's config for that long, or until it restarts. */
+void node_remove_group(struct node *node, micros duration);
 /* Gives the node the latest member list, whether it runs or not. */
 void node_learn_members(struct node *node);
 /* Everything that a node does happens between these two. The second checks its budgets. */

@@ -165,6 +165,18 @@ TEST(a_write_that_waits_as_its_group_is_removed_is_told_so) {
     finish(sim);
 }
 
+TEST(a_node_leaves_within_handoff_time_though_a_peer_is_frozen) {
+    struct sim *sim = settled_cluster(3);
+    struct node *node = &sim->nodes[0];
+    cluster_configure(node->cluster, &(struct cluster_settings){60 * SECOND, MIB, SECOND, NULL});
+    sim_run(sim, SECOND);
+    node_freeze(&sim->nodes[2], 60 * SECOND);
+    node_leave(node);
+    sim_run(sim, SECOND + MILLISECOND);
+    assert_null(node->cache);
+    finish(sim);
+}
+
 struct bulk {
     struct write write;
     unsigned *outcomes;
@@ -301,6 +313,7 @@ int main(int argc, char **argv) {
         cmocka_unit_test(a_node_that_was_struck_off_drops_everything_on_its_return),
         cmocka_unit_test(a_second_process_under_a_name_does_not_displace_the_first),
         cmocka_unit_test(a_write_that_waits_as_its_group_is_removed_is_told_so),
+        cmocka_unit_test(a_node_leaves_within_handoff_time_though_a_peer_is_frozen),
         cmocka_unit_test(writes_that_time_out_do_not_pile_up_in_a_link),
         cmocka_unit_test(a_link_that_is_hopelessly_behind_is_given_up),
         cmocka_unit_test(a_peer_whose_every_reply_is_late_is_down),

@@ -232,7 +232,7 @@ TEST(reads_that_wait_as_their_group_is_removed_are_told_so) {
     rig_answer(rig, NULL, (struct answer){.unfinished = true});
     assert_got(peeking, "[no_group]");
     assert_got(held, "[no_group]");
-    assert_got(peers, "[unavailable]");
+    assert_true(peers->read.answer.unfinished); /* so it asks again, and loads for itself */
     cache_rig_destroy(rig);
 }
 

@@ -92,6 +92,10 @@ class Dispatcher:
             )
         elif status == "unavailable" or _has_unavailable_item(request, status, result):
             self._retry_elsewhere(request, endpoint, status, result, now)
+        elif status == "no_group" and any(seed not in request.tried for seed in self._routes.seeds):
+            # A new group may have reached the nodes that the user named, and not yet the owner.
+            request.write_sent, request.refusal = False, error_for(status, result)
+            self._retry_elsewhere(request, endpoint, status, result, now)
         elif status in ("ok", "not_found"):
             request.result = result
             self._end(request)
@@ -232,7 +236,7 @@ class Dispatcher:
             self._end(request)
         else:
             message = f"no node could take the {request.operation} ({_describe_attempts(request)})"
-            self._fail(request, UnavailableError(message))
+            self._fail(request, request.refusal or UnavailableError(message))
 
     def _time_out(self, request: Request) -> None:
         message = f"no reply within {request.timeout:g} s ({_describe_attempts(request)})"

@@ -31,6 +31,7 @@ class Request:
     endpoint: str | None = None  # the node tried last
     tried: dict[str, str]  # each endpoint tried, and why the attempt failed
     reconnected: tuple[str, ...] = ()  # endpoints already retried on a new connection
+    refusal: CoveyError | None = None  # the error to raise if no other node answers
     write_sent = False  # a write that has been sent, and must not be sent again
 
     def __init__(
