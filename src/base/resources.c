@@ -13,35 +13,40 @@
 /* The fields of /proc/self/statm that the limits apply to. */
 enum { STATM_SIZE = 0, STATM_DATA = 5 };
 
-static rlim_t limit_of(int resource) {
+#define LARGEST_RESERVE (128 * MIB)
+
+static size_t limit_of(int resource) {
     struct rlimit limit;
-    return getrlimit(resource, &limit) == 0 ? GREATER(limit.rlim_cur, 1) : RLIM_INFINITY;
+    bool is_set = getrlimit(resource, &limit) == 0 && limit.rlim_cur < SIZE_MAX;
+    return is_set ? (size_t)limit.rlim_cur : SIZE_MAX;
 }
 
-static unsigned statm_percentage(int field, rlim_t limit) {
+static size_t spare_bytes(int field, size_t limit) {
     char text[160] = "";
-    int file = limit == RLIM_INFINITY ? -1 : open("/proc/self/statm", O_RDONLY | O_CLOEXEC);
+    int file = limit == SIZE_MAX ? -1 : open("/proc/self/statm", O_RDONLY | O_CLOEXEC);
     if (file < 0)
-        return 0;
+        return SIZE_MAX;
     bool is_read = read(file, text, sizeof text - 1) > 0;
     close(file);
     char *at = text;
-    rlim_t pages = 0;
+    size_t pages = 0;
     for (int i = 0; is_read && i <= field; i++)
         pages = strtoul(at, &at, 10);
-    return (unsigned)(100 * pages * (rlim_t)sysconf(_SC_PAGESIZE) / limit);
+    size_t taken = pages * (size_t)sysconf(_SC_PAGESIZE) + LESSER(limit / 10, LARGEST_RESERVE);
+    return limit - LESSER(taken, limit);
 }
 
-unsigned resources_address_space_used(void) {
-    unsigned all = statm_percentage(STATM_SIZE, limit_of(RLIMIT_AS));
-    unsigned data = statm_percentage(STATM_DATA, limit_of(RLIMIT_DATA));
-    return GREATER(all, data);
+size_t resources_spare_memory(void) {
+    size_t all = spare_bytes(STATM_SIZE, limit_of(RLIMIT_AS));
+    size_t data = spare_bytes(STATM_DATA, limit_of(RLIMIT_DATA));
+    return LESSER(all, data);
 }
 
-unsigned resources_descriptors_used(void) {
+size_t resources_spare_descriptors(void) {
     int lowest = wakeup_open();
     wakeup_close(lowest);
-    return lowest < 0 ? 100 : (unsigned)(100 * (rlim_t)lowest / limit_of(RLIMIT_NOFILE));
+    size_t usable = limit_of(RLIMIT_NOFILE) / 10 * 9;
+    return lowest < 0 ? 0 : usable - LESSER((size_t)lowest, usable);
 }
 
 bool resources_can_open(unsigned descriptors) {

@@ -4,11 +4,13 @@
 #define COVEY_BASE_RESOURCES_H
 
 #include <stdbool.h>
+#include <stddef.h>
 
-/* The percentage in use, of `ulimit -v` or `-d`, whichever is higher; 0 with no limit. */
-unsigned resources_address_space_used(void);
-/* The same for `ulimit -n`, judging by the lowest descriptor that is free. */
-unsigned resources_descriptors_used(void);
+/* The bytes left under `ulimit -v` and `-d`, less a reserve of a tenth, or 128 MiB if that is less.
+ * SIZE_MAX with no limit. */
+size_t resources_spare_memory(void);
+/* The descriptors left under `ulimit -n`, less a tenth, judging by the lowest one that is free. */
+size_t resources_spare_descriptors(void);
 
 /* These try, and give back what they got. */
 bool resources_can_open(unsigned descriptors);

@@ -65,7 +65,7 @@ static void source_changes_interrupted(void *context) {
 }
 
 covey_status binding_new(covey_node *node, struct group *group, const struct group_config *config,
-                         struct shared_config *shared, struct loader_thread *loader_thread,
+                         struct shared_config *shared, struct source_threads *threads,
                          struct binding **binding, covey_error *error) {
     struct binding *made = malloc(sizeof *made);
     if (!made)
@@ -73,7 +73,8 @@ covey_status binding_new(covey_node *node, struct group *group, const struct gro
     *made = (struct binding){.node = node, .group = group, .config = config, .shared = shared};
     struct source_host host = {.group = group_name(group),
                                .log = &node->log,
-                               .loader_thread = loader_thread,
+                               .loader_thread = threads->loaders,
+                               .thread_count = &threads->count,
                                .idle_time = THREAD_IDLE_TIME,
                                .calls_program = config->on_eviction != NULL,
                                .finished = loads_finished,

@@ -16,6 +16,12 @@ struct shared_config {
 
 void shared_config_release(struct shared_config *shared);
 
+/* What a node's sources have in common. */
+struct source_threads {
+    struct loader_thread *loaders;
+    atomic_uint count; /* of the others */
+};
+
 struct binding {
     /* binding.c sets these once. */
     covey_node *node;
@@ -35,7 +41,7 @@ struct binding {
 
 /* `config` is one of those in `shared`, to which it takes a reference. */
 covey_status binding_new(covey_node *node, struct group *group, const struct group_config *config,
-                         struct shared_config *shared, struct loader_thread *loader_thread,
+                         struct shared_config *shared, struct source_threads *threads,
                          struct binding **binding, covey_error *error);
 
 /* Whether its source is what `config` asks for. */

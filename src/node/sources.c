@@ -14,7 +14,7 @@
 
 struct sources {
     covey_node *node;
-    struct loader_thread *loader_thread;
+    struct source_threads threads;
     struct reaper *reaper;
     pthread_rwlock_t lock; /* over `by_group`; held for reading, it keeps a binding current */
     struct keymap by_group;
@@ -65,9 +65,9 @@ struct sources *sources_new(covey_node *node) {
     list_init(&sources->current);
     list_init(&sources->retired);
     list_init(&sources->added);
-    sources->loader_thread = loader_thread_new(node->zmq);
+    sources->threads.loaders = loader_thread_new(node->zmq);
     sources->reaper = reaper_new();
-    if (sources->loader_thread && sources->reaper)
+    if (sources->threads.loaders && sources->reaper)
         return sources;
     sources_stop(sources);
     sources_destroy(sources);
@@ -81,9 +81,9 @@ void sources_stop(struct sources *sources) {
         replace(sources, BINDING_AT(at), NULL);
     reaper_destroy(sources->reaper, &sources->retired);
     bindings_destroy(&sources->retired);
-    loader_thread_destroy(sources->loader_thread);
+    loader_thread_destroy(sources->threads.loaders);
     sources->reaper = NULL;
-    sources->loader_thread = NULL;
+    sources->threads.loaders = NULL;
 }
 
 void sources_destroy(struct sources *sources) {
@@ -130,7 +130,7 @@ static covey_status prepare_group(struct sources *sources, const struct group_co
     if (!config->source.type || (binding && binding_serves(binding, config)))
         return COVEY_OK;
     covey_status status = binding_new(sources->node, group, config, sources->next,
-                                      sources->loader_thread, &binding, error);
+                                      &sources->threads, &binding, error);
     if (status == COVEY_OK) {
         binding->by_group = key_of(group);
         list_append(&sources->added, &binding->link);

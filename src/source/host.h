@@ -6,6 +6,8 @@
 #include "base/list.h"
 #include "base/log.h"
 
+#include <stdatomic.h>
+
 struct loader_thread;
 
 /* The pointers outlive the source. */
@@ -13,6 +15,7 @@ struct source_host {
     const char *group;
     const struct log *log;
     struct loader_thread *loader_thread; /* one for all of a node's sources */
+    atomic_uint *thread_count;           /* likewise */
     micros idle_time;                    /* after which a thread closes its connection and ends */
     bool calls_program; /* `finished` may run the embedding program's code, which needs its stack */
     /* Takes back answered loads, on any thread, with no lock of the source's held. Every load that

@@ -10,10 +10,11 @@
 
 #include <stdlib.h>
 
-/* How much of the process's address space and descriptors may be in use when a thread starts, in
- * percent. The rest is for callers, entries and libzmq. A source's first thread may take more, so
- * that one busy group cannot shut out the others. */
-enum { MOST_USED = 70, MOST_USED_FOR_FIRST = 90 };
+/* In a burst, threads start before any has opened its connection. So a source gets more than one
+ * only while this much is spare for each of the node's source threads. That also leaves room for
+ * the first threads of other groups. */
+#define MEMORY_PER_THREAD (3 * MIB)
+enum { DESCRIPTORS_PER_THREAD = 3 };
 
 #define PAUSE_AFTER_NO_ROOM (100 * MILLISECOND)
 
@@ -122,6 +123,7 @@ static void *run(void *argument) {
     while (work(runner) || await_call(runner))
         continue;
     runners->count--;
+    --*source->host.thread_count;
     runners->ending++;
     pthread_mutex_unlock(&source->lock);
     runner_free(runner);
@@ -142,9 +144,11 @@ static void *run(void *argument) {
 /* Returns why it could not, or NULL. A getter keeps the default stack, as it may need any amount.
  */
 static const char *start_runner(struct source *source, bool is_first) {
-    if (resources_address_space_used() >= (is_first ? MOST_USED_FOR_FIRST : MOST_USED))
+    size_t threads = is_first ? 0 : *source->host.thread_count;
+    if (resources_spare_memory() <= threads * MEMORY_PER_THREAD)
         return "the process is near its limit of memory (ulimit -v or -d)";
-    if (!is_first && resources_descriptors_used() >= MOST_USED)
+    if (!is_first && !source->settings->getter &&
+        resources_spare_descriptors() <= threads * DESCRIPTORS_PER_THREAD)
         return "the process is near its limit of descriptors (ulimit -n)";
     struct runner *runner = calloc(1, sizeof *runner + source->batch * sizeof(covey_load *));
     if (!runner)
@@ -170,6 +174,7 @@ static void do_without(struct source *source, const char *cause, struct list *fa
     bool is_news = runners->no_room_until == 0;
     runners->no_room_until = clock_now() + PAUSE_AFTER_NO_ROOM;
     runners->one_is_coming = false;
+    --*source->host.thread_count;
     unsigned count = --runners->count;
     if (count == 0)
         queue_withdraw(&source->queue, &loads);
@@ -199,6 +204,7 @@ static enum call call_runner(struct source *source) {
     } else if (wanted && runners->count < source->settings->concurrency &&
                (runners->count == 0 || clock_now() >= runners->no_room_until)) {
         call = runners->count++ == 0 ? CALL_FIRST : CALL_ANOTHER;
+        ++*source->host.thread_count;
         runners->one_is_coming = true;
     }
     pthread_mutex_unlock(&source->lock);

@@ -146,7 +146,7 @@ def test_sources_leave_the_last_of_the_address_space_alone(serve_source, tmp_pat
     size = resident_bytes(node, "VmSize")
     before = resource.prlimit(node.pid, resource.RLIMIT_AS)
 
-    resource.prlimit(node.pid, resource.RLIMIT_AS, (size + max(size // 20, 4 * MIB), before[1]))
+    resource.prlimit(node.pid, resource.RLIMIT_AS, (size + 8 * MIB, before[1]))
     status, message = client.call("get", GROUP, "file")
     resource.prlimit(node.pid, resource.RLIMIT_AS, before)
 

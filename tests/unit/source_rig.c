@@ -35,6 +35,7 @@ struct source_rig *rig_start_with_idle_time(struct source_settings settings, mic
     struct source_host host = {.group = "users",
                                .log = &rig->log,
                                .loader_thread = rig->loader_thread,
+                               .thread_count = &rig->thread_count,
                                .idle_time = idle_time,
                                .finished = finished,
                                .context = rig};

@@ -15,6 +15,7 @@ struct source_rig {
     struct log log;
     void *zmq;
     struct loader_thread *loader_thread;
+    atomic_uint thread_count;
     struct source *source;
     struct list staged;
     unsigned count;

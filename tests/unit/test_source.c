@@ -251,9 +251,13 @@ static void submit_again(void *context, struct list *loads) {
 
 TEST(the_host_may_submit_while_it_takes_loads_back) {
     struct relay relay = {0};
+    atomic_uint threads = 0;
     struct source_settings settings = {
         .type = "getter", .getter = by_key, .concurrency = 1, .timeout = FOREVER};
-    struct source_host host = {.idle_time = FOREVER, .finished = submit_again, .context = &relay};
+    struct source_host host = {.thread_count = &threads,
+                               .idle_time = FOREVER,
+                               .finished = submit_again,
+                               .context = &relay};
     assert_int_equal(source_new(&settings, &host, &relay.source, NULL), COVEY_OK);
     covey_load load;
     struct list loads;
