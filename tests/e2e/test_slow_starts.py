@@ -79,7 +79,8 @@ def test_health_checks_are_answered_while_the_sources_are_checked(make_cluster, 
         }
     assert fetch(node, "/metrics").code == fetch(node, "/status.json").code == 200
     wait_until(lambda: fetch(node, "/readyz").code == 200, "the node to start")
-    node.wait_for_log("(?s)(is not checked.*?){200}is serving")
+    node.wait_for_log("is serving")
+    assert node.log.count("is not checked") == 200
 
 
 def test_mistakes_are_found_behind_a_silent_server_and_before_the_node_joins(
