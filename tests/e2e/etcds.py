@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 import ssl
 import subprocess
 import urllib.request
@@ -51,12 +52,21 @@ class TunedEtcd(Etcd):
     def answers(self):
         return self.post("maintenance/status").get("leader")
 
-    def post(self, path, token=None, **fields):
+    def _open(self, request):
         handlers = urllib.request.ProxyHandler({}), urllib.request.HTTPSHandler(context=self._tls)
+        return urllib.request.build_opener(*handlers).open(request, timeout=TIMEOUT)
+
+    def watchers(self):
+        with self._open(f"{self.url}/metrics") as metrics:
+            return int(
+                re.search(rb"(?m)^etcd_debugging_mvcc_watcher_total (.+)", metrics.read())[1]
+            )
+
+    def post(self, path, token=None, **fields):
         request = urllib.request.Request(f"{self.url}/v3/{path}", json.dumps(fields).encode())
         if token:
             request.add_header("Authorization", token)
-        with urllib.request.build_opener(*handlers).open(request, timeout=TIMEOUT) as answer:
+        with self._open(request) as answer:
             return json.load(answer)
 
     def add_user(self, name, prefix, access="READWRITE"):

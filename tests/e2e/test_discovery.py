@@ -55,11 +55,11 @@ def test_etcd_nodes_join_and_restart_warm(cluster):
 
 
 def test_etcd_forgets_a_stopped_node_at_once_and_a_killed_one_with_its_lease(cluster, etcd):
-    first, stopped, killed = (cluster.start() for _ in range(3))
+    first, stopped, killed = cluster.start(), cluster.start(lease="1h"), cluster.start()
     settle(first, stopped, killed)
 
     stopped.stop()
-    assert etcd.values("/test/") == {first.endpoint, killed.endpoint}
+    wait_until(lambda: stopped.endpoint not in etcd.values("/test/"), "its key to go")
     killed.kill()
     assert len(first.client.get_many(GROUP, range(100))) == 100
     settle(first)

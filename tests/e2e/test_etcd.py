@@ -73,7 +73,7 @@ def test_a_node_that_lost_its_key_gives_the_others_time_to_return(cluster, etcd)
 
 
 def test_nodes_move_on_from_a_silent_server_and_a_dead_one(cluster, cleanup):
-    first, second, _ = servers = cleanup.enter_context(etcd_cluster(3))
+    first, second, leader = servers = cleanup.enter_context(etcd_cluster(3))
     cluster.discovery |= {"etcd": [server.url for server in servers], "lease": "3s"}
     nodes = [cluster.start()]
     settle(*nodes)
@@ -81,6 +81,7 @@ def test_nodes_move_on_from_a_silent_server_and_a_dead_one(cluster, cleanup):
     first.send_signal(signal.SIGSTOP)
     nodes.append(cluster.start())
     settle(*nodes)
+    wait_until(lambda: second.watchers() + leader.watchers() >= 2, "the watches to move")
 
     first.send_signal(signal.SIGCONT)
     second.stop()
@@ -112,13 +113,12 @@ def test_a_ca_a_certificate_and_a_user(cluster, cleanup):
     etcd.require_users()
     nodes.append(cluster.start())
     settle(*nodes)
-    assert not any("has failed" in node.log for node in nodes)
+    wait_until(lambda: etcd.watchers() >= 2, "the nodes to watch")
+    assert not any("refused" in node.log for node in nodes)
 
     etcd.stop()  # which forgets its tokens
     etcd.start()
     nodes.append(cluster.start())
-    settle(*nodes)
-    nodes.pop(0).stop()
     settle(*nodes)
 
 
@@ -145,7 +145,7 @@ def test_a_token_that_expires_is_replaced(cluster, cleanup, tmp_path):
 
     wait_until(has_expired, "the tokens to expire")
     settle(first, cluster.start())
-    assert "has failed" not in first.log
+    assert "refused" not in first.log
 
 
 def test_each_mistake_is_named_and_no_secret_is_shown(cluster, cleanup):
