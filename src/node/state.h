@@ -30,7 +30,6 @@ struct covey_node {
     pthread_mutex_t reload_lock; /* held for all of a reload, whose checks may be slow */
     pthread_mutex_t apply_lock;  /* held while one takes effect, and over the next */
     bool reloads_have_ended;
-    bool has_guessed_members; /* discovery has found none yet; for its thread alone */
 };
 
 #endif

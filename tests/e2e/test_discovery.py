@@ -9,7 +9,9 @@ from discovered import DiscoveredCluster, is_failing, settle, wait_for_failure
 from helpers import GROUP, Hammer, value_of
 from isolation import isolated
 from servers import Dnsmasq, Etcd
+from web import fetch
 
+import covey
 from covey.testing import wait_until
 
 CONF = Path(__file__).parents[2] / "conf"
@@ -34,6 +36,24 @@ def grow_and_restart(cluster, nodes, add):
             settle(*nodes)
     assert len(cache.get_many(GROUP, KEYS)) == len(KEYS)
     assert cluster.origin.loads() <= 1.02 * len(KEYS)
+
+
+def check_without_list(cluster, node):
+    wait_for_failure(node, "this node has no member list yet")
+    assert (fetch(node, "/healthz").code, fetch(node, "/readyz").code) == (200, 503)
+    for loads in (1, 2):
+        assert node.client.get(GROUP, "key") == value_of("key")
+        assert cluster.origin.loads("key") == loads
+    with pytest.raises(covey.CoveyError, match="no member list yet"):
+        node.client.delete(GROUP, "key")
+
+
+def check_with_list(cluster, node):
+    wait_until(lambda: fetch(node, "/readyz").code == 200 and not is_failing(node), "readiness")
+    assert node.client.delete(GROUP, "key").unreached == []
+    loads = cluster.origin.loads("key")
+    assert [node.client.get(GROUP, "key") for _ in range(2)] == [value_of("key")] * 2
+    assert cluster.origin.loads("key") == loads + 1
 
 
 @pytest.fixture
@@ -73,12 +93,12 @@ def test_the_last_list_stays_while_etcd_is_down(cluster, etcd):
     for node in nodes:
         wait_for_failure(node, "through etcd has failed, so the last good member list stays")
     settle(*nodes)
-    late = cluster.start()
-    late.wait_for_log("this node has no member list yet")
-    assert late.client.get(GROUP, "key") == value_of("key")
+    late = cluster.start(http=True)
+    check_without_list(cluster, late)
 
     etcd.start()
     settle(*nodes, late)
+    check_with_list(cluster, late)
     nodes[0].wait_for_log("through etcd works again")
     assert not is_failing(nodes[0])
     assert nodes[0].log.count("has failed") == 1
@@ -124,7 +144,7 @@ def test_dns_nodes_join_and_restart_warm(binary, cleanup, tmp_path):
 
 @isolated
 def test_the_last_list_stays_while_dns_is_empty_or_down(binary, cleanup, tmp_path):
-    dns, _, nodes, addresses = with_dns(binary, cleanup, tmp_path)
+    dns, cluster, nodes, addresses = with_dns(binary, cleanup, tmp_path)
     for fail in (lambda: dns.publish(NAME), dns.stop):
         logged = len(nodes[0].log)
         fail()
@@ -139,6 +159,14 @@ def test_the_last_list_stays_while_dns_is_empty_or_down(binary, cleanup, tmp_pat
     nodes[2].stop()
     dns.publish(NAME, *addresses[:2])
     settle(*nodes[:2])
+
+    dns.stop()
+    late = cluster.start(nodes[2].endpoint, http=True)
+    check_without_list(cluster, late)
+    dns.start()
+    dns.publish(NAME, *addresses)
+    settle(*nodes[:2], late)
+    check_with_list(cluster, late)
 
 
 @isolated

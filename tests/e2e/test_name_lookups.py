@@ -66,7 +66,7 @@ def test_a_silent_name_holds_up_no_start_or_stop_with_discovery(binary, cleanup,
     cluster = DiscoveredCluster(binary, cleanup, tmp_path)
     for discovery in ({"dns": "silent.test:7001"}, {"etcd": "http://silent.test:2379"}):
         node = cluster.start(http=True, **discovery)
-        assert fetch(node, "/healthz").code == 200
+        assert (fetch(node, "/healthz").code, fetch(node, "/readyz").code) == (200, 503)
         assert is_failing(node)
         node.reload()
         node.stop()
