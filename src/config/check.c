@@ -100,7 +100,7 @@ static void run_checks(struct checks *checks) {
     size_t started = 0;
     while (started < COUNT_OF(threads) && started + 1 < checks->queues &&
            checks->queues_taken < checks->queues &&
-           thread_start(&threads[started], "covey-check", run_queues, checks))
+           thread_start_small(&threads[started], "covey-check", run_queues, checks))
         started++;
     run_queues(checks);
     while (started > 0)

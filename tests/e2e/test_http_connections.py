@@ -151,6 +151,7 @@ def test_a_health_check_gets_through_a_crowd(gateway, kind):
 
 
 @plain
+@pytest.mark.unsanitized
 def test_a_health_check_gets_through_clients_that_do_not_read(gateway):
     gateway.node.client.set(GROUP, "k", bytes(9 * MIB // 2))
     gateway.limit_descriptors()
