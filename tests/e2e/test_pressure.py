@@ -2,6 +2,7 @@
 
 import os
 import resource
+import signal
 import socket
 
 import pytest
@@ -74,23 +75,18 @@ def test_a_hung_source_keeps_only_the_first_reader_from_the_stale_value(start, o
     if stale_wait == "never":
         assert cluster["b"].client.get_with_meta(GROUP, key, timeout=0.5).stale
     for node in cluster:  # these would wait for longer than the source's timeout
-        assert node.client.get_with_meta(GROUP, key, timeout=3600).stale
+        assert node.client.get_with_meta(GROUP, key, timeout=600).stale
     assert cluster.counter(GROUP, "load_errors") == 0
     assert cluster.counter(GROUP, "loads") == 2
-
-
-def front_of(back, make_cluster, ttl="1h", **source):
-    source = {"type": "zmq", "endpoint": back.endpoint} | source
-    front = make_cluster({GROUP: {"ttl": ttl, "source": source}}, ["front"])
-    front.start()
-    return front["front"]
 
 
 @pytest.mark.parametrize("batch", [0, 10])
 def test_a_lifetime_in_another_cluster_limits_the_groups_own(start, origin, make_cluster, batch):
     (back,) = start(1)
     origin["brief"] = covey.Loaded(b"brief", 100)
-    front = front_of(back, make_cluster, batch=batch)
+    source = {"type": "zmq", "endpoint": back.endpoint, "batch": batch}
+    (front,) = cluster = make_cluster({GROUP: {"ttl": "1h", "source": source}}, ["front"])
+    cluster.start()
 
     assert len(front.client.get_many(GROUP, ["brief", "endless"])) == 2
 
@@ -248,3 +244,19 @@ def test_a_silent_name_server_holds_up_neither_a_load_nor_a_stop(tmp_path):
                 with pytest.raises(covey.CoveyError, match="timeout of 100ms"):
                     cluster["a"].client.get(group, "key")
             cluster["a"].stop()
+
+
+def test_what_is_held_before_a_late_first_listen_is_dropped(postgres, make_cluster):
+    source = {"type": "postgres", "url": postgres.url, "query": "SELECT $1::text", "notify": "n"}
+    cluster = make_cluster({GROUP: {"source": source | {"timeout": "100ms"}}}, 1)
+    node = cluster["a"]
+    server = int(postgres.sql("SELECT pg_read_file('postmaster.pid')").split()[0])
+    os.kill(server, signal.SIGSTOP)
+    try:
+        cluster.start()
+        node.client.set(GROUP, "key", b"from before")
+    finally:
+        os.kill(server, signal.SIGCONT)
+
+    node.wait_for_log("listening for changes again")
+    assert node.counter(GROUP, "entries") == 0
