@@ -35,13 +35,13 @@ class Faults:
         self._network = network
         self._history = history
         self._random = random.Random(f"faults {seed}")
-        self.members: Members = dict.fromkeys(history.nodes[:FEWEST_MEMBERS], 1)
-        self._present = list(self.members)  # the members, and one that is joining or leaving
+        self._members: Members = dict.fromkeys(history.nodes[:FEWEST_MEMBERS], 1)
+        self._present = list(self._members)  # the members, and one that is joining or leaving
         self._climax = 0.0  # the moment in this round at which faults tend to end
 
     def start_members(self) -> None:
-        for name in self.members:
-            self._nodes.give_list(name, self.members)
+        for name in self._members:
+            self._nodes.give_list(name, self._members)
             self._nodes.start(name)
 
     def run(self, seconds: float, cancelled: threading.Event) -> None:
@@ -56,11 +56,9 @@ class Faults:
 
     def _plan_round(self) -> list[Step]:
         self._climax = self._random.uniform(1.5, 3.5) * DOWN_AFTER
-        self._present = list(self.members)
+        self._present = list(self._members)
         # One change at a time, so that of any two running nodes at least one lists the other.
         steps = self._plan_list_change() if self._random.random() < 0.5 else []
-        if steps and self._random.random() < 0.6:  # a restarted node knows only its own list
-            steps += self._plan_restart()
         plans = [self._plan_restart, self._plan_freeze, self._plan_cut]
         for plan in self._random.choices(
             plans, [4, 3, 4], k=self._random.randint(0 if steps else 2, 3)
@@ -78,19 +76,29 @@ class Faults:
 
     def _plan_restart(self) -> list[Step]:
         name = self._random.choice(self._present)
-        end = self._random.choice([self._nodes.kill, self._nodes.stop])
         at, seconds = self._span()
         if self._random.random() < 0.7:  # as a supervisor does it
             at, seconds = max(0, at + seconds - self._random.uniform(0.1, 0.8)), 0
+        return [Step(at, partial(self._restart, name, self._some_end(), seconds))]
 
-        def restart() -> None:
-            with self._nodes.locks[name]:
-                if self._nodes.is_running(name):
-                    end(name)
-                    time.sleep(seconds)
-                    self._nodes.start(name)
+    def _plan_restart_unaware_of(self, name: str) -> list[Step]:
+        """A restarted node knows only its own list, until a node that is not on it calls."""
+        other = self._random.choice([each for each in self._present if each != name])
+        at, seconds = self._climax - 0.5, self._random.uniform(0.3, 1.2)
+        return [
+            Step(at, partial(self._restart, other, self._some_end(), 0)),
+            Step(at, partial(self._cut, name, other, "silent", seconds)),
+        ]
 
-        return [Step(at, restart)]
+    def _some_end(self) -> Callable[[str], None]:
+        return self._random.choice([self._nodes.kill, self._nodes.stop])
+
+    def _restart(self, name: str, end: Callable[[str], None], seconds: float) -> None:
+        with self._nodes.locks[name]:
+            if self._nodes.is_running(name):
+                end(name)
+                time.sleep(seconds)
+                self._nodes.start(name)
 
     def _plan_freeze(self) -> list[Step]:
         name = self._random.choice(self._present)
@@ -132,26 +140,27 @@ class Faults:
 
     def _plan_list_change(self) -> list[Step]:
         """A node joins, leaves or changes weight. Each node hears of it at a time of its own."""
-        before, names = self.members, self._history.nodes
+        before, names = self._members, self._history.nodes
         (name,) = self._random.choices(names, [1 if each in before else 2 for each in names])
         steps = []
         if name not in before:
-            self.members = before | {name: 1}
+            self._members = before | {name: 1}
             self._present.append(name)
             at = self._random.choice([0, 0, self._span()[0]])
-            steps.append(Step(at, partial(self._join, name, self.members)))
+            steps.append(Step(at, partial(self._join, name, self._members)))
         elif len(before) > FEWEST_MEMBERS and self._random.random() < 0.8:
-            self.members = {other: before[other] for other in before if other != name}
-            end = self._random.choice([self._nodes.kill, self._nodes.stop])
-            steps.append(Step(sum(self._span()), partial(self._leave, name, end)))
+            self._members = {other: before[other] for other in before if other != name}
+            steps.append(Step(sum(self._span()), partial(self._leave, name, self._some_end())))
         else:
-            self.members = before | {name: 3 - before[name]}
+            self._members = before | {name: 3 - before[name]}
+        if before.keys() != self._members.keys() and self._random.random() < 0.6:
+            steps += self._plan_restart_unaware_of(name)
         late = self._random.choice([0.3, 1])  # the share of the nodes that hear after the climax
-        for other in sorted(before.keys() & self.members):
+        for other in sorted(before.keys() & self._members):
             at = self._random.uniform(0, self._climax)
             if self._random.random() < late:
                 at = self._climax + self._random.uniform(0.5, 1)
-            steps.append(Step(at, partial(self._tell, other, self.members)))
+            steps.append(Step(at, partial(self._tell, other, self._members)))
         return steps
 
     def _join(self, name: str, members: Members) -> None:
