@@ -5,10 +5,11 @@ moment, since that is when nodes act on different news. Most rounds are followed
 long enough to judge the nodes that missed a write.
 """
 
+import contextlib
 import random
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
@@ -84,11 +85,14 @@ class Faults:
     def _plan_restart_unaware_of(self, name: str) -> list[Step]:
         """A restarted node knows only its own list, until a node that is not on it calls."""
         other = self._random.choice([each for each in self._present if each != name])
-        at, seconds = self._climax - 0.5, self._random.uniform(0.3, 1.2)
-        return [
-            Step(at, partial(self._restart, other, self._some_end(), 0)),
-            Step(at, partial(self._cut, name, other, "silent", seconds)),
-        ]
+        end, seconds = self._some_end(), self._random.uniform(0.2, 0.8)
+
+        def restart() -> None:
+            with self._cutting(name, other, "silent"):
+                self._restart(other, end, 0)
+                time.sleep(seconds)
+
+        return [Step(self._climax - 0.5, restart)]
 
     def _some_end(self) -> Callable[[str], None]:
         return self._random.choice([self._nodes.kill, self._nodes.stop])
@@ -128,6 +132,11 @@ class Faults:
         return [Step(at, partial(self._cut, *link, how, seconds)) for link in links]
 
     def _cut(self, caller: str, callee: str, how: str, seconds: float) -> None:
+        with self._cutting(caller, callee, how):
+            time.sleep(seconds)
+
+    @contextlib.contextmanager
+    def _cutting(self, caller: str, callee: str, how: str) -> Iterator[None]:
         requests, replies = Flow(caller, callee, replies=False), Flow(callee, caller, replies=True)
         detail, cut = {
             "silent": ("silent", self._network.holding(requests, replies)),
@@ -136,7 +145,7 @@ class Faults:
             "reset": ("reset over and over", self._network.resetting(caller, callee)),
         }[how]
         with self._history.during(Kind.CUT, caller, callee, detail), cut:
-            time.sleep(seconds)
+            yield
 
     def _plan_list_change(self) -> list[Step]:
         """A node joins, leaves or changes weight. Each node hears of it at a time of its own."""
@@ -148,18 +157,18 @@ class Faults:
             self._present.append(name)
             at = self._random.choice([0, 0, self._span()[0]])
             steps.append(Step(at, partial(self._join, name, self._members)))
+            if self._random.random() < 0.7:
+                steps += self._plan_restart_unaware_of(name)
         elif len(before) > FEWEST_MEMBERS and self._random.random() < 0.8:
             self._members = {other: before[other] for other in before if other != name}
             steps.append(Step(sum(self._span()), partial(self._leave, name, self._some_end())))
         else:
             self._members = before | {name: 3 - before[name]}
-        if before.keys() != self._members.keys() and self._random.random() < 0.6:
-            steps += self._plan_restart_unaware_of(name)
-        late = self._random.choice([0.3, 1])  # the share of the nodes that hear after the climax
+        late = self._random.choice([0.3, 1, 1])  # the share of the nodes that hear after the climax
         for other in sorted(before.keys() & self._members):
             at = self._random.uniform(0, self._climax)
             if self._random.random() < late:
-                at = self._climax + self._random.uniform(0.5, 1)
+                at = self._climax + self._random.uniform(0.7, 1.3)
             steps.append(Step(at, partial(self._tell, other, self._members)))
         return steps
 
