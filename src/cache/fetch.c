@@ -175,7 +175,8 @@ static size_t take_answer(struct deferred_work *work, struct stripe *stripe, str
     }
     forget_earlier(fetch);
     /* The owner confirms that there was no write, not that the value still has time left. */
-    bool has_expired = answer->expires > fetch->peer_read.sent && answer->expires <= work->now;
+    bool has_expired =
+        answer->stale || (answer->expires > fetch->peer_read.sent && answer->expires <= work->now);
     if (!has_expired && group_pin_arrived(stripe->group, answer_value_size(answer), 0))
         fetch->earlier = answer_share(answer);
     fetch->sent = fetch->renews = false;

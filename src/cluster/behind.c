@@ -2,6 +2,7 @@
 
 #include "base/names.h"
 #include "cache/cache.h"
+#include "cluster/isolation.h"
 #include "cluster/missed_writes.h"
 #include "membership/health.h"
 
@@ -11,6 +12,7 @@
 struct standing {
     int reports;
     int first_hand; /* those whose senders keep the missed writes themselves */
+    micros since;   /* when the first of them came, or 0 */
 };
 
 struct behind {
@@ -23,11 +25,10 @@ struct peer_behind {
     uint64_t serial;
     micros spoke_at;
     covey_names *owes;
-    covey_names *heard_of;
+    covey_names *second_hand;
     covey_names *binding; /* those of both that bind this node */
     bool unreadable;      /* for lack of memory, so it may name anyone */
 
-    bool was_apart; /* it was out of touch at a time when half of the cluster was */
     struct standing standing;
 };
 
@@ -41,9 +42,9 @@ struct peer_behind *peer_behind_new(void) {
 
 static void forget_report(struct peer_behind *report) {
     covey_names_destroy(report->owes);
-    covey_names_destroy(report->heard_of);
+    covey_names_destroy(report->second_hand);
     covey_names_destroy(report->binding);
-    report->owes = report->heard_of = report->binding = NULL;
+    report->owes = report->second_hand = report->binding = NULL;
     report->unreadable = false;
 }
 
@@ -69,6 +70,15 @@ static void count_name(struct standing *standing, const struct peer_behind *repo
                        const char *name, int step) {
     standing->reports += step;
     standing->first_hand += says_it_owes(report, name) ? step : 0;
+}
+
+/* For after the counts have changed. */
+static void date_reports(const struct membership *membership, micros now) {
+    FOR_EACH_PEER (peer, membership) {
+        struct standing *standing = &peer->behind->standing;
+        if (standing->reports == 0 || standing->since == 0)
+            standing->since = standing->reports > 0 ? now : 0;
+    }
 }
 
 /* A `step` of -1 takes the report out of the counts, so that it can be changed. */
@@ -109,7 +119,7 @@ bool others_will_replay(const struct cluster *cluster, const char *name) {
     return false;
 }
 
-/* Hearsay is not passed on, or two nodes could keep a report alive between them. */
+/* A second-hand report is not passed on, or two nodes could keep a report alive between them. */
 static bool is_reported_first_hand(const struct peer *peer) {
     return peer->behind->standing.first_hand > 0;
 }
@@ -178,7 +188,7 @@ static void read_report(struct peer_behind *report, const msgpack_object *array,
                         covey_names **names) {
     covey_names_destroy(*names);
     *names = NULL;
-    report->unreadable |= read_length(array) > 0 && !read_names(array, names);
+    report->unreadable |= are_names(array) && !read_names(array, names);
 }
 
 static bool binds_all_owed(const struct peer_behind *report) {
@@ -193,7 +203,7 @@ void behind_take(struct cluster *cluster, struct deferred_work *work, struct pee
     const struct membership *membership = cluster->membership;
     struct peer_behind *report = from->behind;
     const msgpack_object *owes = read_field(fields, "owes");
-    const msgpack_object *heard_of = read_field(fields, "behind");
+    const msgpack_object *second_hand = read_field(fields, "behind");
     uint64_t serial;
     if (!read_uint(read_field(fields, "serial"), &serial))
         return;
@@ -201,7 +211,7 @@ void behind_take(struct cluster *cluster, struct deferred_work *work, struct pee
     /* A request that has been overtaken still binds, but to what the later message says. */
     bool is_new =
         serial > report->serial && (report->unreadable || !names_are(report->owes, owes) ||
-                                    !names_are(report->heard_of, heard_of));
+                                    !names_are(report->second_hand, second_hand));
     report->serial = GREATER(report->serial, serial);
     report->spoke_at = work->now;
     if (!is_new && (!is_request || binds_all_owed(report)))
@@ -213,71 +223,43 @@ void behind_take(struct cluster *cluster, struct deferred_work *work, struct pee
     if (is_new) {
         report->unreadable = false;
         read_report(report, owes, &report->owes);
-        read_report(report, heard_of, &report->heard_of);
+        read_report(report, second_hand, &report->second_hand);
     }
     report->binding = NULL;
     report->unreadable |=
         !add_binding(membership, report->owes, binds_all || is_request, before, &report->binding) ||
-        !add_binding(membership, report->heard_of, binds_all, before, &report->binding);
+        !add_binding(membership, report->second_hand, binds_all, before, &report->binding);
     count_report(cluster, report, 1);
+    date_reports(membership, work->now);
     covey_names_destroy(before);
 }
 
-/* Hearsay needs no heir while a node that keeps the missed writes can still be heard. */
-static bool needs_heir(const struct peer_behind *report, const char *name,
-                       const struct standing *standing) {
+/* A second-hand report is left to the node that keeps the missed writes, if that can be heard. */
+static bool must_take_over(const struct peer_behind *report, const char *name,
+                           const struct standing *standing) {
     return says_it_owes(report, name) || (binds(report, name) && standing->first_hand == 0);
 }
 
 static void take_over_report(struct cluster *cluster, struct deferred_work *work,
                              struct peer *lost) {
     struct peer_behind *report = lost->behind;
-    if (!report->owes && !report->heard_of && !report->unreadable)
+    if (!report->owes && !report->second_hand && !report->unreadable)
         return;
     FOR_EACH_PEER (peer, cluster->membership) {
-        if (peer != lost && needs_heir(report, peer->name, &peer->behind->standing))
-            missed_writes_add_everything(cluster, peer);
+        if (peer != lost && must_take_over(report, peer->name, &peer->behind->standing))
+            missed_writes_add_everything(cluster, peer, peer->behind->standing.since);
     }
-    if (needs_heir(report, cluster->membership->name, &cluster->behind->self))
+    if (must_take_over(report, cluster->membership->name, &cluster->behind->self))
         flush_here(cluster, work, lost, "is lost, and knew of writes that this node has missed");
     count_report(cluster, report, -1);
     forget_report(report);
-}
-
-/* No peer lists this node as unreached for silence until it has been silent for three quarters of
- * `down_after`, counting from a ping of this node's that was answered. */
-static bool is_in_touch(const struct membership *membership, micros confirmed_at, micros now) {
-    return now < confirmed_at + membership->settings.down_after * 2 / 3;
-}
-
-/* A write that this node missed is known to the nodes that confirmed it. If they were most of the
- * cluster, then this node has been out of touch with half of it, or has been told. */
-static void note_isolation(const struct membership *membership, micros now) {
-    size_t running = 1;
-    size_t in_touch = 1;
-    FOR_EACH_PEER (peer, membership) {
-        running += !peer_is_gone(peer);
-        in_touch += !peer_is_gone(peer) && is_in_touch(membership, peer->status.confirmed_at, now);
-    }
-    if (2 * in_touch > running)
-        return;
-    FOR_EACH_PEER (peer, membership) {
-        if (!peer_is_gone(peer) && peer->status.incarnation)
-            peer->behind->was_apart |= !is_in_touch(membership, peer->status.confirmed_at, now);
-    }
-}
-
-void behind_saw_pong(const struct cluster *cluster, struct peer *peer, micros sent, micros now) {
-    if (is_in_touch(cluster->membership, sent, now))
-        peer->behind->was_apart = false;
+    date_reports(cluster->membership, work->now);
 }
 
 void behind_take_over(struct cluster *cluster, struct deferred_work *work, struct peer *lost) {
-    note_isolation(cluster->membership, work->now);
-    if (lost->behind->was_apart)
-        flush_here(cluster, work, lost, "stopped while this node was out of contact");
+    if (isolation_saw_end(cluster, lost, work->now))
+        flush_here(cluster, work, lost, "may have stopped while this node was out of contact");
     take_over_report(cluster, work, lost);
-    lost->behind->was_apart = false;
     lost->behind->serial = 0;
 }
 
@@ -295,7 +277,6 @@ static bool is_in_the_way(const struct cluster *cluster, const struct peer_behin
 
 void behind_tick(struct cluster *cluster, struct deferred_work *work) {
     const struct membership *membership = cluster->membership;
-    note_isolation(membership, work->now);
     FOR_EACH_PEER (peer, membership) {
         if (binds_any(peer->behind) && !peer_is_reachable(peer) &&
             work->now >= peer->behind->spoke_at + membership->settings.down_after &&

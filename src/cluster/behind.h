@@ -14,7 +14,10 @@
  * writes its last run confirmed, so every report binds it.
  *
  * A report ends when its sender withdraws it. If the sender stops or falls silent first, this node
- * takes the report over, as a missed flush of every group. */
+ * takes the report over, as a missed flush of every group.
+ *
+ * A node drops all of its own entries if it takes over a report of itself, if a peer says that it
+ * wrote before the two had met (`wrote_unaware`), or as isolation.h says. */
 #ifndef COVEY_CLUSTER_BEHIND_H
 #define COVEY_CLUSTER_BEHIND_H
 
@@ -40,8 +43,6 @@ void behind_add_peer(struct cluster *cluster, struct peer *added);
 /* The peer has stopped or restarted, or is being forgotten, and its missed writes with it. */
 void behind_take_over(struct cluster *cluster, struct deferred_work *work, struct peer *lost);
 void behind_tick(struct cluster *cluster, struct deferred_work *work);
-/* The peer has answered a ping that was sent then. */
-void behind_saw_pong(const struct cluster *cluster, struct peer *peer, micros sent, micros now);
 
 bool peer_is_behind(const struct peer *peer);
 /* True if a peer in contact says that it keeps missed writes for that node, binding or not. */

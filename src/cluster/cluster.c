@@ -4,6 +4,7 @@
 #include "cluster/behind.h"
 #include "cluster/fetch_call.h"
 #include "cluster/handoff.h"
+#include "cluster/isolation.h"
 #include "cluster/lock.h"
 #include "cluster/missed_writes.h"
 #include "cluster/ownership.h"
@@ -105,6 +106,7 @@ void cluster_destroy(struct cluster *cluster) {
 void cluster_tick(struct cluster *cluster, struct deferred_work *work) {
     cluster_lock(cluster);
     if (!cluster->membership->stopped) {
+        isolation_tick(cluster, work->now);
         behind_tick(cluster, work);
         pings_tick(cluster, work);
         calls_expire(cluster->membership, work);

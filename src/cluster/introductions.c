@@ -1,15 +1,22 @@
 #include "cluster/introductions.h"
 
+#include "base/names.h"
 #include "cluster/ownership_lease.h"
 #include "cluster/peer_events.h"
 #include "membership/health.h"
 #include "membership/members.h"
 #include "wire/endpoint.h"
 
-/* A peer that is known by hearsay alone is not passed on, or it would never be forgotten. */
+/* Only peers that a list ties to this node are introduced to each other. Otherwise introductions
+ * would keep each other alive. */
+static bool is_tied_by_list(const struct peer *peer) {
+    return peer->is_member || peer->status.tie == TIE_LISTED;
+}
+
 static bool is_worth_naming(const struct membership *membership, const struct peer *peer,
                             const struct peer *to, micros now) {
     return peer != to && !(peer->is_member && peer_agrees(membership, to)) &&
+           is_tied_by_list(peer) && is_tied_by_list(to) &&
            health_is_expected(membership, peer, now);
 }
 
@@ -53,8 +60,11 @@ covey_status add_unlisted(struct cluster *cluster, micros now, covey_bytes name,
     return COVEY_OK;
 }
 
-void take_introductions(struct cluster *cluster, const msgpack_object *fields, micros now) {
+void take_introductions(struct cluster *cluster, struct peer *from, const msgpack_object *fields,
+                        micros now) {
     const msgpack_object *peers = read_field(fields, "peers");
+    covey_names_destroy(from->introduced);
+    from->introduced = NULL;
     for (size_t i = 0; i < read_length(peers); i++) {
         const msgpack_object *pair = read_item(peers, i);
         covey_bytes name;
@@ -62,6 +72,20 @@ void take_introductions(struct cluster *cluster, const msgpack_object *fields, m
             continue;
         struct peer *peer = peer_by_name(cluster->membership, name);
         if (peer || add_unlisted(cluster, now, name, read_item(pair, 1), &peer, NULL) == COVEY_OK)
-            health_saw_named(peer, now);
+            names_add(&from->introduced, name);
     }
+}
+
+/* A member's word stands while it is silent. It may be fetching from the peer, and would take a
+ * record of missed writes that was forgotten for one that was replayed. */
+enum tie tie_to(const struct cluster *cluster, const struct peer *to) {
+    if (to->is_member)
+        return TIE_LISTED;
+    FOR_EACH_PEER (peer, cluster->membership) {
+        bool stands = peer_is_reachable(peer) ||
+                      (peer->is_member && !peer_is_gone(peer) && !peer_has_left(peer));
+        if (stands && names_contain(peer->introduced, covey_text(to->name)))
+            return TIE_NAMED;
+    }
+    return TIE_NONE;
 }

@@ -24,6 +24,7 @@ struct peer_missed_writes {
     bool as_reported; /* has_missed_writes, at the last missed_writes_take_change */
     unsigned replays; /* under way */
     micros replay_at;
+    micros everything_since;
     micros as_stranger_at;
 };
 
@@ -97,12 +98,19 @@ static void fall_behind(struct cluster *cluster, const struct peer *peer) {
     ownership_leases_drop(cluster);
 }
 
+void missed_writes_add_everything(struct cluster *cluster, struct peer *peer, micros since) {
+    struct peer_missed_writes *missed = peer->missed;
+    fall_behind(cluster, peer);
+    missed->everything_since = missed->everything ? LESSER(missed->everything_since, since) : since;
+    missed->everything = true;
+}
+
 void missed_writes_add(struct cluster *cluster, struct peer *peer, struct group *group,
                        const covey_bytes *keys, size_t key_count, micros since) {
     fall_behind(cluster, peer);
     struct missed_write *missed = record_for(peer, group);
     if (!missed) {
-        peer->missed->everything = true;
+        missed_writes_add_everything(cluster, peer, since);
         return;
     }
     missed->since = LESSER(missed->since, since);
@@ -116,11 +124,6 @@ void missed_writes_add(struct cluster *cluster, struct peer *peer, struct group 
 void missed_writes_forget(struct cluster *cluster, struct peer *peer) {
     LIST_EACH (at, &peer->missed->records)
         missed_write_remove(cluster, RECORD_AT(at));
-}
-
-void missed_writes_add_everything(struct cluster *cluster, struct peer *peer) {
-    fall_behind(cluster, peer);
-    peer->missed->everything = true;
 }
 
 void missed_writes_note_write(struct cluster *cluster, micros now) {
@@ -166,7 +169,7 @@ void missed_writes_each_due(struct cluster *cluster, struct deferred_work *work,
     if (missed->everything) {
         missed->everything = false;
         for (struct group *group = NULL; (group = cache_next_group(work->cache, group));)
-            missed_writes_add(cluster, peer, group, NULL, 0, 0 /* nobody knows since when */);
+            missed_writes_add(cluster, peer, group, NULL, 0, missed->everything_since);
         /* Memory is still short. Without a pause, cluster_settle would come straight back. */
         if (missed->everything)
             replay_back_off(peer, work->now);

@@ -15,8 +15,8 @@ struct peer_missed_writes *peer_missed_writes_new(void);
 /* With no keys, it has missed a flush. `since` is when the write began. */
 void missed_writes_add(struct cluster *cluster, struct peer *peer, struct group *group,
                        const covey_bytes *keys, size_t key_count, micros since);
-/* It may have missed any write, in any group. */
-void missed_writes_add_everything(struct cluster *cluster, struct peer *peer);
+/* It may have missed any write, in any group. `since` is 0 if nobody knows since when. */
+void missed_writes_add_everything(struct cluster *cluster, struct peer *peer, micros since);
 void missed_writes_forget(struct cluster *cluster, struct peer *peer);
 
 /* A new peer has missed the writes that this node made before it knew of the peer. There is nothing

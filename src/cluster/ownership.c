@@ -13,6 +13,8 @@
 
 /* Peers have stopped sending other nodes' keys if none has come for this long. */
 #define FOREIGN_QUIET (250 * MILLISECOND)
+/* A start takes a round trip. One that takes this long is waiting for a silent node. */
+#define SLOW_START (250 * MILLISECOND)
 #define PASS_RETRY (100 * MILLISECOND)
 
 enum ownership_state { REVOKING, OPEN, HANDING_OFF, PURGING, STEADY };
@@ -24,6 +26,8 @@ struct ownership {
     micros foreign_at;      /* when a peer last sent a key that is not this node's */
     bool foreign_since_pass;
     micros handoff_deadline; /* 0 until the first pass after a change begins */
+    micros listed_at;        /* the first tick with a member list */
+    bool start_is_slow;
     bool serves_without_list;
     bool has_left;
 };
@@ -40,7 +44,7 @@ struct ownership *ownership_new(void) {
 static bool takes_keys(const struct membership *membership, const struct peer *peer) {
     bool is_awaited = peer_state(peer) == PEER_STARTING && !membership->started_at;
     return (peer_state(peer) == PEER_UP || is_awaited) && !peer->status.leaving &&
-           !peer_lacks_list(peer);
+           !peer_is_unready(peer);
 }
 
 static void find_live_members(const struct membership *membership, struct routing *routing) {
@@ -146,6 +150,8 @@ void ownership_settle(struct cluster *cluster, struct deferred_work *work) {
             return;
         cache_wake_by(work->cache, leases_end);
         if (work->now >= leases_end) {
+            if (ownership_start_is_slow(cluster))
+                ping_all_soon(membership, work->now);
             if (!membership->started_at)
                 membership->started_at = work->now;
             enter(cluster, work, OPEN);
@@ -229,6 +235,24 @@ static void tick_purging(struct cluster *cluster, struct deferred_work *work) {
     ping_all_soon(cluster->membership, work->now);
 }
 
+/* Peers give a starting node its keys at once, which keeps each load in one place. If it holds
+ * them for long, they are better off with the stand-in. */
+static void tick_starting(struct cluster *cluster, struct deferred_work *work) {
+    struct ownership *ownership = cluster->ownership;
+    if (!ownership->listed_at)
+        ownership->listed_at = work->now;
+    if (work->now < ownership->listed_at + SLOW_START) {
+        cache_wake_by(work->cache, ownership->listed_at + SLOW_START);
+    } else if (!ownership->start_is_slow) {
+        ownership->start_is_slow = true;
+        ping_all_soon(cluster->membership, work->now);
+    }
+}
+
+bool ownership_start_is_slow(const struct cluster *cluster) {
+    return cluster->ownership->start_is_slow && !cluster->membership->started_at;
+}
+
 void ownership_tick(struct cluster *cluster, struct deferred_work *work) {
     const struct ownership *ownership = cluster->ownership;
     enum ownership_state state = ownership->state;
@@ -240,6 +264,8 @@ void ownership_tick(struct cluster *cluster, struct deferred_work *work) {
         finish_handoff(cluster, work, true);
     else if (cluster->membership->leaving && work->now >= ownership->handoff_deadline)
         finish_handoff(cluster, work, false);
+    else if (!cluster->membership->started_at && members_current(cluster->membership))
+        tick_starting(cluster, work);
     else if (state == OPEN)
         tick_open(cluster, work);
     else if (state == HANDING_OFF)

@@ -35,6 +35,8 @@ bool ownership_can_grant(const struct cluster *cluster, const struct peer *peer)
 /* Grants the peer a lease if it can, and returns how long that lasts, or 0. */
 micros ownership_grant(struct cluster *cluster, struct peer *peer, micros now);
 
+/* This node has not started, and its peers should not give it keys until it has. */
+bool ownership_start_is_slow(const struct cluster *cluster);
 /* Neither this node nor any peer in contact is rebalancing. */
 bool ownership_is_settled(const struct cluster *cluster);
 bool ownership_has_left(const struct cluster *cluster);

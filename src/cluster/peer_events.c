@@ -2,6 +2,7 @@
 
 #include "cache/cache.h"
 #include "cluster/behind.h"
+#include "cluster/isolation.h"
 #include "cluster/missed_writes.h"
 #include "cluster/ownership.h"
 #include "cluster/ownership_lease.h"
@@ -18,6 +19,7 @@
 static void free_peer(struct cluster *cluster, struct peer *peer) {
     free(peer->missed);
     free(peer->leases);
+    free(peer->isolation);
     peer_behind_destroy(peer->behind);
     peer_groups_destroy(peer->groups);
     membership_remove_peer(cluster->membership, peer);
@@ -31,7 +33,8 @@ struct peer *peer_add(struct cluster *cluster, micros now, covey_bytes name, cov
     peer->leases = peer_leases_new();
     peer->behind = peer_behind_new();
     peer->groups = peer_groups_new();
-    if (!peer->missed || !peer->leases || !peer->behind || !peer->groups) {
+    peer->isolation = peer_isolation_new();
+    if (!peer->missed || !peer->leases || !peer->isolation || !peer->behind || !peer->groups) {
         free_peer(cluster, peer);
         return NULL;
     }

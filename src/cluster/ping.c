@@ -4,6 +4,7 @@
 #include "cache/cache.h"
 #include "cluster/behind.h"
 #include "cluster/introductions.h"
+#include "cluster/isolation.h"
 #include "cluster/lock.h"
 #include "cluster/missed_writes.h"
 #include "cluster/ownership.h"
@@ -18,7 +19,7 @@
 
 #include <stdlib.h>
 
-enum { STATUS_FIELDS = BEHIND_FIELDS + 4 };
+enum { STATUS_FIELDS = BEHIND_FIELDS + 6 };
 
 struct ping {
     struct peer_call call;
@@ -44,6 +45,8 @@ static void put_status(struct cluster *cluster, const struct peer *to, struct bu
     put_behind(cluster, to, frame, now);
     put_uint_field(frame, "revision", PEER_REVISION);
     put_uint_field(frame, "members", placement ? placement->digest : 0);
+    put_uint_field(frame, "tie", tie_to(cluster, to));
+    put_bool_field(frame, "waiting", ownership_start_is_slow(cluster));
     put_bool_field(frame, "leaving", membership->leaving);
     put_bool_field(frame, "holding",
                    !ownership_can_grant(cluster, to) && has_entries(membership->cache));
@@ -65,11 +68,13 @@ static void reject_foreign(struct cluster *cluster, struct deferred_work *work, 
     cluster->membership->changed = true;
 }
 
-/* False, with the peer down, if the reply is not from the node that was meant. */
+/* False, having dealt with the peer, if the reply is a refusal or from another node. */
 static bool read_pong_sender(struct cluster *cluster, struct deferred_work *work, struct peer *peer,
                              const struct reply *reply, struct sender *sender) {
     covey_error error;
-    if (reply->status == COVEY_DENIED)
+    if (reply->status == COVEY_NOT_FOUND && !peer->is_member)
+        peer_status_untie(peer);
+    else if (reply->status == COVEY_DENIED)
         reject_foreign(cluster, work, peer, reply->message);
     else if (reply->status != COVEY_OK || !read_sender(read_field(reply->result, "from"), sender))
         complain(cluster, work, peer, "refuses this node:", reply->message);
@@ -100,10 +105,10 @@ static void take_pong(const struct ping *ping, struct deferred_work *work,
     peer_status_confirm(cluster->membership, peer, ping->epoch, ping->sent,
                         read_duration(read_field(reply->result, "clock")), work->now);
     behind_take(cluster, work, peer, reply->result, false);
-    behind_saw_pong(cluster, peer, ping->sent, work->now);
+    isolation_saw_pong(cluster, peer, work->now);
     missed_writes_stranger_is_told(cluster, peer);
     take_groups_answer(cluster, peer, reply->result);
-    take_introductions(cluster, reply->result, work->now);
+    take_introductions(cluster, peer, reply->result, work->now);
 
     /* The lease is timed from the ping, which is before the peer began to time it; less a little,
      * in case the peer's clock runs fast. One from before a change of incarnation may have been
@@ -161,21 +166,35 @@ static void tick_peer(struct cluster *cluster, struct deferred_work *work, struc
     cache_wake_by(work->cache, health_next_check(membership, peer));
 }
 
+/* Why the peer is to be forgotten, or NULL. */
+static const char *reason_to_forget(const struct cluster *cluster, const struct peer *peer,
+                                    micros now) {
+    const struct membership *membership = cluster->membership;
+    if (peer->is_member || ownership_lease_is_granted(peer, now))
+        return NULL;
+    if (health_is_given_up(membership, peer, now))
+        return peer_is_gone(peer) || tie_to(cluster, peer) == TIE_NONE ? "is down" : NULL;
+    bool is_untied = peer_state(peer) == PEER_UP && peer->status.serial != 0 &&
+                     peer->status.tie == TIE_NONE && tie_to(cluster, peer) == TIE_NONE;
+    return is_untied && members_current(membership) ? "does not list this node" : NULL;
+}
+
 void pings_tick(struct cluster *cluster, struct deferred_work *work) {
     struct membership *membership = cluster->membership;
     health_tick(membership, work->now);
     for (struct peer *peer = peer_after(membership, NULL), *next; peer; peer = next) {
         next = peer_after(membership, peer);
-        if (health_is_given_up(membership, peer, work->now) &&
-            !ownership_lease_is_granted(peer, work->now)) {
-            LOG_NOTE(membership->log, "node %s is not a member and is down: forgetting it",
-                     peer->name);
-            peer_hang_up(membership, work, peer);
-            behind_take_over(cluster, work, peer);
-            peer_forget(cluster, peer);
-        } else {
+        const char *reason = reason_to_forget(cluster, peer, work->now);
+        if (!reason) {
             tick_peer(cluster, work, peer);
+            continue;
         }
+        LOG_NOTE(membership->log, "node %s is not a member and %s: forgetting it", peer->name,
+                 reason);
+        peer_set_down(cluster, work, peer, NULL);
+        peer_hang_up(membership, work, peer);
+        behind_take_over(cluster, work, peer);
+        peer_forget(cluster, peer);
     }
 }
 
@@ -216,8 +235,12 @@ void serve_ping(const struct incoming_call *incoming) {
     covey_bytes name = incoming->request->sender.name;
     const msgpack_object *endpoint = read_field(incoming->request->fields, "endpoint");
     struct peer *peer = peer_by_name(cluster->membership, name);
+    uint64_t tie = TIE_LISTED;
+    read_uint(read_field(incoming->request->fields, "tie"), &tie);
     if (cluster->membership->stopped)
         reply_failure(&frame, &incoming->request->id, COVEY_OVERLOADED, "the node is stopping");
+    else if (!peer && tie == TIE_NONE)
+        reply_failure(&frame, &incoming->request->id, COVEY_NOT_FOUND, "neither lists the other");
     else if (peer ||
              add_unlisted(cluster, incoming->work->now, name, endpoint, &peer, &error) == COVEY_OK)
         answer_ping(incoming, peer, &frame);

@@ -14,7 +14,7 @@ static const char *state_name(const struct peer *peer) {
                                         [PEER_DOWN] = "down"};
     if (peer_is_reachable(peer) && peer->status.leaving)
         return "leaving";
-    return names[peer_is_reachable(peer) && peer_lacks_list(peer) ? PEER_STARTING
+    return names[peer_is_reachable(peer) && peer_is_unready(peer) ? PEER_STARTING
                                                                   : peer_state(peer)];
 }
 
@@ -26,7 +26,7 @@ static bool disagrees(const struct membership *membership, const struct peer *pe
 /* `peer` is NULL for this node. */
 static void encode_node(const struct membership *membership, struct encoder *encoder,
                         const struct member *member, const struct peer *peer, double share) {
-    bool up = peer ? peer_state(peer) == PEER_UP && !peer->status.leaving && !peer_lacks_list(peer)
+    bool up = peer ? peer_state(peer) == PEER_UP && !peer->status.leaving && !peer_is_unready(peer)
                    : !membership->leaving;
     const covey_names *missing = peer_missing_groups(peer);
     encode_map(encoder, 8);

@@ -8,6 +8,9 @@
 /* A down peer gets a new connection this often. An old one could sit in TCP's back-off for many
  * seconds after a partition has healed. */
 #define REDIAL_INTERVAL SECOND
+/* With the redial before it and a tick after, this is within the 2 s that a node has to catch up.
+ */
+#define LONGEST_RETURN (600 * MILLISECOND)
 /* Ticks come every 250 ms. A much longer gap means that this process was not running. */
 #define FROZEN_GAP (750 * MILLISECOND)
 #define COMPLAINT_INTERVAL (60 * SECOND)
@@ -21,7 +24,6 @@ struct peer_health {
     bool gone;          /* down, and nothing listens at its endpoint */
     micros heard_at;    /* its last reply to a call that was still open */
     micros pinged_at;   /* its last ping */
-    micros named_at;    /* when another peer last named it */
     micros returned_at; /* when it last ceased to be down */
     micros up_since;
     micros ping_sent; /* our last ping */
@@ -39,7 +41,7 @@ struct peer_health *peer_health_new(micros now) {
         *health = (struct peer_health){.heard_at = now,
                                        .ping_at = now,
                                        .pinged_at = -NEVER,
-                                       .named_at = -NEVER,
+
                                        .complained_at = -NEVER};
     return health;
 }
@@ -54,6 +56,10 @@ micros peer_up_since(const struct peer *peer) {
 
 bool peer_is_gone(const struct peer *peer) {
     return peer->health->gone;
+}
+
+bool peer_has_left(const struct peer *peer) {
+    return peer->status.leaving && !peer_is_reachable(peer);
 }
 
 bool health_set_down(struct membership *membership, struct peer *peer, micros now,
@@ -109,10 +115,6 @@ void health_saw_ping(struct peer *peer, micros now) {
     peer->health->pinged_at = now;
 }
 
-void health_saw_named(struct peer *peer, micros now) {
-    peer->health->named_at = now;
-}
-
 void health_tick(struct membership *membership, micros now) {
     micros last = membership->health->ticked_at;
     membership->health->ticked_at = now;
@@ -127,7 +129,7 @@ bool health_is_silent(const struct membership *membership, const struct peer *pe
 }
 
 bool health_has_been_back_long(const struct peer *peer, micros now) {
-    return now >= peer->health->returned_at + REDIAL_INTERVAL + REDIAL_INTERVAL / 8;
+    return now >= peer->health->returned_at + LONGEST_RETURN;
 }
 
 /* An unlisted node that has only gone quiet may be a new member whose listing is yet to arrive. */
@@ -138,7 +140,7 @@ static bool has_pinged_lately(const struct membership *membership, const struct 
 }
 
 bool health_is_expected(const struct membership *membership, const struct peer *peer, micros now) {
-    return !peer->health->gone &&
+    return !peer->health->gone && !peer_has_left(peer) &&
            (peer->is_member || peer_is_reachable(peer) || has_pinged_lately(membership, peer, now));
 }
 
@@ -146,9 +148,7 @@ bool health_is_given_up(const struct membership *membership, const struct peer *
     const struct peer_health *health = peer->health;
     if (peer->is_member || peer_is_reachable(peer))
         return false;
-    return (health->gone && peer->status.leaving) ||
-           (!has_pinged_lately(membership, peer, now) &&
-            now >= health->named_at + membership->settings.down_after);
+    return (health->gone && peer->status.leaving) || !has_pinged_lately(membership, peer, now);
 }
 
 bool health_may_complain(struct peer *peer, micros now) {

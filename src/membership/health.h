@@ -32,6 +32,9 @@ micros peer_up_since(const struct peer *peer);
 /* It is down, and nothing listens at its endpoint. */
 bool peer_is_gone(const struct peer *peer);
 
+/* It is down, after saying that it was leaving. */
+bool peer_has_left(const struct peer *peer);
+
 /* False if it was down already. A NULL `why` logs nothing. */
 bool health_set_down(struct membership *membership, struct peer *peer, micros now, const char *why);
 void health_set_returning(struct membership *membership, struct peer *peer, micros now);
@@ -42,18 +45,16 @@ void health_set_gone(struct membership *membership, struct peer *peer);
 
 void health_saw_reply(struct peer *peer, micros now);
 void health_saw_ping(struct peer *peer, micros now);
-/* Another peer knows of it. */
-void health_saw_named(struct peer *peer, micros now);
 
 /* Call it at each tick, before the questions below. */
 void health_tick(struct membership *membership, micros now);
 /* It has not answered for `down_after`. */
 bool health_is_silent(const struct membership *membership, const struct peer *peer, micros now);
-/* It has been in contact for as long as it takes to try every peer that is down. */
+/* It has been in contact for as long as it may wait for other nodes to return and replay. */
 bool health_has_been_back_long(const struct peer *peer, micros now);
 /* It may be running, by what this node has seen for itself. */
 bool health_is_expected(const struct membership *membership, const struct peer *peer, micros now);
-/* It is no member, and neither this node nor a peer expects it back. */
+/* It is no member, and has been down for so long that it is not expected back. */
 bool health_is_given_up(const struct membership *membership, const struct peer *peer, micros now);
 /* True once a minute at most, so that a peer's fault does not fill the log. */
 bool health_may_complain(struct peer *peer, micros now);

@@ -67,6 +67,6 @@ bool peer_agrees(const struct membership *membership, const struct peer *peer) {
     return current && peer->status.digest == current->digest;
 }
 
-bool peer_lacks_list(const struct peer *peer) {
-    return peer->status.serial != 0 && peer->status.digest == 0;
+bool peer_is_unready(const struct peer *peer) {
+    return peer->status.waiting || (peer->status.serial != 0 && peer->status.digest == 0);
 }

@@ -23,7 +23,7 @@ void members_replace(struct membership *membership, struct placement *placement)
 /* True if the peer has said that it has the same ring. */
 bool peer_agrees(const struct membership *membership, const struct peer *peer);
 
-/* True if the peer has said that it has no list yet. */
-bool peer_lacks_list(const struct peer *peer);
+/* True if the peer has said that it has no list yet, or is waiting for a silent node. */
+bool peer_is_unready(const struct peer *peer);
 
 #endif

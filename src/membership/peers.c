@@ -22,6 +22,7 @@ struct peers *peers_new(void) {
 static void free_peer(struct peer *peer) {
     free(peer->name);
     free(peer->endpoint);
+    covey_names_destroy(peer->introduced);
     free(peer);
 }
 

@@ -7,6 +7,9 @@
 #include "cache/peers.h"
 #include "membership/context.h"
 
+/* Why one node keeps in contact with another. */
+enum tie { TIE_NONE, TIE_NAMED, TIE_LISTED };
+
 /* What a peer has said of itself. Only status.c writes it. */
 struct peer_status {
     uint64_t incarnation;      /* 0 until it has spoken */
@@ -16,7 +19,9 @@ struct peer_status {
     uint64_t pairing;
     uint64_t serial;
     uint64_t digest; /* of its member list */
+    enum tie tie;    /* its own, to this node */
     bool leaving;
+    bool waiting;         /* its start is taking long */
     bool holding;         /* it may have entries that are now this node's */
     uint64_t revision;    /* see PEER_REVISION */
     uint64_t knows_epoch; /* the latest of our epochs that it has confirmed; 0 before any reply */
@@ -34,7 +39,8 @@ struct peer {
     char *name;
     char *endpoint;
 
-    bool is_member; /* members.c */
+    bool is_member;          /* members.c */
+    covey_names *introduced; /* cluster/introductions.c: the nodes that its last reply named */
     struct peer_status status;
 
     /* Each is private to one file. */
@@ -44,6 +50,7 @@ struct peer {
     struct peer_missed_writes *missed; /* cluster/missed_writes.c */
     struct peer_behind *behind;        /* cluster/behind.c */
     struct peer_groups *groups;        /* cluster/peer_groups.c */
+    struct peer_isolation *isolation;  /* cluster/isolation.c */
     struct peer_leases *leases;        /* cluster/ownership_lease.c */
 };
 

@@ -12,7 +12,7 @@ void peer_status_new_run(struct membership *membership, struct peer *peer,
     status->runs++;
     status->pairing = sender->pairing;
     status->epoch = status->serial = status->knows_epoch = status->revision = 0;
-    status->leaving = status->holding = false;
+    status->leaving = status->holding = status->waiting = false;
     peers_count_arrival(membership);
     membership->changed = true;
 }
@@ -65,17 +65,27 @@ void peer_status_take(struct membership *membership, struct peer *peer,
         return;
     read_uint(read_field(fields, "members"), &digest);
     bool leaving = read_flag(read_field(fields, "leaving"));
+    bool waiting = read_flag(read_field(fields, "waiting"));
+    uint64_t tie = TIE_LISTED;
+    read_uint(read_field(fields, "tie"), &tie);
     bool holding = read_flag(read_field(fields, "holding"));
     if (leaving && !status->leaving)
         LOG_NOTE(membership->log, "node %s is leaving", peer->name);
     membership->changed |= status->serial == 0 || digest != status->digest ||
-                           leaving != status->leaving || holding != status->holding;
+                           leaving != status->leaving || holding != status->holding ||
+                           waiting != status->waiting;
     status->serial = serial;
     status->digest = digest;
     status->leaving = leaving;
     status->holding = holding;
+    status->waiting = waiting;
+    status->tie = (enum tie)LESSER(tie, TIE_LISTED);
     status->revision = read_count(fields, "revision");
     log_agreement(membership, peer);
+}
+
+void peer_status_untie(struct peer *peer) {
+    peer->status.tie = TIE_NONE;
 }
 
 /* Less a little for the time since the last reading, in case the peer's clock runs slow. */

@@ -20,6 +20,8 @@ bool peer_status_take_epoch(struct membership *membership, struct peer *peer,
 /* Takes the status in a ping or its reply, unless a later one has come. */
 void peer_status_take(struct membership *membership, struct peer *peer,
                       const msgpack_object *fields);
+/* The peer has forgotten this node. */
+void peer_status_untie(struct peer *peer);
 /* The peer has answered a ping that carried `epoch`, and its clock read `clock` as it did. */
 void peer_status_confirm(struct membership *membership, struct peer *peer, uint64_t epoch,
                          micros sent, micros clock, micros now);

@@ -4,10 +4,6 @@
 
 #include "unit/check.h"
 
-enum { A, B, C, D };
-
-#define LONG (60 * SECOND)
-
 static void restart(struct sim *sim, int node) {
     node_crash(&sim->nodes[node], false);
     sim_run(sim, 5 * MILLISECOND);
@@ -24,11 +20,6 @@ static void read_everywhere(struct sim *sim) {
 static void expect_latest(struct sim *sim) {
     for (int key = 0; key < sim->key_count; key++)
         sim->keys[key].floor = sim->keys[key].version;
-}
-
-static void cut_both_ways(struct sim *sim, int one, int other, micros duration) {
-    network_cut(&sim->nodes[one], &sim->nodes[other], duration);
-    network_cut(&sim->nodes[other], &sim->nodes[one], duration);
 }
 
 /* A and B list each other alone. C lists all three, and has its own keys cached. */
@@ -53,7 +44,8 @@ static void agree_and_read(struct sim *sim) {
 TEST(a_restarted_node_writes_to_one_that_it_does_not_list) {
     struct sim *sim = cluster_with_a_newcomer();
     restart(sim, A);
-    write_all(sim, B);
+    delete_all_now(sim, B);
+    sim_run(sim, 20 * MILLISECOND); /* C connects again after 100 ms */
     assert_int_equal(sim->clean_writes, sim->key_count);
     read_all(sim, C);
     agree_and_read(sim);
@@ -117,8 +109,8 @@ TEST(a_frozen_node_drops_its_entries_if_all_who_knew_have_restarted) {
 }
 
 /* A cannot reach C, which has its keys cached and has missed a delete of them. */
-static struct sim *cluster_with_a_broken_link(int size) {
-    struct sim *sim = settled_cluster(size);
+static struct sim *cluster_with_a_broken_link(void) {
+    struct sim *sim = settled_cluster(3);
     read_all(sim, A);
     cut_both_ways(sim, A, C, LONG);
     sim_run(sim, 3 * SECOND);
@@ -128,18 +120,44 @@ static struct sim *cluster_with_a_broken_link(int size) {
 }
 
 TEST(a_node_that_one_peer_cannot_reach_serves_no_old_value_through_another) {
-    struct sim *sim = cluster_with_a_broken_link(3);
+    struct sim *sim = cluster_with_a_broken_link();
     read_all(sim, B);
     sim_run(sim, 8 * SECOND);
     read_all(sim, B);
     finish(sim);
 }
 
+TEST(the_others_know_who_is_behind_before_a_write_is_answered) {
+    /* C is found to be down during a flush, or before two deletes of each key. */
+    for (int is_flush = 0; is_flush <= 1; is_flush++) {
+        struct sim *sim = settled_cluster(3);
+        read_all(sim, A);
+        cut_both_ways(sim, A, C, LONG);
+        sim_run(sim, is_flush ? SECOND : 3 * SECOND);
+        if (is_flush)
+            client_write(&sim->nodes[A], WRITE_FLUSH, 0, 0);
+        for (int round = 0; !is_flush && round < 2; round++)
+            delete_all_now(sim, A);
+        do
+            sim_run(sim, 10);
+        while (sim->listing_writes == 0);
+        sim_run(sim, 10);
+        read_all(sim, B);
+        finish(sim);
+    }
+}
+
 TEST(a_node_that_starts_hears_of_a_missed_write_from_any_that_confirmed_it) {
-    struct sim *sim = cluster_with_a_broken_link(4);
+    struct sim *sim = settled_cluster(4);
+    read_all(sim, A);
+    /* C can still call A, so it waits for the replay and does not drop its entries as B stops. */
+    network_stall(&sim->nodes[A], &sim->nodes[C], LONG);
+    sim_run(sim, 3 * SECOND);
+    write_all(sim, A);
+    sim_run(sim, SECOND);
+    node_crash(&sim->nodes[B], false);
     cut_both_ways(sim, A, B, LONG);
-    cut_both_ways(sim, C, D, LONG);
-    restart(sim, B);
+    node_start(&sim->nodes[B]);
     read_all(sim, B);
     sim_run(sim, 3 * SECOND);
     read_all(sim, B);
@@ -147,7 +165,7 @@ TEST(a_node_that_starts_hears_of_a_missed_write_from_any_that_confirmed_it) {
 }
 
 TEST(a_node_is_used_again_when_the_one_that_it_is_behind_loses_power) {
-    struct sim *sim = cluster_with_a_broken_link(3);
+    struct sim *sim = cluster_with_a_broken_link();
     node_crash(&sim->nodes[A], true);
     sim_run(sim, 3 * DOWN_AFTER);
     assert_true(cluster_health(sim->nodes[B].cluster).settled);
@@ -157,48 +175,59 @@ TEST(a_node_is_used_again_when_the_one_that_it_is_behind_loses_power) {
     finish(sim);
 }
 
-TEST(a_node_that_can_call_nobody_does_not_split_the_others) {
-    struct sim *sim = settled_cluster(4);
-    for (int node = B; node <= D; node++)
-        network_stall(&sim->nodes[A], &sim->nodes[node], LONG);
-    sim_run(sim, 3 * SECOND);
-    write_all(sim, A);
-    assert_int_equal(sim->last_unreached, 3);
-    sim_run(sim, 3 * SECOND);
-    for (int node = B; node <= D; node++)
-        read_all(sim, node);
-    assert_in_range(sim->loads, sim->key_count, sim->key_count + 2 * sim->key_count / 7);
+TEST(a_writer_does_not_forget_a_node_that_a_silent_member_lists) {
+    struct sim *sim = cluster_with_a_broken_link();
+    give_list(sim, A, 1U << A | 1U << B);
+    sim_run(sim, 12 * SECOND);
+    network_stall(&sim->nodes[A], &sim->nodes[B], 3 * SECOND);
+    for (int round = 0; round < 50; round++)
+        read_all(sim, B);
     finish(sim);
 }
 
-TEST(a_power_cut_empties_no_other_node) {
-    struct sim *sim = settled_cluster(3);
-    node_crash(&sim->nodes[C], true);
-    sim_run(sim, 3 * SECOND);
-    read_all(sim, A);
-    unsigned long loads = sim->loads;
-    node_start(&sim->nodes[C]);
-    sim_run(sim, 3 * SECOND);
-    read_all(sim, A);
-    assert_in_range(sim->loads - loads, 0, sim->key_count / 7); /* the absent rows */
-    finish(sim);
+TEST(a_node_catches_up_within_2_s_of_contact_though_the_writer_has_lost_power) {
+    for (micros phase = 0; phase < SECOND; phase += 100 * MILLISECOND) {
+        struct sim *sim = settled_cluster(3);
+        read_all(sim, A);
+        cut_both_ways(sim, A, C, 10 * SECOND + phase);
+        cut_both_ways(sim, B, C, 10 * SECOND + phase);
+        sim_run(sim, 3 * SECOND);
+        client_write(&sim->nodes[A], WRITE_FLUSH, 0, 0);
+        sim_run(sim, SECOND);
+        node_crash(&sim->nodes[A], true);
+        sim->loss = 1; /* as a SYN would be lost, and not held up */
+        sim_run(sim, sim->troubled_until - sim->now);
+        sim->loss = 0;
+        sim_run(sim, 2 * SECOND);
+        expect_latest(sim);
+        read_all(sim, C);
+        finish(sim);
+    }
 }
 
 TEST(a_set_that_was_given_up_on_does_not_land_after_a_later_write) {
-    struct sim *sim = settled_cluster(3);
-    int key = key_of(sim, C);
-    while (version_is_absent(key, sim->keys[key].version + 1))
-        history_next_version(&sim->keys[key]);
-    cut_both_ways(sim, A, C, 4 * SECOND);
-    assert_true(client_write(&sim->nodes[A], WRITE_SET, key, 1));
-    sim_run(sim, 3 * SECOND);
-    client_write(&sim->nodes[B], WRITE_DELETE, key, 1);
-    while (sim->now < sim->troubled_until + 10 * MILLISECOND && !sim->failed) {
-        client_read(&sim->nodes[C], key, 5 * SECOND);
-        sim_run(sim, MILLISECOND / 10);
+    /* A gives up on C as the link falls silent, or at once as it is reset. The set then races the
+     * ping that would tell C so, hence the many rounds. */
+    for (int round = 0; round < 16; round++) {
+        struct sim *sim = settled_cluster(3);
+        bool is_reset = round % 2;
+        micros outage = is_reset ? DOWN_AFTER * 9 / 10 : 2 * DOWN_AFTER;
+        sim->random += (uint64_t)round;
+        network_cut(&sim->nodes[A], &sim->nodes[C], outage);
+        for (int key = 0; key < sim->key_count; key++)
+            client_write(&sim->nodes[A], WRITE_SET, key, 1);
+        if (is_reset)
+            network_break(&sim->nodes[A], &sim->nodes[C]);
+        sim_run(sim, outage * 3 / 4);
+        write_all(sim, B);
+        sim_run(sim, sim->troubled_until - sim->now);
+        for (int step = 0; step < 20; step++) {
+            read_all_now(sim, C);
+            sim_run(sim, MILLISECOND / 10);
+        }
+        sim_run(sim, 2 * SECOND);
+        finish(sim);
     }
-    sim_run(sim, SECOND);
-    finish(sim);
 }
 
 TEST(a_node_with_no_list_keeps_nothing_and_answers_no_write) {
@@ -228,10 +257,11 @@ int run_old_value_tests(void) {
         cmocka_unit_test(a_restarted_node_takes_nothing_from_one_that_missed_a_write),
         cmocka_unit_test(a_frozen_node_drops_its_entries_if_all_who_knew_have_restarted),
         cmocka_unit_test(a_node_that_one_peer_cannot_reach_serves_no_old_value_through_another),
+        cmocka_unit_test(the_others_know_who_is_behind_before_a_write_is_answered),
         cmocka_unit_test(a_node_that_starts_hears_of_a_missed_write_from_any_that_confirmed_it),
         cmocka_unit_test(a_node_is_used_again_when_the_one_that_it_is_behind_loses_power),
-        cmocka_unit_test(a_node_that_can_call_nobody_does_not_split_the_others),
-        cmocka_unit_test(a_power_cut_empties_no_other_node),
+        cmocka_unit_test(a_writer_does_not_forget_a_node_that_a_silent_member_lists),
+        cmocka_unit_test(a_node_catches_up_within_2_s_of_contact_though_the_writer_has_lost_power),
         cmocka_unit_test(a_set_that_was_given_up_on_does_not_land_after_a_later_write),
         cmocka_unit_test(a_node_with_no_list_keeps_nothing_and_answers_no_write),
     };

@@ -7,7 +7,7 @@
 #include "base/timers.h"
 #include "cluster/cluster.h"
 
-enum { MOST_NODES = 112, MOST_KEYS = 64, ANY_KEY = -1, TRACE_LINES = 120 };
+enum { MOST_NODES = 112, MOST_KEYS = 64, ANY_KEY = -1, TRACE_LINES = 2000 };
 
 #define DOWN_AFTER (2 * SECOND)
 

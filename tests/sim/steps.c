@@ -10,15 +10,23 @@ struct sim *settled_cluster(int size) {
     return sim;
 }
 
-void read_all(struct sim *sim, int node) {
+void read_all_now(struct sim *sim, int node) {
     for (int key = 0; key < sim->key_count; key++)
         client_read(&sim->nodes[node], key, 5 * SECOND);
+}
+
+void delete_all_now(struct sim *sim, int node) {
+    for (int key = 0; key < sim->key_count; key++)
+        assert_true(client_write(&sim->nodes[node], WRITE_DELETE, key, 1));
+}
+
+void read_all(struct sim *sim, int node) {
+    read_all_now(sim, node);
     sim_run(sim, 100 * MILLISECOND);
 }
 
 void write_all(struct sim *sim, int node) {
-    for (int key = 0; key < sim->key_count; key++)
-        assert_true(client_write(&sim->nodes[node], WRITE_DELETE, key, 1));
+    delete_all_now(sim, node);
     sim_run(sim, 100 * MILLISECOND);
 }
 
@@ -34,4 +42,15 @@ void finish(struct sim *sim) {
     assert_string_equal(sim->failure, "");
     assert_int_equal(sim->open_requests, 0);
     sim_destroy(sim);
+}
+
+void cut_both_ways(struct sim *sim, int one, int other, micros duration) {
+    network_cut(&sim->nodes[one], &sim->nodes[other], duration);
+    network_cut(&sim->nodes[other], &sim->nodes[one], duration);
+}
+
+void give_list(struct sim *sim, int node, unsigned members) {
+    for (int i = 0; i < sim->node_count; i++)
+        sim->nodes[i].listed = members >> i & 1;
+    node_learn_members(&sim->nodes[node]);
 }

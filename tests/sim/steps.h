@@ -4,16 +4,27 @@
 
 #include "sim/sim.h"
 
+enum { A, B, C, D, E };
+
+#define LONG (60 * SECOND)
+
 struct sim *settled_cluster(int size);
-/* Each asks that node about every key, and lets 100 ms pass. */
+/* Each asks that node about every key. */
+void read_all_now(struct sim *sim, int node);
+void delete_all_now(struct sim *sim, int node);
+/* The same, and then 100 ms pass. */
 void read_all(struct sim *sim, int node);
 void write_all(struct sim *sim, int node);
 /* A key that the first node takes to be that node's. */
 int key_of(struct sim *sim, int node);
+void cut_both_ways(struct sim *sim, int one, int other, micros duration);
+/* `members` has a bit for each node. */
+void give_list(struct sim *sim, int node, unsigned members);
 /* Asserts that every check has passed and every request is answered, and destroys the sim. */
 void finish(struct sim *sim);
 
-/* Runs the scenarios of old_values.c, and returns how many failed. */
+/* Each runs the scenarios of one file, and returns how many failed. */
 int run_old_value_tests(void);
+int run_containment_tests(void);
 
 #endif
