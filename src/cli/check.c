@@ -1,6 +1,8 @@
 #include "cli/cli.h"
 
 #include "config/config.h"
+#include "config/message.h"
+#include "discovery/discovery.h"
 #include "http/gateway.h"
 
 static void warn(void *context, covey_log_level level, const char *line) {
@@ -53,6 +55,10 @@ static enum exit_code run(const struct invocation *invocation) {
         status = check_nodes(config, node_config_name(invocation), &error);
     if (status == COVEY_OK)
         status = config_check_sources(config, &log, &error);
+    if (status == COVEY_OK) {
+        status = discovery_check(&config->discovery, &log, &error);
+        message_locate(&error, status, config->file, config->discovery.line);
+    }
     enum exit_code code = status == COVEY_OK ? summarise(invocation->operands[0], config)
                                              : report_failure(invocation, &error);
     covey_config_destroy(config);

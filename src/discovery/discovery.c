@@ -187,3 +187,21 @@ void discovery_stop(struct discovery *discovery) {
     pthread_mutex_destroy(&discovery->lock);
     free(discovery);
 }
+
+covey_status discovery_check(const struct discovery_config *config, const struct log *log,
+                             covey_error *error) {
+    if (!config->user && !config->ca_file && !config->tls_cert)
+        return COVEY_OK;
+    /* One at a time, or a mistake in the second URL would show only when the first had failed. */
+    for (size_t i = 0; i < config->etcd.count; i++) {
+        struct discovery_config one = *config;
+        covey_error fault;
+        one.etcd = (struct text_list){&config->etcd.items[i], 1};
+        covey_status status = etcd_check(&one, &fault);
+        if (status == COVEY_DENIED)
+            return FAIL(error, COVEY_BAD_REQUEST, "etcd at %s", fault.message);
+        if (status != COVEY_OK)
+            LOG_WARN(log, "etcd could not be checked: %s", fault.message);
+    }
+    return COVEY_OK;
+}

@@ -31,4 +31,9 @@ covey_status discovery_start(const struct discovery_config *config,
  * NULL. */
 void discovery_stop(struct discovery *discovery);
 
+/* If the config has a user or TLS files, tries them on each of etcd's servers. A refusal gives
+ * COVEY_BAD_REQUEST, and a server that is down is only a warning. It blocks. */
+covey_status discovery_check(const struct discovery_config *config, const struct log *log,
+                             covey_error *error);
+
 #endif

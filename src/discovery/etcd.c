@@ -231,3 +231,25 @@ void etcd_destroy(struct etcd *etcd) {
     buffer_free(&etcd->request);
     free(etcd);
 }
+
+covey_status etcd_check(const struct discovery_config *config, covey_error *error) {
+    struct etcd *etcd;
+    const cJSON *answer;
+    covey_names *endpoints = NULL;
+    covey_status status = etcd_new(config, "", -1, &etcd, error);
+    if (status == COVEY_OK)
+        status = read_members(etcd, &endpoints, error);
+    if (status == COVEY_OK) {
+        /* No version is below 0, so nothing is put. etcd checks the right to put it even so. */
+        buffer_print(&etcd->request, "{\"compare\":[{\"target\":\"VERSION\",\"result\":\"LESS\","
+                                     "\"version\":\"0\",");
+        put_bytes_field(&etcd->request, "key", config->prefix, tcp_keys.start);
+        buffer_print(&etcd->request, "}],\"success\":[{\"request_put\":{");
+        put_bytes_field(&etcd->request, "key", config->prefix, tcp_keys.start);
+        buffer_print(&etcd->request, "}}]}");
+        status = call(etcd, "kv/txn", ETCD_TIMEOUT, &answer, error);
+    }
+    covey_names_destroy(endpoints);
+    etcd_destroy(etcd);
+    return status;
+}

@@ -25,4 +25,7 @@ void etcd_list(struct etcd *etcd, struct listing *listing);
  * changed. */
 void etcd_wait(struct etcd *etcd);
 
+/* Whether etcd would let a node read and write its keys. It changes nothing. */
+covey_status etcd_check(const struct discovery_config *config, covey_error *error);
+
 #endif

@@ -25,6 +25,12 @@ def etcd(cluster, cleanup):
     return etcd
 
 
+def check(binary, file):
+    done = subprocess.run([binary, "check", file], capture_output=True, text=True, check=False)
+    assert "hunter2" not in done.stderr
+    return done
+
+
 def test_clusters_whose_prefixes_overlap_stay_apart(cluster, etcd):
     strangers = {
         "/covey/note": "tcp://127.0.0.1:1",
@@ -148,7 +154,7 @@ def test_a_token_that_expires_is_replaced(cluster, cleanup, tmp_path):
     assert "refused" not in first.log
 
 
-def test_each_mistake_is_named_and_no_secret_is_shown(cluster, cleanup):
+def test_each_mistake_is_named_and_no_secret_is_shown(binary, cluster, cleanup):
     etcd = cleanup.enter_context(SecureEtcd())
     etcd.add_user("covey", "/covey/")
     etcd.add_user("reader", "/covey/", "READ")
@@ -173,6 +179,7 @@ def test_each_mistake_is_named_and_no_secret_is_shown(cluster, cleanup):
         wait_for_failure(node, f"has failed, .*{message}")
         node.stop()
         assert "hunter2" not in node.log
+        assert message in check(binary, node.config_path).stderr
 
     cluster.discovery = right
     member = cluster.start()
@@ -180,6 +187,15 @@ def test_each_mistake_is_named_and_no_secret_is_shown(cluster, cleanup):
     reader = cluster.start(user="reader")
     wait_for_failure(reader, "cannot register in etcd: .*permission denied")
     assert members(reader) == {member.endpoint}
+
+    revision = etcd.post("lease/leases")["header"]["revision"]
+    assert check(binary, reader.config_path).returncode == 2
+    assert check(binary, member.config_path).returncode == 0
+    assert etcd.post("lease/leases")["header"]["revision"] == revision
+    etcd.stop()
+    unchecked = check(binary, member.config_path)
+    assert unchecked.returncode == 0
+    assert "warning: etcd could not be checked" in unchecked.stderr
 
 
 def test_check_finds_the_mistakes_in_the_files(binary, tmp_path):
@@ -200,8 +216,7 @@ def test_check_finds_the_mistakes_in_the_files(binary, tmp_path):
     for message, wrong in mistakes.items():
         file = tmp_path / "covey.yaml"
         file.write_text(json.dumps({"discovery": {"etcd": "https://127.0.0.1:1"} | wrong}))
-        done = subprocess.run([binary, "check", file], capture_output=True, text=True, check=False)
+        done = check(binary, file)
         assert done.returncode == 2
         assert "covey.yaml:1: " in done.stderr
         assert message in done.stderr
-        assert "hunter2" not in done.stderr

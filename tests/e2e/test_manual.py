@@ -165,13 +165,14 @@ def test_the_way_to_invalidate_works(scores, folder):
     assert [node.client.get("scores", "Tom") for node in scores] == [b"631"] * 3
 
 
-def test_the_discovery_settings_are_valid(binary, folder, monkeypatch):
+@isolated
+def test_the_discovery_settings_are_valid(binary, tmp_path, monkeypatch):
     monkeypatch.setenv("ETCD_PASSWORD", "sesame")
     for name in ("ca", "client"):
-        make_signed(folder, name)
+        make_signed(tmp_path, name)
     for text in examples("discovery.md", "yaml"):
-        (folder / "covey.yaml").write_text(text)
-        subprocess.run([binary, "check", folder / "covey.yaml"], check=True)
+        (tmp_path / "covey.yaml").write_text(text)
+        subprocess.run([binary, "check", tmp_path / "covey.yaml"], check=True)
 
 
 def test_the_sources_serve_what_the_page_shows(binary, folder, cleanup, postgres, mariadb):
