@@ -90,6 +90,8 @@ target_include_directories(covey_shared INTERFACE $<BUILD_INTERFACE:${PROJECT_SO
 target_link_libraries(covey_shared PRIVATE covey_objects)
 set_target_properties(covey_shared PROPERTIES OUTPUT_NAME covey VERSION ${PROJECT_VERSION}
                                               SOVERSION ${PROJECT_VERSION_MAJOR})
+# The thread of a name lookup that nobody waits for may outlast a dlclose.
+target_link_options(covey_shared PRIVATE LINKER:-z,nodelete)
 if(NOT COVEY_SANITIZE) # Clang leaves a sanitizer's functions for the program to bring
   target_link_options(covey_shared PRIVATE LINKER:--no-undefined)
 endif()

@@ -153,7 +153,7 @@ TEST(a_node_that_starts_hears_of_a_missed_write_from_any_that_confirmed_it) {
     /* C can still call A, so it waits for the replay and does not drop its entries as B stops. */
     network_stall(&sim->nodes[A], &sim->nodes[C], LONG);
     sim_run(sim, 3 * SECOND);
-    write_all(sim, A);
+    client_write(&sim->nodes[A], WRITE_FLUSH, 0, 0);
     sim_run(sim, SECOND);
     node_crash(&sim->nodes[B], false);
     cut_both_ways(sim, A, B, LONG);
