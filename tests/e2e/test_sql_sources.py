@@ -120,9 +120,12 @@ def test_a_silent_server_times_out(database, serve, cleanup):
 def test_concurrency_bounds_the_queries_and_a_stop_does_not_wait_for_them(database, serve, dial):
     node = serve(database.slow_query(600), concurrency=3, timeout="10m")
     client = dial(node)
-    asked = [client.send("get", GROUP, key, {"timeout_ms": 1}) for key in range(20)]
-    assert {client.reply(each)[0] for each in asked} == {"timeout"}
-    wait_until(lambda: database.sleepers() >= 3, "three queries")
+
+    def are_three_running():  # the last place is only for a load whose reader still waits
+        client.call("mget", GROUP, list(range(20)), {"timeout_ms": 100})
+        return database.sleepers() >= 3
+
+    wait_until(are_three_running, "three queries")
     assert database.sleepers() == 3
     node.stop()
     database.stop()
