@@ -13,6 +13,8 @@ enum { BACKLOG = 4096 };
 /* -1 on failure, with errno set. */
 static int listen_at(const struct addrinfo *place) {
     int listener = socket(place->ai_family, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
+    if (listener >= 0 && place->ai_family == AF_INET6) /* so that [::] takes IPv4 too */
+        setsockopt(listener, IPPROTO_IPV6, IPV6_V6ONLY, &(int){0}, sizeof(int));
     if (listener < 0 ||
         (setsockopt(listener, SOL_SOCKET, SO_REUSEADDR, &(int){1}, sizeof(int)) == 0 &&
          bind(listener, place->ai_addr, place->ai_addrlen) == 0 && listen(listener, BACKLOG) == 0))
@@ -23,11 +25,12 @@ static int listen_at(const struct addrinfo *place) {
     return -1;
 }
 
-covey_status listener_open(const char *address, int *listener, covey_error *error) {
+covey_status listener_open(const char *address, const char *own_endpoint, int *listener,
+                           covey_error *error) {
     struct endpoint given;
     struct endpoint resolved;
     snprintf(given.text, sizeof given.text, "tcp://%s", address);
-    covey_status status = endpoint_resolve(given.text, &resolved, error);
+    covey_status status = endpoint_resolve_to_listen(given.text, own_endpoint, &resolved, error);
     if (status != COVEY_OK)
         return status;
     char *host = resolved.text + strlen("tcp://");

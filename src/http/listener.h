@@ -5,6 +5,7 @@
 #include "base/status.h"
 
 /* `address` is a checked host:port. The socket does not block. */
-covey_status listener_open(const char *address, int *listener, covey_error *error);
+covey_status listener_open(const char *address, const char *own_endpoint, int *listener,
+                           covey_error *error);
 
 #endif

@@ -94,6 +94,7 @@ static covey_status make_front(covey_node *node, covey_error *error) {
                                       .auth = node->auth,
                                       .endpoint =
                                           node->self.bind ? node->self.bind : node->self.endpoint,
+                                      .own_endpoint = node->self.endpoint,
                                       .workers = config->workers};
     return front_new(node->service, &settings, &node->front, error);
 }

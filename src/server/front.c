@@ -159,7 +159,8 @@ static bool configure(void *router, const char *endpoint) {
 static covey_status listen_on(struct front *front, const char *endpoint, covey_error *error) {
     const struct auth *auth = front->settings.auth;
     struct endpoint address;
-    covey_status status = endpoint_resolve(endpoint, &address, error);
+    covey_status status =
+        endpoint_resolve_to_listen(endpoint, front->settings.own_endpoint, &address, error);
     if (status != COVEY_OK)
         return status;
     front->router = zmq_socket(front->settings.zmq, ZMQ_ROUTER);

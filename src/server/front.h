@@ -9,9 +9,10 @@ struct front;
 
 struct front_settings {
     void *zmq;
-    struct auth *auth;    /* NULL without keys */
-    const char *endpoint; /* needed during front_new only */
-    unsigned workers;     /* 0 to suit the number of CPUs */
+    struct auth *auth;        /* NULL without keys */
+    const char *endpoint;     /* needed during front_new only */
+    const char *own_endpoint; /* where the others reach the node */
+    unsigned workers;         /* 0 to suit the number of CPUs */
 };
 
 /* Binds the endpoint. Nothing is read until front_start. Whether it fails or not, front_destroy

@@ -21,7 +21,7 @@
     GAUGE(PEERS_DOWN, "peers_down", "Other nodes that this node cannot reach.")                    \
     GAUGE(PEERS_DISAGREEING, "peers_disagreeing", "Other nodes with a different member list.")     \
     GAUGE(RELOAD_FAILING, "reload_failing", "1 if the last reload was refused, else 0.")           \
-    GAUGE(DISCOVERY_FAILING, "discovery_failing", "1 while DNS or etcd gives no list, else 0.")    \
+    GAUGE(DISCOVERY_FAILING, "discovery_failing", "1 while discovery or registering fails.")       \
     GAUGE(GROUPS_DIFFERING, "groups_differing", "This node's groups that a peer lacks.")           \
     GAUGE(SETTLED, "settled", "1 while the lists agree and no hand-off is open, else 0.")
 /* clang-format on */

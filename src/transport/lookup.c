@@ -24,18 +24,6 @@ bool endpoint_has_name(const char *endpoint) {
     return !endpoint_split(endpoint, &address) && is_name(address.host);
 }
 
-/* Whether a socket that listens on [::] takes IPv4 too. */
-static bool is_dual_stack(void) {
-    int only_ipv6 = 1;
-    socklen_t size = sizeof only_ipv6;
-    int probe = socket(AF_INET6, SOCK_STREAM | SOCK_CLOEXEC, 0);
-    if (probe < 0)
-        return false;
-    getsockopt(probe, IPPROTO_IPV6, IPV6_V6ONLY, &only_ipv6, &size);
-    close(probe);
-    return !only_ipv6;
-}
-
 /* Connecting a datagram socket sends nothing. */
 static bool has_route(const struct addrinfo *place) {
     int probe = socket(place->ai_family, SOCK_DGRAM | SOCK_CLOEXEC, 0);
@@ -86,10 +74,6 @@ covey_status endpoint_resolve(const char *endpoint, struct endpoint *resolved, c
     struct address address;
     if (endpoint_split(endpoint, &address))
         return endpoint_check(endpoint, true, error);
-    if (strcmp(address.host, "*") == 0 && is_dual_stack()) {
-        snprintf(resolved->text, sizeof resolved->text, "tcp://[::]:%u", address.port);
-        return COVEY_OK;
-    }
     if (!is_name(address.host) && !is_ipv6(address.host)) {
         snprintf(resolved->text, sizeof resolved->text, "%s", endpoint);
         return COVEY_OK;
@@ -100,6 +84,16 @@ covey_status endpoint_resolve(const char *endpoint, struct endpoint *resolved, c
         return status;
     *resolved = endpoint_at(best_of(places), address.port);
     freeaddrinfo(places);
+    return COVEY_OK;
+}
+
+covey_status endpoint_resolve_to_listen(const char *endpoint, const char *own,
+                                        struct endpoint *resolved, covey_error *error) {
+    struct address address;
+    if (endpoint_split(endpoint, &address) || strcmp(address.host, "*") != 0 || !own ||
+        strncmp(own, "tcp://[", strlen("tcp://[")) != 0)
+        return endpoint_resolve(endpoint, resolved, error);
+    snprintf(resolved->text, sizeof resolved->text, "tcp://[::]:%u", address.port);
     return COVEY_OK;
 }
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import socket
 import subprocess
 
 import pytest
@@ -104,3 +105,18 @@ def test_only_loopback_goes_without_keys(binary, tmp_path, host, is_local):
     for listing in ({"bind": f"tcp://[{host}]:7001"}, {"http": f"[{host}]:8001"}):
         file.write_text(json.dumps({"nodes": {"a": {"endpoint": "tcp://[::1]:7001"} | listing}}))
         assert ("beyond loopback" not in run(binary, "check", file).stderr) == is_local
+
+
+@isolated
+def test_a_star_opens_no_ipv6_port_on_a_node_with_an_ipv4_endpoint(binary, cleanup, tmp_path):
+    listing = {"endpoint": "tcp://127.0.0.1:7001", "bind": "tcp://*:7001", "http": "*:8001"}
+    config = {"nodes": {"a": listing}, "security": {"insecure": True}, "groups": {GROUP: {}}}
+    node = Node("a", listing["endpoint"], binary, tmp_path, config.copy, {})
+    cleanup.callback(node.client.close)
+    node.start()
+    cleanup.callback(node.stop)
+
+    for port in 7001, 8001:
+        socket.create_connection(("127.0.0.1", port)).close()
+        with pytest.raises(ConnectionRefusedError):
+            socket.create_connection(("::1", port))

@@ -66,7 +66,10 @@ static void tell_dialler(struct connection *connection, enum link_event happenin
 
 static void transmit(struct connection *connection, bool is_reply, struct buffer *frame) {
     struct sim *sim = connection->from->sim;
-    if (connection->broken || sim_chance(sim, sim->loss))
+    bool is_lost = sim_chance(sim, sim->loss);
+    if (is_lost)
+        sim->lost_at = sim->now;
+    if (connection->broken || is_lost)
         buffer_free(frame);
     else
         post(connection, is_reply, *frame, latency(sim));
@@ -93,7 +96,7 @@ static void release_path(struct reply_path *path) {
 /* Pings would drown the rest, and so would messages about other keys. */
 static void trace_message(struct sim *sim, const struct packet *packet, const msgpack_object *body,
                           const char *what) {
-    if (!sim->tracing || read_field(body, "serial"))
+    if (!sim->tracing || read_field(body, "members"))
         return;
     struct buffer text = {0};
     json_put_msgpack(&text, body);

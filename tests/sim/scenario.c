@@ -195,7 +195,8 @@ static void heal(struct sim *sim, double write_share) {
         traffic(sim, 100 * MILLISECOND, write_share);
     sim->loss = 0;
     inject_fault(sim, RESTART);
-    traffic(sim, 2 * SECOND, 0);
+    /* A connection that loses a message and stays open is out of contact until the call's end. */
+    traffic(sim, GREATER(2 * SECOND, sim->lost_at + DOWN_AFTER + 500 * MILLISECOND - sim->now), 0);
     while (sim->open_requests > 0 && !sim->failed) /* the last writes may be at their deadline */
         sim_run(sim, 10 * MILLISECOND);
     sim_trace(sim, ANY_KEY, "all nodes have been in contact for 2 s");

@@ -81,6 +81,7 @@ struct sim {
     micros cut_until[MOST_NODES][MOST_NODES];     /* nothing gets from the first to the second */
     micros stalled_until[MOST_NODES][MOST_NODES]; /* connections that the first has dialled stall */
     micros troubled_until;
+    micros lost_at;
     micros changed_at; /* when a node last logged a change */
 
     int open_requests;
