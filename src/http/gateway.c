@@ -160,7 +160,7 @@ covey_status gateway_new(struct service *service, const covey_config *config,
     if (!made->context.waiting || !made->context.tracker ||
         !(made->context.daemon = start_daemon(made)))
         return FAIL(error, COVEY_UNAVAILABLE, "cannot start libmicrohttpd");
-    return listener_open(address, self->endpoint, &made->acceptor.listener, error);
+    return listener_open(address, node->endpoint, &made->acceptor.listener, error);
 }
 
 bool gateway_prepare(struct gateway *gateway, const covey_config *config) {
