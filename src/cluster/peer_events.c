@@ -62,7 +62,7 @@ void peer_lose_link(struct cluster *cluster, struct deferred_work *work, struct 
     static const char *const reasons[] = {
         [LINK_CLOSED] = "the connection has closed",
         [LINK_REFUSED] = "nothing answers at its endpoint",
-        [LINK_DENIED] = "the handshake failed; its keys or its protocol differ",
+        [LINK_DENIED] = "the handshake failed; it has stopped, or its keys or its protocol differ",
     };
     if (event == LINK_REFUSED && !peer_is_gone(peer)) {
         behind_take_over(cluster, work, peer);

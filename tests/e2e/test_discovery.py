@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 from discovered import DiscoveredCluster, is_failing, settle, wait_for_failure
-from helpers import GROUP, Hammer, value_of
+from helpers import GROUP, Hammer, scaled, value_of
 from isolation import isolated
 from servers import Dnsmasq, Etcd
 from web import fetch
@@ -15,7 +15,7 @@ import covey
 from covey.testing import wait_until
 
 CONF = Path(__file__).parents[2] / "conf"
-KEYS = range(100_000)
+KEYS = range(scaled(100_000))
 NAME = "covey.test"
 
 

@@ -1,5 +1,6 @@
 """Nothing listens beyond loopback unprotected, and the gateway is no way around the keys."""
 
+import contextlib
 import http.client
 import json
 import re
@@ -145,8 +146,13 @@ def test_the_token_guards_all_but_health_and_can_be_changed(check, start):
 def test_the_gateway_sleeps_during_an_unfinished_handshake(start, tmp_path):
     certificate, key = make_certificate(tmp_path)
     (node,) = start(1, http=True, settings={"gateway": {"tls_cert": certificate, "tls_key": key}})
-    tasks = Path(f"/proc/{node.pid}/task").iterdir()
-    [thread] = (task for task in tasks if (task / "comm").read_text() == "covey-http\n")
+
+    def gateway_threads():
+        tasks = Path(f"/proc/{node.pid}/task").iterdir()
+        with contextlib.suppress(FileNotFoundError, ProcessLookupError):  # one has just ended
+            return [task for task in tasks if (task / "comm").read_text() == "covey-http\n"]
+
+    [thread] = wait_until(gateway_threads, "the gateway's thread")
 
     def sleeps():
         return int(

@@ -4,12 +4,12 @@ import random
 import signal
 
 import pytest
-from helpers import GROUP, Hammer, take, value_of, wait_for_state
+from helpers import GROUP, Hammer, scaled, take, value_of, wait_for_state
 
 from covey import Loaded
 from covey.testing import wait_until
 
-KEYS = range(100_000)
+KEYS = range(scaled(100_000))
 
 
 @pytest.fixture
@@ -45,8 +45,8 @@ def test_growing_to_four_nodes_reloads_next_to_nothing(warm, origin):
         hammer.wait_for_rounds(10)
 
     assert reloaded_share(warm, origin) <= 0.02
-    assert newcomer.counter(GROUP, "entries") > 20_000
-    wait_until(lambda: warm.counter(GROUP, "entries") < 101_000, "the old owners to let go")
+    assert newcomer.counter(GROUP, "entries") > 0.2 * len(KEYS)
+    wait_until(lambda: warm.counter(GROUP, "entries") < 1.01 * len(KEYS), "the old owners to let go")
 
 
 def test_a_rolling_restart_reloads_next_to_nothing(warm, origin):
