@@ -13,6 +13,7 @@
 #include "node/timer_thread.h"
 #include "server/auth.h"
 #include "server/front.h"
+#include "transport/context.h"
 #include "transport/links.h"
 
 #include <poll.h>
@@ -55,7 +56,7 @@ static covey_status open_sockets(covey_node *node, covey_error *error) {
         zmq_ctx_set(node->zmq, ZMQ_IO_THREADS, zmq_threads) != 0 ||
         (node->self.endpoint && !(node->links = links_new(node->zmq, &security->pair, &node->log))))
         return FAIL(error, COVEY_UNAVAILABLE, NO_RESOURCES);
-    return COVEY_OK;
+    return node->self.endpoint ? context_start(node->zmq, error) : COVEY_OK;
 }
 
 static covey_status make_service(covey_node *node, covey_error *error) {

@@ -84,6 +84,7 @@ covey_status connection_check_room(const struct connection *connection, size_t s
     if (size <= SMALL_REPLY || connection_has_room(connection))
         return COVEY_OK;
     service_count(connection->service, NODE_REPLIES_REFUSED, 1);
+    /* A node that has this one as its source knows the refusal by these words. */
     return FAIL(error, COVEY_OVERLOADED, "this connection has too many replies unread");
 }
 
