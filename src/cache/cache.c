@@ -63,6 +63,10 @@ struct group *cache_group(const struct cache *cache, covey_bytes name) {
     return group && group->open ? group : NULL;
 }
 
+struct group *cache_any_group(const struct cache *cache, covey_bytes name) {
+    return group_table_find(cache->groups, name);
+}
+
 struct group *cache_next_group(const struct cache *cache, const struct group *group) {
     struct group *next = group_table_next(cache->groups, group);
     while (next && !next->open)

@@ -53,6 +53,8 @@ void cache_flush_all(struct deferred_work *work);
 struct group *cache_reserve_group(struct cache *cache, const char *name);
 /* The open group of that name, or NULL. It takes no lock. */
 struct group *cache_group(const struct cache *cache, covey_bytes name);
+/* The same, but the group may be closed. */
+struct group *cache_any_group(const struct cache *cache, covey_bytes name);
 /* The open group after `group`, the first for NULL, and NULL after the last. */
 struct group *cache_next_group(const struct cache *cache, const struct group *group);
 

@@ -128,7 +128,8 @@ size_t hot_keep(struct stripe *stripe, uint64_t hash, covey_bytes key, const str
         group->hot->full = true;
         return 0;
     }
-    micros lease = LESSER(answer->lease, policy->hot_lease);
+    /* The owner may be yet to be reloaded with a shorter ttl. */
+    micros lease = LESSER(LESSER(answer->lease, policy->hot_lease), policy->ttl);
     copy->answer = answer_share(answer);
     copy->answer.via = VIA_HOT;
     copy->item.until = LESSER(sent + lease, answer->expires);

@@ -61,14 +61,19 @@ struct cluster *cluster_new(struct cache *cache, const struct transport *transpo
     return cluster;
 }
 
-void cluster_configure(struct cluster *cluster, const struct cluster_settings *settings) {
+void cluster_configure(struct cluster *cluster, struct deferred_work *work,
+                       const struct cluster_settings *settings) {
     struct membership *membership = cluster->membership;
     cluster_lock(cluster);
     if (settings->name && !membership->cluster_name[0])
         snprintf(membership->cluster_name, sizeof membership->cluster_name, "%s", settings->name);
+    if (settings->down_after < membership->settings.down_after) {
+        health_restart_count(membership, work->now);
+        ownership_mark_view_old(cluster); /* which revokes the longer leases */
+    }
     membership->settings = *settings;
     membership->settings.name = membership->cluster_name;
-    cluster_unlock(cluster, NULL);
+    cluster_unlock(cluster, work);
 }
 
 void cluster_stop(struct cluster *cluster, struct deferred_work *work) {

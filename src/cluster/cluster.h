@@ -27,7 +27,8 @@ void cluster_stop(struct cluster *cluster, struct deferred_work *work);
 void cluster_destroy(struct cluster *cluster);
 
 /* Once before cluster_set_members, and again at will. */
-void cluster_configure(struct cluster *cluster, const struct cluster_settings *settings);
+void cluster_configure(struct cluster *cluster, struct deferred_work *work,
+                       const struct cluster_settings *settings);
 
 /* The list is copied. It need not include this node, which then owns no keys. When it is refused,
  * nothing has changed. For one thread at a time.

@@ -27,8 +27,7 @@ static bool take_answers(struct peer_call *call, struct deferred_work *work,
             !fetch_call->peer_reads[index])
             continue;
         struct peer_read *peer_read = fetch_call->peer_reads[index];
-        struct answer answer =
-            read_item_answer(read_item(items, i), peer_read->key, peer_read->sent);
+        struct answer answer = read_item_answer(read_item(items, i), peer_read);
         answer.overtaken &= !peer_read->peek;
         if (!answer.overtaken) {
             fetch_call->peer_reads[index] = NULL;

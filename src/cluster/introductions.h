@@ -20,7 +20,7 @@ void take_introductions(struct cluster *cluster, struct peer *from, const msgpac
                         micros now);
 
 /* Why this node keeps in contact with the peer. */
-enum tie tie_to(const struct cluster *cluster, const struct peer *peer);
+enum tie tie_to(const struct cluster *cluster, const struct peer *to);
 
 /* Adds a node that is not in the list. It may hold keys all the same, so writes must reach it. */
 covey_status add_unlisted(struct cluster *cluster, micros now, covey_bytes name,

@@ -5,9 +5,8 @@
 #include <stdlib.h>
 
 struct peer_isolation {
-    bool was_apart; /* it was out of touch together with half of the cluster */
-    /* It stopped while in touch. A refusal after a silence may be the network's, and not its. */
-    bool has_stopped;
+    bool was_apart;   /* it was out of touch together with half of the cluster */
+    bool has_stopped; /* and its next run has not answered yet */
 };
 
 struct peer_isolation *peer_isolation_new(void) {
@@ -17,8 +16,10 @@ struct peer_isolation *peer_isolation_new(void) {
 /* A peer gives this node up after `down_after` of silence, which it may have begun to count a
  * quarter of that before it answered this node's ping. */
 static bool is_in_touch(const struct membership *membership, const struct peer *peer, micros now) {
-    return !peer->isolation->has_stopped &&
-           now < peer->status.confirmed_at + membership->settings.down_after * 2 / 3;
+    micros since = peer->status.confirmed_at;
+    if (peer_is_reachable(peer))
+        since = GREATER(since, health_counts_from(membership));
+    return !peer->isolation->has_stopped && now < since + membership->settings.down_after * 2 / 3;
 }
 
 static bool may_be_running(const struct peer *peer) {
@@ -51,7 +52,6 @@ bool isolation_saw_end(const struct cluster *cluster, struct peer *lost, micros 
     isolation_tick(cluster, now);
     bool was_apart = lost->isolation->was_apart;
     lost->isolation->was_apart = false;
-    lost->isolation->has_stopped |=
-        !lost->status.incarnation || is_in_touch(cluster->membership, lost, now);
+    lost->isolation->has_stopped = true;
     return was_apart;
 }

@@ -1,13 +1,17 @@
 #include "cluster/item.h"
 
+#include "cache/group.h"
+
 void put_lifetime_details(struct buffer *buffer, bool has_group_ttl, micros expires, micros now) {
     put_bool(buffer, has_group_ttl);
     put_duration(buffer, now - expires);
 }
 
-bool read_lifetime_details(const msgpack_object *array, size_t index, micros *expires) {
-    if (index >= read_length(array)) /* only a group gives a lifetime with no end */
-        return *expires == NEVER;
+bool read_lifetime_details(const msgpack_object *array, size_t index, struct group *group,
+                           micros now, micros *expires) {
+    /* Without them, any lifetime that the group could have given is taken to be its. */
+    if (index >= read_length(array))
+        return *expires == NEVER || *expires <= micros_after(now, group_policy(group).ttl);
     *expires -= read_duration(read_item(array, index + 1));
     return read_flag(read_item(array, index));
 }
@@ -39,7 +43,7 @@ void put_item(struct buffer *buffer, size_t index, const struct answer *answer, 
         put_lifetime_details(buffer, answer->has_group_ttl, answer->expires, now);
 }
 
-struct answer read_item_answer(const msgpack_object *item, covey_bytes key, micros sent) {
+struct answer read_item_answer(const msgpack_object *item, const struct peer_read *peer_read) {
     uint64_t kind = COVEY_UNAVAILABLE;
     covey_bytes bytes = covey_text("");
     read_uint(read_item(item, 1), &kind);
@@ -52,7 +56,7 @@ struct answer read_item_answer(const msgpack_object *item, covey_bytes key, micr
 
     struct answer answer = {.status = COVEY_NOT_FOUND};
     if (kind == COVEY_OK) {
-        answer.entry = entry_new(key, bytes);
+        answer.entry = entry_new(peer_read->key, bytes);
         answer.status = answer.entry ? COVEY_OK : COVEY_OVERLOADED;
     } else if (kind != COVEY_NOT_FOUND) {
         bool is_for_client = kind <= COVEY_DENIED && kind != COVEY_NO_GROUP;
@@ -60,8 +64,10 @@ struct answer read_item_answer(const msgpack_object *item, covey_bytes key, micr
                                 (int)bytes.size, (const char *)bytes.data);
     }
     answer.via = VIA_PEER;
-    answer.expires = micros_after(sent, read_duration(read_item(item, 3)));
-    answer.has_group_ttl = read_lifetime_details(item, 7, &answer.expires);
+    answer.expires = micros_after(peer_read->sent, read_duration(read_item(item, 3)));
+    answer.has_group_ttl =
+        peer_read->peek &&
+        read_lifetime_details(item, 7, peer_read->group, peer_read->sent, &answer.expires);
     answer.stale = read_flag(read_item(item, 4));
     answer.lease = read_duration(read_item(item, 5));
     read_uint(read_item(item, 6), &answer.version);

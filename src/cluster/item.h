@@ -6,6 +6,7 @@
 #define COVEY_CLUSTER_ITEM_H
 
 #include "cache/answer.h"
+#include "cache/peers.h"
 #include "wire/peer.h"
 
 enum { ITEM_UNFINISHED = 100, ITEM_SAME = 101, ITEM_OVERTAKEN = 102 };
@@ -17,9 +18,10 @@ void put_item(struct buffer *buffer, size_t index, const struct answer *answer, 
  * it expired. 0.1.0 sends neither, and takes no entry that has no time left. */
 void put_lifetime_details(struct buffer *buffer, bool has_group_ttl, micros expires, micros now);
 /* Reads those, which start at `index`, and corrects `*expires`. Returns `has_group_ttl`. */
-bool read_lifetime_details(const msgpack_object *array, size_t index, micros *expires);
+bool read_lifetime_details(const msgpack_object *array, size_t index, struct group *group,
+                           micros now, micros *expires);
 
-/* Times count from `sent`, when the question left, which is before the peer measured them. */
-struct answer read_item_answer(const msgpack_object *item, covey_bytes key, micros sent);
+/* Times count from when the question left, which is before the peer measured them. */
+struct answer read_item_answer(const msgpack_object *item, const struct peer_read *peer_read);
 
 #endif

@@ -18,6 +18,10 @@ static const char *state_name(const struct peer *peer) {
                                                                   : peer_state(peer)];
 }
 
+static const char *own_state_name(const struct membership *membership) {
+    return membership->leaving ? "leaving" : membership->started_at ? "up" : "starting";
+}
+
 static bool disagrees(const struct membership *membership, const struct peer *peer) {
     return peer && peer_is_reachable(peer) && peer->status.digest != 0 &&
            !peer_agrees(membership, peer);
@@ -34,7 +38,7 @@ static void encode_node(const struct membership *membership, struct encoder *enc
     encode_text_field(encoder, "endpoint", member->endpoint);
     encode_uint_field(encoder, "weight", member->weight);
     encode_bool_field(encoder, "up", up && member->weight > 0);
-    encode_text_field(encoder, "state", peer ? state_name(peer) : up ? "up" : "leaving");
+    encode_text_field(encoder, "state", peer ? state_name(peer) : own_state_name(membership));
     encode_double_field(encoder, "share", share);
     encode_bool_field(encoder, "agrees", !disagrees(membership, peer));
     encode_text(encoder, "missing_groups");

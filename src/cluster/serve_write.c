@@ -4,6 +4,7 @@
 
 #include "base/bounds.h"
 #include "cache/apply_write.h"
+#include "cache/cache.h"
 #include "cluster/behind.h"
 #include "cluster/handoff.h"
 #include "cluster/invalidate.h"
@@ -102,11 +103,19 @@ void serve_write(const struct incoming_call *incoming) {
     free(keys);
 }
 
+/* A group that has been removed counts too, for peers may still have hot copies from it. */
+static struct group *group_to_drop_from(const struct incoming_call *incoming) {
+    covey_bytes name;
+    return read_bytes(read_field(incoming->request->fields, "group"), &name)
+               ? cache_any_group(incoming->work->cache, name)
+               : NULL;
+}
+
 void serve_drop(const struct incoming_call *incoming) {
     struct cluster *cluster = incoming->cluster;
     const msgpack_object *round = read_field(incoming->request->fields, "round");
     const msgpack_object *age = read_field(incoming->request->fields, "age");
-    struct group *group = incoming_group(incoming);
+    struct group *group = group_to_drop_from(incoming);
     micros now = incoming->work->now;
     covey_bytes *keys;
     size_t count;
@@ -124,6 +133,12 @@ void serve_drop(const struct incoming_call *incoming) {
     cluster_settle(cluster, incoming->work);
     struct effect effect = {.tombstone_until =
                                 round ? tombstone_until(cluster, now, read_duration(round)) : 0};
+    if (group && age && count == 0 && store_entries(group_store(group)) > 0)
+        LOG_WARN(
+            cluster->membership->log,
+            "node %.*s says that this node may have missed any write to group %s: dropping all "
+            "entries",
+            (int)sender->name.size, (const char *)sender->name.data, group_name(group));
     if (group)
         drop_here(incoming->work, group, keys, count, &effect);
     /* If this node passed entries on while it had missed a write, others may have the old value. */

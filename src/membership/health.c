@@ -17,6 +17,7 @@
 
 struct health {
     micros ticked_at;
+    micros counts_from;
 };
 
 struct peer_health {
@@ -113,6 +114,17 @@ void health_saw_reply(struct peer *peer, micros now) {
 
 void health_saw_ping(struct peer *peer, micros now) {
     peer->health->pinged_at = now;
+}
+
+void health_restart_count(struct membership *membership, micros now) {
+    membership->health->counts_from = now;
+    FOR_EACH_PEER (peer, membership)
+        peer->health->heard_at = now;
+    ping_all_soon(membership, now);
+}
+
+micros health_counts_from(const struct membership *membership) {
+    return membership->health->counts_from;
 }
 
 void health_tick(struct membership *membership, micros now) {

@@ -46,6 +46,12 @@ void health_set_gone(struct membership *membership, struct peer *peer);
 void health_saw_reply(struct peer *peer, micros now);
 void health_saw_ping(struct peer *peer, micros now);
 
+/* `down_after` has been lowered. Silence from before does not count, for pings were further apart.
+ */
+void health_restart_count(struct membership *membership, micros now);
+/* When that last was, or 0. */
+micros health_counts_from(const struct membership *membership);
+
 /* Call it at each tick, before the questions below. */
 void health_tick(struct membership *membership, micros now);
 /* It has not answered for `down_after`. */

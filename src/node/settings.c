@@ -58,8 +58,9 @@ static covey_status set_listed_members(covey_node *node, struct deferred_work *w
     return status;
 }
 
-static void configure_cluster(covey_node *node, const covey_config *config) {
-    cluster_configure(node->cluster,
+static void configure_cluster(covey_node *node, struct deferred_work *work,
+                              const covey_config *config) {
+    cluster_configure(node->cluster, work,
                       &(struct cluster_settings){config->down_after, config->handoff_rate,
                                                  config->handoff_time, config->cluster});
 }
@@ -68,7 +69,7 @@ covey_status settings_apply(covey_node *node, covey_config *config, covey_error 
     struct deferred_work work;
     work_begin(&work, node->cache, clock_now());
     if (config == node->first_config)
-        configure_cluster(node, config);
+        configure_cluster(node, &work, config);
     if (!auth_prepare(node->auth, &config->security) || !gateway_prepare(node->gateway, config))
         return FAIL_MEMORY(error);
     covey_status status = sources_prepare(node->sources, config, error);
@@ -77,7 +78,7 @@ covey_status settings_apply(covey_node *node, covey_config *config, covey_error 
     if (!config_discovers(config))
         status = set_listed_members(node, &work, config, error);
     if (status == COVEY_OK) {
-        configure_cluster(node, config);
+        configure_cluster(node, &work, config);
         node->log.level = (int)config->log;
         auth_commit(node->auth);
         gateway_commit(node->gateway);

@@ -26,7 +26,7 @@ def test_a_rolling_upgrade_keeps_the_entries_and_loses_no_delete(release, curren
     expected = {key: value_of(key) for key in range(300)}
     upgraded = {}
     with Origin() as origin:
-        groups = {GROUP: {"source": origin.source()}}
+        groups = {GROUP: {"source": origin.source(), "ttl": "30d"}}
         with Cluster(groups, settings={"down_after": "20s"}, binary=mixed_binary(release)) as nodes:
             assert nodes["a"].client.get_many(GROUP, expected) == expected
             for key, node in enumerate(nodes):
@@ -41,3 +41,8 @@ def test_a_rolling_upgrade_keeps_the_entries_and_loses_no_delete(release, curren
                     assert each.client.ping()["version"] == upgraded.get(each.name, release).number
                     assert each.client.get_many(GROUP, expected) == expected
                 assert origin.loads() == len(expected) + len(upgraded)
+
+            nodes.groups[GROUP]["ttl"] = "1h"
+            nodes.reload()
+            client = nodes["a"].client
+            assert max(client.get_with_meta(GROUP, key).ttl for key in expected) <= 3600

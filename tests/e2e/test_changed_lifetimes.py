@@ -108,3 +108,15 @@ def test_a_new_owner_asks_the_previous_one_for_a_stale_entry(start, origin):
     assert newcomer.client.get_many(GROUP, KEYS) == dict.fromkeys(KEYS, b"old")
     for node in cluster:
         node.kill()
+
+
+def test_a_hot_copy_ends_within_the_ttl_of_the_node_that_holds_it(start, origin):
+    cluster = start(2, hot_lease="1m")
+    a, b = cluster
+    a.overrides["groups"] = {GROUP: cluster.groups[GROUP] | {"ttl": "1s"}}
+    a.reload()
+    key = next(cluster.keys_of("b"))
+    wait_until(lambda: a.client.get_with_meta(GROUP, key).via == "hot", "a hot copy")
+
+    wait_until(lambda: a.counter(GROUP, "hot_entries") == 0, "the copy to end", timeout=20)
+    assert b.counter(GROUP, "entries") == 1

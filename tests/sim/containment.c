@@ -132,6 +132,38 @@ TEST(clusters_that_a_mistaken_list_has_joined_come_apart) {
     finish(sim);
 }
 
+TEST(a_survivor_drops_its_entries_once_for_a_peer_that_hung_and_was_killed) {
+    struct sim *sim = settled_cluster(2);
+    node_freeze(&sim->nodes[B], LONG);
+    sim_run(sim, 3 * SECOND);
+    node_crash(&sim->nodes[B], false);
+    sim_run(sim, 3 * SECOND);
+    read_all(sim, A);
+    node_start(&sim->nodes[B]);
+    sim_run(sim, 3 * SECOND);
+    assert_all_cached(sim, A);
+    finish(sim);
+}
+
+TEST(a_lower_down_after_holds_at_once_and_harms_no_healthy_peer) {
+    struct sim *sim = settled_cluster(3);
+    for (int node = A; node <= C; node++)
+        node_configure(&sim->nodes[node], LONG, 5 * SECOND);
+    sim_run(sim, 10 * SECOND);
+    for (int node = A; node <= C; node++)
+        node_configure(&sim->nodes[node], DOWN_AFTER, 5 * SECOND);
+    for (int step = 0; step < 1000; step++) {
+        sim_run(sim, MILLISECOND / 10);
+        assert_int_equal(cluster_health(sim->nodes[A].cluster).peers_down, 0);
+    }
+    sim_run(sim, SECOND);
+    node_freeze(&sim->nodes[C], LONG);
+    read_all(sim, A);
+    sim_run(sim, DOWN_AFTER);
+    assert_int_equal(sim->reads_checked, sim->key_count);
+    finish(sim);
+}
+
 int run_containment_tests(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_node_that_can_call_nobody_does_not_split_the_others),
@@ -140,6 +172,8 @@ int run_containment_tests(void) {
         cmocka_unit_test(taking_over_a_missed_write_empties_only_the_node_that_missed_it),
         cmocka_unit_test(a_node_that_waits_for_a_silent_one_to_start_is_given_no_keys),
         cmocka_unit_test(clusters_that_a_mistaken_list_has_joined_come_apart),
+        cmocka_unit_test(a_survivor_drops_its_entries_once_for_a_peer_that_hung_and_was_killed),
+        cmocka_unit_test(a_lower_down_after_holds_at_once_and_harms_no_healthy_peer),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -104,6 +104,14 @@ static void break_off_meetings(struct node *node) {
         node->sim->nodes[i].meets[node->index] = false;
 }
 
+void node_configure(struct node *node, micros down_after, micros handoff_time) {
+    struct deferred_work work;
+    node_begin(node, &work);
+    cluster_configure(node->cluster, &work,
+                      &(struct cluster_settings){down_after, MIB, handoff_time, NULL});
+    node_finish(node, &work);
+}
+
 static void open_group(struct node *node) {
     struct deferred_work work;
     node_begin(node, &work);
@@ -148,7 +156,7 @@ void node_start(struct node *node) {
         cluster_new(node->cache, &transport, &(struct member){node->name, node->endpoint, 1},
                     &node->log, random_next(&sim->random));
     node->group = cache_reserve_group(node->cache, "g");
-    cluster_configure(node->cluster, &(struct cluster_settings){DOWN_AFTER, MIB, 5 * SECOND, NULL});
+    node_configure(node, DOWN_AFTER, 5 * SECOND);
     open_group(node);
     set_members(node);
 }

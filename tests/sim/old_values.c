@@ -249,6 +249,21 @@ TEST(a_node_with_no_list_keeps_nothing_and_answers_no_write) {
     agree_and_read(sim);
 }
 
+/* B may have renewed its copy between its own drop and the removal. */
+TEST(a_flush_recalls_the_hot_copies_of_an_owner_that_has_lost_the_group) {
+    struct sim *sim = settled_cluster(3);
+    int key = key_of(sim, C);
+    while (sim->hot_reads == 0) {
+        client_read(&sim->nodes[B], key, SECOND);
+        sim_run(sim, 20 * MILLISECOND);
+    }
+    node_remove_group(&sim->nodes[C], LONG);
+    client_write(&sim->nodes[A], WRITE_FLUSH, 0, 0);
+    sim_run(sim, 20 * MILLISECOND);
+    assert_int_equal(sim->messages[PEER_RECALL], 2);
+    finish(sim);
+}
+
 int run_old_value_tests(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_restarted_node_writes_to_one_that_it_does_not_list),
@@ -264,6 +279,7 @@ int run_old_value_tests(void) {
         cmocka_unit_test(a_node_catches_up_within_2_s_of_contact_though_the_writer_has_lost_power),
         cmocka_unit_test(a_set_that_was_given_up_on_does_not_land_after_a_later_write),
         cmocka_unit_test(a_node_with_no_list_keeps_nothing_and_answers_no_write),
+        cmocka_unit_test(a_flush_recalls_the_hot_copies_of_an_owner_that_has_lost_the_group),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -168,7 +168,7 @@ TEST(a_write_that_waits_as_its_group_is_removed_is_told_so) {
 TEST(a_node_leaves_within_handoff_time_though_a_peer_is_frozen) {
     struct sim *sim = settled_cluster(3);
     struct node *node = &sim->nodes[0];
-    cluster_configure(node->cluster, &(struct cluster_settings){60 * SECOND, MIB, SECOND, NULL});
+    node_configure(node, 60 * SECOND, SECOND);
     sim_run(sim, SECOND);
     node_freeze(&sim->nodes[2], 60 * SECOND);
     node_leave(node);

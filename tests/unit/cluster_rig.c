@@ -74,7 +74,7 @@ covey_status cluster_rig_start(struct rig_node *node, unsigned members) {
     }
     struct deferred_work work;
     cluster_rig_begin(node, &work);
-    cluster_configure(node->cluster,
+    cluster_configure(node->cluster, &work,
                       &(struct cluster_settings){RIG_DOWN_AFTER, MIB, 5 * SECOND, NULL});
     group_open(&work, node->group, &(struct group_settings){rig->policy, .has_source = true});
     cluster_rig_finish(node, &work);
