@@ -17,7 +17,9 @@
 #include "cache/hot.h"
 #include "cache/waiters.h"
 
-#define SHORTEST_WAIT (50 * MILLISECOND)
+/* A waiter with less time than this is past helping, and the owner gets WAIT_FOR_THE_REST. */
+#define LEAST_TIME_LEFT (5 * MILLISECOND)
+#define WAIT_FOR_THE_REST (50 * MILLISECOND)
 
 struct fetch {
     struct keyed keyed;
@@ -132,7 +134,9 @@ static micros deadline_of(const struct fetch *fetch, micros now) {
     if (list_is_empty(&fetch->waiters))
         return now + SECOND;
     micros left = waiter_at(fetch->waiters.next)->deadline.due - now;
-    return now + GREATER(left - left / 10, SHORTEST_WAIT);
+    if (left <= LEAST_TIME_LEFT)
+        return now + WAIT_FOR_THE_REST;
+    return now + left - GREATER(left / 10, LEAST_TIME_LEFT / 2);
 }
 
 void fetch_send(struct deferred_work *work, struct stripe *stripe, struct peer_read *peer_read,

@@ -13,7 +13,7 @@
 #include "base/ttl_map.h"
 #include "cache/budget.h"
 #include "cache/entries.h"
-#include "cache/load.h"
+#include "cache/keep.h"
 #include "cache/waiters.h"
 
 /* After a refresh fails, the stale value is served for this long before the next try. */
@@ -253,28 +253,13 @@ struct stripe *flight_resubmit(struct deferred_work *work, covey_load *load, str
     return stripe;
 }
 
-/* The entry that would store an answer, with a new reference; NULL when out of memory. */
-static covey_value *entry_for(const struct answer *answer, covey_bytes key) {
-    bool absent = answer->status == COVEY_NOT_FOUND;
-    covey_value *entry = absent ? entry_new(key, covey_text("")) : entry_retain(answer->entry);
-    if (entry) {
-        entry->absent = absent;
-        entry->has_group_ttl = answer->has_group_ttl;
-        entry_set_expires(entry, answer->expires);
-    }
-    return entry;
-}
-
 size_t flight_peeked(struct deferred_work *work, struct stripe *stripe, struct peer_read *peer_read,
                      const struct answer *answer, struct list *orphans) {
     struct flight *flight = OWNER_OF(peer_read, struct flight, peek);
     struct group *group = flight->group;
     uint64_t hash = flight->keyed.hash;
     bool usable = answer && !answer_failed(answer) && !answer->unfinished && is_attached(flight);
-    covey_value *given = usable ? entry_for(answer, flight->keyed.key) : NULL;
-    size_t added =
-        given && entries_take_over(work, stripe, hash, given, true) ? entry_cost(given) : 0;
-    covey_value_release(given);
+    size_t added = usable ? keep_peeked(work, stripe, hash, flight->keyed.key, answer) : 0;
 
     /* The key may also have come by a hand-off or a set since the flight began. */
     covey_value *entry = shard_find(stripe->shard, hash, flight->keyed.key);
@@ -295,53 +280,6 @@ size_t flight_peeked(struct deferred_work *work, struct stripe *stripe, struct p
     return added;
 }
 
-/* Stores what the source said, if it is to be kept, in place of any stale value. Returns the bytes
- * added. An answer that is stale itself is kept only for what is left of that value's windows. */
-static size_t keep(struct deferred_work *work, struct stripe *stripe, const struct flight *flight,
-                   struct answer answer) {
-    covey_bytes key = flight->keyed.key;
-    const covey_value *old =
-        answer.stale ? entries_find(work, stripe, flight->keyed.hash, key) : NULL;
-    if (old)
-        answer.expires = LESSER(entry_expires(old), work->now);
-    bool wanted = !answer_failed(&answer) && (old || work->now < answer.expires) &&
-                  entries_can_keep(policy_of(stripe), key.size, answer_value_size(&answer));
-    covey_value *entry = wanted ? entry_for(&answer, key) : NULL;
-    if (!entry) {
-        entries_drop(stripe, flight->keyed.hash, key);
-        return 0;
-    }
-    size_t added = entry_cost(entry);
-    shard_insert(stripe->shard, flight->keyed.hash, entry, false);
-    covey_value_release(entry);
-    return added;
-}
-
-static struct answer answer_of(struct deferred_work *work, struct stripe *stripe,
-                               covey_load *load) {
-    if (load->entry && stripe->group->open) /* a reload may have lowered the limit */
-        load_check_size(load, load->entry->value_size, policy_of(stripe)->max_value);
-    struct answer answer = {.status = load->status, .entry = entry_retain(load->entry)};
-    micros negative_ttl = policy_of(stripe)->negative_ttl;
-    if (load->status == COVEY_OK) {
-        answer.stale = load->stale;
-        answer.has_group_ttl = load->ttl == TTL_OF_GROUP;
-        answer.expires = load->stale ? work->now : entries_expiry(stripe, work->now, load->ttl);
-    } else if (load->status == COVEY_NOT_FOUND) {
-        micros ttl = load->ttl == TTL_OF_GROUP ? negative_ttl : LESSER(load->ttl, negative_ttl);
-        answer.expires = entries_expiry(stripe, work->now, ttl);
-    } else {
-        answer =
-            answer_failure(load->status, "%s", load->message ? load->message : "out of memory");
-        count(stripe, COUNTER_LOAD_ERRORS);
-    }
-    answer.via = VIA_SOURCE;
-    answer.expires = LESSER(answer.expires, micros_after(work->now, load->longest_ttl));
-    histogram_add(&stripe->counters.load_times, work->now - load->asked);
-    load_clear(load);
-    return answer;
-}
-
 static void back_off(struct stripe *stripe, uint64_t hash, covey_status failure, micros now) {
     ttl_set_add(&flights_of(stripe)->backoffs, hash, now + BACKOFF_AFTER_FAILURE);
     if (failure == COVEY_TIMEOUT)
@@ -353,7 +291,7 @@ static void finish_load(struct deferred_work *work, struct flight *flight) {
     uint64_t hash = flight->keyed.hash;
     size_t added = 0;
     struct stripe *stripe = stripe_lock(group, hash);
-    struct answer answer = answer_of(work, stripe, &flight->load);
+    struct answer answer = answer_of_load(work, stripe, &flight->load);
     ttl_set_remove(&flights_of(stripe)->timeouts, hash);
     /* too_large is an answer of sorts: the value has changed, so the old one is no fallback. */
     if (answer_failed(&answer) && answer.status != COVEY_TOO_LARGE) {
@@ -365,7 +303,7 @@ static void finish_load(struct deferred_work *work, struct flight *flight) {
             answer = fallback;
         }
     } else if (is_attached(flight) && !flight->keeps_nothing) {
-        added = keep(work, stripe, flight, answer);
+        added = keep_loaded(work, stripe, hash, flight->keyed.key, answer);
     }
     finish(work, stripe, flight, answer);
     stripe_unlock(stripe);

@@ -177,6 +177,22 @@ TEST(a_node_leaves_within_handoff_time_though_a_peer_is_frozen) {
     finish(sim);
 }
 
+TEST(a_short_get_through_a_peer_takes_the_stale_value_from_a_hung_source) {
+    struct sim *sim = sim_new(1);
+    sim->policy.ttl = SECOND;
+    sim->policy.stale_if_error = LONG;
+    sim_add_nodes(sim, 2);
+    sim_run(sim, SECOND);
+    int key = key_of(sim, B);
+    client_read(&sim->nodes[A], key, SECOND);
+    sim_run(sim, 2 * SECOND);
+    sim->load_time = 1000 * LONG;
+    client_read(&sim->nodes[A], key, 30 * MILLISECOND);
+    sim_run(sim, 30 * MILLISECOND);
+    assert_int_equal(sim->reads_checked, 2);
+    finish(sim);
+}
+
 struct bulk {
     struct write write;
     unsigned *outcomes;
@@ -314,6 +330,7 @@ int main(int argc, char **argv) {
         cmocka_unit_test(a_second_process_under_a_name_does_not_displace_the_first),
         cmocka_unit_test(a_write_that_waits_as_its_group_is_removed_is_told_so),
         cmocka_unit_test(a_node_leaves_within_handoff_time_though_a_peer_is_frozen),
+        cmocka_unit_test(a_short_get_through_a_peer_takes_the_stale_value_from_a_hung_source),
         cmocka_unit_test(writes_that_time_out_do_not_pile_up_in_a_link),
         cmocka_unit_test(a_link_that_is_hopelessly_behind_is_given_up),
         cmocka_unit_test(a_peer_whose_every_reply_is_late_is_down),
