@@ -4,6 +4,7 @@
 #include "base/keymap.h"
 #include "base/random.h"
 #include "server/client_socket.h"
+#include "wire/request.h"
 
 #include <stdlib.h>
 
@@ -178,6 +179,14 @@ void envelope_send(struct envelope *envelope, void *router, zmq_msg_t *frame) {
     }
     zmq_msg_close(frame);
     envelope_release(envelope);
+}
+
+bool envelope_is_from_cache(const struct envelope *envelope) {
+    covey_bytes sender = envelope->connection->keyed.key;
+    const struct buffer *hops = envelope->hops;
+    for (size_t at = 0; hops && at < hops->size; at += 1 + (uint8_t)hops->data[at])
+        sender = bytes_of(hops->data + at + 1, (uint8_t)hops->data[at]);
+    return routing_id_is_of_cache(sender);
 }
 
 struct envelope envelope_copy_direct(const struct envelope *envelope) {

@@ -30,6 +30,9 @@ struct envelope envelope_copy_direct(const struct envelope *envelope);
 /* Leaves it empty. */
 void envelope_release(struct envelope *envelope);
 
+/* Whether the sender, behind any proxies, is a node that has this one as its source. */
+bool envelope_is_from_cache(const struct envelope *envelope);
+
 struct service *connection_service(const struct connection *connection);
 struct parked_gets *connection_gets(struct connection *connection);
 

@@ -3,10 +3,21 @@
 
 #include "cache/read.h"
 
+#define LONGEST_MARGIN (250 * MILLISECOND)
+
+enum { LIFETIME_SIZE = 10 }; /* at most, of one key's part in put_lifetimes */
+
 enum reply_form { FORM_VALUE, FORM_META, FORM_LIST };
 
 static enum reply_form form_of(const struct request *request) {
     return request->op == OP_MGET ? FORM_LIST : request->meta ? FORM_META : FORM_VALUE;
+}
+
+static void put_time_left(struct buffer *reply, const struct answer *answer, micros now) {
+    if (answer->status != COVEY_OK || answer->expires == NEVER)
+        put_nil(reply);
+    else
+        put_uint(reply, (uint64_t)(time_left(answer->expires, now) / MILLISECOND));
 }
 
 static void put_meta(struct buffer *reply, const struct get *get, micros now) {
@@ -15,10 +26,7 @@ static void put_meta(struct buffer *reply, const struct get *get, micros now) {
     put_text(reply, "value");
     put_bin(reply, entry_value(answer->entry));
     put_text(reply, "ttl_ms");
-    if (answer->expires == NEVER)
-        put_nil(reply);
-    else
-        put_uint(reply, (uint64_t)(time_left(answer->expires, now) / MILLISECOND));
+    put_time_left(reply, answer, now);
     put_bool_field(reply, "stale", answer->stale);
     put_text_field(reply, "owner", cache_owner(get->group, get->items->key).text);
     put_text_field(reply, "via", via_name(answer->via));
@@ -45,14 +53,28 @@ static void put_list(struct buffer *reply, const struct get *get) {
     }
 }
 
+/* The fourth element of a reply to a cache, which must not keep a value longer than this node. */
+static void put_lifetimes(struct buffer *reply, const struct get *get, micros now) {
+    put_map(reply, 2);
+    put_text(reply, "left_ms");
+    put_array(reply, get->count);
+    for (size_t i = 0; i < get->count; i++)
+        put_time_left(reply, &get->items[i].answer, now);
+    put_text(reply, "stale");
+    put_array(reply, get->count);
+    for (size_t i = 0; i < get->count; i++)
+        put_bool(reply, get->items[i].answer.status == COVEY_OK && get->items[i].answer.stale);
+}
+
 static void put_refusal(struct buffer *reply, const struct connection *connection, uint64_t id,
                         const covey_error *error) {
     service_log_refusal(connection_service(connection), error);
     reply_failure(reply, &id, error->status, error->message);
 }
 
-static void put_reply(struct buffer *reply, const struct connection *connection, uint64_t id,
+static void put_reply(struct buffer *reply, const struct envelope *envelope, uint64_t id,
                       enum reply_form form, const struct get *get, micros now) {
+    const struct connection *connection = envelope->connection;
     size_t size = form == FORM_LIST ? get->size : answer_value_size(&get->items->answer);
     covey_error error;
     if (connection_check_room(connection, size, &error) != COVEY_OK) {
@@ -60,14 +82,19 @@ static void put_reply(struct buffer *reply, const struct connection *connection,
         return;
     }
     covey_status status = form == FORM_LIST ? COVEY_OK : get->items->answer.status;
-    buffer_reserve(reply, size + 128);
-    reply_begin(reply, &id, status);
+    bool has_lifetimes = status == COVEY_OK && envelope_is_from_cache(envelope);
+    buffer_reserve(reply, size + 128 + (has_lifetimes ? get->count * LIFETIME_SIZE : 0));
+    put_array(reply, has_lifetimes ? 4 : 3);
+    put_uint(reply, id);
+    put_text(reply, covey_status_name(status));
     if (form == FORM_LIST)
         put_list(reply, get);
     else if (form == FORM_META && status == COVEY_OK)
         put_meta(reply, get, now);
     else
         put_result(reply, &get->items->answer);
+    if (has_lifetimes)
+        put_lifetimes(reply, get, now);
 }
 
 struct get_state {
@@ -89,15 +116,22 @@ static void finish(void *state, const struct get *get, const covey_error *failur
     if (failure)
         put_refusal(&reply, deferred->envelope.connection, deferred->id, failure);
     else
-        put_reply(&reply, deferred->envelope.connection, deferred->id, parked->form, get, now);
+        put_reply(&reply, &deferred->envelope, deferred->id, parked->form, get, now);
     deferred_reply_send(deferred, &reply);
 }
 
 static void reply_now(struct request_context *served, struct get *get) {
     struct worker_context *context = served->context;
-    put_reply(&context->reply, served->envelope->connection, served->request.id,
-              form_of(&served->request), get, context->work.now);
+    put_reply(&context->reply, served->envelope, served->request.id, form_of(&served->request), get,
+              context->work.now);
     get_release(get);
+}
+
+/* A cache gives up at the very time that it names, and a stale value must reach it before then. */
+static micros timeout_of(const struct request_context *served) {
+    micros timeout = served->request.timeout;
+    return envelope_is_from_cache(served->envelope) ? timeout - LESSER(timeout / 10, LONGEST_MARGIN)
+                                                    : timeout;
 }
 
 static covey_status run_get(struct request_context *served, struct get_item *items, size_t count) {
@@ -106,7 +140,7 @@ static covey_status run_get(struct request_context *served, struct get_item *ite
     struct get get = {.group = served->group,
                       .items = items,
                       .count = count,
-                      .timeout = served->request.timeout,
+                      .timeout = timeout_of(served),
                       .handler = &handler,
                       .context = served,
                       .caller = connection_gets(served->envelope->connection)};

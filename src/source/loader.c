@@ -24,7 +24,7 @@ static covey_status open_loader(struct source *source, covey_error *error) {
     if (status != COVEY_OK)
         return status;
     const struct text_list *endpoints = &source->settings->endpoints;
-    struct loader *loader = calloc(1, sizeof *loader + endpoints->count * sizeof(micros));
+    struct loader *loader = calloc(1, sizeof *loader);
     if (!loader || !(loader->balancer = balancer_new(endpoints, &source->host))) {
         free(loader);
         return FAIL_MEMORY(error);

@@ -13,9 +13,15 @@
 #include <unistd.h>
 
 #define IDLE_TIME (60 * SECOND)
-#define SWEEP_INTERVAL (10 * SECOND)
+#define EXTRA_IDLE_TIME (10 * SECOND)
+#define SWEEP_INTERVAL (5 * SECOND)
 
 enum {
+    /* An owner opens extra connections to keep each to a few calls, so that a load balancer can
+     * spread them and a low high-water mark is not reached. All owners together have only so many,
+     * for each takes four descriptors. */
+    FEW_CALLS = 4,
+    MOST_EXTRA_CONNECTIONS = 32,
     /* A ROUTER drops replies past its high-water mark, by default 1,000, and learns that there is
      * room again only after half of them have left. */
     MOST_CALLS = 256,
@@ -25,15 +31,20 @@ enum {
 
 struct shared_connection {
     struct connection connection;
+    const void *owner;
     struct list link;    /* in `all` */
     struct list pending; /* in the list of that name, or empty */
     struct list unsent;
     struct list sent; /* oldest first */
     struct keymap by_id;
     size_t call_count;
+    size_t replies_due; /* to sent calls, even cancelled ones; a stray is not taken off */
+    size_t strays;      /* replies with no id that was given out */
+    zmq_msg_t stray;    /* the last of them */
     uint64_t last_id;
     micros last_reply;
     micros last_used;
+    bool is_extra;
     bool is_retired;
 };
 
@@ -43,6 +54,7 @@ struct loader_calls {
     int connection_wakeup;
     struct list all;
     struct list pending; /* connections that may have something to do */
+    size_t extra_count;
     struct timers timers;
     micros next_sweep;
     struct buffer request;
@@ -62,20 +74,30 @@ static bool waits_for_thread(const struct shared_connection *shared) {
            shared->connection.state == CONNECTION_DIAGNOSING;
 }
 
-static bool can_take(const struct shared_connection *shared, const struct loader_call *call) {
-    const struct connection *connection = &shared->connection;
-    return !shared->is_retired && !call->unshared &&
-           (call->to_node || shared->call_count < MOST_CALLS) &&
-           strcmp(connection->endpoint.text, call->endpoint) == 0 &&
-           memcmp(&connection->credentials, call->credentials, sizeof *call->credentials) == 0;
+static void retire(struct loader_calls *calls, struct shared_connection *shared) {
+    shared->is_retired = true;
+    mark_pending(calls, shared);
+}
+
+static struct shared_connection *find_least_busy(struct loader_calls *calls,
+                                                 const struct loader_call *call) {
+    struct shared_connection *best = NULL;
+    LIST_EACH (at, &calls->all) {
+        struct shared_connection *shared = CONNECTION_AT(at);
+        if (shared->owner == call->owner && !shared->is_retired &&
+            (!best || shared->call_count < best->call_count) &&
+            strcmp(shared->connection.endpoint.text, call->endpoint) == 0)
+            best = shared;
+    }
+    return best;
 }
 
 static struct shared_connection *connection_for(struct loader_calls *calls,
                                                 const struct loader_call *call) {
-    LIST_EACH (at, &calls->all) {
-        if (can_take(CONNECTION_AT(at), call))
-            return CONNECTION_AT(at);
-    }
+    struct shared_connection *best = find_least_busy(calls, call);
+    bool has_spare = calls->extra_count < MOST_EXTRA_CONNECTIONS;
+    if (best && best->call_count < (has_spare ? FEW_CALLS : MOST_CALLS))
+        return best;
     struct shared_connection *shared = malloc(sizeof *shared);
     if (!shared)
         return NULL;
@@ -83,7 +105,10 @@ static struct shared_connection *connection_for(struct loader_calls *calls,
                                                         .epoll = calls->epoll,
                                                         .wakeup = calls->connection_wakeup,
                                                         .credentials = *call->credentials},
-                                         .is_retired = call->unshared};
+                                         .owner = call->owner,
+                                         .is_extra = best != NULL};
+    calls->extra_count += shared->is_extra;
+    zmq_msg_init(&shared->stray);
     struct endpoint *endpoint = &shared->connection.endpoint;
     snprintf(endpoint->text, sizeof endpoint->text, "%s", call->endpoint);
     list_init(&shared->pending);
@@ -93,7 +118,9 @@ static struct shared_connection *connection_for(struct loader_calls *calls,
     return shared;
 }
 
-static void connection_free(struct shared_connection *shared) {
+static void connection_free(struct loader_calls *calls, struct shared_connection *shared) {
+    calls->extra_count -= shared->is_extra;
+    zmq_msg_close(&shared->stray);
     connection_close(&shared->connection);
     list_remove(&shared->link);
     list_remove(&shared->pending);
@@ -124,6 +151,13 @@ void loader_call_cancel(struct loader_calls *calls, struct loader_call *call) {
         mark_pending(calls, shared);
 }
 
+void loader_calls_disconnect(struct loader_calls *calls, const void *owner) {
+    LIST_EACH (at, &calls->all) {
+        if (CONNECTION_AT(at)->owner == owner)
+            retire(calls, CONNECTION_AT(at));
+    }
+}
+
 static void end_call(struct loader_calls *calls, struct loader_call *call,
                      const struct reply *reply, const covey_error *error) {
     loader_call_cancel(calls, call);
@@ -147,6 +181,7 @@ static void send_calls(struct loader_calls *calls, struct shared_connection *sha
         } else if (connection_send(&shared->connection, buffer_bytes(&calls->request))) {
             call->by_id.hash = ++shared->last_id;
             call->sent = clock_now();
+            shared->replies_due++;
             keymap_add(&shared->by_id, &call->by_id);
             list_remove(&call->link);
             list_append(&shared->sent, &call->link);
@@ -156,25 +191,48 @@ static void send_calls(struct loader_calls *calls, struct shared_connection *sha
     }
 }
 
-/* A reply with no id that was given out is taken to be the oldest call's, as from a REP socket it
- * is. It can only fail that call: no value is accepted without the right id. */
-static void take_reply(struct loader_calls *calls, struct shared_connection *shared,
-                       covey_bytes frame) {
+static covey_status decode(struct loader_calls *calls, zmq_msg_t *frame, struct reply *reply,
+                           covey_error *error) {
+    covey_bytes bytes = bytes_of(zmq_msg_data(frame), zmq_msg_size(frame));
+    covey_status status = reply_decode(&calls->reader, bytes, reply, error);
+    if (status == COVEY_OK || status == COVEY_OVERLOADED)
+        return status;
+    return FAIL(error, COVEY_SOURCE_ERROR, "sent a malformed reply: %s", error->message);
+}
+
+/* Once every other reply has come, the calls that are left are those that the strays were for. A
+ * stray can only fail a call: no value is accepted without the right id. */
+static void assign_strays(struct loader_calls *calls, struct shared_connection *shared) {
     struct reply reply;
     covey_error error;
-    covey_status status = reply_decode(&calls->reader, frame, &reply, &error);
-    if (status == COVEY_OK && reply.has_id && reply.id > 0 && reply.id <= shared->last_id) {
+    error_format(&error, COVEY_SOURCE_ERROR,
+                 "sent several replies that were malformed or did not have a request's id");
+    bool has_reply =
+        shared->strays == 1 && decode(calls, &shared->stray, &reply, &error) == COVEY_OK;
+    shared->strays = shared->replies_due = 0;
+    while (!list_is_empty(&shared->sent))
+        end_call(calls, CALL_AT(shared->sent.next), has_reply ? &reply : NULL, &error);
+}
+
+static void take_reply(struct loader_calls *calls, struct shared_connection *shared,
+                       zmq_msg_t *frame) {
+    struct reply reply;
+    covey_error error;
+    if (decode(calls, frame, &reply, &error) == COVEY_OK && reply.has_id && reply.id > 0 &&
+        reply.id <= shared->last_id) {
         struct keyed *found = keymap_find(&shared->by_id, reply.id, (covey_bytes){0});
         shared->last_reply = clock_now();
+        if (found || shared->replies_due > shared->by_id.count) /* or else it came twice */
+            shared->replies_due--;
         if (found)
             end_call(calls, OWNER_OF(found, struct loader_call, by_id), &reply, NULL);
-        return;
+    } else {
+        shared->is_retired = true;
+        shared->strays++;
+        zmq_msg_move(&shared->stray, frame);
     }
-    shared->is_retired = true;
-    if (status != COVEY_OK && status != COVEY_OVERLOADED)
-        error_format(&error, COVEY_SOURCE_ERROR, "sent a malformed reply: %s", error.message);
-    if (!list_is_empty(&shared->sent))
-        end_call(calls, CALL_AT(shared->sent.next), status == COVEY_OK ? &reply : NULL, &error);
+    if (shared->strays > 0 && shared->strays >= shared->replies_due)
+        assign_strays(calls, shared);
 }
 
 /* True if there are no more. */
@@ -183,7 +241,7 @@ static bool receive_replies(struct loader_calls *calls, struct shared_connection
     zmq_msg_init(&frame);
     int count = 0;
     for (; count < REPLIES_AT_ONCE && connection_receive(&shared->connection, &frame); count++)
-        take_reply(calls, shared, bytes_of(zmq_msg_data(&frame), zmq_msg_size(&frame)));
+        take_reply(calls, shared, &frame);
     zmq_msg_close(&frame);
     return count < REPLIES_AT_ONCE;
 }
@@ -214,7 +272,7 @@ static void serve(struct loader_calls *calls, struct shared_connection *shared) 
     else if (has_failed) /* only now, for a loader may reply and then close */
         fail_calls(calls, shared);
     if (shared->is_retired && shared->call_count == 0 && !waits_for_thread(shared))
-        connection_free(shared);
+        connection_free(calls, shared);
 }
 
 static void end_overdue(struct loader_calls *calls, micros now) {
@@ -236,10 +294,9 @@ static void retire_idle(struct loader_calls *calls, micros now) {
     calls->next_sweep = now + SWEEP_INTERVAL;
     LIST_EACH (at, &calls->all) {
         struct shared_connection *shared = CONNECTION_AT(at);
-        if (shared->call_count == 0 && now - shared->last_used >= IDLE_TIME) {
-            shared->is_retired = true;
-            mark_pending(calls, shared);
-        }
+        micros idle_time = shared->is_extra ? EXTRA_IDLE_TIME : IDLE_TIME;
+        if (shared->call_count == 0 && now - shared->last_used >= idle_time)
+            retire(calls, shared);
     }
     buffer_free(&calls->request);
 }
@@ -300,7 +357,7 @@ void loader_calls_destroy(struct loader_calls *calls) {
     if (!calls)
         return;
     LIST_EACH (at, &calls->all)
-        connection_free(CONNECTION_AT(at));
+        connection_free(calls, CONNECTION_AT(at));
     if (calls->epoll >= 0)
         close(calls->epoll);
     wakeup_close(calls->connection_wakeup);

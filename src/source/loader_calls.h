@@ -1,5 +1,5 @@
-/* Requests to loaders, many at a time on each connection. Groups that name the same endpoint and
- * keys share connections. It is used by one thread, and only loader_calls_wait blocks.
+/* Requests to loaders, several at a time on each connection. It is used by one thread, and only
+ * loader_calls_wait blocks.
  *
  * Private to src/source. */
 #ifndef COVEY_SOURCE_LOADER_CALLS_H
@@ -15,12 +15,13 @@ struct loader_calls;
 
 struct loader_call {
     /* The caller's: */
+    /* Calls share a connection only if they have the same owner, and with it the same credentials.
+     * So one group's backlog or broken connection does not fail another's loads. */
+    const void *owner;
     const char *endpoint;
     const struct credentials *credentials;
     micros connect_by;
     micros deadline;
-    bool to_node;  /* the server is a Covey node, which drops no reply however many are due */
-    bool unshared; /* it needs a connection to itself */
     void (*encode)(struct loader_call *call, uint64_t id, struct buffer *frame);
     /* Runs once, inside loader_calls_wait, with a reply or with an error. The error's message
      * follows the endpoint in a sentence. COVEY_TIMEOUT is for silence, and COVEY_OVERLOADED for
@@ -44,6 +45,9 @@ void loader_calls_destroy(struct loader_calls *calls);
 bool loader_call_start(struct loader_calls *calls, struct loader_call *call);
 /* Its `end` will not run, and its reply is discarded. */
 void loader_call_cancel(struct loader_calls *calls, struct loader_call *call);
+
+/* Closes the owner's connections as soon as they have no calls. */
+void loader_calls_disconnect(struct loader_calls *calls, const void *owner);
 
 /* Sends, receives and times out calls. With `may_sleep` it first waits for something to do. */
 void loader_calls_wait(struct loader_calls *calls, bool may_sleep);

@@ -11,32 +11,15 @@ void loader_encode(struct buffer *frame, const struct loader_request *request, m
         put_array(frame, request->count);
     for (size_t i = 0; i < request->count; i++)
         put_bin(frame, request->loads[i]->key);
-    put_map(frame, 2);
+    put_map(frame, 1);
     timeout = GREATER(LESSER(timeout, LIMIT_TIMEOUT), MILLISECOND);
     put_uint_field(frame, "timeout_ms", (uint64_t)(timeout / MILLISECOND));
-    if (request->batched)
-        put_text_field(frame, "meta", "each");
-    else
-        put_bool_field(frame, "meta", true);
 }
 
-/* A Covey node tells a value's lifetime only to a get with `meta`, and a loader with `batch` need
- * know nothing but mget. So an mget carries a `meta` that loaders ignore, and that every release of
- * the node refuses in these words. */
-bool loader_is_node(const struct reply *reply) {
-    return reply->status == COVEY_BAD_REQUEST &&
-           bytes_are(reply->message, "meta must be true or false");
-}
-
+/* Release 0.1.0 marks this refusal by nothing but its words. */
 bool loader_is_congested(const struct reply *reply) {
     return reply->status == COVEY_OVERLOADED &&
            bytes_are(reply->message, "this connection has too many replies unread");
-}
-
-/* The value in the reply to a get, by itself or in a node's `meta`. */
-static const msgpack_object *value_of(const struct reply *reply) {
-    return read_is(reply->result, MSGPACK_OBJECT_MAP) ? read_field(reply->result, "value")
-                                                      : reply->result;
 }
 
 /* Passes on only too_large and timeout. The rest become source_error, because a status such as
@@ -115,7 +98,7 @@ static const char *find_fault(const struct reply *reply, const struct loader_req
     if (is_failure(reply))
         return NULL;
     covey_bytes value;
-    if (!request->batched && reply->status == COVEY_OK && !read_bytes(value_of(reply), &value))
+    if (!request->batched && reply->status == COVEY_OK && !read_bytes(reply->result, &value))
         return "a value is bin or str, and a missing key is [id, \"not_found\", nil]";
     if (request->batched && (reply->status || read_length(reply->result) != request->count))
         return "an mget is answered with \"ok\" and one item for each key";
@@ -125,8 +108,7 @@ static const char *find_fault(const struct reply *reply, const struct loader_req
     const msgpack_object *lifetimes = read_field(reply->extra, "ttl_ms");
     for (size_t i = 0; i < request->count; i++) {
         micros ttl;
-        if (!read_ttl(ttl_at(request, lifetimes, i), &ttl) ||
-            !read_ttl(read_field(reply->result, "ttl_ms"), &ttl))
+        if (!read_ttl(ttl_at(request, lifetimes, i), &ttl))
             return "ttl_ms is a number from 0 up, or for an mget a list with one for each key";
     }
     return NULL;
@@ -141,11 +123,11 @@ covey_status loader_status(const struct reply *reply, const struct loader_reques
 }
 
 /* What is left of a lifetime in another cluster limits the group's own, and does not replace it. */
-static void take_meta(covey_load *load, const msgpack_object *meta) {
-    micros left = TTL_OF_GROUP;
-    read_ttl(read_field(meta, "ttl_ms"), &left);
-    load->longest_ttl = left == TTL_OF_GROUP ? NEVER : left;
-    load->stale = read_flag(read_field(meta, "stale"));
+static void take_time_left(covey_load *load, const msgpack_object *extra, size_t index) {
+    uint64_t ms;
+    if (read_uint(read_item(read_field(extra, "left_ms"), index), &ms))
+        load->longest_ttl = micros_from_ms(ms);
+    load->stale = read_flag(read_item(read_field(extra, "stale"), index));
 }
 
 covey_status loader_answer(const struct reply *reply, const struct loader_request *request,
@@ -162,20 +144,9 @@ covey_status loader_answer(const struct reply *reply, const struct loader_reques
             continue;
         }
         if (reply->status == COVEY_OK)
-            answer_item(load, request->batched ? read_item(reply->result, i) : value_of(reply));
+            answer_item(load, request->batched ? read_item(reply->result, i) : reply->result);
         read_ttl(ttl_at(request, lifetimes, i), &load->ttl);
-        take_meta(load, reply->result);
+        take_time_left(load, reply->extra, i);
     }
     return COVEY_OK;
-}
-
-covey_status loader_decode(struct reader *reader, covey_bytes frame,
-                           const struct loader_request *request, covey_error *error) {
-    struct reply reply;
-    covey_error cause;
-    covey_status status = reply_decode(reader, frame, &reply, &cause);
-    if (status == COVEY_OVERLOADED)
-        return FAIL_MEMORY(error);
-    return status == COVEY_OK ? loader_answer(&reply, request, error)
-                              : FAIL(error, COVEY_SOURCE_ERROR, "%s", cause.message);
 }

@@ -17,9 +17,6 @@ struct loader_request {
 
 void loader_encode(struct buffer *frame, const struct loader_request *request, micros timeout);
 
-/* True if this reply to an mget shows a Covey node, which is to be sent a get for each key. */
-bool loader_is_node(const struct reply *reply);
-
 /* True if a Covey node had no room for this reply, beside the large ones on the same connection. */
 bool loader_is_congested(const struct reply *reply);
 
@@ -31,9 +28,5 @@ covey_status loader_answer(const struct reply *reply, const struct loader_reques
 /* The loader's own status and message for one key, in a reply that loader_answer has accepted. */
 covey_status loader_status(const struct reply *reply, const struct loader_request *request,
                            size_t index, covey_bytes *message);
-
-/* reply_decode and then loader_answer. Gives COVEY_OVERLOADED if there is no memory to read it. */
-covey_status loader_decode(struct reader *reader, covey_bytes frame,
-                           const struct loader_request *request, covey_error *error);
 
 #endif

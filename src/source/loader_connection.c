@@ -1,11 +1,14 @@
 #include "source/loader_connection.h"
 
 #include "base/bytes.h"
+#include "base/random.h"
 #include "base/thread.h"
 #include "transport/async_lookup.h"
 #include "transport/channel.h"
+#include "wire/request.h"
 
 #include <errno.h>
+#include <inttypes.h>
 #include <stdio.h>
 #include <sys/epoll.h>
 
@@ -39,7 +42,10 @@ static void hang_up(struct connection *connection) {
 static void dial(struct connection *connection, const char *address) {
     covey_error error;
     snprintf(connection->address.text, sizeof connection->address.text, "%s", address);
-    if (dial_open(&connection->dial, connection->zmq, address, &connection->credentials, &error))
+    char routing_id[sizeof CACHE_ID_PREFIX + 16];
+    snprintf(routing_id, sizeof routing_id, CACHE_ID_PREFIX "%016" PRIx64, random_seed());
+    if (dial_open_as(&connection->dial, routing_id, connection->zmq, address,
+                     &connection->credentials, &error))
         fail_to_reach(connection, error.message);
     else if (!watch(connection, connection->dial.socket, EPOLL_CTL_ADD) ||
              !watch(connection, connection->dial.monitor, EPOLL_CTL_ADD))

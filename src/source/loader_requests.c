@@ -6,8 +6,10 @@
 #include <stdlib.h>
 
 #define CONNECT_TIMEOUT (3 * SECOND)
-/* How long an endpoint that has shown itself a Covey node is sent gets in place of an mget. */
-#define NODE_MEMORY SECOND
+
+/* A node that refuses a reply for want of room has sent others, so repeats end by themselves. This
+ * is for a loader that only says the same words. */
+enum { MOST_REPEATS = 256 };
 
 /* A batch holds its place in the queue until its last request has ended. */
 struct running_batch {
@@ -25,6 +27,7 @@ struct request {
     size_t endpoint;
     micros began; /* with that endpoint */
     char *faults; /* what has happened at each so far, or NULL */
+    unsigned repeats;
     size_t untried;
     bool *tried;
     covey_load *loads[];
@@ -80,11 +83,14 @@ static struct request *request_new(struct loader *loader, struct running_batch *
     *request = (struct request){
         .loader = loader,
         .batch = batch,
-        .call = {.credentials = &settings->credentials,
+        .call = {.owner = loader,
+                 .credentials = &settings->credentials,
                  .deadline = micros_after(batch->batch.began, settings->timeout),
                  .encode = encode,
                  .end = call_ended},
-        .sent = {.group = loader->source->host.group, .loads = request->loads},
+        .sent = {.group = loader->source->host.group,
+                 .loads = request->loads,
+                 .batched = settings->batch > 0},
         .untried = endpoints,
         .tried = (bool *)&request->loads[count],
     };
@@ -94,53 +100,24 @@ static struct request *request_new(struct loader *loader, struct running_batch *
 }
 
 /* To its `endpoint`, which it leaves time to try the others after. */
-static void start_call(struct request *request, bool to_node) {
+static void start_call(struct request *request) {
     struct loader *loader = request->loader;
     struct loader_call *call = &request->call;
     request->began = clock_now();
     micros share = (call->deadline - request->began) / (micros)(request->untried + 1);
     call->endpoint = loader->source->settings->endpoints.items[request->endpoint];
     call->connect_by = request->began + LESSER(share, CONNECT_TIMEOUT);
-    call->to_node = to_node;
-    request->sent.batched = loader->source->settings->batch > 0 && !to_node;
     if (loader_call_start(loader->calls, call))
         balancer_begin(loader->balancer, request->endpoint);
     else
         fail_request(request, COVEY_OVERLOADED, "out of memory");
 }
 
-/* Each key goes on as a request of its own. */
-static void send_as_gets(struct request *request) {
-    size_t endpoints = request->loader->source->settings->endpoints.count;
-    for (size_t i = 0; i < request->sent.count; i++) {
-        struct request *get = request_new(request->loader, request->batch, 1);
-        if (!get) {
-            load_fail(request->loads[i], COVEY_OVERLOADED, "out of memory");
-            finish_load(request->loader, request->loads[i]);
-            continue;
-        }
-        get->loads[get->sent.count++] = request->loads[i];
-        get->endpoint = request->endpoint;
-        get->faults = request->faults ? strdup(request->faults) : NULL;
-        get->untried = request->untried;
-        memcpy(get->tried, request->tried, endpoints);
-        start_call(get, true);
-    }
-    request->sent.count = 0;
-    finish_request(request);
-}
-
 static void send_to_next(struct request *request) {
-    struct loader *loader = request->loader;
-    micros now = clock_now();
-    request->endpoint = balancer_choose(loader->balancer, request->tried, now);
+    request->endpoint = balancer_choose(request->loader->balancer, request->tried, clock_now());
     request->tried[request->endpoint] = true;
     request->untried--;
-    request->call.unshared = false;
-    if (now < loader->node_until[request->endpoint])
-        send_as_gets(request);
-    else
-        start_call(request, false);
+    start_call(request);
 }
 
 /* The request's endpoint has not answered the loads that are left in it. */
@@ -253,14 +230,10 @@ static void call_ended(struct loader_call *call, const struct reply *reply,
     covey_error fault;
     if (!reply) {
         take_error(request, error);
-    } else if (request->sent.batched && loader_is_node(reply)) {
+    } else if (loader_is_congested(reply) && request->repeats++ < MOST_REPEATS &&
+               clock_now() < call->deadline) {
         end_call_as(request, OUTCOME_NONE, NULL, 0);
-        request->loader->node_until[request->endpoint] = clock_now() + NODE_MEMORY;
-        send_as_gets(request);
-    } else if (!call->unshared && loader_is_congested(reply)) {
-        end_call_as(request, OUTCOME_NONE, NULL, 0);
-        call->unshared = true;
-        start_call(request, call->to_node);
+        start_call(request);
     } else if (loader_answer(reply, &request->sent, &fault) == COVEY_OK) {
         take_answers(request, reply);
     } else {
@@ -321,4 +294,5 @@ void loader_requests_cancel(struct loader *loader) {
             load_fail_stopped(request->loads[i]);
         finish_request(request);
     }
+    loader_calls_disconnect(loader->calls, loader);
 }

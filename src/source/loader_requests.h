@@ -19,13 +19,12 @@ struct loader {
     /* loader_requests.c writes these. */
     struct list requests;
     struct list finished; /* loads that `task` is to give back; it is posted when one is added */
-    micros node_until[];  /* for each endpoint: until when it is taken to be a Covey node */
 };
 
 /* Sends the queue's next batch. False if there is none. */
 bool loader_requests_start_next(struct loader *loader);
 
-/* Fails the loads of every request, as stopped. */
+/* Fails the loads of every request, as stopped, and closes the connections. */
 void loader_requests_cancel(struct loader *loader);
 
 #endif

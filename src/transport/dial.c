@@ -39,6 +39,12 @@ static bool watch(struct dial *dial, void *zmq) {
 
 covey_status dial_open(struct dial *dial, void *zmq, const char *endpoint,
                        const struct credentials *credentials, covey_error *error) {
+    return dial_open_as(dial, NULL, zmq, endpoint, credentials, error);
+}
+
+covey_status dial_open_as(struct dial *dial, const char *routing_id, void *zmq,
+                          const char *endpoint, const struct credentials *credentials,
+                          covey_error *error) {
     *dial = (struct dial){0};
     struct endpoint resolved;
     covey_status status = endpoint_check(endpoint, false, error);
@@ -48,6 +54,8 @@ covey_status dial_open(struct dial *dial, void *zmq, const char *endpoint,
         return status;
     dial->socket = zmq_socket(zmq, ZMQ_DEALER);
     if (dial->socket && configure(dial->socket, resolved.text) &&
+        (!routing_id ||
+         zmq_setsockopt(dial->socket, ZMQ_ROUTING_ID, routing_id, strlen(routing_id)) == 0) &&
         curve_connect_as(dial->socket, credentials) && watch(dial, zmq) &&
         zmq_connect(dial->socket, resolved.text) == 0)
         return COVEY_OK;

@@ -30,6 +30,10 @@ enum dial_event {
  * name that does not resolve or a lack of descriptors. `credentials` may be NULL. */
 covey_status dial_open(struct dial *dial, void *zmq, const char *endpoint,
                        const struct credentials *credentials, covey_error *error);
+/* The same under a routing id, which no other client of the server may have. */
+covey_status dial_open_as(struct dial *dial, const char *routing_id, void *zmq,
+                          const char *endpoint, const struct credentials *credentials,
+                          covey_error *error);
 void dial_close(struct dial *dial);
 
 /* The next event. It never blocks. */

@@ -26,6 +26,11 @@ const char *op_name(enum op op) {
     return ops[op].name;
 }
 
+bool routing_id_is_of_cache(covey_bytes routing_id) {
+    size_t size = sizeof CACHE_ID_PREFIX - 1;
+    return routing_id.size > size && memcmp(routing_id.data, CACHE_ID_PREFIX, size) == 0;
+}
+
 /* A positive number of milliseconds. Some languages send whole numbers as floats. */
 static covey_status decode_ms(const msgpack_object *options, const char *name, micros *duration,
                               covey_error *error) {

@@ -7,6 +7,12 @@
 
 enum { PROTOCOL_VERSION = 1 };
 
+/* A node that loads from a `zmq` source starts its routing id with this. A loader takes the id as
+ * it takes any other, and another node learns from it that its client is a cache. */
+#define CACHE_ID_PREFIX "covey-cache-"
+
+bool routing_id_is_of_cache(covey_bytes routing_id);
+
 enum op { OP_GET, OP_MGET, OP_SET, OP_DELETE, OP_FLUSH, OP_STATS, OP_CLUSTER, OP_PING, OP_COUNT };
 
 /* It points into the frame and the reader that it was decoded with. */

@@ -120,15 +120,16 @@ def test_loads_at_a_loader_take_no_thread_and_no_descriptor(make_cluster, cleanu
     cluster.start()
     node = cluster["a"]
     client = dial(node)
-    client.call("get", names[0], "first")
+    for name in names:
+        client.call("get", name, "first")
     threads, descriptors = count(node, "task"), count(node, "fd")
 
     origin.hold()
     requests = [client.send("mget", name, list(range(16)), TIMEOUT_OPTION) for name in names]
-    origin.wait_for_loads(1 + 16 * len(names))
+    origin.wait_for_loads(17 * len(names))
 
     assert count(node, "task") <= threads
-    assert count(node, "fd") <= descriptors + 4  # a second connection, past 256 requests
+    assert count(node, "fd") <= descriptors + 4 * 32  # the extra connections of a whole node
     origin.release()
     for request in requests:
         assert client.reply(request) == ("ok", [value_of(key) for key in range(16)])

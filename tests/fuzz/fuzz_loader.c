@@ -13,10 +13,10 @@ void fuzz_prepare(struct corpus *corpus) {
     covey_bytes lifetimes = LITERAL("\2\224\3\242ok\222\241v\300\201\246ttl_ms\222\5\312A\0\0\0");
     buffer_append(&seed, lifetimes.data, lifetimes.size);
     corpus_add(corpus, &seed);
-    covey_bytes meta = LITERAL("\0\223\3\242ok\203\245value\241v\246ttl_ms\5\245stale\303");
-    buffer_append(&seed, meta.data, meta.size);
+    covey_bytes left = LITERAL("\0\224\3\242ok\241v\202\247left_ms\221\5\245stale\221\303");
+    buffer_append(&seed, left.data, left.size);
     corpus_add(corpus, &seed);
-    corpus_add_strs(corpus, "ttl_ms");
+    corpus_add_strs(corpus, "ttl_ms left_ms stale");
     for (covey_status status = COVEY_OK; status <= COVEY_DENIED; status++)
         corpus_add_strs(corpus, covey_status_name(status));
 }
@@ -25,9 +25,7 @@ void fuzz_prepare(struct corpus *corpus) {
 static bool given_value(const struct reply *reply, bool batched, size_t index, covey_bytes *value) {
     if (reply->status != COVEY_OK)
         return false;
-    return batched ? read_bytes(read_item(reply->result, index), value)
-                   : read_bytes(reply->result, value) ||
-                         read_bytes(read_field(reply->result, "value"), value);
+    return read_bytes(batched ? read_item(reply->result, index) : reply->result, value);
 }
 
 static void check_load(const covey_load *load, const covey_bytes *given) {
@@ -50,17 +48,18 @@ static void check_load(const covey_load *load, const covey_bytes *given) {
     }
 }
 
-static void check_answers(struct reader *reader, covey_bytes frame,
-                          const struct loader_request *request) {
-    struct reply reply;
-    assert_int_equal(reply_decode(reader, frame, &reply, NULL), COVEY_OK);
+static void check_answers(const struct reply *reply, const struct loader_request *request) {
     for (size_t i = 0; i < request->count; i++) {
         const covey_load *load = request->loads[i];
         covey_bytes value;
-        check_load(load, given_value(&reply, request->batched, i, &value) ? &value : NULL);
+        check_load(load, given_value(reply, request->batched, i, &value) ? &value : NULL);
+        covey_bytes message;
+        covey_status said = loader_status(reply, request, i, &message);
+        if (said != COVEY_OK && said != COVEY_NOT_FOUND)
+            assert_true(load->status != COVEY_OK && load->status != COVEY_NOT_FOUND);
         /* What may be cached comes only from the reply to this very request. */
         if (load->status == COVEY_OK || load->status == COVEY_NOT_FOUND)
-            assert_true(reply.has_id && reply.id == ID && reply.status <= COVEY_NOT_FOUND);
+            assert_true(reply->has_id && reply->id == ID && reply->status <= COVEY_NOT_FOUND);
     }
 }
 
@@ -75,10 +74,12 @@ void fuzz_try(covey_bytes input) {
     struct loader_request request = {ID, "g", pointers, GREATER(batch, 1), batch > 0};
     struct reader reader = {0};
     covey_error error;
-    bool answered = loader_decode(&reader, input, &request, &error) == COVEY_OK;
+    struct reply reply;
+    bool decoded = reply_decode(&reader, input, &reply, &error) == COVEY_OK;
+    bool answered = decoded && loader_answer(&reply, &request, &error) == COVEY_OK;
     if (answered)
-        check_answers(&reader, input, &request);
-    else
+        check_answers(&reply, &request);
+    else if (decoded)
         check_error(&error, COVEY_SOURCE_ERROR);
     for (size_t i = 0; i < MOST_LOADS; i++) {
         if (!answered || i >= request.count)

@@ -24,7 +24,9 @@ static void decode(struct decoded *decoded, size_t batch, covey_bytes frame) {
     struct loader_request request = {
         .id = 7, .loads = loads, .count = GREATER(batch, 1), .batched = batch > 0};
     struct reader reader = {0};
-    decoded->status = loader_decode(&reader, frame, &request, &decoded->error);
+    struct reply reply;
+    assert_int_equal(reply_decode(&reader, frame, &reply, NULL), COVEY_OK);
+    decoded->status = loader_answer(&reply, &request, &decoded->error);
     reader_free(&reader);
 }
 
@@ -104,15 +106,23 @@ TEST(the_fourth_element_gives_lifetimes) {
     release(&decoded);
 }
 
+TEST(a_node_tells_what_is_left_of_each_lifetime) {
+    struct decoded decoded = {0};
+    const covey_load *loads = decoded.loads;
+    decode(&decoded, 2,
+           LITERAL("\224\7" OK "\222\241v\241w\202\247left_ms\222\300\11\245stale\222\302\303"));
+    assert_true(loads[0].longest_ttl == NEVER && !loads[0].stale);
+    assert_true(loads[1].longest_ttl == 9 * MILLISECOND && loads[1].stale);
+    assert_int_equal(loads[1].ttl, TTL_OF_GROUP);
+    release(&decoded);
+}
+
 TEST(a_malformed_reply_answers_no_load_and_says_what_is_wrong) {
     const struct {
         size_t batch;
         covey_bytes frame;
         const char *part;
     } cases[] = {
-        {0, LITERAL(""), "ends before"},
-        {0, LITERAL("\223\7" OK "\306\377\377\377\377"), "ends before"},
-        {0, LITERAL("\222\7" OK), "[id, status, result]"},
         {0, LITERAL("\223\6" OK "\241v"), "the request's id"},
         {0, LITERAL("\223\300" OK "\241v"), "the request's id"},
         {0, LITERAL("\223\7" OK "\300"), "a missing key is"},
@@ -141,6 +151,7 @@ int main(void) {
         cmocka_unit_test(failures_become_source_errors_except_too_large_and_timeout),
         cmocka_unit_test(each_item_of_an_mget_has_its_own_outcome),
         cmocka_unit_test(the_fourth_element_gives_lifetimes),
+        cmocka_unit_test(a_node_tells_what_is_left_of_each_lifetime),
         cmocka_unit_test(a_malformed_reply_answers_no_load_and_says_what_is_wrong),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
