@@ -1,60 +1,77 @@
-/* Loads that a reader waits for go first, in the order in which they came.
+/* Of the loads that a reader waits for, the one with the earliest deadline goes first. That serves
+ * everyone whenever any order does. To spare sorting, loads whose readers are about equally patient
+ * share a lane, first come, first served, and only the lanes' heads are compared.
  *
- * Under overload that order is the worst one: each load starts just as its reader gives up, and the
- * source works for nobody. So once a reader would miss its deadline by waiting in line, the newest
- * load goes first, until no reader is left in line. The oldest readers time out, as some must.
+ * Under overload each load would start just as its reader gives up, and the source would work for
+ * nobody. So a load that has too little time left when its turn comes stands aside as late.
  *
- * Background loads start only while no reader is in line, and leave some slots free for the next
- * one. Refreshes also get a small share of a busy source, or stale values would only grow older. */
+ * Background loads start while no reader is in line, and never hold all the slots of a source that
+ * has more than two. They also fill the empty places in readers' batches. Refreshes get a small
+ * share of a busy source too, or stale values would only grow older. */
 #include "source/queue.h"
 
 enum {
     REFRESH_SHARE = 16,  /* one batch in so many */
+    MARGIN_SHARE = 32,   /* one part in so many of the time in line */
     LOAD_OVERHEAD = 300, /* about what a flight takes beside its key */
 };
 
 void queue_init(struct load_queue *queue, unsigned concurrency, size_t batch, micros timeout) {
     *queue = (struct load_queue){
         .concurrency = concurrency, .batch = batch, .timeout = timeout, .batch_for_readers = batch};
-    for (int i = 0; i < PRIORITY_COUNT; i++)
-        list_init(&queue->loads[i]);
+    for (int lane = 0; lane < LANE_COUNT; lane++)
+        list_init(&queue->lanes[lane]);
 }
 
-static bool has(const struct load_queue *queue, enum priority priority) {
-    return !list_is_empty(&queue->loads[priority]);
+static bool has(const struct load_queue *queue, int lane) {
+    return !list_is_empty(&queue->lanes[lane]);
 }
 
-static covey_load *oldest(const struct load_queue *queue, enum priority priority) {
-    return load_at(queue->loads[priority].next);
+static covey_load *oldest(const struct load_queue *queue, int lane) {
+    return has(queue, lane) ? load_at(queue->lanes[lane].next) : NULL;
 }
 
-static covey_load *newest(const struct load_queue *queue, enum priority priority) {
-    return load_at(queue->loads[priority].previous);
+static covey_load *newest(const struct load_queue *queue, int lane) {
+    return has(queue, lane) ? load_at(queue->lanes[lane].previous) : NULL;
 }
 
-static bool has_readers(const struct load_queue *queue) {
-    return has(queue, PRIORITY_WAITED) || has(queue, PRIORITY_LATE);
+static bool is_background(int lane) {
+    return lane > LANE_LATE;
 }
 
-static bool has_background(const struct load_queue *queue) {
-    return has(queue, PRIORITY_REFRESH) || has(queue, PRIORITY_ABANDONED);
+/* The longest wait in a lane: four steps to each doubling, from 8 ms to about eight minutes. */
+static micros patience_of(int lane) {
+    return (2 * MILLISECOND * (4 + lane % 4)) << (lane / 4);
 }
 
-static bool is_background(enum priority priority) {
-    return priority >= PRIORITY_REFRESH;
+static int lane_for(micros patience) {
+    int lane = 0;
+    while (lane < LANE_LATE - 1 && patience_of(lane) < patience)
+        lane++;
+    return lane;
 }
 
-static void link_load(struct load_queue *queue, covey_load *load, enum priority priority) {
-    load->priority = (uint8_t)priority;
-    list_append(&queue->loads[priority], &load->link);
-    queue->waited_count += priority == PRIORITY_WAITED;
-    queue->background_bytes += is_background(priority) ? LOAD_OVERHEAD + load->key.size : 0;
+/* A more patient reader who joins does not put the load back: the first one still waits. */
+static micros due_of(const covey_load *load) {
+    micros until = load->wanted_until;
+    return LESSER(until, load->queued_at + patience_of(load->priority));
+}
+
+static void link_load(struct load_queue *queue, covey_load *load, int lane, bool in_front) {
+    load->priority = (uint8_t)lane;
+    list_append(in_front ? queue->lanes[lane].next : &queue->lanes[lane], &load->link);
+    if (is_background(lane))
+        queue->background_bytes += LOAD_OVERHEAD + load->key.size;
+    else
+        queue->reader_count++;
 }
 
 static void unlink_load(struct load_queue *queue, covey_load *load) {
     list_remove(&load->link);
-    queue->waited_count -= load->priority == PRIORITY_WAITED;
-    queue->background_bytes -= is_background(load->priority) ? LOAD_OVERHEAD + load->key.size : 0;
+    if (is_background(load->priority))
+        queue->background_bytes -= LOAD_OVERHEAD + load->key.size;
+    else
+        queue->reader_count--;
 }
 
 static void move_out(struct load_queue *queue, covey_load *load, struct list *to) {
@@ -63,135 +80,135 @@ static void move_out(struct load_queue *queue, covey_load *load, struct list *to
     list_append(to, &load->link);
 }
 
-/* Whether the load would very likely end in time if it started at `start`. */
-static bool is_in_time(const struct load_queue *queue, const covey_load *load, micros start) {
-    return start + queue->mean_time + 2 * queue->deviation < load->wanted_until;
-}
-
-/* Whether the load could be served now, and would be too late behind `ahead` others. */
-static bool cannot_wait(const struct load_queue *queue, const covey_load *load, size_t ahead,
-                        micros now) {
-    micros wait =
-        (micros)(ahead / queue->batch_for_readers) * queue->mean_time / queue->concurrency;
-    return is_in_time(queue, load, now) && now + wait + queue->mean_time > load->wanted_until;
-}
-
-static enum priority priority_of(const struct load_queue *queue, const covey_load *load,
-                                 micros now) {
-    if (load->wanted_until <= now)
-        return load->is_refresh ? PRIORITY_REFRESH : PRIORITY_ABANDONED;
-    return is_in_time(queue, load, now) ? PRIORITY_WAITED : PRIORITY_LATE;
-}
-
-static void join_line(struct load_queue *queue, covey_load *load, enum priority priority,
-                      micros now) {
-    if (!has(queue, PRIORITY_WAITED))
-        queue->is_overloaded = false;
-    queue->is_overloaded |= cannot_wait(queue, load, queue->waited_count, now);
-    load->queued_at = now;
-    link_load(queue, load, priority);
+static int lane_to_join(const covey_load *load, micros now) {
+    micros left = load->wanted_until - now;
+    return left > 0 ? lane_for(left) : load->is_refresh ? LANE_REFRESH : LANE_ABANDONED;
 }
 
 void queue_add(struct load_queue *queue, struct list *loads, micros now) {
     for (struct list *at; (at = list_take(loads));) {
-        load_at(at)->queue = queue; /* before wanted_until is read; see load.h */
-        join_line(queue, load_at(at), priority_of(queue, load_at(at), now), now);
+        covey_load *load = load_at(at);
+        load->queue = queue; /* before wanted_until is read; see load.h */
+        load->queued_at = now;
+        link_load(queue, load, lane_to_join(load, now), false);
     }
 }
 
 void queue_reprioritize(struct load_queue *queue, covey_load *load, micros now) {
     if (load->queue != queue)
         return;
-    enum priority priority = priority_of(queue, load, now);
-    /* Where the newest goes first, a new reader makes the load new. Elsewhere it keeps its place.
-     */
-    bool newest_first =
-        priority == PRIORITY_LATE || (priority == PRIORITY_WAITED && queue->is_overloaded);
-    if (priority == load->priority && !newest_first)
+    int lane = lane_to_join(load, now);
+    if (lane == load->priority || (lane < LANE_LATE && load->priority < LANE_LATE))
         return;
     unlink_load(queue, load);
-    if (is_background(priority))
-        link_load(queue, load, priority);
-    else
-        join_line(queue, load, priority, now);
+    if (!is_background(lane))
+        load->queued_at = now;
+    link_load(queue, load, lane, false);
 }
 
-static unsigned background_slots(const struct load_queue *queue) {
-    return GREATER(queue->concurrency - GREATER(queue->concurrency / 4, 1), 1);
+/* At least two, so that one load that hangs does not stop the others. */
+static bool background_is_below(const struct load_queue *queue, unsigned slots) {
+    return queue->running_background < GREATER(slots, 2);
 }
 
 bool queue_is_ready(const struct load_queue *queue) {
-    return has_readers(queue) ? queue->running < queue->concurrency
-                              : has_background(queue) && queue->running < background_slots(queue);
+    unsigned slots = queue->concurrency;
+    return queue->running < slots &&
+           (queue->reader_count > 0 ||
+            (queue->background_bytes > 0 && background_is_below(queue, slots * 3 / 4)));
 }
 
-/* The next load that has a reader and can still be in time, or NULL. */
-static covey_load *next_in_time(struct load_queue *queue, micros now) {
-    while (has(queue, PRIORITY_WAITED)) {
-        covey_load *last = newest(queue, PRIORITY_WAITED);
-        queue->is_overloaded |= cannot_wait(queue, last, queue->waited_count - 1, now);
-        covey_load *load = queue->is_overloaded ? last : oldest(queue, PRIORITY_WAITED);
-        if (is_in_time(queue, load, now))
-            return load;
-        /* After a short wait, the fault is the reader's deadline and not the line's length. */
-        queue->is_overloaded |= now - load->queued_at > queue->mean_time;
+/* A load needs time for a typical batch. One that has lost much of its time in line needs enough
+ * for a slow batch, because the line is too long and those behind it have a better chance. It also
+ * needs a margin, or under overload every answer would leave at the last moment. */
+static bool is_in_time(const struct load_queue *queue, const covey_load *load, micros now) {
+    micros left = load->wanted_until - now;
+    micros waited = now - load->asked;
+    return left >
+           GREATER(queue->times.typical, LESSER(queue->times.slow + waited / MARGIN_SHARE, waited));
+}
+
+/* Gives late loads their places back, if the source has become faster. */
+static void recall_late(struct load_queue *queue, micros now) {
+    for (covey_load *load; (load = newest(queue, LANE_LATE)) && is_in_time(queue, load, now);) {
         unlink_load(queue, load);
-        link_load(queue, load, PRIORITY_LATE);
+        link_load(queue, load, lane_for(load->wanted_until - load->queued_at), true);
     }
-    return NULL;
 }
 
-static covey_load *next_of(struct load_queue *queue, enum priority priority, micros now) {
-    if (priority == PRIORITY_WAITED)
-        return next_in_time(queue, now);
-    if (!has(queue, priority))
-        return NULL;
-    return priority == PRIORITY_LATE ? newest(queue, priority) : oldest(queue, priority);
+/* The load with the earliest deadline that can still be met, or NULL. */
+static covey_load *next_in_time(struct load_queue *queue, micros now) {
+    covey_load *next = NULL;
+    for (int lane = 0; lane < LANE_LATE; lane++) {
+        covey_load *load;
+        while ((load = oldest(queue, lane)) && !is_in_time(queue, load, now)) {
+            unlink_load(queue, load);
+            link_load(queue, load, LANE_LATE, false);
+        }
+        if (load && (!next || due_of(load) < due_of(next)))
+            next = load;
+    }
+    return next;
 }
 
-static enum priority choose(struct load_queue *queue, micros now) {
-    if (has(queue, PRIORITY_REFRESH) && queue->running_background == 0 &&
-        ++queue->refreshes_passed >= REFRESH_SHARE)
-        return PRIORITY_REFRESH;
-    enum priority priority = PRIORITY_WAITED;
-    while (!next_of(queue, priority, now))
-        priority++;
-    return priority;
+static void start(struct load_queue *queue, covey_load *load, struct load_batch *batch) {
+    load->started = true;
+    move_out(queue, load, &batch->loads);
+    batch->count++;
 }
 
-/* A batch has loads of one priority, so that no reader waits for background work. */
+/* Adds loads from `lane` and those after it, until the batch has `size`. */
+static void fill(struct load_queue *queue, struct load_batch *batch, int lane, size_t size) {
+    for (; lane < LANE_COUNT; lane++) {
+        while (batch->count < size && has(queue, lane))
+            start(queue, lane == LANE_LATE ? newest(queue, lane) : oldest(queue, lane), batch);
+    }
+}
+
+static void take_for_readers(struct load_queue *queue, struct load_batch *batch, micros now) {
+    recall_late(queue, now);
+    covey_load *load = next_in_time(queue, now);
+    bool is_late = !load;
+    load = is_late ? newest(queue, LANE_LATE) : load;
+    micros least_left = GREATER(load->wanted_until - now, 0);
+    micros all_left = 0;
+    do {
+        micros until = load->wanted_until;
+        all_left += LESSER(GREATER(until - now, 0), 3600 * SECOND);
+        queue->newest_started = GREATER(queue->newest_started, load->queued_at);
+        start(queue, load, batch);
+    } while (batch->count < queue->batch_for_readers &&
+             (load = is_late ? newest(queue, LANE_LATE) : next_in_time(queue, now)));
+    batch->wanted_until = now + all_left / (micros)batch->count;
+
+    /* Each further key may add to the batch's time. Risk only a quarter of what its readers have.
+     */
+    size_t affordable = queue->key_time ? (size_t)(least_left / 4 / queue->key_time) : 0;
+    fill(queue, batch, LANE_LATE,
+         LESSER(GREATER(affordable, batch->count + 1), queue->batch_for_readers));
+}
+
+static bool is_turn_of_refreshes(const struct load_queue *queue) {
+    return has(queue, LANE_REFRESH) && queue->refreshes_passed >= REFRESH_SHARE - 1 &&
+           background_is_below(queue, queue->concurrency / 4);
+}
+
 bool queue_take(struct load_queue *queue, micros now, struct load_batch *batch) {
     if (!queue_is_ready(queue))
         return false;
-    size_t most = has_readers(queue) ? queue->batch_for_readers : queue->batch;
-    enum priority priority = choose(queue, now);
     *batch = (struct load_batch){.began = now};
     list_init(&batch->loads);
-    micros time_left = 0;
-    for (covey_load *load; batch->count < most && (load = next_of(queue, priority, now));) {
-        micros until = load->wanted_until;
-        time_left += LESSER(GREATER(until - now, 0), 3600 * SECOND);
-        load->started = true;
-        move_out(queue, load, &batch->loads);
-        batch->count++;
-    }
-    if (batch->count == 0) /* its last reader has just gone */
-        return queue_take(queue, now, batch);
-    queue->running++;
-    if (priority == PRIORITY_REFRESH)
+    if (queue->reader_count > 0 && !is_turn_of_refreshes(queue)) {
+        take_for_readers(queue, batch, now);
+        queue->refreshes_passed += has(queue, LANE_REFRESH);
+    } else {
+        fill(queue, batch, LANE_REFRESH,
+             queue->reader_count > 0 ? queue->batch_for_readers : queue->batch);
         queue->refreshes_passed = 0;
-    if (is_background(priority))
         queue->running_background++;
-    else
-        batch->wanted_until = now + time_left / (micros)batch->count;
+    }
+    queue->running++;
     return true;
-}
-
-/* Smoothed as TCP smooths its round-trip time (RFC 6298). */
-static void add_sample(struct load_queue *queue, micros time) {
-    micros error = queue->mean_time ? time - queue->mean_time : 0;
-    queue->deviation += ((error < 0 ? -error : error) - queue->deviation) / 4;
-    queue->mean_time = queue->mean_time ? queue->mean_time + error / 8 : time;
 }
 
 /* Where each key adds to a batch's time, a backlog makes batches so large that all their readers
@@ -199,7 +216,7 @@ static void add_sample(struct load_queue *queue, micros time) {
  * cause. */
 static void resize_batches(struct load_queue *queue, const struct load_batch *batch, micros now) {
     size_t *size = &queue->batch_for_readers;
-    if (now > batch->wanted_until && has_readers(queue))
+    if (now > batch->wanted_until && queue->reader_count > 0)
         *size =
             *size > 1 || batch->count > 1 ? LESSER(*size, (batch->count + 1) / 2) : queue->batch;
     else if (batch->count == *size && now - batch->began < batch->wanted_until - now)
@@ -207,25 +224,28 @@ static void resize_batches(struct load_queue *queue, const struct load_batch *ba
 }
 
 void queue_done(struct load_queue *queue, const struct load_batch *batch, micros now) {
+    micros time = GREATER(now - batch->began, 0);
     queue->running--;
     if (batch->wanted_until)
         resize_batches(queue, batch, now);
     else
         queue->running_background--;
     if (batch->wanted_until || batch->count <= queue->batch_for_readers)
-        add_sample(queue, now - batch->began);
+        load_times_add(&queue->times, time);
+    queue->key_time = time / (micros)batch->count + 1;
 }
 
+/* A patient reader's load that has let others go first is not failed for it. */
 static bool must_drop(const struct load_queue *queue, const covey_load *load, micros now) {
-    return now - load->queued_at > queue->timeout ||
-           (is_background(load->priority) && queue->background_bytes > QUEUE_MOST_BACKGROUND);
+    bool is_old = now - load->queued_at > queue->timeout;
+    return is_background(load->priority) ? is_old || queue->background_bytes > QUEUE_MOST_BACKGROUND
+                                         : is_old && load->queued_at >= queue->newest_started;
 }
 
 void queue_drop(struct load_queue *queue, micros now, struct list *dropped) {
-    for (int priority = PRIORITY_COUNT - 1; priority >= 0; priority--) {
-        while (has(queue, priority) && must_drop(queue, oldest(queue, priority), now)) {
-            covey_load *load = oldest(queue, priority);
-            if (is_background(priority) && load->wanted_until > now)
+    for (int lane = LANE_COUNT - 1; lane >= 0; lane--) {
+        for (covey_load *load; (load = oldest(queue, lane)) && must_drop(queue, load, now);) {
+            if (is_background(lane) && load->wanted_until > now)
                 queue_reprioritize(queue, load, now); /* a reader has just joined */
             else
                 move_out(queue, load, dropped);
@@ -234,12 +254,12 @@ void queue_drop(struct load_queue *queue, micros now, struct list *dropped) {
 }
 
 void queue_withdraw(struct load_queue *queue, struct list *loads) {
-    for (int priority = 0; priority < PRIORITY_COUNT; priority++) {
-        while (has(queue, priority))
-            move_out(queue, oldest(queue, priority), loads);
+    for (int lane = 0; lane < LANE_COUNT; lane++) {
+        while (has(queue, lane))
+            move_out(queue, oldest(queue, lane), loads);
     }
 }
 
 bool queue_is_idle(const struct load_queue *queue) {
-    return queue->running == 0 && !has_readers(queue) && !has_background(queue);
+    return queue->running == 0 && queue->reader_count == 0 && queue->background_bytes == 0;
 }

@@ -6,16 +6,18 @@
 
 #include "base/bytes.h"
 #include "cache/load.h"
+#include "source/load_times.h"
 
 /* What the loads that nobody waits for may hold: a quarter of a group's bound on waiting reads. */
 #define QUEUE_MOST_BACKGROUND (16 * MIB)
 
-enum priority {
-    PRIORITY_WAITED,    /* a reader waits for it */
-    PRIORITY_LATE,      /* a reader waits, but probably not for long enough */
-    PRIORITY_REFRESH,   /* its readers get the stale value */
-    PRIORITY_ABANDONED, /* its readers have gone */
-    PRIORITY_COUNT,
+/* The queue's lists, in the order in which they are served. Below LANE_LATE are the loads whose
+ * readers can be served in time, by how long those are willing to wait. */
+enum lane {
+    LANE_LATE = 64, /* a reader waits, but probably not for long enough */
+    LANE_REFRESH,   /* its readers get the stale value */
+    LANE_ABANDONED, /* its readers have gone */
+    LANE_COUNT,
 };
 
 /* Only queue.c uses the fields. */
@@ -24,16 +26,16 @@ struct load_queue {
     size_t batch;
     micros timeout;
 
-    struct list loads[PRIORITY_COUNT]; /* oldest first */
-    size_t waited_count;
-    size_t background_bytes;
+    struct list lanes[LANE_COUNT]; /* oldest first */
+    size_t reader_count;           /* of the loads up to LANE_LATE */
+    size_t background_bytes;       /* of the others */
     unsigned running;
     unsigned running_background;
-    bool is_overloaded;
     unsigned refreshes_passed; /* batches that have gone ahead of a refresh since one last ran */
+    micros newest_started;     /* the latest `queued_at` of a reader's load that has started */
     size_t batch_for_readers;
-    micros mean_time; /* of a batch */
-    micros deviation;
+    micros key_time; /* the last batch's time, divided among its keys */
+    struct load_times times;
 };
 
 /* Loads that go to the source together. */
@@ -41,7 +43,7 @@ struct load_batch {
     struct list loads;
     size_t count;
     micros began;
-    micros wanted_until; /* the mean over its loads; 0 for a background batch */
+    micros wanted_until; /* the mean over its readers' loads; 0 for a background batch */
 };
 
 static inline covey_load *load_at(struct list *link) {
@@ -62,8 +64,9 @@ bool queue_take(struct load_queue *queue, micros now, struct load_batch *batch);
 /* It does not touch the batch's loads, which may have been freed. */
 void queue_done(struct load_queue *queue, const struct load_batch *batch, micros now);
 
-/* Moves to `dropped` the loads that have queued for longer than the timeout, and the oldest
- * background loads beyond QUEUE_MOST_BACKGROUND. Call it before queue_take. */
+/* Moves to `dropped` the loads that have queued for longer than the timeout, unless a reader waits
+ * and a later load has gone first, and the oldest background loads beyond QUEUE_MOST_BACKGROUND.
+ * Call it before queue_take. */
 void queue_drop(struct load_queue *queue, micros now, struct list *dropped);
 /* Moves every load to `loads`. */
 void queue_withdraw(struct load_queue *queue, struct list *loads);

@@ -21,12 +21,17 @@ struct scene {
     bool is_erratic; /* the time varies, from none to several times as much */
     bool via_peer;
     unsigned refresh_rate;
+    unsigned concurrency; /* SLOTS unless it is set */
+    micros timeout;       /* TIMEOUT unless it is set */
+    micros slow_time;     /* if it is set, one batch in ten takes this */
 };
 
 struct get {
     covey_load load;
     struct list waiting;
     micros deadline;
+    micros time; /* if it is set, its batch takes this */
+    bool is_served;
 };
 
 struct model {
@@ -49,7 +54,8 @@ static struct model *model_new(struct scene scene) {
     model->scene = scene;
     model->now = START;
     list_init(&model->waiting);
-    queue_init(&model->queue, SLOTS, GREATER(scene.batch, 1), TIMEOUT);
+    queue_init(&model->queue, scene.concurrency ? scene.concurrency : SLOTS,
+               GREATER(scene.batch, 1), scene.timeout ? scene.timeout : TIMEOUT);
     return model;
 }
 
@@ -66,6 +72,7 @@ static struct get *submit(struct model *model, micros timeout) {
     assert_true(model->count < MOST_LOADS);
     struct get *get = &model->gets[model->count++];
     load_init(&get->load, LITERAL("key"), 1);
+    get->load.asked = model->now;
     get->deadline = model->now + timeout;
     get->load.is_refresh = timeout == 0;
     get->load.wanted_until = wanted_until(model, get);
@@ -93,8 +100,13 @@ static void expire_readers(struct model *model) {
     }
 }
 
-static micros time_of(struct model *model, size_t keys) {
-    micros time = model->scene.batch_time + (micros)keys * model->scene.key_time;
+static micros time_of(struct model *model, const struct load_batch *batch) {
+    const struct get *first = OWNER_OF(batch->loads.next, struct get, load.link);
+    if (first->time)
+        return first->time;
+    if (model->scene.slow_time && random_fraction(&model->random) < 0.1)
+        return model->scene.slow_time;
+    micros time = model->scene.batch_time + (micros)batch->count * model->scene.key_time;
     if (!model->scene.is_erratic)
         return time;
     micros tenths = 1; /* geometric, with a mean of 10 */
@@ -110,14 +122,15 @@ static void run_slot(struct model *model, int slot) {
     if (model->ends[slot]) {
         LIST_EACH (at, &batch->loads) {
             struct get *get = OWNER_OF(at, struct get, load.link);
-            model->in_time += model->now < get->deadline;
+            get->is_served = model->now < get->deadline;
+            model->in_time += get->is_served;
             model->refreshed += get->load.is_refresh;
             list_remove(&get->waiting);
         }
         queue_done(&model->queue, batch, model->now);
     }
     bool taken = queue_take(&model->queue, model->now, batch);
-    model->ends[slot] = taken ? model->now + time_of(model, batch->count) : 0;
+    model->ends[slot] = taken ? model->now + time_of(model, batch) : 0;
 }
 
 /* How many of `rate` a second come in one millisecond. */
@@ -206,7 +219,7 @@ TEST(without_overload_loads_start_in_order_and_so_again_after_it) {
         model->scene.rate = 500;
         run(model, 5 * SECOND);
         model->scene.rate = 100;
-        run(model, 7 * SECOND);
+        run(model, 20 * SECOND);
     }
     free(model);
 }
@@ -252,11 +265,11 @@ TEST(under_overload_a_key_that_gains_a_reader_is_served_and_so_are_refreshes) {
     struct get *buried = &model->gets[model->count - 400];
     while (buried->load.started || buried->load.is_refresh)
         buried++;
-    buried->load.wanted_until = model->now + 5 * SECOND;
+    buried->deadline = model->now + 5 * SECOND;
+    buried->load.wanted_until = buried->deadline;
     queue_reprioritize(&model->queue, &buried->load, model->now);
-    model->scene.rate = 0;
-    run(model, 100 * MS);
-    assert_true(buried->load.started);
+    run(model, 5 * SECOND);
+    assert_true(buried->is_served);
     free(model);
 }
 
@@ -271,6 +284,142 @@ TEST(background_loads_are_bounded_in_size_and_in_time) {
     free(model);
 }
 
+static void submit_many(struct model *model, int count, micros timeout) {
+    for (int i = 0; i < count; i++)
+        submit(model, timeout);
+}
+
+/* Lets the queue empty, frees the model, and returns how many readers were not served in time. */
+static size_t finish(struct model *model) {
+    model->scene.rate = model->scene.refresh_rate = 0;
+    run(model, 20 * SECOND);
+    size_t missed = 0;
+    for (size_t i = 0; i < model->count; i++)
+        missed += !model->gets[i].load.is_refresh && !model->gets[i].is_served;
+    free(model);
+    return missed;
+}
+
+/* A source of 100 ms that has had `usual` loads, and then one that took `outlier`. */
+static struct model *model_after(struct scene scene, int usual, micros outlier) {
+    scene.batch_time = 100 * MS;
+    struct model *model = model_new(scene);
+    submit_many(model, usual, 20 * SECOND);
+    submit(model, 20 * SECOND)->time = outlier;
+    run(model, 10 * SECOND);
+    return model;
+}
+
+TEST(neither_an_urgent_get_nor_an_outlier_costs_a_burst_its_turn) {
+    for (int i = 0; i < 4; i++) {
+        struct model *model = model_after((struct scene){.deadlines = {5 * SECOND}}, i / 2 * 14,
+                                          i % 2 ? 3 * SECOND : 100 * MS);
+        submit_many(model, 400, 5 * SECOND);
+        model->scene.rate = 120;
+        run(model, 200 * MS);
+        submit(model, 500 * MS);
+        run(model, 7 * SECOND);
+        assert_int_equal(finish(model), 0);
+    }
+}
+
+TEST(an_urgent_get_moves_ahead_alone) {
+    struct model *model = model_after((struct scene){0}, 0, 100 * MS);
+    submit_many(model, 100, 2 * SECOND);
+    run(model, 50 * MS);
+    submit_many(model, 800, 60 * SECOND);
+    run(model, 50 * MS);
+    submit(model, 500 * MS);
+    assert_int_equal(finish(model), 0);
+}
+
+TEST(slow_loads_in_the_past_do_not_put_a_reader_behind_a_bulk_job) {
+    for (int slow = 1; slow <= 3; slow++) {
+        struct model *model = model_new((struct scene){.batch_time = 100 * MS, .concurrency = 1});
+        for (int i = 0; i < slow; i++)
+            submit(model, 60 * SECOND)->time = 8 * SECOND;
+        run(model, 25 * SECOND);
+        submit(model, 900 * MS);
+        submit_many(model, 40, 60 * SECOND);
+        assert_int_equal(finish(model), 0);
+    }
+}
+
+TEST(short_gets_pass_a_bulk_job_though_some_loads_are_slower_than_they_allow) {
+    struct model *model =
+        model_new((struct scene){20, {300 * MS}, .batch_time = 20 * MS, .slow_time = 800 * MS});
+    submit_many(model, 1600, 30 * SECOND);
+    run(model, 8 * SECOND);
+    size_t gets = model->count - 1600;
+    assert_in_range(finish(model), 0, gets / 5);
+}
+
+TEST(a_load_that_lets_urgent_ones_go_first_outlasts_the_sources_timeout) {
+    struct model *model =
+        model_new((struct scene){125, {SECOND}, .batch_time = 100 * MS, .timeout = 5 * SECOND});
+    submit_many(model, 400, 60 * SECOND);
+    run(model, 7 * SECOND);
+    assert_int_equal(finish(model), 0);
+}
+
+TEST(more_patient_readers_who_join_a_load_do_not_put_it_back) {
+    struct model *model = model_new((struct scene){.batch_time = 100 * MS, .concurrency = 1});
+    covey_load *joined = &submit(model, SECOND)->load;
+    submit_many(model, 40, 5 * SECOND);
+    joined->wanted_until = model->now + 60 * SECOND;
+    queue_reprioritize(&model->queue, joined, model->now);
+    assert_int_equal(finish(model), 0);
+}
+
+TEST(refreshes_use_the_room_that_there_is_though_one_load_hangs) {
+    static const struct {
+        struct scene scene;
+        micros hung_reader; /* 0 for a refresh */
+    } cases[] = {
+        {{125, .refresh_rate = 20}, 0},
+        {{125, .refresh_rate = 20}, 60 * SECOND},
+        {{2, .refresh_rate = 5, .concurrency = 2}, 0},
+        {{0, .refresh_rate = 5, .concurrency = 2}, 60 * SECOND},
+        {{30, .refresh_rate = 5, .concurrency = 2, .batch = 500}, 0},
+    };
+    for (size_t i = 0; i < COUNT_OF(cases); i++) {
+        struct model *model = model_new(cases[i].scene);
+        model->scene.deadlines[0] = 5 * SECOND;
+        model->scene.batch_time = 100 * MS;
+        submit(model, cases[i].hung_reader)->time = 60 * SECOND;
+        run(model, 20 * SECOND);
+        size_t asked = 0;
+        for (size_t n = 0; n < model->count; n++)
+            asked += model->gets[n].load.is_refresh;
+        if (model->refreshed < asked * 9 / 10)
+            fail_msg("case %zu: %zu of %zu", i, model->refreshed, asked);
+        free(model);
+    }
+}
+
+TEST(other_loads_fill_the_empty_places_of_readers_batches) {
+    struct model *model = model_new(
+        (struct scene){40, {5 * SECOND}, .batch = 500, .batch_time = 200 * MS, .concurrency = 1});
+    run(model, SECOND);
+    for (int round = 0; round < 10; round++) {
+        const struct get *hasty = submit(model, 100 * MS);
+        const struct get *refresh = submit(model, 0);
+        run(model, 250 * MS);
+        assert_true(hasty->load.started && refresh->load.started);
+    }
+    free(model);
+}
+
+TEST(a_reader_is_not_made_late_by_the_loads_that_fill_its_batch) {
+    struct model *model = model_new((struct scene){.batch = 250, .key_time = 20 * MS});
+    submit_many(model, 20000, 0);
+    for (int i = 0; i < 20; i++) {
+        run(model, 700 * MS);
+        submit(model, SECOND);
+    }
+    assert_int_equal(finish(model), 0);
+}
+
 int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(most_of_an_overloaded_sources_work_reaches_readers_in_time),
@@ -279,6 +428,15 @@ int main(void) {
         cmocka_unit_test(hung_background_loads_leave_slots_for_readers_who_may_promote_one),
         cmocka_unit_test(under_overload_a_key_that_gains_a_reader_is_served_and_so_are_refreshes),
         cmocka_unit_test(background_loads_are_bounded_in_size_and_in_time),
+        cmocka_unit_test(neither_an_urgent_get_nor_an_outlier_costs_a_burst_its_turn),
+        cmocka_unit_test(an_urgent_get_moves_ahead_alone),
+        cmocka_unit_test(slow_loads_in_the_past_do_not_put_a_reader_behind_a_bulk_job),
+        cmocka_unit_test(short_gets_pass_a_bulk_job_though_some_loads_are_slower_than_they_allow),
+        cmocka_unit_test(a_load_that_lets_urgent_ones_go_first_outlasts_the_sources_timeout),
+        cmocka_unit_test(more_patient_readers_who_join_a_load_do_not_put_it_back),
+        cmocka_unit_test(refreshes_use_the_room_that_there_is_though_one_load_hangs),
+        cmocka_unit_test(other_loads_fill_the_empty_places_of_readers_batches),
+        cmocka_unit_test(a_reader_is_not_made_late_by_the_loads_that_fill_its_batch),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
