@@ -10,8 +10,27 @@
 #include <time.h>
 #include <unistd.h>
 
+struct launch {
+    char name[16];
+    void *(*run)(void *);
+    void *argument;
+};
+
+/* A thread names itself: by the time its creator could, another thread may have joined it. */
+static void *name_and_run(void *argument) {
+    struct launch launch = *(struct launch *)argument;
+    free(argument);
+    pthread_setname_np(pthread_self(), launch.name);
+    return launch.run(launch.argument);
+}
+
 static int start(pthread_t *thread, const pthread_attr_t *attributes, const char *name,
                  void *(*run)(void *), void *argument) {
+    struct launch *launch = malloc(sizeof *launch);
+    if (!launch)
+        return ENOMEM;
+    *launch = (struct launch){.run = run, .argument = argument};
+    snprintf(launch->name, sizeof launch->name, "%s", name);
     sigset_t all;
     sigset_t before;
     sigfillset(&all);
@@ -19,10 +38,10 @@ static int start(pthread_t *thread, const pthread_attr_t *attributes, const char
     sigdelset(&all, SIGSEGV);
     sigdelset(&all, SIGBUS);
     pthread_sigmask(SIG_BLOCK, &all, &before);
-    int fault = pthread_create(thread, attributes, run, argument);
+    int fault = pthread_create(thread, attributes, name_and_run, launch);
     pthread_sigmask(SIG_SETMASK, &before, NULL);
-    if (!fault)
-        pthread_setname_np(*thread, name);
+    if (fault)
+        free(launch);
     return fault;
 }
 

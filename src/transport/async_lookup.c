@@ -52,7 +52,7 @@ covey_status async_lookup_start(const char *endpoint, enum lookup_kind kind, int
     snprintf(made->endpoint.text, sizeof made->endpoint.text, "%s", endpoint);
     pthread_mutex_init(&made->lock, NULL);
     pthread_t thread;
-    if (!thread_start(&thread, "covey-lookup", run, made)) {
+    if (!thread_start_small(&thread, "covey-lookup", run, made)) {
         lookup_free(made);
         return FAIL(error, COVEY_UNAVAILABLE, "cannot start a thread to resolve %s", endpoint);
     }

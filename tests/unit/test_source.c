@@ -56,6 +56,7 @@ TEST(threads_start_on_demand_up_to_the_concurrency) {
     struct source_rig *rig = start_gated(&gate, 4, 0);
     assert_int_equal(source_threads(), 0);
     rig_begin(rig, LITERAL("first"));
+    await_count(&gate.entered, 1);
     assert_int_equal(source_threads(), 1);
     for (int i = 0; i < 50; i++)
         rig_begin(rig, LITERAL("more"));
