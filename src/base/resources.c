@@ -15,6 +15,10 @@ enum { STATM_SIZE = 0, STATM_DATA = 5 };
 
 #define LARGEST_RESERVE (128 * MIB)
 
+/* The gateway leaves an eighth of the descriptors, and no fewer than the first figure. Sources may
+ * use those, but for the second. */
+enum { FEWEST_LEFT_BY_GATEWAY = 64, LEFT_BY_SOURCES = 16 };
+
 static size_t limit_of(int resource) {
     struct rlimit limit;
     bool is_set = getrlimit(resource, &limit) == 0 && limit.rlim_cur < SIZE_MAX;
@@ -42,11 +46,16 @@ size_t resources_spare_memory(void) {
     return LESSER(all, data);
 }
 
+size_t resources_gateway_descriptors(void) {
+    size_t all = limit_of(RLIMIT_NOFILE);
+    return all - GREATER(all / 8, LESSER(all / 2, FEWEST_LEFT_BY_GATEWAY));
+}
+
 size_t resources_spare_descriptors(void) {
     int lowest = wakeup_open();
     wakeup_close(lowest);
-    size_t usable = limit_of(RLIMIT_NOFILE) / 10 * 9;
-    return lowest < 0 ? 0 : usable - LESSER((size_t)lowest, usable);
+    size_t all = limit_of(RLIMIT_NOFILE);
+    return lowest < 0 ? 0 : all - LESSER((size_t)lowest + LEFT_BY_SOURCES, all);
 }
 
 bool resources_can_open(unsigned descriptors) {

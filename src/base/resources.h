@@ -9,7 +9,10 @@
 /* The bytes left under `ulimit -v` and `-d`, less a reserve of a tenth, or 128 MiB if that is less.
  * SIZE_MAX with no limit. */
 size_t resources_spare_memory(void);
-/* The descriptors left under `ulimit -n`, less a tenth, judging by the lowest one that is free. */
+/* How many descriptors under `ulimit -n` the gateway's connections may take. That leaves some for
+ * sources. */
+size_t resources_gateway_descriptors(void);
+/* The descriptors that sources may still take, judging by the lowest one that is free. */
 size_t resources_spare_descriptors(void);
 
 /* These try, and give back what they got. */

@@ -3,11 +3,8 @@
 #ifndef COVEY_HTTP_PLACES_H
 #define COVEY_HTTP_PLACES_H
 
+#include "base/resources.h"
 #include "http/context.h"
-
-#include <sys/resource.h>
-
-enum { FEWEST_LEFT_DESCRIPTORS = 64 };
 
 struct places {
     size_t gets;            /* fewer than the next, so that writes find room */
@@ -18,13 +15,8 @@ struct places {
 /* Some descriptors are left for the rest of the node. The process's limit is read each time, since
  * it can be changed from outside. */
 static inline struct places places_now(void) {
-    struct rlimit limit;
-    size_t connections = MOST_CONNECTIONS;
-    if (getrlimit(RLIMIT_NOFILE, &limit) == 0) {
-        rlim_t all = limit.rlim_cur;
-        rlim_t left = GREATER(all / 8, LESSER(all / 2, FEWEST_LEFT_DESCRIPTORS));
-        connections = LESSER(connections, all - left);
-    }
+    size_t descriptors = resources_gateway_descriptors();
+    size_t connections = LESSER(descriptors, MOST_CONNECTIONS);
     return (struct places){connections - connections / 4, connections - connections / 8,
                            connections};
 }

@@ -178,9 +178,21 @@ static void resubmit(struct deferred_work *work, struct binding *binding) {
     cache_resubmit(work, &loads);
 }
 
-static void retire(struct deferred_work *work, struct binding *binding) {
-    resubmit(work, binding);
-    group_detach_started(work, binding->group);
+/* Whether the two differ in their limits at most, and so give the same values. */
+static bool has_same_data(const struct binding *old, const struct binding *added) {
+    const struct source_settings *before = &old->config->source;
+    struct source_settings after = added->config->source;
+    after.timeout = before->timeout;
+    after.concurrency = before->concurrency;
+    after.batch = before->batch;
+    return config_same_source(before, &after);
+}
+
+/* `added` takes its place, and may be NULL. */
+static void retire(struct deferred_work *work, struct binding *old, const struct binding *added) {
+    resubmit(work, old);
+    if (!added || !has_same_data(old, added))
+        group_detach_started(work, old->group);
 }
 
 static bool listens(const struct binding *binding) {
@@ -215,7 +227,9 @@ static void commit_group(struct sources *sources, struct deferred_work *work, st
     struct binding *old = binding_of(sources, group);
     bool has_source = config->source.type != NULL;
     bool was_open = group_is_open(group);
-    bool changes_limit = group_policy(group).max_value != config->policy.max_value;
+    struct policy before = group_policy(group);
+    bool changes_limit = before.max_value != config->policy.max_value;
+    bool ends_stale_if_error = before.stale_if_error > 0 && config->policy.stale_if_error == 0;
     if (added)
         replace(sources, old, added);
     group_open(work, group,
@@ -224,11 +238,13 @@ static void commit_group(struct sources *sources, struct deferred_work *work, st
     if (old && !has_source)
         replace(sources, old, NULL);
     if (old && (added || !has_source))
-        retire(work, old);
+        retire(work, old, added);
     else if (old && changes_limit)
         resubmit(work, old);
     if (added && was_open)
         hand_over_listening(old, added);
+    else if (old && config->source.notify && ends_stale_if_error && !listens(old))
+        binding_flush(old); /* it kept its entries when its listener was interrupted */
 }
 
 static void remove_group(struct sources *sources, struct deferred_work *work, struct group *group) {
@@ -236,7 +252,7 @@ static void remove_group(struct sources *sources, struct deferred_work *work, st
     group_close(work, group);
     if (binding) {
         replace(sources, binding, NULL);
-        retire(work, binding);
+        retire(work, binding, NULL);
     }
 }
 

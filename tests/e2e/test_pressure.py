@@ -261,3 +261,62 @@ def test_what_is_held_before_a_late_first_listen_is_dropped(postgres, make_clust
 
     node.wait_for_log("listening for changes again")
     assert node.counter(GROUP, "entries") == 0
+
+
+@pytest.mark.parametrize("change", [{"concurrency": 1}, {"timeout": "1m"}])
+def test_a_reload_of_a_sources_limits_keeps_its_running_loads(start, origin, dial, change):
+    cluster = start(1, source=origin.source(concurrency=2))
+    client = dial(cluster["a"])
+    origin.hold()
+    client.send("get", GROUP, "key", TIMEOUT_OPTION)
+    origin.wait_for_loads(1)
+
+    cluster.groups[GROUP]["source"] |= change
+    cluster.reload()
+    second = client.send("get", GROUP, "key", TIMEOUT_OPTION)
+    wait_for_counter(cluster, "coalesced", 1)
+    origin.release()
+
+    assert client.reply(second) == ("ok", value_of("key"))
+    assert cluster["a"].client.get(GROUP, "key") == value_of("key")
+    assert origin.loads() == 1
+
+
+def test_a_reload_that_ends_stale_if_error_drops_what_nobody_listens_for(postgres, make_cluster):
+    source = {"type": "postgres", "url": postgres.url, "query": "SELECT $1::text", "notify": "n"}
+    cluster = make_cluster({GROUP: {"source": source, "stale_if_error": "1h"}}, 1)
+    node = cluster["a"]
+    cluster.start()
+    query = "SELECT pid FROM pg_stat_activity WHERE application_name <> 'psql' AND query <> ''"
+    listener = int(wait_until(lambda: postgres.sql(query).strip(), "the listener"))
+    server = int(postgres.sql("SELECT pg_read_file('postmaster.pid')").split()[0])
+    node.client.set(GROUP, "key", b"from before")
+    os.kill(server, signal.SIGSTOP)
+    try:
+        os.kill(listener, signal.SIGTERM)
+        node.wait_for_log("not listening for changes")
+        assert node.counter(GROUP, "entries") == 1
+
+        del cluster.groups[GROUP]["stale_if_error"]
+        cluster.reload()
+
+        wait_until(lambda: node.counter(GROUP, "entries") == 0, "the flush")
+    finally:
+        os.kill(server, signal.SIGCONT)
+
+
+def test_idle_http_connections_leave_descriptors_for_a_source(start, origin, cleanup, dial):
+    (node,) = start(1, http=True, source=origin.source(concurrency=4))
+    client = dial(node)
+    client.call("ping")
+    resource.prlimit(node.pid, resource.RLIMIT_NOFILE, (768, 768))
+    before = count(node, "fd")
+    host, port = node.listing["http"].rsplit(":", 1)
+    for _ in range(670):
+        cleanup.enter_context(socket.create_connection((host, int(port))))
+    wait_until(lambda: count(node, "fd") >= before + 660, "the connections")
+
+    origin.hold()
+    client.send("mget", GROUP, list(range(4)), TIMEOUT_OPTION)
+
+    origin.wait_for_loads(4)
