@@ -9,6 +9,7 @@ import pytest
 from helpers import (
     GROUP,
     MIB,
+    TIMEOUT,
     TIMEOUT_OPTION,
     Origin,
     resident_bytes,
@@ -263,7 +264,7 @@ def test_what_is_held_before_a_late_first_listen_is_dropped(postgres, make_clust
     assert node.counter(GROUP, "entries") == 0
 
 
-@pytest.mark.parametrize("change", [{"concurrency": 1}, {"timeout": "1m"}])
+@pytest.mark.parametrize("change", [{"concurrency": 1}, {"timeout": "1h"}])
 def test_a_reload_of_a_sources_limits_keeps_its_running_loads(start, origin, dial, change):
     cluster = start(1, source=origin.source(concurrency=2))
     client = dial(cluster["a"])
@@ -305,8 +306,11 @@ def test_a_reload_that_ends_stale_if_error_drops_what_nobody_listens_for(postgre
         os.kill(server, signal.SIGCONT)
 
 
-def test_idle_http_connections_leave_descriptors_for_a_source(start, origin, cleanup, dial):
-    (node,) = start(1, http=True, source=origin.source(concurrency=4))
+def test_idle_http_connections_leave_descriptors_for_a_source(start, cleanup, dial):
+    server = cleanup.enter_context(socket.create_server(("127.0.0.1", 0)))
+    server.settimeout(TIMEOUT)
+    url = f"http://127.0.0.1:{server.getsockname()[1]}/{{key}}"
+    (node,) = start(1, http=True, source={"type": "http", "url": url, "timeout": "1h"})
     client = dial(node)
     client.call("ping")
     resource.prlimit(node.pid, resource.RLIMIT_NOFILE, (768, 768))
@@ -316,7 +320,7 @@ def test_idle_http_connections_leave_descriptors_for_a_source(start, origin, cle
         cleanup.enter_context(socket.create_connection((host, int(port))))
     wait_until(lambda: count(node, "fd") >= before + 660, "the connections")
 
-    origin.hold()
     client.send("mget", GROUP, list(range(4)), TIMEOUT_OPTION)
 
-    origin.wait_for_loads(4)
+    for _ in range(4):
+        cleanup.enter_context(server.accept()[0])

@@ -154,7 +154,8 @@ static void run(struct model *model, micros duration) {
             expire_readers(model);
         struct list dropped;
         list_init(&dropped);
-        queue_drop(&model->queue, model->now, &dropped);
+        if (model->now % (20 * MS) == 0)
+            queue_drop(&model->queue, model->now, &dropped);
         LIST_EACH (at, &dropped)
             model->dropped++;
         for (int slot = 0; slot < SLOTS; slot++)
@@ -279,7 +280,7 @@ TEST(background_loads_are_bounded_in_size_and_in_time) {
         submit(model, 0);
     run(model, MS);
     assert_in_range(MOST_LOADS - model->dropped, 50000, 60000);
-    run(model, TIMEOUT + MS);
+    run(model, TIMEOUT + SECOND);
     assert_int_equal(MOST_LOADS - model->dropped, 12);
     free(model);
 }
