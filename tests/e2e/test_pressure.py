@@ -9,7 +9,6 @@ import pytest
 from helpers import (
     GROUP,
     MIB,
-    TIMEOUT,
     TIMEOUT_OPTION,
     Origin,
     resident_bytes,
@@ -308,7 +307,7 @@ def test_a_reload_that_ends_stale_if_error_drops_what_nobody_listens_for(postgre
 
 def test_idle_http_connections_leave_descriptors_for_a_source(start, cleanup, dial):
     server = cleanup.enter_context(socket.create_server(("127.0.0.1", 0)))
-    server.settimeout(TIMEOUT)
+    server.settimeout(10)  # before the gateway closes the idle connections
     url = f"http://127.0.0.1:{server.getsockname()[1]}/{{key}}"
     (node,) = start(1, http=True, source={"type": "http", "url": url, "timeout": "1h"})
     client = dial(node)
