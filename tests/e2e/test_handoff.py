@@ -46,7 +46,9 @@ def test_growing_to_four_nodes_reloads_next_to_nothing(warm, origin):
 
     assert reloaded_share(warm, origin) <= 0.02
     assert newcomer.counter(GROUP, "entries") > 0.2 * len(KEYS)
-    wait_until(lambda: warm.counter(GROUP, "entries") < 1.01 * len(KEYS), "the old owners to let go")
+    wait_until(
+        lambda: warm.counter(GROUP, "entries") < 1.01 * len(KEYS), "the old owners to let go"
+    )
 
 
 def test_a_rolling_restart_reloads_next_to_nothing(warm, origin):
