@@ -4,6 +4,7 @@ import os
 import resource
 import signal
 import socket
+import subprocess
 
 import pytest
 from helpers import (
@@ -165,6 +166,18 @@ def test_a_lack_of_descriptors_fails_a_load_and_no_more(start, dial):
     assert status == "source_error"
     assert "Too many open files" in message
     assert client.call("get", GROUP, "key") == ("ok", value_of("key"))
+
+
+@pytest.mark.unsanitized  # a sanitizer needs descriptors of its own
+def test_a_start_with_too_few_descriptors_is_an_error_and_no_abort(make_cluster, binary):
+    (node,) = make_cluster({GROUP: {}}, 1)
+    node.start()
+    node.stop()
+
+    for limit in range(6, 16):
+        command = ["prlimit", f"--nofile={limit}", binary, "serve", node.config_path]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=60, check=False)
+        assert (limit, done.returncode) in [(limit, 2), (limit, 3)], done.stderr
 
 
 def test_a_reload_sends_queued_loads_to_the_new_source(start, origin, cleanup, dial):
