@@ -115,8 +115,16 @@ void flight_join(struct deferred_work *work, struct flight *flight, struct read 
     if (!read->flight)
         list_append(&flight->waiters, &read->done.link);
     read->flight = flight;
-    if (flight->is_loading && read->deadline.due > flight->load.wanted_until)
-        set_wanted_until(work, flight, read->deadline.due);
+    if (!flight->is_loading)
+        return;
+    covey_load *load = &flight->load;
+    micros due = read->deadline.due;
+    if (due > load->wanted_until) {
+        set_wanted_until(work, flight, due);
+    } else if (load->hurry_by <= work->now || due < load->hurry_by) {
+        load->hurry_by = due;
+        set_wanted_until(work, flight, load->wanted_until);
+    }
 }
 
 /* While others wait, `wanted_until` stays: it is too late only after a cancel, and finding the

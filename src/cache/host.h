@@ -16,7 +16,7 @@ struct cache_host {
     void (*wake)(void *context);
     void *context;
     const struct log *log;
-    /* The `wanted_until` of a load has changed. The load lasts through the call, but may have left
+    /* A load's readers have changed. The load lasts through the call, but may have left
      * its queue. A host that never sets a load's `queue` may leave this NULL. */
     void (*reprioritize)(void *context, struct group *group, struct covey_load *load);
 };

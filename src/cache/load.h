@@ -26,6 +26,8 @@ struct covey_load {
     /* The cache's: the last deadline of the readers that wait for it, or 0 while none does. It is
      * stored before `queue` is read, and read after `queue` is stored, so no change is missed. */
     _Atomic(micros) wanted_until;
+    _Atomic(micros)
+        hurry_by; /* likewise: the deadline of a reader who joined with an earlier one */
 
     /* source/queue.c writes these. */
     _Atomic(struct load_queue *) queue; /* NULL unless it waits in one */

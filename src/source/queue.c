@@ -91,6 +91,8 @@ void queue_add(struct load_queue *queue, struct list *loads, micros now) {
         load->queue = queue; /* before wanted_until is read; see load.h */
         load->queued_at = now;
         link_load(queue, load, lane_to_join(load, now), false);
+        if (load->hurry_by)
+            queue_reprioritize(queue, load, now);
     }
 }
 
@@ -98,7 +100,13 @@ void queue_reprioritize(struct load_queue *queue, covey_load *load, micros now) 
     if (load->queue != queue)
         return;
     int lane = lane_to_join(load, now);
-    if (lane == load->priority || (lane < LANE_LATE && load->priority < LANE_LATE))
+    if (lane < LANE_LATE && load->priority < LANE_LATE) { /* it moves only to an earlier turn */
+        micros hurry_by = load->hurry_by;
+        lane = hurry_by > now ? lane_for(hurry_by - now) : load->priority;
+        if (lane >= load->priority || now + patience_of(lane) >= due_of(load))
+            return;
+    }
+    if (lane == load->priority)
         return;
     unlink_load(queue, load);
     if (!is_background(lane))

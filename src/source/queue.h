@@ -54,7 +54,7 @@ void queue_init(struct load_queue *queue, unsigned concurrency, size_t batch, mi
 
 /* Leaves the list empty. */
 void queue_add(struct load_queue *queue, struct list *loads, micros now);
-/* Follows a change of the load's `wanted_until`. It ignores a load that is not in this queue. */
+/* Follows a change of the load's readers. It ignores a load that is not in this queue. */
 void queue_reprioritize(struct load_queue *queue, covey_load *load, micros now);
 
 /* Whether queue_take would give a batch. */

@@ -31,7 +31,7 @@ bool source_await_listening(struct source *source, micros deadline);
  * source as one batch. */
 void source_submit(struct source *source, struct list *loads);
 
-/* Follows a change of the load's `wanted_until`, if it is queued here. Like source_submit it may
+/* Follows a change of the load's readers, if it is queued here. Like source_submit it may
  * fail loads, which it moves to `failed`. */
 void source_reprioritize(struct source *source, covey_load *load, struct list *failed);
 

@@ -180,6 +180,23 @@ def test_a_start_with_too_few_descriptors_is_an_error_and_no_abort(make_cluster,
         assert (limit, done.returncode) in [(limit, 2), (limit, 3)], done.stderr
 
 
+def test_a_short_get_moves_up_a_key_that_a_patient_mget_has_queued(start, origin, dial):
+    (node,) = start(1, source=origin.source(concurrency=1))
+    client = dial(node)
+    origin.hold()
+    client.send("mget", GROUP, list(range(20)), {"timeout_ms": 600_000})
+    origin.wait_for_loads(1)
+    client.send("get", GROUP, 19, TIMEOUT_OPTION)
+    wait_for_counter(node, "coalesced", 1)
+
+    release_first = origin.let_new_loads_pass()
+    origin.hold()
+    release_first()
+
+    origin.wait_for_loads(2)
+    assert origin.loads(19) == 1
+
+
 def test_a_reload_sends_queued_loads_to_the_new_source(start, origin, cleanup, dial):
     cluster = start(1, max_value=4, source=origin.source(concurrency=1))
     node, client = cluster["a"], dial(cluster["a"])
