@@ -211,8 +211,11 @@ static void decode_loads(const void *context) {
     struct reader reader = {0};
     covey_error error;
     alloc_fault_begin();
-    covey_status status = loader_decode(
-        &reader, LITERAL("\223\7\242ok\222\241v\222\247timeout\244late"), &request, &error);
+    struct reply reply;
+    covey_status status = reply_decode(
+        &reader, LITERAL("\223\7\242ok\222\241v\222\247timeout\244late"), &reply, &error);
+    if (status == COVEY_OK)
+        status = loader_answer(&reply, &request, &error);
     alloc_fault_end();
     if (alloc_fault_check(status, &error)) {
         if (alloc_fault_check(found.status, NULL))
