@@ -34,19 +34,20 @@ TEST(a_load_is_wanted_until_its_last_readers_deadline) {
 
     rig_read(rig, "k", (struct read){.deadline.due = 2 * SECOND, .from_peer = true});
     get_within(rig, "k", 10 * MS);
+    assert_int_equal(load->hurry_by, start + 10 * MS);
     rig_wait(rig, SECOND);
     assert_int_equal(load->wanted_until, start + 2 * SECOND);
-    assert_int_equal(rig->reprioritized, 1);
+    assert_int_equal(rig->reprioritized, 2);
     rig_wait(rig, SECOND);
     assert_int_equal(load->wanted_until, 0);
-    assert_int_equal(rig->reprioritized, 2);
+    assert_int_equal(rig->reprioritized, 3);
 
     struct get *cancelled = rig_get(rig, "k");
-    assert_int_equal(rig->reprioritized, 3);
+    assert_int_equal(rig->reprioritized, 4);
     cache_cancel(&rig->work, &cancelled->read, &(struct answer){.status = COVEY_UNAVAILABLE});
     assert_int_equal(load->wanted_until, 0);
     rig_give(rig, "v"); /* before the host has been told */
-    assert_int_equal(rig->reprioritized, 4);
+    assert_int_equal(rig->reprioritized, 5);
     cache_rig_destroy(rig);
 }
 
