@@ -38,6 +38,7 @@ class Source:
     def __exit__(self, *_: object) -> None:
         self._loader.stop()
         self._port.close()
+        logging.getLogger("covey.loader").disabled = False
 
     def settings(self) -> dict[str, object]:
         return {"type": "zmq", "endpoint": self._port.endpoint, "batch": 64}
