@@ -88,6 +88,7 @@ void cluster_stop(struct cluster *cluster, struct deferred_work *work) {
     ownership_refresh(cluster, work);
     FOR_EACH_PEER (peer, membership)
         peer_hang_up(membership, work, peer);
+    writes_resume(cluster, work); /* which ends them */
     cluster_unlock(cluster, work);
 }
 
