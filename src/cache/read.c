@@ -56,7 +56,7 @@ static bool answer_stale(struct deferred_work *work, struct stripe *stripe, cons
         return false;
     }
     if (!backoff && !group_is_full(stripe->group) && !flight_find(stripe, read->hash, read->key))
-        flight_start(work, stripe, read->hash, read->key, (struct route){ROUTE_HERE});
+        flight_start(work, stripe, read->hash, read->key, (struct route){.kind = ROUTE_HERE});
     shard_touch(stripe->shard, entry);
     count(stripe, read->from_peer ? COUNTER_PEER_HITS : COUNTER_HITS);
     *answer = entries_answer(entry, work->now);

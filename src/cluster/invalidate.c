@@ -86,7 +86,7 @@ static void send_recall(struct part *part, struct peer *peer, micros deadline, b
     }
 }
 
-/* Rises when a peer appears, restarts or falls behind. */
+/* Rises when a peer appears, restarts, returns or falls behind. */
 static uint64_t peer_changes(const struct cluster *cluster) {
     return peer_arrivals(cluster->membership) + missed_writes_peers_added(cluster);
 }

@@ -74,6 +74,8 @@ void peer_lose_link(struct cluster *cluster, struct deferred_work *work, struct 
 
 static void set_returning(struct cluster *cluster, struct deferred_work *work, struct peer *peer) {
     health_set_returning(cluster->membership, peer, work->now);
+    /* A replay leaves no tombstone, so a write that is still in its round must come to it too. */
+    peers_count_arrival(cluster->membership);
     replay_cancel_back_off(peer);
 }
 

@@ -76,7 +76,7 @@ struct peer *peer_after(const struct membership *membership, const struct peer *
 bool peer_reserve_endpoint(struct peer *peer, const char *endpoint);
 void peer_set_endpoint(struct peer *peer, const char *endpoint);
 
-/* Counts new peers, and new runs of known ones. */
+/* Counts new peers, and new runs and returns of known ones. */
 uint64_t peer_arrivals(const struct membership *membership);
 void peers_count_arrival(struct membership *membership);
 

@@ -331,7 +331,8 @@ def test_many_small_hits_do_not_overload_other_misses_either(node, origin, dial)
     client = dial(node)
     for _ in range(120):
         client.send("mget", GROUP, ["k"] * 9999 + ["slow"], HOUR)
-    wait_for_counter(node, "gets", 1 + 120 * 10_000)
+    # A million hits take long under TSan.
+    wait_until(lambda: node.counter(GROUP, "gets") > 120 * 10_000, "the mgets", timeout=150)
 
     assert node.client.get(GROUP, "a") == b"value of a"
     assert node.counter(GROUP, "overloads") == 0
