@@ -14,6 +14,7 @@
 #include <poll.h>
 #include <signal.h>
 #include <stdlib.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 #define START_GRACE (250 * MILLISECOND)
@@ -47,9 +48,16 @@ static sigset_t awaited_signals(void) {
     return signals;
 }
 
+/* Ends the process in the middle of its work. exit() would clean up libraries that are in use, and
+ * a sanitizer takes even _exit() for an orderly end, at which every thread has been joined. */
+static _Noreturn void end_process(enum exit_code code) {
+    for (;;)
+        syscall(SYS_exit_group, code);
+}
+
 static void exit_at_once(int number) {
     (void)number;
-    _exit(EXIT_FAILED);
+    end_process(EXIT_FAILED);
 }
 
 /* Makes the next signal end the process. It needs a handler, because process 1 of a container is
@@ -61,10 +69,9 @@ static void exit_on_next_signal(void) {
     pthread_sigmask(SIG_UNBLOCK, &ending, NULL);
 }
 
-/* exit() would clean up libraries that the main thread is still using. */
 static _Noreturn void exit_while_busy(struct server *server) {
     log_queue_close(server->queue);
-    _exit(EXIT_DONE);
+    end_process(EXIT_DONE);
 }
 
 /* With the lock held. A node answers just before its start returns, and should then leave in good

@@ -253,6 +253,16 @@ def sleep_for(seconds):
     time.sleep(seconds)
 
 
+def threads_named(node, name):
+    """Their folders in /proc."""
+    found = []
+    for task in Path(f"/proc/{node.pid}/task").iterdir():
+        with contextlib.suppress(FileNotFoundError, ProcessLookupError):  # it has just ended
+            if (task / "comm").read_text() == f"{name}\n":
+                found.append(task)
+    return found
+
+
 def resident_bytes(node, field="VmRSS"):
     status = Path(f"/proc/{node.pid}/status").read_text()
     return int(re.search(rf"{field}:\s*(\d+) kB", status)[1]) * 1024

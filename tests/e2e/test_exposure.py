@@ -1,16 +1,14 @@
 """Nothing listens beyond loopback unprotected, and the gateway is no way around the keys."""
 
-import contextlib
 import http.client
 import json
 import re
 import shutil
 import ssl
 import subprocess
-from pathlib import Path
 
 import pytest
-from helpers import GROUP, TIMEOUT, value_of
+from helpers import GROUP, TIMEOUT, threads_named, value_of
 from isolation import isolated
 from servers import make_certificate
 from web import connect, fetch, read_response, request
@@ -147,12 +145,7 @@ def test_the_gateway_sleeps_during_an_unfinished_handshake(start, tmp_path):
     certificate, key = make_certificate(tmp_path)
     (node,) = start(1, http=True, settings={"gateway": {"tls_cert": certificate, "tls_key": key}})
 
-    def gateway_threads():
-        tasks = Path(f"/proc/{node.pid}/task").iterdir()
-        with contextlib.suppress(FileNotFoundError, ProcessLookupError):  # one has just ended
-            return [task for task in tasks if (task / "comm").read_text() == "covey-http\n"]
-
-    [thread] = wait_until(gateway_threads, "the gateway's thread")
+    [thread] = wait_until(lambda: threads_named(node, "covey-http"), "the gateway's thread")
 
     def sleeps():
         return int(

@@ -7,7 +7,7 @@ import socket
 import subprocess
 
 import pytest
-from helpers import GROUP, TIMEOUT, TIMEOUT_OPTION, take, value_of
+from helpers import GROUP, TIMEOUT, TIMEOUT_OPTION, take, threads_named, value_of
 from web import fetch
 
 from covey.testing import ClusterError, wait_until
@@ -139,6 +139,23 @@ def test_a_node_leaves_in_good_order_while_a_reload_is_stuck(start, origin, tmp_
     assert "node a has stopped" in node.log
     assert cluster["b"].client.get_many(GROUP, keys) == {key: value_of(key) for key in keys}
     assert origin.loads() == len(keys)
+
+
+def test_a_node_stops_while_only_some_checks_of_a_reload_have_ended(start, cleanup):
+    (node,) = start(1)
+    databases = [SilentDatabase(cleanup) for _ in range(8)]
+    groups = {f"g{number}": {"source": each.source()} for number, each in enumerate(databases)}
+    node.overrides["groups"] = groups
+    node.write_config()
+    node.send_signal(signal.SIGHUP)
+    for connection in [database.accept() for database in databases][:-2]:
+        connection.close()
+    wait_until(lambda: len(threads_named(node, "covey-check")) <= 2, "six checks to end")
+
+    node.stop()
+
+    assert "node a has stopped" in node.log
+    assert "reloaded" not in node.log
 
 
 def test_a_second_signal_ends_a_node_whose_reload_is_slow(start, origin, silent, dial):
