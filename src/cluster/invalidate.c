@@ -106,15 +106,14 @@ static void begin_drops(struct part *part, struct deferred_work *work) {
     part->peer_changes = peer_changes(cluster);
     FOR_EACH_PEER (peer, cluster->membership) {
         struct buffer frame = {0};
-        if (peer_is_reachable(peer)) {
-            struct invalidation *sent =
-                begin_call(part, peer, work->now + round, &frame, PEER_DROP);
-            if (!sent)
-                continue;
-            put_duration_field(&frame, "round", round);
-            put_behind(cluster, peer, &frame, work->now);
-            peer_call_send(cluster->membership, &sent->call, &frame);
-        }
+        if (!peer_is_reachable(peer))
+            continue;
+        struct invalidation *sent = begin_call(part, peer, work->now + round, &frame, PEER_DROP);
+        if (!sent)
+            continue;
+        put_duration_field(&frame, "round", round);
+        put_behind(cluster, peer, &frame, work->now);
+        peer_call_send(cluster->membership, &sent->call, &frame);
     }
 }
 

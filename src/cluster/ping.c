@@ -235,11 +235,9 @@ void serve_ping(const struct incoming_call *incoming) {
     covey_bytes name = incoming->request->sender.name;
     const msgpack_object *endpoint = read_field(incoming->request->fields, "endpoint");
     struct peer *peer = peer_by_name(cluster->membership, name);
-    uint64_t tie = TIE_LISTED;
-    read_uint(read_field(incoming->request->fields, "tie"), &tie);
     if (cluster->membership->stopped)
         reply_failure(&frame, &incoming->request->id, COVEY_OVERLOADED, "the node is stopping");
-    else if (!peer && tie == TIE_NONE)
+    else if (!peer && peer_status_read_tie(incoming->request->fields) == TIE_NONE)
         reply_failure(&frame, &incoming->request->id, COVEY_NOT_FOUND, "neither lists the other");
     else if (peer ||
              add_unlisted(cluster, incoming->work->now, name, endpoint, &peer, &error) == COVEY_OK)

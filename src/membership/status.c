@@ -55,6 +55,12 @@ static void log_agreement(const struct membership *membership, struct peer *peer
     status->disagreement_logged = differs;
 }
 
+enum tie peer_status_read_tie(const msgpack_object *fields) {
+    uint64_t tie = TIE_LISTED;
+    read_uint(read_field(fields, "tie"), &tie);
+    return (enum tie)LESSER(tie, TIE_LISTED);
+}
+
 void peer_status_take(struct membership *membership, struct peer *peer,
                       const msgpack_object *fields) {
     struct peer_status *status = &peer->status;
@@ -66,8 +72,6 @@ void peer_status_take(struct membership *membership, struct peer *peer,
     read_uint(read_field(fields, "members"), &digest);
     bool leaving = read_flag(read_field(fields, "leaving"));
     bool waiting = read_flag(read_field(fields, "waiting"));
-    uint64_t tie = TIE_LISTED;
-    read_uint(read_field(fields, "tie"), &tie);
     bool holding = read_flag(read_field(fields, "holding"));
     if (leaving && !status->leaving)
         LOG_NOTE(membership->log, "node %s is leaving", peer->name);
@@ -79,7 +83,7 @@ void peer_status_take(struct membership *membership, struct peer *peer,
     status->leaving = leaving;
     status->holding = holding;
     status->waiting = waiting;
-    status->tie = (enum tie)LESSER(tie, TIE_LISTED);
+    status->tie = peer_status_read_tie(fields);
     status->revision = read_count(fields, "revision");
     log_agreement(membership, peer);
 }

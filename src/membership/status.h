@@ -17,6 +17,8 @@ bool peer_status_take_pairing(struct membership *membership, struct peer *peer,
 bool peer_status_take_epoch(struct membership *membership, struct peer *peer,
                             const struct sender *sender);
 
+/* The sender's tie to this node, in a ping or its reply. */
+enum tie peer_status_read_tie(const msgpack_object *fields);
 /* Takes the status in a ping or its reply, unless a later one has come. */
 void peer_status_take(struct membership *membership, struct peer *peer,
                       const msgpack_object *fields);
