@@ -51,8 +51,9 @@ static sigset_t awaited_signals(void) {
 /* Ends the process in the middle of its work. exit() would clean up libraries that are in use, and
  * a sanitizer takes even _exit() for an orderly end, at which every thread has been joined. */
 static _Noreturn void end_process(enum exit_code code) {
+    /* Safe in a handler: it is all that _exit() does. */
     for (;;)
-        syscall(SYS_exit_group, code);
+        syscall(SYS_exit_group, code); /* NOLINT(bugprone-signal-handler,cert-sig30-c) */
 }
 
 static void exit_at_once(int number) {
