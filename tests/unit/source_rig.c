@@ -63,7 +63,8 @@ covey_load *rig_stage(struct source_rig *rig, covey_bytes key) {
     assert_true(rig->count < RIG_MOST_LOADS);
     covey_load *load = &rig->loads[rig->count++];
     load_init(load, key, RIG_MAX_VALUE);
-    load->wanted_until = clock_now() + 10 * FOREVER;
+    load->asked = clock_now();
+    load->wanted_until = load->asked + 10 * FOREVER;
     list_append(&rig->staged, &load->link);
     return load;
 }
