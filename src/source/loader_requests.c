@@ -11,17 +11,12 @@
  * is for a loader that only says the same words. */
 enum { MOST_REPEATS = 256 };
 
-/* A batch holds its place in the queue until its last request has ended. */
-struct running_batch {
-    struct load_batch batch;
-    size_t references;
-};
-
-/* Some of a batch's loads, on their way from one endpoint to the next until each has an answer. */
+/* A batch's loads, on their way from one endpoint to the next until each has an answer. The batch
+ * holds its place in the queue until then. */
 struct request {
     struct list link;
     struct loader *loader;
-    struct running_batch *batch;
+    struct load_batch *batch;
     struct loader_call call;
     struct loader_request sent;
     size_t endpoint;
@@ -33,11 +28,9 @@ struct request {
     covey_load *loads[];
 };
 
-static void release_batch(struct loader *loader, struct running_batch *batch) {
-    if (--batch->references > 0)
-        return;
+static void release_batch(struct loader *loader, struct load_batch *batch) {
     pthread_mutex_lock(&loader->source->lock);
-    queue_done(&loader->source->queue, &batch->batch, clock_now());
+    queue_done(&loader->source->queue, batch, clock_now());
     pthread_mutex_unlock(&loader->source->lock);
     free(batch);
 }
@@ -72,9 +65,9 @@ static void encode(struct loader_call *call, uint64_t id, struct buffer *frame) 
 static void call_ended(struct loader_call *call, const struct reply *reply,
                        const covey_error *error);
 
-/* With room for `count` loads, and none in it. NULL when out of memory. */
-static struct request *request_new(struct loader *loader, struct running_batch *batch,
-                                   size_t count) {
+/* With room for the batch's loads, and none in it. NULL when out of memory. */
+static struct request *request_new(struct loader *loader, struct load_batch *batch) {
+    size_t count = batch->count;
     const struct source_settings *settings = loader->source->settings;
     size_t endpoints = settings->endpoints.count;
     struct request *request = calloc(1, sizeof *request + count * sizeof(covey_load *) + endpoints);
@@ -85,7 +78,7 @@ static struct request *request_new(struct loader *loader, struct running_batch *
         .batch = batch,
         .call = {.owner = loader,
                  .credentials = &settings->credentials,
-                 .deadline = micros_after(batch->batch.began, settings->timeout),
+                 .deadline = micros_after(batch->began, settings->timeout),
                  .encode = encode,
                  .end = call_ended},
         .sent = {.group = loader->source->host.group,
@@ -94,7 +87,6 @@ static struct request *request_new(struct loader *loader, struct running_batch *
         .untried = endpoints,
         .tried = (bool *)&request->loads[count],
     };
-    batch->references++;
     list_append(&loader->requests, &request->link);
     return request;
 }
@@ -242,10 +234,10 @@ static void call_ended(struct loader_call *call, const struct reply *reply,
     }
 }
 
-/* Takes the reference to the batch. */
-static void start_batch(struct loader *loader, struct running_batch *batch) {
-    struct request *request = request_new(loader, batch, batch->batch.count);
-    for (struct list *at; (at = list_take(&batch->batch.loads));) {
+/* Takes over the batch. */
+static void start_batch(struct loader *loader, struct load_batch *batch) {
+    struct request *request = request_new(loader, batch);
+    for (struct list *at; (at = list_take(&batch->loads));) {
         if (request) {
             request->loads[request->sent.count++] = load_at(at);
         } else {
@@ -255,19 +247,20 @@ static void start_batch(struct loader *loader, struct running_batch *batch) {
     }
     if (request)
         send_to_next(request);
-    release_batch(loader, batch);
+    else
+        release_batch(loader, batch);
 }
 
 bool loader_requests_start_next(struct loader *loader) {
     struct source *source = loader->source;
-    struct running_batch *batch = malloc(sizeof *batch);
+    struct load_batch *batch = malloc(sizeof *batch);
     struct list dropped, unserved;
     list_init(&dropped);
     list_init(&unserved);
     micros now = clock_now();
     pthread_mutex_lock(&source->lock);
     queue_drop(&source->queue, now, &dropped);
-    bool taken = batch && queue_take(&source->queue, now, &batch->batch);
+    bool taken = batch && queue_take(&source->queue, now, batch);
     if (!batch)
         queue_withdraw(&source->queue, &unserved);
     pthread_mutex_unlock(&source->lock);
@@ -281,7 +274,6 @@ bool loader_requests_start_next(struct loader *loader) {
         free(batch);
         return false;
     }
-    batch->references = 1;
     start_batch(loader, batch);
     return true;
 }
