@@ -152,6 +152,17 @@ static struct route route_key(const struct change *change, covey_bytes key) {
     return route;
 }
 
+static void fail_without_members(struct part *part, struct deferred_work *work) {
+    struct change *change = part->change;
+    struct effect effect = {0}; /* for the loads that are running */
+    drop_here(work, change->group, part->keys, part->key_count, &effect);
+    buffer_free(&effect.holders);
+    change_fail(change, answer_failure(COVEY_UNAVAILABLE,
+                                       "node %s has no member list yet, so it cannot write",
+                                       change->cluster->membership->name));
+    part_end(part, work);
+}
+
 /* Splits off the keys that go the same way as the first, until none are left. */
 static void route_part(struct part *part, struct deferred_work *work) {
     struct change *change = part->change;
@@ -173,13 +184,7 @@ static void route_part(struct part *part, struct deferred_work *work) {
     }
     part->lost.peer = NO_PEER;
     if (view_current(change->cluster)->keep_rule == KEEP_NONE) {
-        struct effect effect = {0}; /* for the loads that are running */
-        drop_here(work, change->group, part->keys, part->key_count, &effect);
-        buffer_free(&effect.holders);
-        change_fail(change, answer_failure(COVEY_UNAVAILABLE,
-                                           "node %s has no member list yet, so it cannot write",
-                                           change->cluster->membership->name));
-        part_end(part, work);
+        fail_without_members(part, work);
         return;
     }
     if (view_is_starting(view_current(change->cluster))) { /* it may not know of every node yet */
