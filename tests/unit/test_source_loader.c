@@ -10,6 +10,19 @@
     .type = "zmq",                                                                                 \
     .endpoints = {(const char *[]){__VA_ARGS__}, COUNT_OF(((const char *[]){__VA_ARGS__}))}
 
+/* Submits them at once, after the `earlier` loads of the rig. Each key is its own value. */
+static void assert_numbers_echo(struct source_rig *rig, size_t count, size_t earlier) {
+    char keys[1000][8];
+    assert_true(count <= COUNT_OF(keys));
+    for (size_t i = 0; i < count; i++) {
+        snprintf(keys[i], sizeof keys[i], "%zu", i);
+        rig_stage(rig, covey_text(keys[i]));
+    }
+    rig_submit(rig);
+    for (size_t i = 0; i < count; i++)
+        assert_loaded(rig_await(rig, &rig->loads[earlier + i]), covey_text(keys[i]));
+}
+
 TEST(a_get_carries_the_group_the_key_and_the_timeout) {
     struct mock loader = {.handle = mock_echo, .endpoint = {"tcp://127.0.0.1:*"}};
     mock_start(&loader);
@@ -29,14 +42,7 @@ TEST(loads_that_wait_together_are_one_mget_and_a_lone_one_goes_at_once) {
     assert_loaded(rig_load(rig, LITERAL("Tom")), LITERAL("Tom"));
     assert_contains(mock_latest(&loader).text, ",\"mget\",\"users\",[\"Tom\"],");
 
-    char keys[950][8];
-    for (size_t i = 0; i < COUNT_OF(keys); i++) {
-        snprintf(keys[i], sizeof keys[i], "%zu", i);
-        rig_stage(rig, covey_text(keys[i]));
-    }
-    rig_submit(rig);
-    for (size_t i = 0; i < COUNT_OF(keys); i++)
-        assert_loaded(rig_await(rig, &rig->loads[1 + i]), covey_text(keys[i]));
+    assert_numbers_echo(rig, 950, 1);
     assert_int_equal(loader.requests, 1 + 10);
     rig_free(rig);
     mock_stop(&loader);
@@ -262,14 +268,7 @@ TEST(a_thousand_loads_at_once_each_get_their_own_reply) {
     mock_start(&loader);
     struct source_rig *rig =
         rig_start((struct source_settings){ENDPOINTS(loader.endpoint.text), .concurrency = 1000});
-    char keys[1000][8];
-    for (size_t i = 0; i < COUNT_OF(keys); i++) {
-        snprintf(keys[i], sizeof keys[i], "%zu", i);
-        rig_stage(rig, covey_text(keys[i]));
-    }
-    rig_submit(rig);
-    for (size_t i = 0; i < COUNT_OF(keys); i++)
-        assert_loaded(rig_await(rig, &rig->loads[i]), covey_text(keys[i]));
+    assert_numbers_echo(rig, 1000, 0);
     rig_free(rig);
     mock_stop(&loader);
 }
