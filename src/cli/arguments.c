@@ -16,6 +16,7 @@ static const struct {
 } flags[FLAG_COUNT] = {
     [FLAG_NODE] = {"--node", "NAME", "which of the file's nodes this is"},
     [FLAG_OWN_ENDPOINT] = {"--endpoint", "E", "with discovery: where the others reach this node"},
+    [FLAG_STRICT] = {"--strict", NULL, "fail unless every source works now"},
     [FLAG_META] = {"--meta", NULL, "also show each key's owner, path and lifetime"},
     [FLAG_TTL] = {"--ttl", "TIME", "the value's lifetime, such as 90s (default: the group's)"},
     [FLAG_CONNECTIONS] = {"--connections", "N", "how many connections (default: 8)"},

@@ -54,7 +54,9 @@ static enum exit_code run(const struct invocation *invocation) {
     if (status == COVEY_OK)
         status = check_nodes(config, node_config_name(invocation), &error);
     if (status == COVEY_OK)
-        status = config_check_sources(config, &log, &error);
+        status = invocation->flags[FLAG_STRICT]
+                     ? config_check_sources_strictly(config, &log, &error)
+                     : config_check_sources(config, &log, &error);
     if (status == COVEY_OK) {
         status = discovery_check(&config->discovery, &log, &error);
         message_locate(&error, status, config->file, config->discovery.line);
@@ -71,9 +73,11 @@ const struct command check_command = {
     .summary = "check a config file without serving",
     .details =
         "Finds the mistakes that `covey serve` would refuse the file for, such as an unknown\n"
-        "setting or a query that does not prepare. It listens on nothing.",
+        "setting or a query that does not prepare. It listens on nothing.\n\n"
+        "A server that is down or refuses the source is only a warning, since a node starts\n"
+        "without it. With --strict it is a failure.",
     .least_operands = 1,
     .most_operands = 1,
-    .flags = NODE_FLAGS,
+    .flags = NODE_FLAGS | TAKES(FLAG_STRICT),
     .run = run,
 };

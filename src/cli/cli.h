@@ -21,6 +21,7 @@ enum exit_code {
 enum flag {
     FLAG_NODE,
     FLAG_OWN_ENDPOINT,
+    FLAG_STRICT,
     FLAG_META,
     FLAG_TTL,
     FLAG_CONNECTIONS,

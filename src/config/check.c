@@ -34,6 +34,7 @@ struct check {
 struct checks {
     struct check *all; /* in the file's order */
     size_t count;
+    bool is_strict;
     size_t queues;
     atomic_size_t next; /* to be looked at */
     atomic_size_t queues_taken;
@@ -83,12 +84,21 @@ static void run_queue(struct check *check) {
     }
 }
 
+/* One failure is enough to fail the file, and the server's other sources would only wait too. */
+static void run_queue_strictly(struct check *check) {
+    for (covey_status status = COVEY_OK; check && status == COVEY_OK; check = check->next) {
+        const struct log log = {log_keep, &check->warnings, COVEY_LOG_WARNING};
+        status = source_check_strictly(&check->group->source, &log, &check->mistake);
+        check->mistake.status = status;
+    }
+}
+
 static void *run_queues(void *argument) {
     struct checks *checks = argument;
     for (size_t i; (i = checks->next++) < checks->count;) {
         if (checks->all[i].is_first) {
             checks->queues_taken++;
-            run_queue(&checks->all[i]);
+            (checks->is_strict ? run_queue_strictly : run_queue)(&checks->all[i]);
         }
     }
     return NULL;
@@ -129,9 +139,10 @@ static covey_status explain(const covey_config *config, struct check *check, cov
     return status;
 }
 
-covey_status config_check_sources(const covey_config *config, const struct log *log,
+static covey_status check_sources(const covey_config *config, bool is_strict, const struct log *log,
                                   covey_error *error) {
-    struct checks checks = {.all = calloc(config->group_count + 1, sizeof *checks.all)};
+    struct checks checks = {.all = calloc(config->group_count + 1, sizeof *checks.all),
+                            .is_strict = is_strict};
     if (!checks.all)
         return FAIL_MEMORY(error);
     for (size_t i = 0; i < config->group_count; i++) {
@@ -147,4 +158,14 @@ covey_status config_check_sources(const covey_config *config, const struct log *
     }
     free(checks.all);
     return status;
+}
+
+covey_status config_check_sources(const covey_config *config, const struct log *log,
+                                  covey_error *error) {
+    return check_sources(config, false, log, error);
+}
+
+covey_status config_check_sources_strictly(const covey_config *config, const struct log *log,
+                                           covey_error *error) {
+    return check_sources(config, true, log, error);
 }

@@ -84,6 +84,9 @@ covey_status config_find_self(const covey_config *config, const char *name,
  * line and the group in front of the message. A server that is down is only a warning. */
 covey_status config_check_sources(const covey_config *config, const struct log *log,
                                   covey_error *error);
+/* The same, but a source that does not work now gives COVEY_UNAVAILABLE. */
+covey_status config_check_sources_strictly(const covey_config *config, const struct log *log,
+                                           covey_error *error);
 
 /* Reads the files that `security`, `gateway`, `discovery` and the loader sources name. */
 covey_status config_read_keys(covey_config *config, covey_error *error);

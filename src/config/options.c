@@ -22,6 +22,7 @@
 static const char *const log_levels[] = {"error", "warning", "info", "debug", NULL};
 static const char *const booleans[] = {"false", "true", NULL};
 static const char *const evictions[] = {"lru", "fifo", "s3fifo", NULL};
+static const char *const row_counts[] = {"one", "many", NULL};
 
 static const char *const source_types[] = {"sqlite", "postgres", "mysql", "http",
                                            "dir",    "zmq",      NULL};
@@ -39,10 +40,16 @@ static const struct option source_options[] = {
      .required = "postgres mysql http", .secret = true, .help = "the server's URL"},
     {"query", OPTION_TEXT, SOURCE(query), .kinds = "sqlite postgres mysql",
      .required = "sqlite postgres mysql", .help = "the SELECT that finds one key"},
-    {"batch_query", OPTION_TEXT, SOURCE(batch_query), .kinds = "postgres",
-     .help = "the SELECT that finds an array of keys"},
+    {"batch_query", OPTION_TEXT, SOURCE(batch_query), .kinds = "postgres mysql",
+     .help = "the SELECT that finds several keys"},
+    {"key_separator", OPTION_TEXT, SOURCE(key_separator), .kinds = "sqlite postgres mysql",
+     .help = "what splits a key among the query's parameters"},
+    {"rows", OPTION_CHOICE, SOURCE(rows), "one", .choices = row_counts,
+     .kinds = "sqlite postgres mysql", .help = "whether a key has one row or a list of them"},
     {"notify", OPTION_TEXT, SOURCE(notify), .kinds = "postgres",
      .help = "the channel on which changed keys are announced"},
+    {"notify_url", OPTION_TEXT, SOURCE(notify_url), .kinds = "postgres", .secret = true,
+     .help = "the URL of the server on which to listen"},
     {"headers", OPTION_HEADERS, SOURCE(headers), .kinds = "http", .secret = true,
      .help = "what is sent with each request"},
     {"redirects", OPTION_COUNT, SOURCE(redirects), "0", 0, 10, .kinds = "http",
@@ -55,7 +62,7 @@ static const struct option source_options[] = {
      .help = "the loader's public key file"},
     {"key", OPTION_PATH, SOURCE(key), .kinds = "zmq",
      .help = "the secret key file with which the node calls the loader"},
-    {"batch", OPTION_COUNT, SOURCE(batch), "0", 0, LIMIT_KEYS, .kinds = "zmq postgres",
+    {"batch", OPTION_COUNT, SOURCE(batch), "0", 0, LIMIT_KEYS, .kinds = "zmq postgres mysql",
      .help = "the most keys in one request to the source"},
 };
 

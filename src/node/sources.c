@@ -216,7 +216,8 @@ static void hand_over_listening(struct binding *old, const struct binding *added
         old->needed_until = clock_now() + SOURCE_NOTICE_TIME;
     }
     if (!listens(old) || strcmp(old->config->source.notify, settings->notify) != 0 ||
-        strcmp(old->config->source.url, settings->url) != 0)
+        strcmp(old->config->source.url, settings->url) != 0 ||
+        strcmp(source_notify_url(&old->config->source), source_notify_url(settings)) != 0)
         binding_flush(added);
 }
 

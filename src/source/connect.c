@@ -30,8 +30,8 @@ static void attempt_free(struct attempt *attempt) {
 }
 
 /* NULL when out of memory or descriptors. */
-static struct attempt *attempt_new(const struct job *job, const struct connector *connector) {
-    const char *url = job->settings->url;
+static struct attempt *attempt_new(const struct job *job, const char *url,
+                                   const struct connector *connector, void *session) {
     const char *ca_file = job->settings->ca_file;
     size_t url_size = strlen(url) + 1;
     size_t ca_file_size = ca_file ? strlen(ca_file) + 1 : 0;
@@ -43,7 +43,8 @@ static struct attempt *attempt_new(const struct job *job, const struct connector
                                 .job = {.settings = &attempt->settings,
                                         .deadline = job->deadline,
                                         .stop = fcntl(job->stop, F_DUPFD_CLOEXEC, 0)},
-                                .ended = wakeup_open()};
+                                .ended = wakeup_open(),
+                                .session = session};
     attempt->settings.url = memcpy(attempt->texts, url, url_size);
     if (ca_file)
         attempt->settings.ca_file = memcpy(attempt->texts + url_size, ca_file, ca_file_size);
@@ -65,20 +66,32 @@ static void *run(void *argument) {
     return NULL;
 }
 
-covey_status job_connect(const struct job *job, const struct connector *connector, void **session,
-                         covey_error *error) {
-    *session = NULL;
+/* Better than not connecting, when there is no thread to spare. */
+static covey_status open_here(const struct job *job, const char *url,
+                              const struct connector *connector, void **session,
+                              covey_error *error) {
+    if (connector->ignores_deadline)
+        return FAIL(error, COVEY_UNAVAILABLE, "out of memory, threads or descriptors");
+    struct source_settings settings = *job->settings;
+    struct job here = {.settings = &settings, .deadline = job->deadline, .stop = job->stop};
+    settings.url = url;
+    return connector->open(&here, session, error);
+}
+
+covey_status job_connect(const struct job *job, const char *url, const struct connector *connector,
+                         void **session, covey_error *error) {
     pthread_t thread;
-    struct attempt *attempt = attempt_new(job, connector);
+    struct attempt *attempt = attempt_new(job, url, connector, *session);
     if (!attempt || !thread_start_small(&thread, "covey-connect", run, attempt)) {
         if (attempt)
             attempt_free(attempt);
-        return connector->open(job, session, error); /* better than not connecting */
+        return open_here(job, url, connector, session, error);
     }
     if (!job_await(job, attempt->ended, POLLIN))
         wakeup_wait(attempt->ended, clock_now() + GRACE);
     if (!atomic_exchange(&attempt->one_has_left, true)) {
         pthread_detach(thread);
+        *session = NULL;
         return FAIL(error, COVEY_TIMEOUT, "the server, or the name server, had not answered");
     }
     pthread_join(thread, NULL);

@@ -9,13 +9,15 @@
 
 struct connector {
     /* Its job has only a deadline, `stop`, and of the settings `url`, `ca_file` and `timeout`. It
-     * may leave a session after a failure too. */
+     * finds in `*session` what the caller has put there, and may leave one after a failure too. */
     covey_status (*open)(const struct job *job, void **session, covey_error *error);
     void (*close)(void *session); /* takes NULL */
+    bool ignores_deadline;        /* so it is never run on the caller's thread */
 };
 
-/* Gives what `open` gives, or COVEY_TIMEOUT and no session soon after the job is over. */
-covey_status job_connect(const struct job *job, const struct connector *connector, void **session,
-                         covey_error *error);
+/* Gives what `open` gives for that URL. If it is still running soon after the job is over, this
+ * gives COVEY_TIMEOUT and sets `*session` to NULL; the thread closes the session in the end. */
+covey_status job_connect(const struct job *job, const char *url, const struct connector *connector,
+                         void **session, covey_error *error);
 
 #endif

@@ -90,8 +90,8 @@ static void load(const struct job *job, void **connection) {
     free(path);
 }
 
-static covey_status check(const struct job *job, covey_error *error) {
-    const char *path = job->settings->path;
+static covey_status check(const struct source_check *check, covey_error *error) {
+    const char *path = check->job.settings->path;
     int folder = open_folder(path);
     if (folder < 0 && errno == ENOTDIR)
         return FAIL(error, COVEY_BAD_REQUEST, "%s is not a folder", path);

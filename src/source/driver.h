@@ -23,7 +23,7 @@ struct source {
 
     pthread_mutex_t lock; /* over the rest; never held across a kind's call or the host's */
     struct load_queue queue;
-    bool stopping; /* set by source.c, with the queue left empty for good */
+    bool stopping; /* set by source.c, which then takes no more loads */
 };
 
 struct source_driver {
@@ -40,6 +40,13 @@ struct source_driver {
 
 /* Fails the loads that queue_drop has given. */
 void driver_fail_dropped(const struct source *source, struct list *loads);
+
+/* Fails the loads because the source is stopping. */
+void driver_fail_stopped(struct list *loads);
+
+/* Without the lock, once the source is stopping: fails the loads in its queue, and finishes them.
+ */
+void driver_fail_queued(struct source *source);
 
 /* Gives the host the loads, if there are any. */
 void driver_finish(const struct source *source, struct list *loads);

@@ -1,8 +1,9 @@
 /* The source of an embedding program: its callback. */
 #include "source/kind.h"
 
-static covey_status check(const struct job *job, covey_error *error) {
-    return job->settings->getter ? COVEY_OK : FAIL(error, COVEY_BAD_REQUEST, "the getter is NULL");
+static covey_status check(const struct source_check *check, covey_error *error) {
+    return check->job.settings->getter ? COVEY_OK
+                                       : FAIL(error, COVEY_BAD_REQUEST, "the getter is NULL");
 }
 
 /* A callback cannot be interrupted, so a late one is failed when it returns. */

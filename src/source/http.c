@@ -208,8 +208,8 @@ static void load(const struct job *job, void **slot) {
 }
 
 /* No request is made: there is no key that is known to be harmless. */
-static covey_status check(const struct job *job, covey_error *error) {
-    const struct source_settings *settings = job->settings;
+static covey_status check(const struct source_check *check, covey_error *error) {
+    const struct source_settings *settings = check->job.settings;
     if (settings->ca_file && access(settings->ca_file, R_OK) != 0)
         return FAIL(error, COVEY_BAD_REQUEST, "cannot read ca_file: %m");
     struct buffer url = {0};

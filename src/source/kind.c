@@ -26,6 +26,10 @@ int job_await(const struct job *job, int descriptor, int events) {
     return 0;
 }
 
+void job_put_back(const struct job *job) {
+    *job->is_put_back = true;
+}
+
 void job_fail(const struct job *job, covey_status status, const char *message) {
     for (size_t i = 0; i < job->count; i++)
         load_fail(job->loads[i], status, "%s", message);
@@ -49,13 +53,14 @@ void job_fail_with(const struct job *job, const covey_error *error) {
                  error->message);
 }
 
-covey_status check_url_credentials(const char *url, covey_error *error) {
+covey_status check_url_credentials(const char *setting, const char *url, covey_error *error) {
     const char *scheme_end = strstr(url, "://");
     const char *last = strrchr(url, '@');
     if (!scheme_end || !last || strpbrk(scheme_end + strlen("://"), "@/") == last)
         return COVEY_OK;
     return FAIL(error, COVEY_BAD_REQUEST,
-                "url has a stray @ or /: in a user, password or parameter, write %%40 and %%2F");
+                "%s has a stray @ or /: in a user, password or parameter, write %%40 and %%2F",
+                setting);
 }
 
 void load_fail_late(covey_load *load, const struct source_settings *settings, const char *cause) {

@@ -8,6 +8,7 @@
 #include "base/bytes.h"
 #include "cache/load.h"
 #include "source/backoff.h"
+#include "source/connection_limit.h"
 #include "source/queue.h"
 #include "source/settings.h"
 
@@ -17,10 +18,19 @@ struct job {
     const struct source_host *host;
     void *shared; /* from the kind's `share` */
     struct backoff *backoff;
+    struct connection_limit *limit;
+    bool *is_put_back;
     covey_load **loads;
     size_t count;
     micros deadline;
     int stop; /* a wakeup that is signalled, for good, when the source is being destroyed */
+};
+
+/* One check of a source's settings. */
+struct source_check {
+    struct job job;        /* it has only its settings and a deadline */
+    const struct log *log; /* for warnings about a source that works */
+    bool is_strict;        /* a server must be tried, even if that takes a request */
 };
 
 struct source_driver;
@@ -29,8 +39,8 @@ struct source_kind {
     const char *name;
 
     /* Gives COVEY_BAD_REQUEST for a mistake in the settings, and any other failure if they cannot
-     * be checked now. The job has only its settings and a deadline. */
-    covey_status (*check)(const struct job *job, covey_error *error);
+     * be checked now. */
+    covey_status (*check)(const struct source_check *check, covey_error *error);
 
     /* For a kind that needs no threads. It takes the place of all the rest. */
     const struct source_driver *driver;
@@ -47,8 +57,14 @@ struct source_kind {
      * it starts as NULL and keeps what the last call left there. */
     void (*load)(const struct job *job, void **connection);
 
+    /* Optional. Clears up what `load` has left running, once the readers have their answers. The
+     * job has no loads now, but still holds its place among the source's `concurrency`. */
+    void (*after_load)(const struct job *job, void *connection);
+
     /* Frees a connection that is not NULL, when its thread ends. */
     void (*disconnect)(void *connection);
+
+    bool has_scarce_connections; /* so those that a burst has left over are closed sooner */
 };
 
 extern const struct source_kind dir_kind;
@@ -66,6 +82,9 @@ bool job_is_stopping(const struct job *job);
 /* Waits for poll's `events` on a descriptor, and gives those that came, or 0 if the job is over. */
 int job_await(const struct job *job, int descriptor, int events);
 
+/* Has all of the job's loads queue again, whatever answers they get, and its thread make way. */
+void job_put_back(const struct job *job);
+
 /* Fails all of the job's loads. */
 void job_fail(const struct job *job, covey_status status, const char *message);
 
@@ -79,7 +98,7 @@ void job_fail_with(const struct job *job, const covey_error *error);
 
 /* Refuses a database URL whose password has a bare @ or /. Part of it would be taken for the host,
  * and a message would show it. */
-covey_status check_url_credentials(const char *url, covey_error *error);
+covey_status check_url_credentials(const char *setting, const char *url, covey_error *error);
 
 /* Fails a load that has run for too long. `cause` is as for job_give_up. */
 void load_fail_late(covey_load *load, const struct source_settings *settings, const char *cause);

@@ -55,8 +55,8 @@ static void close_loader(struct source *source) {
 }
 
 /* A loader often starts after the node, so none is dialled here. */
-static covey_status check(const struct job *job, covey_error *error) {
-    const struct source_settings *settings = job->settings;
+static covey_status check(const struct source_check *check, covey_error *error) {
+    const struct source_settings *settings = check->job.settings;
     if (settings->endpoints.count == 0)
         return FAIL(error, COVEY_BAD_REQUEST, "a zmq source needs an endpoint");
     covey_status status = COVEY_OK;

@@ -1,4 +1,5 @@
 /* MySQL and MariaDB: each thread has a session with the query prepared. */
+#include "source/database.h"
 #include "source/mysql_row.h"
 
 #include <mysqld_error.h>
@@ -11,19 +12,24 @@ struct connection {
 };
 
 /* Close the session first, or closing the statement would talk to the server. */
-static void close_session(struct connection *connection) {
+static void close_session(void *context) {
+    struct connection *connection = context;
+    if (!connection)
+        return;
     my_close(connection->session);
     if (connection->statement)
         mysql_stmt_close(connection->statement);
-    *connection = (struct connection){0};
+    free(connection);
 }
 
 static covey_status explain(const struct job *job, MYSQL_STMT *statement, covey_error *error) {
     return my_explain(job, mysql_stmt_errno(statement), mysql_stmt_error(statement), error);
 }
 
-static covey_status open_and_prepare(const struct job *job, struct connection *connection,
-                                     covey_error *error) {
+static covey_status open_and_prepare(const struct job *job, void **opened, covey_error *error) {
+    struct connection *connection = *opened = calloc(1, sizeof *connection);
+    if (!connection)
+        return FAIL(error, COVEY_UNAVAILABLE, "out of memory");
     covey_status status = my_connect(job, &connection->session, error);
     if (status != COVEY_OK)
         return status;
@@ -44,19 +50,6 @@ static covey_status open_and_prepare(const struct job *job, struct connection *c
     return my_check_columns(statement, error) == COVEY_OK ? COVEY_OK : COVEY_SOURCE_ERROR;
 }
 
-static covey_status dial(const struct job *job, struct connection *connection, covey_error *error) {
-    covey_status status = backoff_admit(job->backoff, error);
-    if (status != COVEY_OK)
-        return status;
-    status = open_and_prepare(job, connection, error);
-    error->status = status;
-    if (!job_is_stopping(job))
-        backoff_report(job->backoff, status == COVEY_OK ? NULL : error);
-    if (status != COVEY_OK)
-        close_session(connection);
-    return status;
-}
-
 /* Compared with a number, "7up" is 7 and "abc" is 0, and the server only warns. Those keys would be
  * given another's row. */
 static covey_status check_warnings(const struct job *job, MYSQL *session, covey_error *error) {
@@ -75,8 +68,9 @@ static covey_status check_warnings(const struct job *job, MYSQL *session, covey_
     return status;
 }
 
-static covey_status query(const struct job *job, struct connection *connection,
-                          covey_error *error) {
+static covey_status run_query(struct query *query, void **slot, covey_error *error) {
+    const struct job *job = query->job;
+    struct connection *connection = *slot;
     MYSQL *session = connection->session;
     MYSQL_STMT *statement = connection->statement;
     covey_load *load = job->loads[0];
@@ -93,47 +87,24 @@ static covey_status query(const struct job *job, struct connection *connection,
     }
     if (failed)
         return explain(job, statement, error);
-    my_give_rows(statement, load);
+    my_give_rows(statement, &query->rows);
     my_bool ignored;
     MY_CALL(job, session, mysql_stmt_free_result, &ignored, statement);
     return mysql_warning_count(session) ? check_warnings(job, session, error) : COVEY_OK;
 }
 
-/* The server may have closed an idle session, so try twice. Nothing is written, so the query can be
- * repeated. */
-static covey_status attempt(const struct job *job, struct connection *connection,
-                            covey_error *error) {
-    covey_status status = COVEY_UNAVAILABLE;
-    for (int tries = 0; tries < 2 && status == COVEY_UNAVAILABLE; tries++) {
-        if (!connection->session && (status = dial(job, connection, error)) != COVEY_OK)
-            return status;
-        load_clear(job->loads[0]);
-        status = query(job, connection, error);
-        if (status == COVEY_UNAVAILABLE || status == COVEY_TIMEOUT)
-            close_session(connection);
-    }
-    return status;
-}
-
 static void load(const struct job *job, void **slot) {
-    covey_error error;
-    if (!*slot)
-        *slot = calloc(1, sizeof(struct connection));
-    if ((*slot ? attempt(job, *slot, &error) : FAIL_MEMORY(&error)) != COVEY_OK)
-        job_fail_with(job, &error);
+    static const struct database mysql = {open_and_prepare, run_query, NULL, close_session};
+    database_load(&mysql, job, slot);
 }
 
-static void disconnect(void *connection) {
-    close_session(connection);
-    free(connection);
-}
-
-static covey_status check(const struct job *job, covey_error *error) {
+static covey_status check(const struct source_check *check, covey_error *error) {
+    const struct job *job = &check->job;
     if (job->settings->ca_file && access(job->settings->ca_file, R_OK) != 0)
         return FAIL(error, COVEY_BAD_REQUEST, "cannot read ca_file: %m");
-    struct connection connection = {0};
+    void *connection;
     covey_status status = open_and_prepare(job, &connection, error);
-    close_session(&connection);
+    close_session(connection);
     return status == COVEY_SOURCE_ERROR ? COVEY_BAD_REQUEST : status;
 }
 
@@ -141,5 +112,7 @@ const struct source_kind mysql_kind = {
     .name = "mysql",
     .check = check,
     .load = load,
-    .disconnect = disconnect,
+    .after_load = database_after_load,
+    .disconnect = database_disconnect,
+    .has_scarce_connections = true,
 };

@@ -151,11 +151,8 @@ static bool fetch(struct row *row, size_t columns) {
     return fetched == 0 || fetched == MYSQL_DATA_TRUNCATED;
 }
 
-void my_give_rows(MYSQL_STMT *statement, covey_load *load) {
-    if (mysql_stmt_num_rows(statement) > 1)
-        row_fail_second(load);
-    if (mysql_stmt_num_rows(statement) != 1)
-        return;
+void my_give_rows(MYSQL_STMT *statement, struct rows *rows) {
+    covey_load *load = rows->job->loads[0];
     size_t columns = mysql_stmt_field_count(statement);
     struct row row = {.statement = statement,
                       .fields = mariadb_stmt_fetch_fields(statement),
@@ -163,10 +160,9 @@ void my_give_rows(MYSQL_STMT *statement, covey_load *load) {
                       .slots = calloc(columns, sizeof *row.slots)};
     if (!row.bindings || !row.slots)
         load_fail(load, COVEY_OVERLOADED, "out of memory");
-    else if (!fetch(&row, columns))
-        covey_load_fail(load, mysql_stmt_error(statement));
     else
-        row_give(load, columns, read_cell, &row);
+        for (size_t i = 0; i < mysql_stmt_num_rows(statement) && fetch(&row, columns); i++)
+            rows_add(rows, 0, columns, read_cell, &row);
     buffer_free(&row.text);
     free(row.bindings);
     free(row.slots);

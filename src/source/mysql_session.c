@@ -148,7 +148,7 @@ static covey_status open_session(const struct job *job, const struct address *ad
 static covey_status open_url(const struct job *job, void **opened, covey_error *error) {
     struct address address = {0};
     MYSQL *session = NULL;
-    covey_status status = check_url_credentials(job->settings->url, error);
+    covey_status status = check_url_credentials("url", job->settings->url, error);
     if (status == COVEY_OK)
         split(&address, job->settings->url);
     if (address.malformed)
@@ -168,9 +168,9 @@ static void close_session(void *session) {
 }
 
 covey_status my_connect(const struct job *job, MYSQL **session, covey_error *error) {
-    static const struct connector connector = {open_url, close_session};
-    void *opened;
-    covey_status status = job_connect(job, &connector, &opened, error);
+    static const struct connector connector = {open_url, close_session, false};
+    void *opened = NULL;
+    covey_status status = job_connect(job, job->settings->url, &connector, &opened, error);
     *session = opened;
     return status;
 }

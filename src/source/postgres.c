@@ -1,168 +1,272 @@
-/* PostgreSQL: each thread has a session with the source's statements prepared. */
+/* PostgreSQL: each thread has a session, and each load is one transaction on it. With `notify`, a
+ * load counts only if its server had every change that was announced before it began. */
+#include "base/thread.h"
+#include "source/database.h"
+#include "source/postgres_check.h"
 #include "source/postgres_listener.h"
 #include "source/postgres_statements.h"
-#include "source/row.h"
 
 #include <stdlib.h>
 
-/* The longest TTL while the listener is disconnected. It bounds staleness and still takes load off
- * the server. */
-#define TTL_WHILE_DISCONNECTED SECOND
+/* The longest TTL while changes may be missed. It bounds staleness and still takes load off the
+ * server. */
+#define TTL_WHILE_UNHEARD SECOND
 
-enum {
-    LONGEST_CHANNEL = 63,
-    MOST_EXTRA_ROWS = 1000, /* past this, reconnecting is cheaper than reading them all */
+/* A load waits this long for a standby before it looks for the primary among the URL's hosts. */
+#define STANDBY_GRACE (50 * MILLISECOND)
+#define PRIMARY_CONNECT_TIME (3 * SECOND)
+#define RETRY_PAUSE SECOND /* after the primary, or a batch_query, has proved of no use */
+#define LOG_INTERVAL (600 * SECOND)
+
+enum warning { WARNING_SPELLING, WARNING_BEHIND, WARNING_ELSEWHERE, WARNING_BATCH, WARNING_COUNT };
+
+struct shared {
+    struct silent_hosts silent;
+    struct listener *listener; /* NULL without `notify` */
+    _Atomic(micros) no_primary_until;
+    _Atomic(micros) quiet_until[WARNING_COUNT];
 };
 
-struct connection {
-    PGconn *session;
+struct session {
+    struct postgres_link link;
     struct statements statements;
-    bool has_unread_rows; /* the session is in the middle of a result */
+    struct server server; /* with `notify`: the last that answered */
+    micros no_batch_until;
 };
 
-static void close_session(struct connection *connection) {
-    statements_free(&connection->statements);
-    PQfinish(connection->session);
-    *connection = (struct connection){0};
+static void warn(const struct job *job, enum warning warning, const char *what, const char *why) {
+    struct shared *shared = job->shared;
+    micros now = clock_now();
+    micros until = shared->quiet_until[warning];
+    if (now >= until &&
+        atomic_compare_exchange_strong(&shared->quiet_until[warning], &until, now + LOG_INTERVAL))
+        LOG_WARN(job->host->log, "group %s: %s: %s", job->host->group, what, why);
 }
 
-static covey_status dial(const struct job *job, struct connection *connection, covey_error *error) {
-    close_session(connection);
-    covey_status status = backoff_admit(job->backoff, error);
-    if (status != COVEY_OK)
-        return status;
-    status = postgres_connect(job, &connection->session, error);
+static void close_session(void *context) {
+    struct session *session = context;
+    if (!session)
+        return;
+    statements_free(&session->statements);
+    PQfinish(session->link.session);
+    free(session);
+}
+
+static covey_status open_with(const struct job *job, bool needs_primary, void **opened,
+                              covey_error *error) {
+    struct shared *shared = job->shared;
+    struct session *session = *opened = calloc(1, sizeof *session);
+    if (!session)
+        return FAIL(error, COVEY_UNAVAILABLE, "out of memory");
+    struct postgres_target target = {job->settings->url, needs_primary, &shared->silent};
+    covey_status status = link_open(&session->link, job, &target, error);
     if (status == COVEY_OK)
-        status = statements_prepare(&connection->statements, job, connection->session, error);
-    error->status = status;
-    if (!job_is_stopping(job))
-        backoff_report(job->backoff, status == COVEY_OK ? NULL : error);
-    if (status != COVEY_OK)
-        close_session(connection);
+        status = statements_describe(&session->statements, job, &session->link, error);
+    if (status == COVEY_OK && shared->listener)
+        status = server_ask(job, session->link.session, &session->server, error);
     return status;
+}
+
+static covey_status open_session(const struct job *job, void **opened, covey_error *error) {
+    return open_with(job, false, opened, error);
+}
+
+/* A migration may leave batch_query behind while query still works. Keys then go one by one. */
+static covey_status describe(struct query *query, struct session *session, covey_error *error) {
+    const struct job *job = query->job;
+    struct statements *statements = &session->statements;
+    covey_status status =
+        statements->one ? COVEY_OK : statements_describe(statements, job, &session->link, error);
+    if (status != COVEY_OK || job->count == 1 || statements->many)
+        return status;
+    if (clock_now() >= session->no_batch_until) {
+        status = statements_describe_batch(statements, job, &session->link, error);
+        if (status != COVEY_SOURCE_ERROR)
+            return status;
+        warn(job, WARNING_BATCH, "keys are loaded one by one", error->message);
+        session->no_batch_until = clock_now() + RETRY_PAUSE;
+    }
+    query->may_be_one_keys_fault = true;
+    return FAIL(error, COVEY_SOURCE_ERROR, "batch_query does not work");
 }
 
 /* Data exceptions, a domain's check, a subquery with two rows, and PL/pgSQL's RAISE. */
-static bool may_be_one_keys_fault(const PGresult *result) {
-    return postgres_state_is(result, "22") || postgres_state_is(result, "23") ||
-           postgres_state_is(result, "21") || postgres_state_is(result, "P0");
+static bool may_be_one_keys_fault(const struct transaction *transaction) {
+    return transaction_state_is(transaction, "22") || transaction_state_is(transaction, "23") ||
+           transaction_state_is(transaction, "21") || transaction_state_is(transaction, "P0");
 }
 
-/* Runs one statement for the job's loads. A second row for a key gives COVEY_OK. */
-static covey_status query(const struct job *job, struct connection *connection, bool *should_split,
-                          covey_error *error) {
-    PGconn *session = connection->session;
-    bool *seen = calloc(job->count + 1, sizeof *seen);
-    covey_status status =
-        seen ? statements_send(&connection->statements, session, job->loads, job->count, error)
-             : FAIL_MEMORY(error);
-    covey_status refusal = COVEY_OK;
-    size_t extra_rows = 0;
-    for (PGresult *result; status == COVEY_OK && extra_rows < MOST_EXTRA_ROWS &&
-                           !(status = postgres_next(job, session, &result, error)) && result;) {
-        if (PQresultStatus(result) == PGRES_SINGLE_TUPLE) {
-            size_t index = statements_index(result, job->count);
-            if (seen[index])
-                row_fail_second(job->loads[index]);
-            else
-                statements_give(&connection->statements, result, job->loads[index]);
-            extra_rows += seen[index];
-            seen[index] = true;
-        } else if (PQresultStatus(result) != PGRES_TUPLES_OK && refusal == COVEY_OK) {
-            refusal = postgres_explain(session, result, error);
-            *should_split = may_be_one_keys_fault(result);
-        }
-        PQclear(result);
+/* `*is_outdated` says that the schema may have changed under the session's descriptions. */
+static covey_status run_once(struct query *query, struct session *session, bool *is_outdated,
+                             covey_error *error) {
+    const struct job *job = query->job;
+    struct bound_keys keys;
+    covey_status status = statements_bind(&session->statements, job, &keys, error);
+    if (status != COVEY_OK) {
+        bound_keys_free(&keys);
+        query->may_be_one_keys_fault = true;
+        *is_outdated = status == COVEY_SOURCE_ERROR && job->count == 1; /* it may be bytea now */
+        return status;
     }
-    free(seen);
-    connection->has_unread_rows = extra_rows == MOST_EXTRA_ROWS;
-    if (!connection->has_unread_rows || job->count == 1)
-        return status == COVEY_OK ? refusal : status;
-    *should_split = true;
-    return FAIL(error, COVEY_SOURCE_ERROR, "too many rows");
+    /* A session of its own with a primary stays with that one. */
+    bool asks_server =
+        job->settings->notify && (session->link.is_pooled || session->server.is_standby);
+    struct transaction transaction;
+    transaction_begin(&transaction, job, &session->link);
+    if (asks_server)
+        transaction_add(&transaction, SERVER_QUERY, NULL);
+    statements_add(&session->statements, &transaction, &keys);
+    transaction_send(&transaction);
+    bound_keys_free(&keys);
+    PGresult *server = asks_server ? transaction_first_row(&transaction) : NULL;
+    if (server)
+        server_read(&session->server, server);
+    bool fits = statements_read(&session->statements, &transaction, &query->rows);
+    if (rows_are_mostly_waste(&query->rows))
+        return COVEY_OK;
+    status = transaction_end(&transaction, error);
+    query->may_be_one_keys_fault = may_be_one_keys_fault(&transaction);
+    *is_outdated = !fits || (job->count > 1 && transaction_state_is(&transaction, "42"));
+    return status == COVEY_OK && !fits
+               ? FAIL(error, COVEY_SOURCE_ERROR, "the schema keeps changing")
+               : status;
 }
 
-/* The server may have closed an idle session, so try twice. Nothing is written, so the query can be
- * repeated. */
-static covey_status attempt(const struct job *job, struct connection *connection,
-                            bool *should_split, covey_error *error) {
-    covey_status status = COVEY_UNAVAILABLE;
-    for (int tries = 0; tries < 2 && status == COVEY_UNAVAILABLE; tries++) {
-        if (!connection->session && (status = dial(job, connection, error)) != COVEY_OK)
+static covey_status run(struct query *query, struct session *session, covey_error *error) {
+    for (int tries = 1;; tries++) {
+        bool is_outdated = false;
+        query->may_be_one_keys_fault = false;
+        covey_status status = describe(query, session, error);
+        if (status == COVEY_OK)
+            status = run_once(query, session, &is_outdated, error);
+        if (status != COVEY_SOURCE_ERROR || !is_outdated || tries == 3)
             return status;
-        for (size_t i = 0; i < job->count; i++) {
-            load_clear(job->loads[i]);
-            *should_split |= !statements_can_send(&connection->statements, job->loads[i]->key);
-        }
-        if (*should_split)
-            return FAIL(error, COVEY_SOURCE_ERROR,
-                        "only a bytea parameter can take a key with NUL");
-        status = query(job, connection, should_split, error);
-        if (connection->has_unread_rows || status == COVEY_UNAVAILABLE || status == COVEY_TIMEOUT)
-            close_session(connection);
+        statements_free(&session->statements);
     }
-    return status;
 }
 
-/* If one key may have caused a batch to fail, halve the batch until that key is alone. */
-static void load_together(const struct job *job, struct connection *connection) {
-    bool should_split = false;
-    covey_error error;
-    if (attempt(job, connection, &should_split, &error) == COVEY_OK)
-        return;
-    if (!should_split || job->count == 1) {
-        job_fail_with(job, &error);
-        return;
+/* Puts a session with the server that is listened to in the place of `*slot`, if the URL has one.
+ */
+static bool move_to_primary(const struct job *job, void **slot, uint64_t mark) {
+    struct shared *shared = job->shared;
+    struct session *old = *slot;
+    if (clock_now() < shared->no_primary_until || !postgres_may_use_primary(old->link.session))
+        return false;
+    struct job brief = *job;
+    brief.deadline = LESSER(job->deadline, clock_now() + PRIMARY_CONNECT_TIME);
+    void *opened;
+    covey_error ignored;
+    bool moves = open_with(&brief, true, &opened, &ignored) == COVEY_OK &&
+                 listener_judge(shared->listener, &brief, mark, &((struct session *)opened)->server,
+                                &(uint64_t){0}) == READING_CURRENT;
+    if (!moves)
+        shared->no_primary_until = clock_now() + RETRY_PAUSE;
+    *slot = moves ? opened : old;
+    close_session(moves ? old : opened);
+    return moves;
+}
+
+/* Waits until the session's standby has reached the position, or another server can be asked. */
+static covey_status catch_up(const struct job *job, void **slot, uint64_t mark, uint64_t *position,
+                             covey_error *error) {
+    struct shared *shared = job->shared;
+    struct session *session = *slot;
+    micros began = clock_now();
+    covey_status status = COVEY_OK;
+    while (status == COVEY_OK && listener_judge(shared->listener, job, mark, &session->server,
+                                                position) == READING_BEHIND) {
+        micros waited = clock_now() - began;
+        if (waited > STANDBY_GRACE && move_to_primary(job, slot, mark))
+            break;
+        if (waited > SECOND)
+            warn(job, WARNING_BEHIND, "loads wait",
+                 "the standby lacks changes that were announced");
+        micros pause = LESSER(waited / 2 + MILLISECOND, 2 * STANDBY_GRACE);
+        wakeup_wait(job->stop, LESSER(clock_now() + pause, job->deadline));
+        status = job_is_over(job) ? COVEY_TIMEOUT
+                                  : server_ask(job, session->link.session, &session->server, error);
     }
-    struct job half = *job;
-    half.count = job->count / 2;
-    load_together(&half, connection);
-    half.loads += half.count;
-    half.count = job->count - half.count;
-    load_together(&half, connection);
+    return status == COVEY_TIMEOUT ? FAIL(error, status, "the standby still lacked changes")
+                                   : status;
+}
+
+static void limit_lifetimes(const struct job *job, enum reading reading) {
+    if (reading == READING_ELSEWHERE)
+        warn(job, WARNING_ELSEWHERE, "values are kept for a second at most",
+             "loads go to another server or database than the one that is listened to");
+    for (size_t i = 0; i < job->count; i++) {
+        covey_load *load = job->loads[i];
+        load->longest_ttl = reading == READING_CURRENT ? NEVER : TTL_WHILE_UNHEARD;
+        if (load->ttl == 0 && load->status != COVEY_SOURCE_ERROR)
+            warn(job, WARNING_SPELLING, "some keys are loaded at every get",
+                 "notifications spell them in another way, such as 7 for 007, or a UUID in lower "
+                 "case");
+    }
+}
+
+static covey_status run_query(struct query *query, void **slot, covey_error *error) {
+    const struct job *job = query->job;
+    struct listener *listener = ((struct shared *)job->shared)->listener;
+    if (!listener)
+        return run(query, *slot, error);
+    uint64_t mark = listener_mark(listener);
+    uint64_t position = 0;
+    for (;; rows_clear(&query->rows)) {
+        struct session *session = *slot;
+        covey_status status = run(query, session, error);
+        if (status != COVEY_OK || rows_are_mostly_waste(&query->rows))
+            return status;
+        enum reading reading = listener_judge(listener, job, mark, &session->server, &position);
+        if (reading == READING_BEHIND) {
+            if ((status = catch_up(job, slot, mark, &position, error)) != COVEY_OK)
+                return status;
+        } else if (reading != READING_ELSEWHERE || !move_to_primary(job, slot, mark)) {
+            limit_lifetimes(job, reading);
+            return COVEY_OK;
+        }
+    }
+}
+
+static void cancel(const struct job *job, void *session) {
+    transaction_cancel(job, &((struct session *)session)->link);
 }
 
 static void load(const struct job *job, void **slot) {
-    if (!*slot)
-        *slot = calloc(1, sizeof(struct connection));
-    if (!*slot) {
-        job_fail(job, COVEY_OVERLOADED, "out of memory");
-        return;
-    }
-    load_together(job, *slot);
-    for (size_t i = 0; i < job->count && listener_misses_changes(job->shared); i++)
-        job->loads[i]->longest_ttl = TTL_WHILE_DISCONNECTED;
+    static const struct database postgres = {open_session, run_query, cancel, close_session};
+    database_load(&postgres, job, slot);
 }
 
-static void disconnect(void *connection) {
-    close_session(connection);
-    free(connection);
+static void free_shared(void *context) {
+    struct shared *shared = context;
+    listener_stop(shared->listener);
+    pthread_mutex_destroy(&shared->silent.lock);
+    free(shared);
 }
 
-static covey_status check(const struct job *job, covey_error *error) {
-    const struct source_settings *settings = job->settings;
-    if (settings->batch && !settings->batch_query)
-        return FAIL(error, COVEY_BAD_REQUEST, "batch needs a batch_query");
-    if (settings->notify && strlen(settings->notify) > LONGEST_CHANNEL)
-        return FAIL(error, COVEY_BAD_REQUEST, "notify has at most %d bytes", LONGEST_CHANNEL);
-    struct connection connection = {0};
-    covey_status status = postgres_check_url(settings->url, error);
-    if (status == COVEY_OK)
-        status = postgres_connect(job, &connection.session, error);
-    if (status == COVEY_OK)
-        status = statements_prepare(&connection.statements, job, connection.session, error);
-    if (status == COVEY_OK && settings->notify)
-        status = listener_subscribe(job, connection.session, error);
-    close_session(&connection);
-    return status == COVEY_SOURCE_ERROR ? COVEY_BAD_REQUEST : status;
+static void *share(const struct job *job) {
+    struct shared *shared = calloc(1, sizeof *shared);
+    if (!shared)
+        return NULL;
+    pthread_mutex_init(&shared->silent.lock, NULL);
+    if (!job->settings->notify || (shared->listener = listener_start(job, &shared->silent)))
+        return shared;
+    free_shared(shared);
+    return NULL;
+}
+
+static bool await_listening(void *context, micros deadline) {
+    struct shared *shared = context;
+    return shared->listener && listener_await(shared->listener, deadline);
 }
 
 const struct source_kind postgres_kind = {
     .name = "postgres",
-    .check = check,
-    .share = listener_start,
-    .unshare = listener_stop,
-    .await_listening = listener_await,
+    .check = postgres_check,
+    .share = share,
+    .unshare = free_shared,
+    .await_listening = await_listening,
     .load = load,
-    .disconnect = disconnect,
+    .after_load = database_after_load,
+    .disconnect = database_disconnect,
+    .has_scarce_connections = true,
 };

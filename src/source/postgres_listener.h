@@ -1,23 +1,34 @@
 /* Follows a source's `notify` channel on a thread and a connection of its own, and tells the host
- * of each change. Without `notify` it does nothing.
+ * of each change. Every call but listener_stop is thread-safe.
  *
  * Private to src/source. */
 #ifndef COVEY_SOURCE_POSTGRES_LISTENER_H
 #define COVEY_SOURCE_POSTGRES_LISTENER_H
 
-#include "source/postgres_session.h"
+#include "source/postgres_subscribe.h"
 
-/* A source_kind's `share` and `unshare`. */
-void *listener_start(const struct job *job);
-void listener_stop(void *context);
+struct listener;
 
-/* A source_kind's `await_listening`. */
-bool listener_await(void *context, micros deadline);
+/* The job is that of a source_kind's `share`. NULL when out of memory, threads or descriptors. */
+struct listener *listener_start(const struct job *job, struct silent_hosts *silent);
+void listener_stop(struct listener *listener); /* takes NULL */
 
-/* True while there is a channel and its notifications may be missed. Thread-safe. */
-bool listener_misses_changes(const void *context);
+/* As a source_kind's `await_listening`. */
+bool listener_await(struct listener *listener, micros deadline);
 
-/* Has the session listen on the channel. */
-covey_status listener_subscribe(const struct job *job, PGconn *session, covey_error *error);
+/* Stands for the changes that the host has been told of so far. Take it before a query. */
+uint64_t listener_mark(const struct listener *listener);
+
+enum reading {
+    READING_CURRENT,   /* it has the changes up to the mark, and later ones will be announced */
+    READING_BEHIND,    /* from a standby that lacked some of them */
+    READING_ELSEWHERE, /* from another server or database than the one that is listened to */
+    READING_UNHEARD,   /* changes may be missed now */
+};
+
+/* Judges what was read from `server`. For a standby it may have to ask the primary for `*position`,
+ * which is 0 at first, and must be passed again with the same mark. */
+enum reading listener_judge(struct listener *listener, const struct job *job, uint64_t mark,
+                            const struct server *server, uint64_t *position);
 
 #endif

@@ -1,8 +1,5 @@
-/* One connection to PostgreSQL, for one thread. No call waits past its job's deadline or stop.
- *
- * The calls give COVEY_TIMEOUT when the job is over, COVEY_UNAVAILABLE when the connection is of no
- * more use, and COVEY_SOURCE_ERROR when the server has refused a statement. After either of the
- * first two, the caller closes the connection.
+/* One connection to PostgreSQL, for one thread, with the statuses of database.h. No call waits past
+ * its job's deadline or stop.
  *
  * Private to src/source. */
 #ifndef COVEY_SOURCE_POSTGRES_SESSION_H
@@ -12,20 +9,21 @@
 
 #include <libpq-fe.h>
 
-/* Gives COVEY_BAD_REQUEST, with a message that shows none of the URL. */
-covey_status postgres_check_url(const char *url, covey_error *error);
-
-/* The session is read-only, and the server ends a statement that passes the source's timeout. */
-covey_status postgres_connect(const struct job *job, PGconn **session, covey_error *error);
-
-/* The next result of what was sent, for the caller to clear; NULL after the last. */
+/* The next result of what was sent, for the caller to clear; NULL after a statement's last. */
 covey_status postgres_next(const struct job *job, PGconn *session, PGresult **result,
                            covey_error *error);
 
-/* Waits for the end of a command, given what the PQsend call returned. `result`, unless it is NULL,
- * gets the command's result if all is well. */
-covey_status postgres_finish(const struct job *job, PGconn *session, int sent, PGresult **result,
-                             covey_error *error);
+/* Runs one command by itself. `result`, unless it is NULL, gets its result if all is well. */
+covey_status postgres_run(const struct job *job, PGconn *session, const char *command,
+                          PGresult **result, covey_error *error);
+
+/* The same for a command that returns one whole number. */
+covey_status postgres_ask_number(const struct job *job, PGconn *session, const char *command,
+                                 uint64_t *number, covey_error *error);
+
+/* The id of the server's process that answers. Through a pooler, it is not PQbackendPID. */
+covey_status postgres_ask_process(const struct job *job, PGconn *session, uint64_t *process,
+                                  covey_error *error);
 
 /* Turns a failed result, or with NULL the connection's own failure, into an error. */
 covey_status postgres_explain(PGconn *session, const PGresult *result, covey_error *error);

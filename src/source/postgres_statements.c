@@ -1,44 +1,23 @@
 #include "source/postgres_statements.h"
 
-#include "base/buffer.h"
-#include "source/row.h"
+#include "source/postgres_row.h"
+#include "source/postgres_spelling.h"
 
 #include <ctype.h>
 #include <stdlib.h>
 
-#define ONE "covey_one"
-#define MANY "covey_many"
-
-/* From pg_type.dat. The numbers of the built-in types never change. */
-enum {
-    TYPE_BOOL = 16,
-    TYPE_BYTEA = 17,
-    TYPE_INT8 = 20,
-    TYPE_INT2 = 21,
-    TYPE_INT4 = 23,
-    TYPE_OID = 26,
-    TYPE_JSON = 114,
-    TYPE_FLOAT4 = 700,
-    TYPE_FLOAT8 = 701,
-    TYPE_BYTEA_ARRAY = 1001,
-    TYPE_NUMERIC = 1700,
-    TYPE_JSONB = 3802,
-};
-
-/* Prepares `text`, which messages call `what`, and gives its description. */
-static covey_status prepare(const struct job *job, PGconn *session, const char *name,
-                            const char *what, const char *text, Oid type, PGresult **description,
-                            covey_error *error) {
-    int sent = PQsendPrepare(session, name, text, type ? 1 : 0, &type);
-    covey_status status = postgres_finish(job, session, sent, NULL, error);
+/* Messages call the statement `what`. */
+static covey_status describe(const struct job *job, struct postgres_link *link, const char *what,
+                             const char *text, const struct statement_parameters *parameters,
+                             PGresult **description, covey_error *error) {
+    struct transaction transaction;
+    transaction_begin(&transaction, job, link);
+    transaction_add_description(&transaction, text, parameters);
+    transaction_send(&transaction);
+    *description = transaction_description(&transaction);
+    covey_status status = transaction_end(&transaction, error);
     if (status == COVEY_SOURCE_ERROR)
         return FAIL(error, status, "%s does not prepare: %s", what, error->message);
-    if (status == COVEY_OK && description)
-        status = postgres_finish(job, session, PQsendDescribePrepared(session, name), description,
-                                 error);
-    if (status == COVEY_OK && description && PQnparams(*description) != 1)
-        return FAIL(error, COVEY_SOURCE_ERROR, "%s must have exactly one parameter, $1, and has %d",
-                    what, PQnparams(*description));
     return status;
 }
 
@@ -46,79 +25,135 @@ static const char *column_name(void *description, size_t column) {
     return PQfname(description, (int)column);
 }
 
-static bool takes_bytea(const struct statements *statements) {
-    return PQparamtype(statements->description, 0) == TYPE_BYTEA;
+covey_status statements_describe(struct statements *statements, const struct job *job,
+                                 struct postgres_link *link, covey_error *error) {
+    statements_free(statements);
+    PGresult *one;
+    covey_status status = describe(job, link, "the query", job->settings->query, NULL, &one, error);
+    if (status == COVEY_OK)
+        status = key_check_parameters(job->settings, (size_t)PQnparams(one), "write $1", error);
+    if (status == COVEY_OK && row_check_columns((size_t)PQnfields(one), column_name, one, error))
+        status = COVEY_SOURCE_ERROR;
+    if (status == COVEY_OK)
+        statements->one = one;
+    else
+        PQclear(one);
+    return status;
 }
 
+static bool takes_bytea(const struct statements *statements, int part) {
+    return PQparamtype(statements->one, part) == TYPE_BYTEA;
+}
+
+/* Whether the columns of `one` are the last of `many`. A lone column's name is not used. */
 static bool ends_like(const PGresult *many, const PGresult *one) {
     int extra = PQnfields(many) - PQnfields(one);
-    bool same = extra == 0 || extra == 1;
+    bool same = extra >= 0;
     for (int i = 0; same && i < PQnfields(one); i++)
         same = PQftype(many, extra + i) == PQftype(one, i) &&
                (PQnfields(one) == 1 || strcmp(PQfname(many, extra + i), PQfname(one, i)) == 0);
     return same;
 }
 
-/* The server matches the rows to the keys, by the type's own equality. Comparing text would miss
- * "007" or an upper-case UUID in a batch, and find it alone. */
-static covey_status prepare_batch(struct statements *statements, const struct job *job,
-                                  PGconn *session, const PGresult *one, covey_error *error) {
-    const char *text = job->settings->batch_query;
-    PGresult *many = NULL;
-    covey_status status = prepare(job, session, "", "batch_query", text, 0, &many, error);
-    if (status == COVEY_OK && !ends_like(many, one))
-        status = FAIL(error, COVEY_SOURCE_ERROR,
-                      "batch_query must return the key and then the same columns as query");
-    Oid type = status == COVEY_OK ? PQparamtype(many, 0) : 0;
-    PQclear(many);
-    if (status != COVEY_OK)
-        return status;
-    if ((type == TYPE_BYTEA_ARRAY) != takes_bytea(statements))
-        return FAIL(error, COVEY_SOURCE_ERROR, "batch_query must take an array of query's keys");
+static covey_status check_batch(const struct statements *statements, const PGresult *many,
+                                covey_error *error) {
+    int parts = PQnparams(statements->one);
+    if (PQnparams(many) != parts)
+        return FAIL(error, COVEY_SOURCE_ERROR,
+                    "batch_query must have as many parameters as query, which has %d, and has %d",
+                    parts, PQnparams(many));
+    if (!ends_like(many, statements->one) || PQnfields(many) > PQnfields(statements->one) + parts)
+        return FAIL(error, COVEY_SOURCE_ERROR,
+                    "batch_query must return the key and then the same columns as query");
+    for (int i = 0; i < parts; i++) {
+        if ((PQparamtype(many, i) == TYPE_BYTEA_ARRAY) != takes_bytea(statements, i))
+            return FAIL(error, COVEY_SOURCE_ERROR,
+                        "batch_query must take an array of query's keys");
+    }
+    return COVEY_OK;
+}
 
-    size_t size = strlen(text);
-    while (size > 0 && (text[size - 1] == ';' || isspace((unsigned char)text[size - 1])))
+/* Such as "key1, key2". */
+static void put_numbered(struct buffer *text, int count, const char *before, const char *after) {
+    for (int i = 1; i <= count; i++)
+        buffer_print(text, "%s%s%d%s", i > 1 ? ", " : "", before, i, after);
+}
+
+/* The server matches the rows to the keys, by the type's own equality. Comparing text would miss
+ * "007" or an upper-case UUID in a batch, and find it alone. A join keeps no order, so the rows of
+ * lists are numbered before it. */
+static void put_joined(struct buffer *text, const struct source_settings *settings, int parts) {
+    const char *batch = settings->batch_query;
+    size_t size = strlen(batch);
+    while (size > 0 && (batch[size - 1] == ';' || isspace((unsigned char)batch[size - 1])))
         size--;
-    struct buffer joined = {0};
-    buffer_print(&joined,
-                 "SELECT asked.place, found.* FROM (\n%.*s\n) AS found(covey_key) "
-                 "JOIN unnest($1) WITH ORDINALITY AS asked(key, place) ON covey_key = asked.key",
-                 (int)size, text);
-    status = joined.failed ? FAIL(error, COVEY_UNAVAILABLE, "out of memory")
-                           : prepare(job, session, MANY,
-                                     "batch_query, whose first column must be the key and whose $1 "
-                                     "must be an array of keys,",
-                                     joined.data, type, NULL, error);
-    buffer_free(&joined);
+    bool is_list = settings->rows == ROWS_MANY;
+    buffer_print(text, "SELECT asked.place, found.* FROM (");
+    if (is_list)
+        buffer_print(
+            text, "SELECT row_number() OVER (), * FROM (\n%.*s\n) AS listed) AS found(covey_row, ",
+            (int)size, batch);
+    else
+        buffer_print(text, "\n%.*s\n) AS found(", (int)size, batch);
+    put_numbered(text, parts, "covey_key", "");
+    buffer_print(text, ") JOIN unnest(");
+    put_numbered(text, parts, "$", "");
+    buffer_print(text, ") WITH ORDINALITY AS asked(");
+    put_numbered(text, parts, "key", "");
+    buffer_print(text, ", place) ON (");
+    put_numbered(text, parts, "covey_key", "");
+    buffer_print(text, ") = (");
+    put_numbered(text, parts, "asked.key", "");
+    buffer_print(text, ")%s", is_list ? " ORDER BY covey_row" : "");
+}
+
+static struct statement_parameters parameters_of(const PGresult *description) {
+    struct statement_parameters parameters = {.count = PQnparams(description)};
+    for (int i = 0; i < parameters.count; i++)
+        parameters.types[i] = PQparamtype(description, i);
+    return parameters;
+}
+
+static const char *text_of(const struct buffer *text) {
+    return text->failed ? NULL : text->data;
+}
+
+covey_status statements_describe_batch(struct statements *statements, const struct job *job,
+                                       struct postgres_link *link, covey_error *error) {
+    PGresult *many;
+    PGresult *joined = NULL;
+    covey_status status =
+        describe(job, link, "batch_query", job->settings->batch_query, NULL, &many, error);
+    if (status == COVEY_OK)
+        status = check_batch(statements, many, error);
+    if (status == COVEY_OK) {
+        struct statement_parameters parameters = parameters_of(many);
+        buffer_reset(&statements->joined);
+        put_joined(&statements->joined, job->settings, parameters.count);
+        status = describe(job, link,
+                          "batch_query, whose first column must be the key and whose $1 must be an "
+                          "array of keys,",
+                          text_of(&statements->joined), &parameters, &joined, error);
+    }
+    PQclear(joined);
+    if (status == COVEY_OK)
+        statements->many = many;
+    else
+        PQclear(many);
     return status;
 }
 
-covey_status statements_prepare(struct statements *statements, const struct job *job,
-                                PGconn *session, covey_error *error) {
-    covey_status status = prepare(job, session, ONE, "the query", job->settings->query, 0,
-                                  &statements->description, error);
-    if (status != COVEY_OK)
-        return status;
-    PGresult *one = statements->description;
-    if (row_check_columns((size_t)PQnfields(one), column_name, one, error) != COVEY_OK)
-        return COVEY_SOURCE_ERROR;
-    return job->settings->batch_query ? prepare_batch(statements, job, session, one, error)
-                                      : COVEY_OK;
-}
-
 void statements_free(struct statements *statements) {
-    PQclear(statements->description);
+    PQclear(statements->one);
+    PQclear(statements->many);
+    buffer_free(&statements->joined);
     *statements = (struct statements){0};
 }
 
-bool statements_can_send(const struct statements *statements, covey_bytes key) {
-    return takes_bytea(statements) || !memchr(key.data, '\0', key.size);
-}
-
-static void put_element(struct buffer *array, covey_bytes key, bool as_bytea) {
-    const uint8_t *data = key.data;
-    buffer_print(array, as_bytea ? "\"\\\\x" : "\"");
-    for (size_t i = 0; i < key.size; i++) {
+static void put_element(struct buffer *array, covey_bytes part, bool as_bytea) {
+    const uint8_t *data = part.data;
+    buffer_print(array, "%s%s", array->size ? "," : "{", as_bytea ? "\"\\\\x" : "\"");
+    for (size_t i = 0; i < part.size; i++) {
         if (as_bytea)
             buffer_print(array, "%02x", data[i]);
         else if (data[i] == '"' || data[i] == '\\')
@@ -129,85 +164,117 @@ static void put_element(struct buffer *array, covey_bytes key, bool as_bytea) {
     buffer_print(array, "\"");
 }
 
-covey_status statements_send(const struct statements *statements, PGconn *session,
-                             covey_load **loads, size_t count, covey_error *error) {
-    struct buffer parameter = {0};
-    for (size_t i = 0; i < count && count > 1; i++) {
-        buffer_print(&parameter, i ? "," : "{");
-        put_element(&parameter, loads[i]->key, takes_bytea(statements));
+static covey_status bind_key(const struct statements *statements, const struct job *job,
+                             covey_bytes key, struct bound_keys *keys, covey_error *error) {
+    struct key_parts parts;
+    covey_status status =
+        key_split(job->settings, key, (size_t)keys->parameters.count, &parts, error);
+    for (int i = 0; i < keys->parameters.count && status == COVEY_OK; i++) {
+        covey_bytes part = parts.items[i];
+        if (!takes_bytea(statements, i) && memchr(part.data, '\0', part.size))
+            return FAIL(error, COVEY_SOURCE_ERROR,
+                        "only a bytea parameter can take a key with NUL");
+        if (job->count > 1)
+            put_element(&keys->texts[i], part, takes_bytea(statements, i));
+        else
+            buffer_append(&keys->texts[i], part.data, part.size);
     }
-    if (count == 1)
-        buffer_append(&parameter, loads[0]->key.data, loads[0]->key.size);
-    buffer_print(&parameter, "%s", count > 1 ? "}" : "");
-
-    const char *value = parameter.data;
-    int size = (int)parameter.size;
-    int is_binary = count == 1 && takes_bytea(statements);
-    covey_status status = COVEY_OK;
-    if (parameter.failed)
-        status = FAIL_MEMORY(error);
-    else if (!PQsendQueryPrepared(session, count > 1 ? MANY : ONE, 1, &value, &size, &is_binary,
-                                  0) ||
-             !PQsetSingleRowMode(session))
-        status = postgres_explain(session, NULL, error);
-    buffer_free(&parameter);
     return status;
 }
 
-size_t statements_index(const PGresult *row, size_t count) {
-    size_t place = count > 1 ? strtoul(PQgetvalue(row, 0, 0), NULL, 10) : 1;
-    return LESSER(place - 1, count - 1);
+covey_status statements_bind(const struct statements *statements, const struct job *job,
+                             struct bound_keys *keys, covey_error *error) {
+    bool is_batch = job->count > 1;
+    *keys = (struct bound_keys){.parameters =
+                                    parameters_of(is_batch ? statements->many : statements->one)};
+    covey_status status = COVEY_OK;
+    for (size_t i = 0; i < job->count && status == COVEY_OK; i++)
+        status = bind_key(statements, job, job->loads[i]->key, keys, error);
+    for (int i = 0; i < keys->parameters.count && status == COVEY_OK; i++) {
+        struct buffer *text = &keys->texts[i];
+        buffer_print(text, "%s", is_batch ? "}" : "");
+        keys->parameters.values[i] = text->data;
+        keys->parameters.sizes[i] = (int)text->size;
+        keys->parameters.is_binary[i] = !is_batch && takes_bytea(statements, i);
+        if (text->failed)
+            status = FAIL_MEMORY(error);
+    }
+    return status;
 }
 
-struct row {
-    const PGresult *names;
-    const PGresult *values;
-    unsigned char *unescaped;
-};
+void bound_keys_free(struct bound_keys *keys) {
+    for (int i = 0; i < keys->parameters.count; i++)
+        buffer_free(&keys->texts[i]);
+}
 
-static bool read_cell(void *context, size_t index, struct cell *cell) {
-    struct row *row = context;
-    int column = PQnfields(row->values) - PQnfields(row->names) + (int)index;
-    const char *text = PQgetvalue(row->values, 0, column);
-    *cell = (struct cell){covey_text(PQfname(row->names, (int)index)), CELL_TEXT,
-                          bytes_of(text, (size_t)PQgetlength(row->values, 0, column))};
-    if (PQgetisnull(row->values, 0, column)) {
-        cell->type = CELL_NULL;
-        return true;
+static bool asks_spelling(const struct statements *statements, const struct job *job) {
+    return job->settings->notify && spelling_needs_server(statements->one);
+}
+
+/* A row for each key, in order, with the text of each part. */
+static void add_spelling(struct transaction *transaction, const struct bound_keys *keys) {
+    int parts = keys->parameters.count;
+    bool is_batch = transaction->job->count > 1;
+    struct buffer text = {0};
+    buffer_print(&text, "SELECT ");
+    put_numbered(&text, parts, is_batch ? "unnest($" : "$", is_batch ? ")::text" : "::text");
+    transaction_add(transaction, SPELLING_SETTINGS, NULL);
+    transaction_add(transaction, text_of(&text), &keys->parameters);
+    buffer_free(&text);
+}
+
+void statements_add(const struct statements *statements, struct transaction *transaction,
+                    const struct bound_keys *keys) {
+    const struct job *job = transaction->job;
+    transaction_add_description(transaction, job->settings->query, NULL);
+    if (job->count > 1) {
+        transaction_add_description(transaction, job->settings->batch_query, NULL);
+        transaction_add(transaction, statements->joined.data, &keys->parameters);
+    } else {
+        transaction_add_described(transaction, &keys->parameters);
     }
-    switch (PQftype(row->values, column)) {
-    case TYPE_BYTEA:
-        PQfreemem(row->unescaped);
-        row->unescaped = PQunescapeBytea((const unsigned char *)text, &cell->value.size);
-        cell->type = CELL_BINARY;
-        cell->value.data = row->unescaped;
-        return row->unescaped != NULL;
-    case TYPE_BOOL:
-        cell->value = covey_text(text[0] == 't' ? "true" : "false");
-        cell->type = CELL_JSON;
-        break;
-    case TYPE_JSON:
-    case TYPE_JSONB:
-        cell->type = CELL_JSON;
-        break;
-    case TYPE_INT2:
-    case TYPE_INT4:
-    case TYPE_INT8:
-    case TYPE_OID:
-    case TYPE_FLOAT4:
-    case TYPE_FLOAT8:
-    case TYPE_NUMERIC: /* NaN and Infinity stay text, as in PostgreSQL's own to_json */
-        cell->type = isdigit((unsigned char)text[text[0] == '-']) ? CELL_JSON : CELL_TEXT;
-        break;
-    default:
-        break;
+    if (asks_spelling(statements, job))
+        add_spelling(transaction, keys);
+}
+
+/* True too if the transaction has failed, since that tells nothing new. */
+static bool next_description_is(struct transaction *transaction, const PGresult *known) {
+    PGresult *now = transaction_description(transaction);
+    bool same = !now || (PQnparams(now) == PQnparams(known) && PQnfields(now) == PQnfields(known) &&
+                         ends_like(now, known));
+    for (int i = 0; now && same && i < PQnparams(now); i++)
+        same = PQparamtype(now, i) == PQparamtype(known, i);
+    PQclear(now);
+    return same;
+}
+
+static void read_spelling(const struct statements *statements, struct transaction *transaction) {
+    const struct job *job = transaction->job;
+    bool asks = asks_spelling(statements, job);
+    if (asks)
+        PQclear(transaction_first_row(transaction));
+    for (size_t i = 0; i < job->count; i++) {
+        covey_load *load = job->loads[i];
+        PGresult *spelt = asks ? transaction_next_row(transaction) : NULL;
+        bool is_kept = spelling_is_announced(job->settings, load->key, statements->one, spelt);
+        load->ttl = is_kept ? TTL_OF_GROUP : 0;
+        PQclear(spelt);
     }
+}
+
+bool statements_read(const struct statements *statements, struct transaction *transaction,
+                     struct rows *rows) {
+    size_t count = transaction->job->count;
+    if (!next_description_is(transaction, statements->one) ||
+        (count > 1 && !next_description_is(transaction, statements->many)))
+        return false;
+    for (PGresult *row;
+         !rows_are_mostly_waste(rows) && (row = transaction_next_row(transaction));) {
+        size_t place = count > 1 ? strtoul(PQgetvalue(row, 0, 0), NULL, 10) : 1;
+        postgres_add_row(rows, LESSER(place - 1, count - 1), statements->one, row);
+        PQclear(row);
+    }
+    if (transaction->job->settings->notify && !rows_are_mostly_waste(rows))
+        read_spelling(statements, transaction);
     return true;
-}
-
-void statements_give(const struct statements *statements, const PGresult *values,
-                     covey_load *load) {
-    struct row row = {statements->description, values, NULL};
-    row_give(load, (size_t)PQnfields(row.names), read_cell, &row);
-    PQfreemem(row.unescaped);
 }

@@ -1,33 +1,46 @@
-/* A session's prepared statements: the source's `query` and its `batch_query`. The calls give the
- * statuses of postgres_session.h.
+/* A source's `query` and `batch_query`, as the server has last described them. A migration may
+ * change that at any time, so each run has them described again, and counts only if they match.
  *
  * Private to src/source. */
 #ifndef COVEY_SOURCE_POSTGRES_STATEMENTS_H
 #define COVEY_SOURCE_POSTGRES_STATEMENTS_H
 
-#include "source/postgres_session.h"
+#include "source/postgres_transaction.h"
+#include "source/row.h"
 
+/* Start with a zeroed one. */
 struct statements {
-    PGresult *description; /* of `query`; a batch's rows end in the same columns */
+    PGresult *one;        /* the description of `query` */
+    PGresult *many;       /* of `batch_query`; NULL unless it fits `query` */
+    struct buffer joined; /* `batch_query`, with each row matched to its key */
 };
 
-/* Whether it fails or not, statements_free cleans up. */
-covey_status statements_prepare(struct statements *statements, const struct job *job,
-                                PGconn *session, covey_error *error);
+/* Both give COVEY_SOURCE_ERROR for a statement that does not prepare or fit. The first forgets the
+ * batch; the second must follow it for a batch to be run. */
+covey_status statements_describe(struct statements *statements, const struct job *job,
+                                 struct postgres_link *link, covey_error *error);
+covey_status statements_describe_batch(struct statements *statements, const struct job *job,
+                                       struct postgres_link *link, covey_error *error);
 
 void statements_free(struct statements *statements);
 
-/* False for a key that libpq would cut short at a NUL. */
-bool statements_can_send(const struct statements *statements, covey_bytes key);
+/* The job's keys as parameters: the parts of one key, or for a batch an array for each part. */
+struct bound_keys {
+    struct statement_parameters parameters;
+    struct buffer texts[MOST_KEY_PARTS];
+};
 
-/* Sends the query for one load, or the batch for several. Its rows come one at a time. */
-covey_status statements_send(const struct statements *statements, PGconn *session,
-                             covey_load **loads, size_t count, covey_error *error);
+/* A failure is one key's fault. In any case, bound_keys_free follows. */
+covey_status statements_bind(const struct statements *statements, const struct job *job,
+                             struct bound_keys *keys, covey_error *error);
+void bound_keys_free(struct bound_keys *keys);
 
-/* Which of the `count` loads a row is for. */
-size_t statements_index(const PGresult *row, size_t count);
+/* Adds what loads the transaction's job. */
+void statements_add(const struct statements *statements, struct transaction *transaction,
+                    const struct bound_keys *keys);
 
-/* Answers the load with the row. */
-void statements_give(const struct statements *statements, const PGresult *values, covey_load *load);
+/* Reads the results of that. False if the descriptions have changed; it then reads no rows. */
+bool statements_read(const struct statements *statements, struct transaction *transaction,
+                     struct rows *rows);
 
 #endif

@@ -17,8 +17,11 @@ enum {
 };
 
 void queue_init(struct load_queue *queue, unsigned concurrency, size_t batch, micros timeout) {
-    *queue = (struct load_queue){
-        .concurrency = concurrency, .batch = batch, .timeout = timeout, .batch_for_readers = batch};
+    *queue = (struct load_queue){.concurrency = concurrency,
+                                 .usable = concurrency,
+                                 .batch = batch,
+                                 .timeout = timeout,
+                                 .batch_for_readers = batch};
     for (int lane = 0; lane < LANE_COUNT; lane++)
         list_init(&queue->lanes[lane]);
 }
@@ -120,10 +123,9 @@ static bool background_is_below(const struct load_queue *queue, unsigned slots) 
 }
 
 bool queue_is_ready(const struct load_queue *queue) {
-    unsigned slots = queue->concurrency;
-    return queue->running < slots &&
+    return queue->running < queue->concurrency &&
            (queue->reader_count > 0 ||
-            (queue->background_bytes > 0 && background_is_below(queue, slots * 3 / 4)));
+            (queue->background_bytes > 0 && background_is_below(queue, queue->usable * 3 / 4)));
 }
 
 /* A load needs time for a typical batch. One that has lost much of its time in line needs enough
@@ -198,7 +200,7 @@ static void take_for_readers(struct load_queue *queue, struct load_batch *batch,
 
 static bool is_turn_of_refreshes(const struct load_queue *queue) {
     return has(queue, LANE_REFRESH) && queue->refreshes_passed >= REFRESH_SHARE - 1 &&
-           background_is_below(queue, queue->concurrency / 4);
+           background_is_below(queue, queue->usable / 4);
 }
 
 bool queue_take(struct load_queue *queue, micros now, struct load_batch *batch) {
@@ -241,6 +243,23 @@ void queue_done(struct load_queue *queue, const struct load_batch *batch, micros
     if (batch->wanted_until || batch->count <= queue->batch_for_readers)
         load_times_add(&queue->times, time);
     queue->key_time = time / (micros)batch->count + 1;
+}
+
+/* The loads stay `started`: a reload may be past withdrawing the queue, and about to look. */
+void queue_put_back(struct load_queue *queue, struct load_batch *batch, micros now) {
+    queue->running--;
+    queue->running_background -= !batch->wanted_until;
+    while (!list_is_empty(&batch->loads)) {
+        covey_load *load = load_at(batch->loads.previous);
+        list_remove(&load->link);
+        load->queue = queue;
+        int lane = lane_to_join(load, now);
+        link_load(queue, load, lane < LANE_LATE ? lane_to_join(load, load->queued_at) : lane, true);
+    }
+}
+
+void queue_set_usable(struct load_queue *queue, unsigned slots) {
+    queue->usable = slots;
 }
 
 /* A patient reader's load that has let others go first is not failed for it. */

@@ -23,6 +23,7 @@ enum lane {
 /* Only queue.c uses the fields. */
 struct load_queue {
     unsigned concurrency;
+    unsigned usable; /* of that */
     size_t batch;
     micros timeout;
 
@@ -63,6 +64,10 @@ bool queue_is_ready(const struct load_queue *queue);
 bool queue_take(struct load_queue *queue, micros now, struct load_batch *batch);
 /* It does not touch the batch's loads, which may have been freed. */
 void queue_done(struct load_queue *queue, const struct load_batch *batch, micros now);
+/* In place of queue_done, for a batch that could not run. Its loads go to the front. */
+void queue_put_back(struct load_queue *queue, struct load_batch *batch, micros now);
+/* Says that only `slots` batches can run at once for now, so that readers keep their share. */
+void queue_set_usable(struct load_queue *queue, unsigned slots);
 
 /* Moves to `dropped` the loads that have queued for longer than the timeout, unless a reader waits
  * and a later load has gone first, and the oldest background loads beyond QUEUE_MOST_BACKGROUND.

@@ -1,10 +1,11 @@
-/* How the rows that an SQL query returns become a load's answer, for every database alike.
+/* How the rows that an SQL query returns become the answers to a job's loads, for every database
+ * alike.
  *
  * Private to src/source. */
 #ifndef COVEY_SOURCE_ROW_H
 #define COVEY_SOURCE_ROW_H
 
-#include "cache/load.h"
+#include "source/kind.h"
 
 enum cell_type {
     CELL_NULL,
@@ -23,12 +24,28 @@ struct cell {
  * of memory. */
 typedef bool cell_reader(void *row, size_t column, struct cell *cell);
 
-/* Answers the load with its row: one column is the value, a lone NULL is not found, and several
- * columns become a JSON object. */
-void row_give(covey_load *load, size_t columns, cell_reader *read, void *row);
+/* The rows of one run of a query. Only row.c uses the fields. */
+struct rows {
+    const struct job *job;
+    struct key_rows *keys; /* one for each of the job's loads */
+    size_t wasted;         /* rows for loads that had failed */
+};
 
-/* Fails a load whose query has returned a second row. */
-void row_fail_second(covey_load *load);
+/* Clears the loads' answers. False when out of memory; otherwise rows_end must follow. */
+bool rows_begin(struct rows *rows, const struct job *job);
+
+/* Forgets the rows so far, for another run. */
+void rows_clear(struct rows *rows);
+
+/* Takes the next row of the job's load number `index`. Returns false if that load has failed: for a
+ * second row under `rows: one`, or for passing max_value. */
+bool rows_add(struct rows *rows, size_t index, size_t columns, cell_reader *read, void *row);
+
+/* True once so many rows have come for failed loads that a new session is cheaper than the rest. */
+bool rows_are_mostly_waste(const struct rows *rows);
+
+/* Completes the loads' answers. */
+void rows_end(struct rows *rows);
 
 typedef const char *column_namer(void *query, size_t column);
 

@@ -2,7 +2,7 @@
  * is still ready. So while the queue is ready, some runner is on its way to it or all are busy.
  *
  * The runner that went idle last is woken first, so those that a burst has left over stay idle,
- * and end. */
+ * and end. So do those for which the database has no connection. */
 #include "source/runners.h"
 
 #include "base/resources.h"
@@ -17,17 +17,20 @@
 enum { DESCRIPTORS_PER_THREAD = 3 };
 
 #define PAUSE_AFTER_NO_ROOM (100 * MILLISECOND)
+enum { SPARE_IDLE_SHARE = 5 }; /* a scarce connection but the last gets one part in so many */
 
 struct runner {
     struct list link; /* in `idle` */
     struct source *source;
     pthread_cond_t called;
     void *connection;
+    bool is_refused;     /* its last batch was put back */
     covey_load *loads[]; /* the job's */
 };
 
 struct runners {
     struct backoff backoff;
+    struct connection_limit limit;
     int stop;
 
     /* Under the source's lock: */
@@ -47,6 +50,7 @@ static struct job empty_job(struct source *source) {
                         .host = &source->host,
                         .shared = source->shared,
                         .backoff = &runners->backoff,
+                        .limit = &runners->limit,
                         .stop = runners->stop};
 }
 
@@ -55,13 +59,31 @@ static micros run_batch(struct runner *runner, struct load_batch *batch) {
     struct source *source = runner->source;
     struct job job = empty_job(source);
     job.loads = runner->loads;
+    job.is_put_back = &runner->is_refused;
     job.deadline = micros_after(batch->began, source->settings->timeout);
     LIST_EACH (at, &batch->loads)
         job.loads[job.count++] = load_at(at);
     source->kind->load(&job, &runner->connection);
     micros end = clock_now();
+    if (runner->is_refused)
+        return end;
     driver_finish(source, &batch->loads);
+    job.count = 0;
+    if (source->kind->after_load && runner->connection)
+        source->kind->after_load(&job, runner->connection);
     return end;
+}
+
+/* With the lock held, which it may release meanwhile. */
+static void put_back(struct source *source, struct load_batch *batch, micros now) {
+    LIST_EACH (at, &batch->loads)
+        load_clear(load_at(at));
+    queue_put_back(&source->queue, batch, now);
+    if (!source->stopping)
+        return;
+    pthread_mutex_unlock(&source->lock);
+    driver_fail_queued(source);
+    pthread_mutex_lock(&source->lock);
 }
 
 static void wake(struct source *source, struct list *failed);
@@ -87,18 +109,42 @@ static bool work(struct runner *runner) {
     micros end = taken ? run_batch(runner, &batch) : 0;
 
     pthread_mutex_lock(&source->lock);
-    if (taken)
+    if (taken && runner->is_refused)
+        put_back(source, &batch, end);
+    else if (taken)
         queue_done(&source->queue, &batch, end);
     return true;
+}
+
+/* With the lock held, which it may release meanwhile. A runner that has been refused leaves the
+ * loads to the others. The last one tries again after a pause. */
+static bool is_needed(struct runner *runner) {
+    struct source *source = runner->source;
+    struct runners *runners = source->state;
+    if (runner->is_refused && runners->count > 1)
+        return false;
+    if (runner->is_refused && !source->stopping)
+        thread_wait(&runner->called, &source->lock, clock_now() + PAUSE_AFTER_NO_ROOM);
+    runner->is_refused = false;
+    unsigned most = limit_threads(&runners->limit, clock_now());
+    queue_set_usable(&source->queue, most);
+    return runners->count <= most;
+}
+
+static micros idle_time(const struct source *source) {
+    const struct runners *runners = source->state;
+    bool is_spare = source->kind->has_scarce_connections && runners->count > 1;
+    return source->host.idle_time / (is_spare ? SPARE_IDLE_SHARE : 1);
 }
 
 /* With the lock held. False if the runner should end. */
 static bool await_call(struct runner *runner) {
     struct source *source = runner->source;
     struct runners *runners = source->state;
-    micros end = clock_now() + source->host.idle_time;
+    micros began = clock_now();
     list_append(&runners->idle, &runner->link);
-    while (!list_is_empty(&runner->link) && !source->stopping && clock_now() < end)
+    for (micros end; !list_is_empty(&runner->link) && !source->stopping &&
+                     clock_now() < (end = began + idle_time(source));)
         thread_wait(&runner->called, &source->lock, end);
     bool called = list_is_empty(&runner->link);
     list_remove(&runner->link);
@@ -120,13 +166,17 @@ static void *run(void *argument) {
     struct runners *runners = source->state;
     pthread_mutex_lock(&source->lock);
     runners->one_is_coming = false;
-    while (work(runner) || await_call(runner))
+    while ((work(runner) || await_call(runner)) && is_needed(runner))
         continue;
     runners->count--;
     --*source->host.thread_count;
     runners->ending++;
     pthread_mutex_unlock(&source->lock);
     runner_free(runner);
+    struct list failed;
+    list_init(&failed);
+    wake(source, &failed); /* it may have left loads */
+    driver_finish(source, &failed);
 
     pthread_mutex_lock(&source->lock);
     bool joins = runners->has_unjoined;
@@ -201,7 +251,7 @@ static enum call call_runner(struct source *source) {
         list_remove(&runner->link);
         pthread_cond_signal(&runner->called);
         runners->one_is_coming = true;
-    } else if (wanted && runners->count < source->settings->concurrency &&
+    } else if (wanted && runners->count < limit_threads(&runners->limit, clock_now()) &&
                (runners->count == 0 || clock_now() >= runners->no_room_until)) {
         call = runners->count++ == 0 ? CALL_FIRST : CALL_ANOTHER;
         ++*source->host.thread_count;
@@ -241,6 +291,7 @@ static void close_runners(struct source *source) {
     if (source->shared)
         source->kind->unshare(source->shared);
     backoff_free(&runners->backoff);
+    limit_free(&runners->limit);
     wakeup_close(runners->stop);
     pthread_cond_destroy(&runners->ended);
     free(runners);
@@ -254,6 +305,7 @@ static covey_status open_runners(struct source *source, covey_error *error) {
     list_init(&runners->idle);
     pthread_cond_init(&runners->ended, NULL);
     backoff_init(&runners->backoff, &source->host);
+    limit_init(&runners->limit, &source->host, source->settings->concurrency);
     source->state = runners;
     struct job job = empty_job(source);
     if (runners->stop >= 0 &&

@@ -13,6 +13,8 @@ struct text_list {
     size_t count;
 };
 
+enum rows_setting { ROWS_ONE, ROWS_MANY };
+
 struct source_settings {
     const char *type; /* as in the config, or "getter" for an embedding program's callback */
     micros timeout;
@@ -21,7 +23,10 @@ struct source_settings {
     const char *path;
     const char *query;
     const char *batch_query;
+    const char *key_separator;
+    enum rows_setting rows;
     const char *notify;
+    const char *notify_url;
     const char *url;
     const char *ca_file;
     struct text_list headers; /* each as "Name: value" */
@@ -34,5 +39,10 @@ struct source_settings {
     void *getter_context;
     unsigned line;
 };
+
+/* Where the source listens for changes. */
+static inline const char *source_notify_url(const struct source_settings *settings) {
+    return settings->notify_url ? settings->notify_url : settings->url;
+}
 
 #endif

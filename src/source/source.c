@@ -6,6 +6,7 @@
 #include <stdlib.h>
 
 #define CHECK_TIMEOUT (2 * SECOND)
+#define STRICT_CHECK_TIMEOUT (10 * SECOND)
 
 enum { DEFAULT_BATCH = 250 };
 
@@ -33,23 +34,38 @@ static covey_status find_kind(const struct source_settings *settings,
                 quote(covey_text(settings->type)).text);
 }
 
-covey_status source_check(const struct source_settings *settings, const struct log *log,
-                          covey_error *error) {
+static covey_status run_check(const struct source_settings *settings, bool is_strict,
+                              const struct log *log, covey_error *error) {
     const struct source_kind *kind;
     covey_status status = find_kind(settings, &kind, error);
     if (status != COVEY_OK)
         return status;
-    struct job job = {.settings = settings,
-                      .deadline = clock_now() + LESSER(settings->timeout, CHECK_TIMEOUT),
-                      .stop = -1};
+    micros time = LESSER(settings->timeout, is_strict ? STRICT_CHECK_TIMEOUT : CHECK_TIMEOUT);
+    struct source_check check = {
+        .job = {.settings = settings, .deadline = clock_now() + time, .stop = -1},
+        .log = log,
+        .is_strict = is_strict};
     covey_error cause;
-    status = kind->check(&job, &cause);
+    status = kind->check(&check, &cause);
     if (status == COVEY_BAD_REQUEST)
         return FAIL(error, status, "%s", cause.message);
+    if (status != COVEY_OK && is_strict)
+        return FAIL(error, COVEY_UNAVAILABLE, "the %s source does not work: %s", kind->name,
+                    cause.message);
     if (status != COVEY_OK)
         LOG_WARN(log, "the %s source on line %u is not checked: %s", kind->name, settings->line,
                  cause.message);
     return COVEY_OK;
+}
+
+covey_status source_check(const struct source_settings *settings, const struct log *log,
+                          covey_error *error) {
+    return run_check(settings, false, log, error);
+}
+
+covey_status source_check_strictly(const struct source_settings *settings, const struct log *log,
+                                   covey_error *error) {
+    return run_check(settings, true, log, error);
 }
 
 covey_status source_new(const struct source_settings *settings, const struct source_host *host,
@@ -87,11 +103,6 @@ bool source_await_listening(struct source *source, micros deadline) {
     return source->kind->await_listening && source->kind->await_listening(source->shared, deadline);
 }
 
-static void fail_stopped(struct list *loads) {
-    LIST_EACH (at, loads)
-        load_fail_stopped(load_at(at));
-}
-
 void source_submit(struct source *source, struct list *loads) {
     micros now = clock_now();
     pthread_mutex_lock(&source->lock);
@@ -103,7 +114,7 @@ void source_submit(struct source *source, struct list *loads) {
     bool ready = queue_is_ready(&source->queue);
     pthread_mutex_unlock(&source->lock);
     if (stopping)
-        fail_stopped(loads);
+        driver_fail_stopped(loads);
     else
         driver_fail_dropped(source, loads);
     if (ready)
@@ -134,15 +145,11 @@ bool source_is_idle(struct source *source) {
 }
 
 void source_stop(struct source *source) {
-    struct list unstarted;
-    list_init(&unstarted);
     pthread_mutex_lock(&source->lock);
     source->stopping = true;
-    queue_withdraw(&source->queue, &unstarted);
     pthread_mutex_unlock(&source->lock);
+    driver_fail_queued(source);
     source->driver->stop(source);
-    fail_stopped(&unstarted);
-    driver_finish(source, &unstarted);
 }
 
 void source_destroy(struct source *source) {

@@ -16,6 +16,9 @@ struct source;
  * server that is down is only logged as a warning. */
 covey_status source_check(const struct source_settings *settings, const struct log *log,
                           covey_error *error);
+/* The same, but it tries every server, and gives COVEY_UNAVAILABLE unless the source works now. */
+covey_status source_check_strictly(const struct source_settings *settings, const struct log *log,
+                                   covey_error *error);
 
 /* It does not wait for any server. `settings` must outlive the source; `host` is copied. */
 covey_status source_new(const struct source_settings *settings, const struct source_host *host,

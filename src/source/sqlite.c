@@ -3,6 +3,7 @@
 #include "source/kind.h"
 
 #include "base/thread.h"
+#include "source/key_parts.h"
 #include "source/row.h"
 #include "wire/json.h"
 
@@ -92,11 +93,9 @@ static covey_status prepare(struct connection *connection, covey_error *error) {
         return FAIL(error, COVEY_SOURCE_ERROR, "the query has several statements; it must be one");
     if (!sqlite3_stmt_readonly(query))
         return FAIL(error, COVEY_SOURCE_ERROR, "the query is not read-only");
-    if (sqlite3_bind_parameter_count(query) != 1)
-        return FAIL(error, COVEY_SOURCE_ERROR,
-                    "the query must have exactly one parameter, for the key, and has %d: write ? "
-                    "once, or ?1 as often as needed",
-                    sqlite3_bind_parameter_count(query));
+    if (key_check_parameters(connection->job->settings, (size_t)sqlite3_bind_parameter_count(query),
+                             "write ? once, or ?1 as often as needed", error))
+        return COVEY_SOURCE_ERROR;
     if (row_check_columns((size_t)sqlite3_column_count(query), column_name, query, error))
         return COVEY_SOURCE_ERROR;
     return find_equality(connection, error);
@@ -161,29 +160,20 @@ static bool read_cell(void *row, size_t index, struct cell *cell) {
     return cell->name.data != NULL;
 }
 
-/* True if `key` is exactly how some integer is written. */
-static bool parse_integer(covey_bytes key, long long *number) {
-    char text[24] = "";
-    if (key.size >= sizeof text)
-        return false;
-    bytes_copy(text, key);
-    *number = strtoll(text, NULL, 10);
-    snprintf(text, sizeof text, "%lld", *number);
-    return bytes_are(key, text);
-}
-
 /* Runs the query, given the result of binding its parameter. */
 static covey_status run_query(struct connection *connection, int bound, covey_load *load,
                               covey_error *error) {
+    (void)load;
+    struct rows rows;
+    if (!rows_begin(&rows, connection->job))
+        return FAIL_MEMORY(error);
+    size_t columns = (size_t)sqlite3_column_count(connection->query);
     int step = bound == SQLITE_OK ? sqlite3_step(connection->query) : bound;
-    if (step == SQLITE_ROW) {
-        row_give(load, (size_t)sqlite3_column_count(connection->query), read_cell, connection);
+    while (step == SQLITE_ROW && rows_add(&rows, 0, columns, read_cell, connection))
         step = sqlite3_step(connection->query);
-    }
+    rows_end(&rows);
     covey_status status = COVEY_OK;
-    if (step == SQLITE_ROW)
-        row_fail_second(load);
-    else if (step != SQLITE_DONE)
+    if (step != SQLITE_ROW && step != SQLITE_DONE)
         status = explain(connection, "the query failed", error);
     sqlite3_reset(connection->query);
     return status;
@@ -200,7 +190,7 @@ static covey_status look_up(struct connection *connection, covey_load *load, cov
     if (!connection->by_equality)
         return status;
     long long number;
-    if (status == COVEY_OK && load->status == COVEY_NOT_FOUND && parse_integer(key, &number))
+    if (status == COVEY_OK && load->status == COVEY_NOT_FOUND && key_part_is_integer(key, &number))
         status = run_query(connection, sqlite3_bind_int64(query, 1, number), load, error);
     if (status != COVEY_OK || load->status != COVEY_NOT_FOUND)
         return status;
@@ -235,7 +225,8 @@ static void disconnect(void *context) {
     free(connection);
 }
 
-static covey_status check(const struct job *job, covey_error *error) {
+static covey_status check(const struct source_check *check, covey_error *error) {
+    const struct job *job = &check->job;
     if (!job->settings->path || !job->settings->query)
         return FAIL(error, COVEY_BAD_REQUEST, "a sqlite source needs a path and a query");
     struct connection connection = {.job = job};
