@@ -1,6 +1,8 @@
 /* Source type "zmq": loaders that answer the client protocol. A load takes no thread and no socket
  * of its own, so this kind is its own driver. */
 #include "source/loader_requests.h"
+#include "transport/channel.h"
+#include "transport/context.h"
 #include "wire/endpoint.h"
 
 #include <stdlib.h>
@@ -54,7 +56,26 @@ static void close_loader(struct source *source) {
     free(loader);
 }
 
-/* A loader often starts after the node, so none is dialled here. */
+/* Only the handshake is tried, since a loader need answer nothing but loads. */
+static covey_status dial_each(const struct job *job, covey_error *error) {
+    const struct source_settings *settings = job->settings;
+    void *zmq = zmq_ctx_new();
+    covey_status status = zmq ? context_start(zmq, error) : FAIL_MEMORY(error);
+    for (size_t i = 0; i < settings->endpoints.count && status == COVEY_OK; i++) {
+        const char *endpoint = settings->endpoints.items[i];
+        struct channel channel = {0};
+        covey_error fault;
+        if (channel_connect(&channel, zmq, endpoint, &settings->credentials, job->deadline, -1,
+                            &fault) != COVEY_OK)
+            status = FAIL(error, COVEY_UNAVAILABLE, "%s %s", endpoint, fault.message);
+        channel_close(&channel);
+    }
+    if (zmq)
+        zmq_ctx_term(zmq);
+    return status;
+}
+
+/* A loader often starts after the node, so only a strict check dials it. */
 static covey_status check(const struct source_check *check, covey_error *error) {
     const struct source_settings *settings = check->job.settings;
     if (settings->endpoints.count == 0)
@@ -62,7 +83,7 @@ static covey_status check(const struct source_check *check, covey_error *error) 
     covey_status status = COVEY_OK;
     for (size_t i = 0; i < settings->endpoints.count && status == COVEY_OK; i++)
         status = endpoint_check(settings->endpoints.items[i], false, error);
-    return status;
+    return status == COVEY_OK && check->is_strict ? dial_each(&check->job, error) : status;
 }
 
 static const struct source_driver driver = {open_loader, wake, post, close_loader};

@@ -2,10 +2,12 @@
 
 import contextlib
 import functools
+import json
+import subprocess
 
 import pytest
-from databases import MariaDB, Postgres
-from helpers import GROUP, ClosingServer, Dealer, Origin
+from databases import MariaDB, Postgres, SQLite
+from helpers import CONF, GROUP, TIMEOUT, ClosingServer, Dealer, Origin
 
 from covey.testing import Cluster, Port, find_binary
 
@@ -72,6 +74,20 @@ def serve_source(make_cluster):
     return serve
 
 
+@pytest.fixture
+def check_source(binary, tmp_path):
+    """check_source(source, *flags) gives the exit code of `covey check`, and its stderr."""
+
+    def check(source, *flags):
+        config = {"nodes": {"a": "tcp://127.0.0.1:7001"}, "groups": {GROUP: {"source": source}}}
+        (tmp_path / "check.yaml").write_text(json.dumps(config, default=str))
+        command = [binary, "check", tmp_path / "check.yaml", *flags]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=TIMEOUT, check=False)
+        return done.returncode, done.stderr
+
+    return check
+
+
 @pytest.fixture(scope="session")
 def session_database():
     """Making a database takes seconds, so tests share one server of each kind."""
@@ -91,8 +107,21 @@ def postgres(session_database):
 
 
 @pytest.fixture
+def notifying(postgres):
+    """A source for the table of conf/scores.sql, whose changes are announced."""
+    postgres.sql((CONF / "scores.sql").read_text() + (CONF / "notify.sql").read_text())
+    query = "SELECT score FROM scores WHERE name = $1"
+    return {"type": "postgres", "url": postgres.url, "query": query, "notify": "scores_changed"}
+
+
+@pytest.fixture
 def mariadb(session_database):
     return emptied(session_database(MariaDB))
+
+
+@pytest.fixture
+def sqlite(tmp_path):
+    return SQLite(tmp_path / "source.db")
 
 
 @pytest.fixture

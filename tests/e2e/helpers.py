@@ -18,6 +18,7 @@ import zmq
 import covey
 from covey.testing import Port, wait_until
 
+CONF = Path(__file__).parents[2] / "conf"
 GROUP = "things"
 TIMEOUT = 60  # seconds; long enough that only a bug reaches it
 TIMEOUT_OPTION = {"timeout_ms": TIMEOUT * 1000}
@@ -232,6 +233,12 @@ def take(count, items):
 def wait_for_counter(where, name, count, group=GROUP):
     """`where` is a node or a cluster."""
     wait_until(lambda: where.counter(group, name) >= count, f"{name} to reach {count}")
+
+
+def wait_for_all(nodes, key, value):
+    for node in nodes:
+        wait_until(lambda node=node: node.client.get(GROUP, key) == value, f"{key} to be {value}")
+    assert {node.client.get(GROUP, key) for node in nodes} == {value}
 
 
 def member(node, name):

@@ -1,17 +1,15 @@
 """PostgreSQL's types, batches and notifications."""
 
 import os
+import re
 import signal
 import uuid
-from pathlib import Path
 
 import pytest
-from helpers import GROUP, Hammer, eventually, make_hot
+from helpers import GROUP, Hammer, eventually, make_hot, wait_for_all
 
 import covey
 from covey.testing import ClusterError, wait_until
-
-CONF = Path(__file__).parents[2] / "conf"
 
 
 @pytest.fixture
@@ -60,7 +58,7 @@ def test_a_cold_mget_of_1000_keys_makes_few_queries(postgres, numbers, start):
     logged = len(postgres.output)
     found = cluster["a"].client.get_many(GROUP, range(1000))
     assert found == {key: b"%d" % key**2 for key in range(1, 901)}
-    assert 3 <= postgres.output[logged:].count("LOG:  execute covey_") <= 30
+    assert 3 <= len(re.findall("execute .*(asked|= [$]1)", postgres.output[logged:])) <= 30
 
 
 def test_a_batch_answers_each_key_as_its_own_query_would(postgres, numbers, serve_source):
@@ -102,19 +100,39 @@ def test_a_wrong_batch_query_is_refused(numbers, serve_source, batch_query, mess
         serve_source(numbers | {"batch_query": batch_query})
 
 
-@pytest.fixture
-def notifying(postgres, source):
-    postgres.sql((CONF / "scores.sql").read_text() + (CONF / "notify.sql").read_text())
-    return source | {
-        "query": "SELECT score FROM scores WHERE name = $1",
-        "notify": "scores_changed",
+@pytest.mark.parametrize("keys", [1, 3], ids=["alone", "in a batch"])
+def test_loads_follow_changes_of_the_schema(postgres, source, serve_source, keys):
+    postgres.sql("CREATE TABLE t (id int, v int); INSERT INTO t VALUES (1, 10)")
+    queries = {
+        "query": "SELECT * FROM t WHERE id = $1",
+        "batch_query": "SELECT * FROM t WHERE id = ANY($1)",
     }
+    group = serve_source(source | queries | {"concurrency": 1}).client.group(GROUP, codec=covey.JSON)
+    steps = [
+        ("", 1, {"id": 1, "v": 10}),
+        ("ALTER id TYPE bigint USING id * 3000000000", 3000000000, {"id": 3000000000, "v": 10}),
+        ("ALTER id TYPE text USING 'one'", "one", {"id": "one", "v": 10}),
+        ("ALTER v TYPE text", "one", {"id": "one", "v": "10"}),
+        ("RENAME v TO w", "one", {"id": "one", "w": "10"}),
+        ("ADD v bool DEFAULT true, DROP w", "one", {"id": "one", "v": True}),
+        ("ALTER id TYPE bytea USING '\\x00ff'", b"\0\xff", {"id": {"base64": "AP8="}, "v": True}),
+        ("ALTER id TYPE int USING 7", 7, {"id": 7, "v": True}),
+    ]
+    for change, key, row in steps:
+        postgres.sql(change and f"ALTER TABLE t {change}")
+        group.flush()
+        assert group.get_many([key, -1, -2][:keys]) == {key: row}, change
 
 
-def wait_for_all(cluster, key, value):
-    for node in cluster:
-        wait_until(lambda node=node: node.client.get(GROUP, key) == value, f"{key} to be {value}")
-    assert {node.client.get(GROUP, key) for node in cluster} == {value}
+def test_keys_go_one_by_one_while_a_migration_has_broken_batch_query(
+    postgres, numbers, serve_source
+):
+    batch_query = "SELECT id, square FROM n WHERE id = ANY($1::int[])"
+    node = serve_source(numbers | {"batch_query": batch_query})
+    assert node.client.get_many(GROUP, [1, 2]) == {1: b"1", 2: b"4"}
+    postgres.sql("ALTER TABLE n ALTER id TYPE text")
+    assert node.client.get_many(GROUP, [3, 4, "x"]) == {3: b"9", 4: b"16"}
+    assert "keys are loaded one by one" in node.log
 
 
 def test_changes_are_seen_through_every_node_with_no_call_to_covey(postgres, notifying, start):
@@ -229,3 +247,111 @@ def test_values_are_kept_briefly_while_nothing_listens(postgres, notifying, serv
 
     assert node.client.get(GROUP, "Sam") == b"567"
     assert node.client.get_with_meta(GROUP, "Sam").ttl <= 1
+
+
+UUID = str(uuid.UUID(int=0xABC))
+# For each type: the row's key in SQL, the keys that are kept, and others that find the row too.
+SPELLINGS = {
+    "int": ("7", ["7"], ["007", "+7", " 7"]),
+    "uuid": (f"'{UUID}'", [UUID], [UUID.upper(), UUID.replace("-", "")]),
+    "numeric(6, 2)": ("7.5", ["7.5"], ["07.5", "7.500", "75e-1"]),
+    "bool": ("true", ["true", "t"], ["yes", "TRUE"]),
+    "bytea": ("'\\x00ff'", [b"\0\xff"], []),
+    "inet": ("'10.0.0.1'", ["10.0.0.1", "10.0.0.1/32"], []),
+    "char(5)": ("'ab'", ["ab"], ["ab   ", "ab "]),
+    "date": ("'2020-02-29'", ["2020-02-29"], ["20200229", "Feb 29 2020"]),
+    "timestamptz": ("'2020-01-01 12:00Z'", ["2020-01-01 12:00:00+00"], ["2020-01-01T12:00Z"]),
+}
+
+
+@pytest.mark.parametrize("batches", [False, True], ids=["alone", "in a batch"])
+def test_no_spelling_of_a_key_goes_stale(postgres, notifying, make_cluster, batches):
+    groups = {}
+    for number, (kind, (key, _, _)) in enumerate(SPELLINGS.items()):
+        name = f"t{number}"
+        postgres.sql(f"""CREATE TABLE {name} (k {kind}, v int); INSERT INTO {name} VALUES ({key}, 1);
+            CALL covey_watch('{name}', '{name}', 'k')""")
+        source = notifying | {"query": f"SELECT v FROM {name} WHERE k = $1", "notify": name}
+        if batches:
+            source["batch_query"] = f"SELECT k, v FROM {name} WHERE k = ANY($1)"
+        groups[name] = {"source": source}
+    cluster = make_cluster(groups, 1)
+    cluster.start()
+    node = cluster["a"]
+
+    for name, (_, kept, others) in zip(groups, SPELLINGS.values(), strict=True):
+        wait_until(lambda n=name, k=kept[0]: node.client.get_with_meta(n, k).ttl is None, "LISTEN")
+        assert node.client.get_many(name, kept + others) == dict.fromkeys(kept + others, b"1")
+        assert node.counter(name, "entries") == len(kept), kept
+        postgres.sql(f"SET TimeZone = 'Asia/Tokyo'; SET DateStyle = German; UPDATE {name} SET v = 2")
+        wait_until(lambda name=name: node.counter(name, "entries") == 0, f"{kept} to be dropped")
+        assert node.client.get_many(name, kept + others) == dict.fromkeys(kept + others, b"2")
+    assert "some keys are loaded at every get" in node.log
+
+
+def test_a_key_in_another_spelling_is_not_kept_as_absent_or_as_a_hot_copy(
+    postgres, notifying, start
+):
+    postgres.sql("CREATE TABLE n (id int, v int); CALL covey_watch('n', 'scores_changed', 'id')")
+    source = notifying | {"query": "SELECT v FROM n WHERE id = $1"}
+    cluster = start(source=source, negative_ttl="1h", hot_lease="1m", stale_while_revalidate="1h")
+    changes = {None: "", b"1": "INSERT INTO n VALUES (7, 1)", b"2": "UPDATE n SET v = 2"}
+    for value, change in changes.items():
+        postgres.sql(change)
+        assert {node.client.get(GROUP, "007") for node in cluster for _ in range(30)} == {value}
+
+
+@pytest.mark.parametrize(
+    ("column", "cause"),
+    [("citext", "the type citext"), ("text COLLATE caseless", "the collation caseless")],
+)
+def test_check_warns_of_a_type_that_hides_the_spelling(
+    postgres, notifying, check_source, column, cause
+):
+    postgres.sql(f"""CREATE EXTENSION citext;
+        CREATE COLLATION caseless (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
+        CREATE TABLE users (id int, email {column})""")
+    code, message = check_source(notifying | {"query": "SELECT id FROM users WHERE email = $1"})
+    assert (code, f"can go stale: under {cause}" in message) == (0, True)
+    assert check_source(notifying | {"query": "SELECT email FROM users WHERE id = $1"}) == (0, "")
+
+
+def test_a_key_with_several_parts_is_announced(postgres, notifying, serve_source):
+    postgres.sql("""CREATE TABLE m (team int, paid bool, name text, v int);
+        INSERT INTO m VALUES (1, true, 'a:b', 1), (2, true, 'a:b', 1);
+        CALL covey_watch('m', 'scores_changed', 'team', 'paid', 'name')""")
+    query = "SELECT v FROM m WHERE team = $1 AND paid = $2 AND name = $3"
+    node = serve_source(notifying | {"query": query, "key_separator": ":"})
+    keys = ["1:true:a:b", "1:t:a:b", "01:true:a:b", "2:true:a:b"]
+    assert set(node.client.get_many(GROUP, keys).values()) == {b"1"}
+    postgres.sql("UPDATE m SET v = 2 WHERE team = 1")
+    for key in keys[:3]:
+        wait_for_all([node], key, b"2")
+    assert node.client.get_with_meta(GROUP, keys[3]).via == "cache"
+
+
+def test_a_trigger_that_announces_one_part_flushes_the_group(postgres, notifying, serve_source):
+    query = "SELECT score + $2 FROM scores WHERE name = $1"
+    node = serve_source(notifying | {"query": query, "key_separator": ":"})
+    assert node.client.get(GROUP, "Tom:1") == b"631"
+    postgres.sql("UPDATE scores SET score = 0")
+    wait_for_all([node], "Tom:1", b"1")
+    node.wait_for_log("each notification flushes the group")
+
+
+def test_a_list_changes_with_its_rows(postgres, notifying, serve_source):
+    postgres.sql("CALL covey_watch('scores', 'by_score', 'score')")
+    query = "SELECT name FROM scores WHERE score = $1 ORDER BY name"
+    node = serve_source(notifying | {"query": query, "rows": "many", "notify": "by_score"})
+    assert node.client.get_many(GROUP, [1, 630]) == {1: b"[]", 630: b'["Tom"]'}
+    postgres.sql("UPDATE scores SET score = 1 WHERE name <> 'Jack'")
+    wait_for_all([node], 1, b'["Sam","Tom"]')
+    wait_for_all([node], 630, b"[]")
+
+
+def test_the_trial_of_the_channel_is_heard_by_nobody_else(postgres, notifying, serve_source):
+    logged = len(postgres.output)
+    serve_source(notifying)
+    channels = re.findall(r'(?i)(?:NOTIFY "|pg_notify\()(\w*)', postgres.output[logged:])
+    assert channels
+    assert all(re.fullmatch("covey_trial_[0-9a-f]{16}", each) for each in channels)

@@ -5,17 +5,15 @@ import os
 import re
 import socket
 import subprocess
-from pathlib import Path
+from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import quote
 
 import pytest
 from databases import PASSWORD
-from helpers import GROUP, eventually
+from helpers import CONF, GROUP, TIMEOUT, eventually, scaled
 
 import covey
 from covey.testing import wait_until
-
-CONF = Path(__file__).parents[2] / "conf"
 
 
 @pytest.fixture(params=["postgres", "mariadb"])
@@ -28,8 +26,9 @@ def database(request):
 @pytest.fixture
 def serve(database, serve_source):
     def serve(query="SELECT score FROM scores WHERE name = ?", **source):
-        query = query.replace("?", database.parameter)
-        return serve_source({"type": database.type, "url": database.url, "query": query} | source)
+        return serve_source(database.source(query, **source))
+
+    return serve_source({"type": database.type, "url": database.url, "query": query} | source)
 
     return serve
 
@@ -129,6 +128,24 @@ def test_concurrency_bounds_the_queries_and_a_stop_does_not_wait_for_them(databa
     assert database.sleepers() == 3
     node.stop()
     database.stop()
+
+
+def test_loads_wait_for_the_connections_that_the_server_allows(database, serve):
+    node = serve(database.slow_query(0.001), url=database.add_user("limited", connections=8))
+    keys = range(scaled(2000))
+    assert node.client.get_many(GROUP, keys) == {key: b"%d" % key for key in keys}
+    assert node.log.count("loads wait for a connection") == 1
+
+
+def test_groups_share_a_server_that_has_few_connections(database, make_cluster):
+    url = database.add_user("shared", connections=4)
+    source = database.source(database.slow_query(0.001), url=url, timeout="1m")
+    cluster = make_cluster({name: {"source": source} for name in "abc"}, 1)
+    cluster.start()
+    cache = cluster.client(timeout=TIMEOUT)
+    with ThreadPoolExecutor() as threads:
+        counts = threads.map(lambda name: len(cache.get_many(name, range(300))), "abc")
+        assert list(counts) == [300] * 3
 
 
 def test_a_query_cannot_write(database, serve):

@@ -32,6 +32,7 @@ test_packages=(
     'etcd-server have etcd'
     'dnsmasq-base have dnsmasq'
     'postgresql have_postgres'
+    'pgbouncer have pgbouncer'
     'mariadb-server have mariadbd'
     'nginx-light have nginx'
     'openssl have openssl'
