@@ -28,8 +28,6 @@ def serve(database, serve_source):
     def serve(query="SELECT score FROM scores WHERE name = ?", **source):
         return serve_source(database.source(query, **source))
 
-    return serve_source({"type": database.type, "url": database.url, "query": query} | source)
-
     return serve
 
 
