@@ -104,6 +104,81 @@ TEST(a_key_stays_text_in_a_comparison_of_order) {
     drop(&database);
 }
 
+TEST(the_parts_of_a_key_match_columns_of_different_types) {
+    struct database database =
+        create("CREATE TABLE t(a, b, c, d, e, v);"
+               "INSERT INTO t VALUES (1, '2', x'33', 4, 'e', 'mixed'), ('a', 'b', 'c', 'd', '', 0),"
+               "(x'61', 2, 'c', x'64', x'', 'blobs')");
+    struct source_settings settings = settings_for(
+        &database, "SELECT v FROM t WHERE a = ? AND b = ? AND c = ? AND d = ? AND e = ?");
+    settings.key_separator = ":";
+    struct source_rig *rig = rig_start(settings);
+    assert_loaded(rig_load(rig, LITERAL("1:2:3:4:e")), LITERAL("mixed"));
+    assert_loaded(rig_load(rig, LITERAL("a:b:c:d:")), LITERAL("0"));
+    assert_loaded(rig_load(rig, LITERAL("a:2:c:d:")), LITERAL("blobs"));
+    assert_int_equal(rig_load(rig, LITERAL("1:2:3:4:5"))->status, COVEY_NOT_FOUND);
+    assert_failed(rig_load(rig, LITERAL("1:2")), COVEY_BAD_REQUEST, "needs 5 parts");
+    rig_free(rig);
+    drop(&database);
+}
+
+TEST(an_empty_list_is_given_only_after_every_form_of_the_key) {
+    struct database database = create("CREATE TABLE t(owner, name);"
+                                      "INSERT INTO t VALUES (7, 'a'), (7, 'b'), (x'38', NULL)");
+    struct source_settings settings = settings_for(
+        &database, "SELECT name FROM t WHERE owner = ? AND coalesce(name, '') <= ? ORDER BY 1");
+    settings.key_separator = "/";
+    settings.rows = ROWS_MANY;
+    struct source_rig *rig = rig_start(settings);
+    assert_loaded(rig_load(rig, LITERAL("7/z")), LITERAL("[\"a\",\"b\"]"));
+    assert_loaded(rig_load(rig, LITERAL("8/z")), LITERAL("[null]"));
+    assert_loaded(rig_load(rig, LITERAL("7/A")), LITERAL("[]"));
+    rig_free(rig);
+    drop(&database);
+}
+
+TEST(an_endless_list_stops_at_max_value) {
+    struct database database = create_scores();
+    struct source_settings settings = settings_for(
+        &database, "WITH RECURSIVE n(i) AS (SELECT ? UNION ALL SELECT i FROM n) SELECT i FROM n");
+    settings.rows = ROWS_MANY;
+    struct source_rig *rig = rig_start(settings);
+    assert_failed(rig_load(rig, LITERAL("k")), COVEY_TOO_LARGE, "max_value");
+    rig_free(rig);
+    drop(&database);
+}
+
+TEST(a_row_has_the_columns_that_the_last_migration_left) {
+    static const char *const steps[][2] = {
+        {"SELECT 1", "{\"a\":1,\"b\":2}"},
+        {"ALTER TABLE t ADD c DEFAULT 3", "{\"a\":1,\"c\":3,\"b\":2}"},
+        {"ALTER TABLE t RENAME c TO d", "{\"a\":1,\"d\":3,\"b\":2}"},
+        {"CREATE TABLE n AS SELECT d, a FROM t; DROP TABLE t; ALTER TABLE n RENAME TO t",
+         "{\"d\":3,\"a\":1,\"b\":2}"},
+        {"ALTER TABLE t DROP d", "{\"a\":1,\"b\":2}"},
+        {"ALTER TABLE t ADD b", NULL},
+        {"ALTER TABLE t RENAME b TO e", "{\"a\":1,\"e\":null,\"b\":2}"},
+    };
+    static const char *const modes[] = {"PRAGMA journal_mode = DELETE",
+                                        "PRAGMA journal_mode = WAL"};
+    for (size_t mode = 0; mode < COUNT_OF(modes); mode++) {
+        struct database database = create(modes[mode]);
+        execute(&database, "CREATE TABLE t(a); INSERT INTO t VALUES (1)");
+        struct source_rig *rig =
+            rig_start(settings_for(&database, "SELECT *, 2 AS b FROM t WHERE a = ?"));
+        for (size_t i = 0; i < COUNT_OF(steps); i++) {
+            execute(&database, steps[i][0]);
+            const covey_load *load = rig_load(rig, LITERAL("1"));
+            if (steps[i][1])
+                assert_loaded(load, covey_text(steps[i][1]));
+            else
+                assert_failed(load, COVEY_SOURCE_ERROR, "two columns named \"b\"");
+        }
+        rig_free(rig);
+        drop(&database);
+    }
+}
+
 TEST(a_lone_column_is_given_exactly) {
     struct database database = create_scores();
     covey_bytes key = LITERAL("k");
@@ -273,6 +348,10 @@ int main(void) {
         cmocka_unit_test(one_row_is_the_value_none_or_null_is_not_found_and_two_are_an_error),
         cmocka_unit_test(keys_match_columns_of_every_type),
         cmocka_unit_test(a_key_stays_text_in_a_comparison_of_order),
+        cmocka_unit_test(the_parts_of_a_key_match_columns_of_different_types),
+        cmocka_unit_test(an_empty_list_is_given_only_after_every_form_of_the_key),
+        cmocka_unit_test(an_endless_list_stops_at_max_value),
+        cmocka_unit_test(a_row_has_the_columns_that_the_last_migration_left),
         cmocka_unit_test(a_lone_column_is_given_exactly),
         cmocka_unit_test(several_columns_become_json_that_loses_nothing),
         cmocka_unit_test(a_value_past_max_value_is_too_large),
