@@ -96,6 +96,11 @@ static bool may_be_one_keys_fault(const struct transaction *transaction) {
            transaction_state_is(transaction, "21") || transaction_state_is(transaction, "P0");
 }
 
+/* A prepared query whose columns have changed, or a batch whose parameters' types no longer fit. */
+static bool has_outdated_plan(const struct transaction *transaction) {
+    return transaction_state_is(transaction, transaction->job->count > 1 ? "42" : "0A000");
+}
+
 /* `*is_outdated` says that the schema may have changed under the session's descriptions. */
 static covey_status run_once(struct query *query, struct session *session, bool *is_outdated,
                              covey_error *error) {
@@ -126,7 +131,9 @@ static covey_status run_once(struct query *query, struct session *session, bool 
         return COVEY_OK;
     status = transaction_end(&transaction, error);
     query->may_be_one_keys_fault = may_be_one_keys_fault(&transaction);
-    *is_outdated = !fits || (job->count > 1 && transaction_state_is(&transaction, "42"));
+    bool has_lost_name = transaction_state_is(&transaction, "26000");
+    session->link.is_pooled |= has_lost_name;
+    *is_outdated = !fits || has_lost_name || has_outdated_plan(&transaction);
     return status == COVEY_OK && !fits
                ? FAIL(error, COVEY_SOURCE_ERROR, "the schema keeps changing")
                : status;

@@ -70,7 +70,7 @@ static covey_status warn_of_loose_equality(const struct source_check *check,
 
     struct transaction transaction;
     transaction_begin(&transaction, &check->job, link);
-    transaction_add_description(&transaction, settings->query, NULL);
+    transaction_add_description(&transaction, "", settings->query, NULL);
     transaction_add(&transaction, loose_equality_query,
                     &(struct statement_parameters){.count = 2, .values = {types, settings->query}});
     transaction_send(&transaction);

@@ -1,18 +1,22 @@
 #include "source/postgres_statements.h"
 
+#include "base/random.h"
 #include "source/postgres_row.h"
 #include "source/postgres_spelling.h"
 
 #include <ctype.h>
+#include <inttypes.h>
+#include <stdio.h>
 #include <stdlib.h>
 
 /* Messages call the statement `what`. */
 static covey_status describe(const struct job *job, struct postgres_link *link, const char *what,
-                             const char *text, const struct statement_parameters *parameters,
-                             PGresult **description, covey_error *error) {
+                             const char *name, const char *text,
+                             const struct statement_parameters *parameters, PGresult **description,
+                             covey_error *error) {
     struct transaction transaction;
     transaction_begin(&transaction, job, link);
-    transaction_add_description(&transaction, text, parameters);
+    transaction_add_description(&transaction, name, text, parameters);
     transaction_send(&transaction);
     *description = transaction_description(&transaction);
     covey_status status = transaction_end(&transaction, error);
@@ -25,11 +29,31 @@ static const char *column_name(void *description, size_t column) {
     return PQfname(description, (int)column);
 }
 
+/* On a session of its own the query gets a name, so that the server plans it once and not at each
+ * load. The name is new each time: even where a pooler went unnoticed, it is no other query's. */
+static covey_status describe_query(const struct job *job, struct postgres_link *link,
+                                   PGresult **description, covey_error *error) {
+    char text[sizeof link->prepared + 16];
+    snprintf(text, sizeof text, "DEALLOCATE %s", link->prepared);
+    covey_status status =
+        link->prepared[0] ? postgres_run(job, link->session, text, NULL, error) : COVEY_OK;
+    if (status != COVEY_OK && status != COVEY_SOURCE_ERROR)
+        return status;
+    link->prepared[0] = '\0';
+    if (!link->is_pooled)
+        snprintf(link->prepared, sizeof link->prepared, "covey_%016" PRIx64, random_seed());
+    status = describe(job, link, "the query", link->prepared, job->settings->query, NULL,
+                      description, error);
+    if (!*description)
+        link->prepared[0] = '\0';
+    return status;
+}
+
 covey_status statements_describe(struct statements *statements, const struct job *job,
                                  struct postgres_link *link, covey_error *error) {
     statements_free(statements);
-    PGresult *one;
-    covey_status status = describe(job, link, "the query", job->settings->query, NULL, &one, error);
+    PGresult *one = NULL;
+    covey_status status = describe_query(job, link, &one, error);
     if (status == COVEY_OK)
         status = key_check_parameters(job->settings, (size_t)PQnparams(one), "write $1", error);
     if (status == COVEY_OK && row_check_columns((size_t)PQnfields(one), column_name, one, error))
@@ -123,7 +147,7 @@ covey_status statements_describe_batch(struct statements *statements, const stru
     PGresult *many;
     PGresult *joined = NULL;
     covey_status status =
-        describe(job, link, "batch_query", job->settings->batch_query, NULL, &many, error);
+        describe(job, link, "batch_query", "", job->settings->batch_query, NULL, &many, error);
     if (status == COVEY_OK)
         status = check_batch(statements, many, error);
     if (status == COVEY_OK) {
@@ -133,7 +157,7 @@ covey_status statements_describe_batch(struct statements *statements, const stru
         status = describe(job, link,
                           "batch_query, whose first column must be the key and whose $1 must be an "
                           "array of keys,",
-                          text_of(&statements->joined), &parameters, &joined, error);
+                          "", text_of(&statements->joined), &parameters, &joined, error);
     }
     PQclear(joined);
     if (status == COVEY_OK)
@@ -226,12 +250,12 @@ static void add_spelling(struct transaction *transaction, const struct bound_key
 void statements_add(const struct statements *statements, struct transaction *transaction,
                     const struct bound_keys *keys) {
     const struct job *job = transaction->job;
-    transaction_add_description(transaction, job->settings->query, NULL);
+    transaction_add_description(transaction, "", job->settings->query, NULL);
     if (job->count > 1) {
-        transaction_add_description(transaction, job->settings->batch_query, NULL);
+        transaction_add_description(transaction, "", job->settings->batch_query, NULL);
         transaction_add(transaction, statements->joined.data, &keys->parameters);
     } else {
-        transaction_add_described(transaction, &keys->parameters);
+        transaction_add_prepared(transaction, transaction->link->prepared, &keys->parameters);
     }
     if (asks_spelling(statements, job))
         add_spelling(transaction, keys);

@@ -107,19 +107,19 @@ void transaction_add(struct transaction *transaction, const char *text,
                                  with->values, with->sizes, with->is_binary, 0));
 }
 
-void transaction_add_description(struct transaction *transaction, const char *text,
-                                 const struct statement_parameters *parameters) {
+void transaction_add_description(struct transaction *transaction, const char *name,
+                                 const char *text, const struct statement_parameters *parameters) {
     const struct statement_parameters *with = parameters ? parameters : &no_parameters;
     PGconn *session = transaction->link->session;
     if (can_add(transaction, text))
-        expect(transaction, PQsendPrepare(session, "", text, with->count, with->types) &&
-                                PQsendDescribePrepared(session, ""));
+        expect(transaction, PQsendPrepare(session, name, text, with->count, with->types) &&
+                                PQsendDescribePrepared(session, name));
 }
 
-void transaction_add_described(struct transaction *transaction,
-                               const struct statement_parameters *parameters) {
+void transaction_add_prepared(struct transaction *transaction, const char *name,
+                              const struct statement_parameters *parameters) {
     if (!has_failed(transaction))
-        expect(transaction, PQsendQueryPrepared(transaction->link->session, "", parameters->count,
+        expect(transaction, PQsendQueryPrepared(transaction->link->session, name, parameters->count,
                                                 parameters->values, parameters->sizes,
                                                 parameters->is_binary, 0));
 }

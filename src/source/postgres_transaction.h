@@ -1,7 +1,7 @@
 /* A read-only transaction whose statements go to the server together, in one round trip.
  *
- * All that a load needs is set within it, and its statements have no names. So it leaves nothing on
- * the session and relies on nothing there, and a pooler may give each transaction another session.
+ * All that a load needs is set within it, and behind a pooler its statements have no names. So it
+ * leaves nothing on the session and relies on nothing there, and may get another session each time.
  *
  * The order is: begin, the statements, send, their results, end. After a failure the calls do
  * nothing and give NULL, and transaction_end tells what it was.
@@ -16,7 +16,8 @@
 struct postgres_link {
     PGconn *session;
     bool is_pooled;
-    bool awaits_end; /* of a transaction that has been sent */
+    char prepared[32]; /* the name of the source's query on a session of its own, or "" */
+    bool awaits_end;   /* of a transaction that has been sent */
 };
 
 struct statement_parameters {
@@ -47,12 +48,13 @@ void transaction_begin(struct transaction *transaction, const struct job *job,
 /* Adds a statement. `parameters` may be NULL. A NULL `text` stands for a lack of memory. */
 void transaction_add(struct transaction *transaction, const char *text,
                      const struct statement_parameters *parameters);
-/* Has the server describe a statement, with the types that it infers where `parameters` is NULL. */
-void transaction_add_description(struct transaction *transaction, const char *text,
-                                 const struct statement_parameters *parameters);
-/* Runs the statement that has just been described. */
-void transaction_add_described(struct transaction *transaction,
-                               const struct statement_parameters *parameters);
+/* Has the server prepare a statement as `name`, which may be "", and describe it. It infers the
+ * types where `parameters` is NULL. */
+void transaction_add_description(struct transaction *transaction, const char *name,
+                                 const char *text, const struct statement_parameters *parameters);
+/* Runs the statement of that name; with "", the one that has just been described. */
+void transaction_add_prepared(struct transaction *transaction, const char *name,
+                              const struct statement_parameters *parameters);
 
 void transaction_send(struct transaction *transaction);
 

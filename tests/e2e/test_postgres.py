@@ -112,7 +112,8 @@ def test_loads_follow_changes_of_the_schema(postgres, source, serve_source, keys
         ("", 1, {"id": 1, "v": 10}),
         ("ALTER id TYPE bigint USING id * 3000000000", 3000000000, {"id": 3000000000, "v": 10}),
         ("ALTER id TYPE text USING 'one'", "one", {"id": "one", "v": 10}),
-        ("ALTER v TYPE text", "one", {"id": "one", "v": "10"}),
+        ("ALTER v TYPE varchar(5)", "one", {"id": "one", "v": "10"}),
+        ("ALTER v TYPE varchar(9)", "one", {"id": "one", "v": "10"}),
         ("RENAME v TO w", "one", {"id": "one", "w": "10"}),
         ("ADD v bool DEFAULT true, DROP w", "one", {"id": "one", "v": True}),
         ("ALTER id TYPE bytea USING '\\x00ff'", b"\0\xff", {"id": {"base64": "AP8="}, "v": True}),
@@ -122,6 +123,28 @@ def test_loads_follow_changes_of_the_schema(postgres, source, serve_source, keys
         postgres.sql(change and f"ALTER TABLE t {change}")
         group.flush()
         assert group.get_many([key, -1, -2][:keys]) == {key: row}, change
+
+
+def test_a_key_is_read_as_the_type_that_its_column_has_now(postgres, source, serve_source):
+    """As a date, the second key would find the first row, and no error would tell."""
+    postgres.sql("CREATE TABLE t AS SELECT date '2020-01-01' AS at, 1 AS v")
+    query = "SELECT v FROM t WHERE at = $1"
+    cache = serve_source(source | {"query": query, "concurrency": 1}).client
+    assert cache.get(GROUP, "2020-01-01") == b"1"
+    postgres.sql("ALTER TABLE t ALTER at TYPE timestamp; INSERT INTO t VALUES ('2020-01-01 9:00', 2)")
+    assert cache.get(GROUP, "2020-01-01 9:00") == b"2"
+
+
+def test_a_session_of_its_own_keeps_one_plan_and_can_do_without(postgres, source, serve_source):
+    postgres.sql("""CREATE FUNCTION plans(key text) RETURNS bigint LANGUAGE plpgsql AS $$ BEGIN
+        IF key = 'forget' THEN EXECUTE 'DEALLOCATE ALL'; END IF;
+        RETURN (SELECT count(*) FROM pg_prepared_statements); END $$;
+        CREATE TABLE t AS SELECT 'a'::varchar(5) AS v""")
+    cache = serve_source(source | {"query": "SELECT v, plans($1) FROM t", "concurrency": 1}).client
+    assert cache.get(GROUP, "first") == b'{"v":"a","plans":1}'
+    postgres.sql("ALTER TABLE t ALTER v TYPE text")
+    assert cache.get(GROUP, "second") == b'{"v":"a","plans":1}'
+    assert cache.get(GROUP, "forget") == cache.get(GROUP, "third") == b'{"v":"a","plans":0}'
 
 
 def test_keys_go_one_by_one_while_a_migration_has_broken_batch_query(
