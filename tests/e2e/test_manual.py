@@ -9,8 +9,10 @@ import subprocess
 import sys
 from contextlib import closing
 from pathlib import Path
+from urllib.parse import quote
 
 import pytest
+from databases import PASSWORD, PgBouncer, Standby
 from etcds import make_signed
 from helpers import GROUP, TIMEOUT, eventually
 from isolation import isolated
@@ -18,14 +20,17 @@ from servers import Nginx, make_certificate
 from web import fetch, request
 
 import covey
-from covey.testing import Port
+from covey.testing import Port, wait_until
 
 ROOT = Path(__file__).parents[2]
 
 
-def examples(page, language):
-    text = (ROOT / "docs" / page).read_text()
-    found = re.findall(rf"^```{language}\n(.*?)^```$", text, re.DOTALL | re.MULTILINE)
+def page(name):
+    return (ROOT / "docs" / name).read_text()
+
+
+def examples(name, language):
+    found = re.findall(rf"^```{language}\n(.*?)^```$", page(name), re.DOTALL | re.MULTILINE)
     assert found
     return found
 
@@ -175,17 +180,21 @@ def test_the_discovery_settings_are_valid(binary, tmp_path, monkeypatch):
         subprocess.run([binary, "check", tmp_path / "covey.yaml"], check=True)
 
 
+@pytest.mark.usefixtures("notifying")
 def test_the_sources_serve_what_the_page_shows(binary, folder, cleanup, postgres, mariadb):
     node, loader = (cleanup.enter_context(Port()).endpoint for _ in range(2))
     nginx = cleanup.enter_context(Nginx('location /item/ { return 200 "$http_authorization"; }'))
-    for database in (postgres, mariadb):
-        database.sql((ROOT / "conf" / "scores.sql").read_text())
+    mariadb.sql((ROOT / "conf" / "scores.sql").read_text())
+    pooler, standby = (cleanup.enter_context(kind(postgres)) for kind in (PgBouncer, Standby))
     groups = "".join(each.removeprefix("groups:\n") for each in examples("sources.md", "yaml"))
     config = f"nodes:\n  a: {node}\ngroups:\n{groups}".replace("http://127.0.0.1:8080", nginx.url)
+    for host, server in {"pooler:6432": pooler, "db1:5432": postgres, "db2:5432": standby}.items():
+        config = config.replace(host, f"127.0.0.1:{server.port}").replace("/shop", "/postgres")
     [program] = examples("sources.md", "python")
     (folder / "covey.yaml").write_text(config.replace("tcp://127.0.0.1:7100", loader))
     (folder / "loader.py").write_text(program.replace("tcp://127.0.0.1:7100", loader))
     secrets = {"DATABASE_URL": postgres.url, "MYSQL_URL": mariadb.url, "API_TOKEN": "abc"}
+    secrets["PASSWORD"] = quote(PASSWORD, "")
     for command in [[sys.executable, "loader.py"], [binary, "serve", "covey.yaml"]]:
         process = subprocess.Popen(command, cwd=folder, env=os.environ | secrets)
         cleanup.callback(cleanup.enter_context(process).terminate)
@@ -198,6 +207,16 @@ def test_the_sources_serve_what_the_page_shows(binary, folder, cleanup, postgres
         assert client.get(group, "Tom") == b'{"name":"Tom","score":630}'
     assert client.get("items", 1) == b"Bearer abc"
     assert client.get("files", "loader.py") == (folder / "loader.py").read_bytes()
+    key, shown = re.search(r"The key `(.*)` gives `(\[.*)`", page("sources.md")).groups()
+    assert client.get("between", key).decode() == shown
+
+    for group in ("pooled", "paired"):
+        wait_until(lambda group=group: client.get_with_meta(group, "Tom").ttl is None, "LISTEN")
+    pooler.sql("UPDATE scores SET score = 631")
+    wait_until(lambda: client.get("pooled", "Tom") == client.get("paired", "Tom") == b"631", "631")
+    postgres.stop()
+    standby.sql("SELECT pg_promote(); UPDATE scores SET score = 632")
+    wait_until(lambda: eventually(lambda: client.get("paired", "Tom")) == b"632", "the failover")
 
 
 @pytest.fixture

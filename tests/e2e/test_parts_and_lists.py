@@ -11,7 +11,10 @@ from covey.testing import ClusterError
 ONE = "SELECT role FROM members WHERE team = ? AND name = ?"
 LIST = "SELECT name, role FROM members WHERE team = ? ORDER BY name DESC"
 BATCHES = {
-    ("postgres", ONE): "SELECT team, name, role FROM members WHERE team = ANY($1) AND name = ANY($2)",
+    (
+        "postgres",
+        ONE,
+    ): "SELECT team, name, role FROM members WHERE team = ANY($1) AND name = ANY($2)",
     ("postgres", LIST): "SELECT team, name, role FROM members WHERE team = ANY($1) ORDER BY 2 DESC",
 }
 
@@ -48,7 +51,10 @@ def test_a_key_is_split_among_the_parameters(sources, make_cluster):
         for node in cluster:
             with pytest.raises(covey.BadRequestError, match="needs 2 parts") as raised:
                 node.client.get_many(group, ["1:Ann", "2::Bob", "1::Ann"])
-            assert (list(raised.value.failed), raised.value.found) == (["1:Ann"], {"1::Ann": b"lead"})
+            assert (list(raised.value.failed), raised.value.found) == (
+                ["1:Ann"],
+                {"1::Ann": b"lead"},
+            )
 
 
 @pytest.mark.parametrize(
@@ -84,7 +90,7 @@ def test_a_list_of_one_column_has_bare_values(database, serve_source):
 
 def test_max_value_bounds_a_list_while_it_is_read(database, serve_source):
     database.sql(f"CREATE TABLE n (i int); INSERT INTO n VALUES ({'), ('.join('1' * 100)})")
-    tables = "n a, n b, n c, n d, n e"  # 10,000,000,000 rows
+    tables = " CROSS JOIN ".join(f"n {name}" for name in "abcde")  # 10,000,000,000 rows
     query = f"SELECT 'row' FROM {tables} WHERE a.i = ?"
     node = serve_source(database.source(query, rows="many", timeout="1m"), max_value="100KiB")
     assert node.client.get(GROUP, 0) == b"[]"

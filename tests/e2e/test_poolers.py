@@ -89,7 +89,9 @@ def test_queries_that_time_out_do_not_pile_up(postgres, make_pooler, serve_sourc
     wait_until(lambda: postgres.sleepers() == 0, "the queries to end")
 
 
-def test_a_load_that_has_given_up_waiting_for_a_session_never_runs(postgres, make_pooler, serve_source):
+def test_a_load_that_has_given_up_waiting_for_a_session_never_runs(
+    postgres, make_pooler, serve_source
+):
     pooler = make_pooler(default_pool_size=1)
     source = {"type": "postgres", "url": pooler.url, "query": "SELECT $1::text", "timeout": "1s"}
     cache = serve_source(source).client

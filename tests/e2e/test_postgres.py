@@ -107,7 +107,9 @@ def test_loads_follow_changes_of_the_schema(postgres, source, serve_source, keys
         "query": "SELECT * FROM t WHERE id = $1",
         "batch_query": "SELECT * FROM t WHERE id = ANY($1)",
     }
-    group = serve_source(source | queries | {"concurrency": 1}).client.group(GROUP, codec=covey.JSON)
+    group = serve_source(source | queries | {"concurrency": 1}).client.group(
+        GROUP, codec=covey.JSON
+    )
     steps = [
         ("", 1, {"id": 1, "v": 10}),
         ("ALTER id TYPE bigint USING id * 3000000000", 3000000000, {"id": 3000000000, "v": 10}),
@@ -131,7 +133,9 @@ def test_a_key_is_read_as_the_type_that_its_column_has_now(postgres, source, ser
     query = "SELECT v FROM t WHERE at = $1"
     cache = serve_source(source | {"query": query, "concurrency": 1}).client
     assert cache.get(GROUP, "2020-01-01") == b"1"
-    postgres.sql("ALTER TABLE t ALTER at TYPE timestamp; INSERT INTO t VALUES ('2020-01-01 9:00', 2)")
+    postgres.sql(
+        "ALTER TABLE t ALTER at TYPE timestamp; INSERT INTO t VALUES ('2020-01-01 9:00', 2)"
+    )
     assert cache.get(GROUP, "2020-01-01 9:00") == b"2"
 
 
@@ -292,7 +296,8 @@ def test_no_spelling_of_a_key_goes_stale(postgres, notifying, make_cluster, batc
     groups = {}
     for number, (kind, (key, _, _)) in enumerate(SPELLINGS.items()):
         name = f"t{number}"
-        postgres.sql(f"""CREATE TABLE {name} (k {kind}, v int); INSERT INTO {name} VALUES ({key}, 1);
+        postgres.sql(f"""CREATE TABLE {name} (k {kind}, v int);
+            INSERT INTO {name} VALUES ({key}, 1);
             CALL covey_watch('{name}', '{name}', 'k')""")
         source = notifying | {"query": f"SELECT v FROM {name} WHERE k = $1", "notify": name}
         if batches:
@@ -306,7 +311,9 @@ def test_no_spelling_of_a_key_goes_stale(postgres, notifying, make_cluster, batc
         wait_until(lambda n=name, k=kept[0]: node.client.get_with_meta(n, k).ttl is None, "LISTEN")
         assert node.client.get_many(name, kept + others) == dict.fromkeys(kept + others, b"1")
         assert node.counter(name, "entries") == len(kept), kept
-        postgres.sql(f"SET TimeZone = 'Asia/Tokyo'; SET DateStyle = German; UPDATE {name} SET v = 2")
+        postgres.sql(
+            f"SET TimeZone = 'Asia/Tokyo'; SET DateStyle = German; UPDATE {name} SET v = 2"
+        )
         wait_until(lambda name=name: node.counter(name, "entries") == 0, f"{kept} to be dropped")
         assert node.client.get_many(name, kept + others) == dict.fromkeys(kept + others, b"2")
     assert "some keys are loaded at every get" in node.log
@@ -332,7 +339,8 @@ def test_check_warns_of_a_type_that_hides_the_spelling(
     postgres, notifying, check_source, column, cause
 ):
     postgres.sql(f"""CREATE EXTENSION citext;
-        CREATE COLLATION caseless (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
+        CREATE COLLATION caseless
+            (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
         CREATE TABLE users (id int, email {column})""")
     code, message = check_source(notifying | {"query": "SELECT id FROM users WHERE email = $1"})
     assert (code, f"can go stale: under {cause}" in message) == (0, True)
