@@ -10,6 +10,7 @@ struct budget {
     STRIPE_ALIGNED atomic_size_t records;
     atomic_size_t hits;
     atomic_size_t arrived;
+    atomic_size_t expired;
 };
 
 struct budget *budget_new(void) {
@@ -18,7 +19,7 @@ struct budget *budget_new(void) {
 
 size_t group_waiting_bytes(const struct group *group) {
     const struct budget *budget = group->budget;
-    return budget->records + budget->hits + budget->arrived;
+    return budget->records + budget->hits + budget->arrived + budget->expired;
 }
 
 static size_t record_bytes(const struct group *group) {
@@ -85,4 +86,15 @@ bool group_pin_arrived(struct group *group, size_t size, size_t held) {
 void group_unpin_arrived(struct group *group, size_t size) {
     if (size > 0)
         group->budget->arrived -= size;
+}
+
+bool group_pin_expired(struct group *group, size_t size) {
+    if (group->budget->expired >= GROUP_MOST_WAITING)
+        return false;
+    group->budget->expired += size;
+    return true;
+}
+
+void group_unpin_expired(struct group *group, size_t size) {
+    group->budget->expired -= size;
 }

@@ -48,4 +48,8 @@ void group_unpin_hits(struct group *group, size_t size);
 bool group_pin_arrived(struct group *group, size_t size, size_t held);
 void group_unpin_arrived(struct group *group, size_t size);
 
+/* Counts an expired value that a load is to revalidate. False if there is no room. */
+bool group_pin_expired(struct group *group, size_t size);
+void group_unpin_expired(struct group *group, size_t size);
+
 #endif

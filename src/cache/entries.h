@@ -21,12 +21,13 @@ static inline struct answer entries_answer(covey_value *entry, micros now) {
         .expires = entry_expires(entry),
         .stale = now >= entry_expires(entry),
         .has_group_ttl = entry->has_group_ttl,
+        .must_revalidate = entry->must_revalidate,
     };
 }
 
-/* True if the entry, which may be NULL, has a value that is less than `window` past its expiry. */
+/* True if the entry, which may be NULL, has a value that can be served within that stale window. */
 static inline bool entry_is_within(const covey_value *entry, micros window, micros now) {
-    return entry && !entry->absent && now < entry_expires(entry) + window;
+    return entry && !entry->absent && entry_can_be_served(entry, window, now);
 }
 
 /* The stored answer that may take the place of a failed load's; false if there is none. */

@@ -6,6 +6,7 @@
  *   3. a new reader joins the flight, or the flight ends and stores what it read.
  * A detached flight still answers its waiters, who all asked before the write, but it is out of the
  * table and keeps nothing. Peers among them are told, so that their new readers do not wait for it.
+ * That also covers a load that revalidates: the expired value comes back only as its answer.
  *
  * While a flight is out with a peer or a source, only that party's answer ends it. */
 #include "cache/flight.h"
@@ -141,11 +142,26 @@ void flight_set_overdue(struct flight *flight) {
     flight->is_overdue = true;
 }
 
+static void pin_expired(struct flight *flight, covey_value *entry) {
+    if (entry && entry->has_validator && group_pin_expired(flight->group, entry_cost(entry)))
+        flight->load.expired = entry_retain(entry);
+}
+
+static void unpin_expired(struct flight *flight) {
+    if (!flight->load.expired)
+        return;
+    group_unpin_expired(flight->group, entry_cost(flight->load.expired));
+    covey_value_release(flight->load.expired);
+    flight->load.expired = NULL;
+}
+
 static void begin_load(struct deferred_work *work, struct stripe *stripe, struct flight *flight) {
     load_init(&flight->load, flight->keyed.key, policy_of(stripe)->max_value);
     flight->is_loading = true;
     flight->load.asked = work->now;
-    flight->load.is_refresh = shard_find(stripe->shard, flight->keyed.hash, flight->keyed.key);
+    covey_value *entry = shard_find(stripe->shard, flight->keyed.hash, flight->keyed.key);
+    flight->load.is_refresh = entry && !entry->must_revalidate;
+    pin_expired(flight, entry);
     LIST_EACH (at, &flight->waiters)
         flight_join(work, flight, waiter_at(at));
     list_append(&work->loads, &flight->load.link);
@@ -255,6 +271,7 @@ struct stripe *flight_resubmit(struct deferred_work *work, covey_load *load, str
         list_append(&work->loads, &load->link);
     } else {
         list_move(orphans, &flight->waiters);
+        unpin_expired(flight);
         detach(stripe, flight);
         release(flight);
     }
@@ -298,6 +315,7 @@ static void finish_load(struct deferred_work *work, struct flight *flight) {
     struct group *group = flight->group;
     uint64_t hash = flight->keyed.hash;
     size_t added = 0;
+    unpin_expired(flight);
     struct stripe *stripe = stripe_lock(group, hash);
     struct answer answer = answer_of_load(work, stripe, &flight->load);
     ttl_set_remove(&flights_of(stripe)->timeouts, hash);

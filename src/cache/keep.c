@@ -9,6 +9,7 @@ struct answer answer_of_load(struct deferred_work *work, struct stripe *stripe, 
     micros negative_ttl = policy_of(stripe)->negative_ttl;
     if (load->status == COVEY_OK) {
         answer.stale = load->stale;
+        answer.must_revalidate = load->must_revalidate;
         answer.has_group_ttl = load->ttl == TTL_OF_GROUP;
         answer.expires = load->stale ? work->now : entries_expiry(stripe, work->now, load->ttl);
     } else if (load->status == COVEY_NOT_FOUND) {
@@ -32,10 +33,14 @@ static covey_value *entry_for(const struct answer *answer, covey_bytes key) {
     covey_value *entry = absent ? entry_new(key, covey_text("")) : entry_retain(answer->entry);
     if (entry) {
         entry->absent = absent;
-        entry->has_group_ttl = answer->has_group_ttl;
-        entry_set_expires(entry, answer->expires);
+        entry_set_lifetime(entry, answer);
     }
     return entry;
+}
+
+static bool can_be_revalidated(const struct stripe *stripe, const struct answer *answer) {
+    return answer->status == COVEY_OK && answer->entry->has_validator &&
+           policy_grace(policy_of(stripe)) > 0;
 }
 
 size_t keep_loaded(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
@@ -43,7 +48,10 @@ size_t keep_loaded(struct deferred_work *work, struct stripe *stripe, uint64_t h
     const covey_value *old = answer.stale ? entries_find(work, stripe, hash, key) : NULL;
     if (old)
         answer.expires = LESSER(entry_expires(old), work->now);
-    bool wanted = !answer_failed(&answer) && (old || work->now < answer.expires) &&
+    bool can_be_served = old || work->now < answer.expires;
+    answer.must_revalidate |= !can_be_served;
+    bool wanted = !answer_failed(&answer) &&
+                  (can_be_served || can_be_revalidated(stripe, &answer)) &&
                   entries_can_keep(policy_of(stripe), key.size, answer_value_size(&answer));
     covey_value *entry = wanted ? entry_for(&answer, key) : NULL;
     if (!entry) {

@@ -12,7 +12,8 @@ struct answer answer_of_load(struct deferred_work *work, struct stripe *stripe, 
 /* Both borrow the answer, and return the bytes added; entries_trim follows. */
 
 /* Stores what the source said, if it is to be kept, in place of any stale value. An answer that is
- * stale itself is kept only for what is left of that value's windows. */
+ * stale itself is kept only for what is left of that value's windows. A value with no
+ * lifetime is kept only to be revalidated. */
 size_t keep_loaded(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
                    covey_bytes key, struct answer answer);
 /* Stores a previous owner's value or not-found, as cache_accept would. */

@@ -46,12 +46,16 @@ bool load_check_size(covey_load *load, size_t size, size_t max_value) {
     return size <= max_value;
 }
 
-void covey_load_give(covey_load *load, covey_bytes value) {
+void load_give_with_validator(covey_load *load, covey_bytes value, covey_bytes validator) {
     if (!load_check_size(load, value.size, load->max_value))
         return;
     load_clear(load);
-    load->entry = entry_new(load->key, value);
+    load->entry = entry_new_with_validator(load->key, value, validator);
     load->status = load->entry ? COVEY_OK : COVEY_OVERLOADED;
+}
+
+void covey_load_give(covey_load *load, covey_bytes value) {
+    load_give_with_validator(load, value, bytes_of(NULL, 0));
 }
 
 void covey_load_set_ttl(covey_load *load, uint64_t ttl_ms) {

@@ -22,6 +22,9 @@ struct covey_load {
     size_t max_value;
     micros asked;    /* when it was first handed to a source */
     bool is_refresh; /* the key has an expired value, which readers may be getting meanwhile */
+    /* That value if it has a validator, or NULL. The source may give it again if it still stands.
+     */
+    covey_value *expired;
 
     /* The cache's: the last deadline of the readers that wait for it, or 0 while none does. It is
      * stored before `queue` is read, and read after `queue` is stored, so no change is missed. */
@@ -36,11 +39,12 @@ struct covey_load {
     micros queued_at;
 
     covey_status status;
-    covey_value *entry; /* with COVEY_OK */
-    char *message;      /* with a failure; NULL if memory ran out */
-    micros ttl;         /* TTL_OF_GROUP, or the source's own; 0 means not to keep the answer */
-    micros longest_ttl; /* a cap on either of them */
-    bool stale;         /* the source is a cache itself, and the value has expired there */
+    covey_value *entry;   /* with COVEY_OK */
+    char *message;        /* with a failure; NULL if memory ran out */
+    micros ttl;           /* TTL_OF_GROUP, or the source's own; 0 means not to keep the answer */
+    micros longest_ttl;   /* a cap on either of them */
+    bool stale;           /* the source is a cache itself, and the value has expired there */
+    bool must_revalidate; /* the value must not be served once it has expired */
 };
 
 /* Makes the load a not-found for `key`, which it borrows. */
@@ -51,6 +55,9 @@ void load_clear(covey_load *load);
 
 /* Fails the load as too_large, and returns false, if `size` is over `max_value`. */
 bool load_check_size(covey_load *load, size_t size, size_t max_value);
+
+/* covey_load_give, with a validator that comes back in `expired` when the key is loaded again. */
+void load_give_with_validator(covey_load *load, covey_bytes value, covey_bytes validator);
 
 /* Replaces the answer with a failure. covey_load_give and the rest are in <covey/config.h>. */
 PRINTF_LIKE(3, 4) void load_fail(covey_load *load, covey_status status, const char *format, ...);

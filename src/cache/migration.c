@@ -7,7 +7,7 @@ bool cache_peek(const struct deferred_work *work, struct group *group, covey_byt
     uint64_t hash = store_hash(group->store, key);
     struct stripe *stripe = stripe_lock(group, hash);
     covey_value *entry = shard_find(stripe->shard, hash, key);
-    bool found = entry && work->now < shard_entry_removable_at(stripe->shard, entry);
+    bool found = entry && entry_can_be_served(entry, policy_grace(policy_of(stripe)), work->now);
     if (found)
         *answer = entries_answer(entry, work->now);
     stripe_unlock(stripe);

@@ -40,6 +40,7 @@ struct batch_entry {
     micros expires;
     bool absent;
     bool has_group_ttl;
+    bool must_revalidate;
 };
 
 struct step {
@@ -104,16 +105,22 @@ static struct batch *batch_for(struct step *step, peer_id peer) {
     return *at;
 }
 
+static bool is_of_use_to(const struct step *step, peer_id peer, const covey_value *entry) {
+    if (entry->must_revalidate &&
+        !peer_heeds_must_revalidate(peer_by_id(step->cluster->membership, peer)))
+        return false;
+    return entry_can_be_served(entry, step->grace, step->now);
+}
+
 static bool gather(void *context, covey_value *entry) {
     struct step *step = context;
     step->cluster->handoff->seen++;
     peer_id owner = routing_peer(&view_current(step->cluster)->now, entry_key(entry));
-    bool wanted =
-        owner != NO_PEER && step->now < entry_expires(entry) + (entry->absent ? 0 : step->grace);
+    bool wanted = owner != NO_PEER && is_of_use_to(step, owner, entry);
     struct batch *batch = wanted ? batch_for(step, owner) : NULL;
     if (batch && buffer_reserve(&batch->entries, sizeof(struct batch_entry))) {
         struct batch_entry item = {entry_retain(entry), entry_expires(entry), entry->absent,
-                                   entry->has_group_ttl};
+                                   entry->has_group_ttl, entry->must_revalidate};
         buffer_append(&batch->entries, &item, sizeof item);
         batch->count++;
         step->bytes += entry_cost(entry);
@@ -156,14 +163,18 @@ static void send_batch(struct cluster *cluster, micros now, struct batch *batch,
     put_array(&frame, batch->count);
     for (size_t i = 0; i < batch->count; i++) {
         const struct batch_entry *item = (struct batch_entry *)(void *)batch->entries.data + i;
-        put_array(&frame, 5);
+        put_array(&frame, 6);
         put_bin(&frame, entry_key(item->entry));
         if (item->absent)
             put_nil(&frame);
         else
             put_bin(&frame, entry_value(item->entry));
         put_duration(&frame, time_left(item->expires, now));
-        put_lifetime_details(&frame, item->has_group_ttl, item->expires, now);
+        put_lifetime_details(&frame,
+                             &(struct answer){.expires = item->expires,
+                                              .has_group_ttl = item->has_group_ttl,
+                                              .must_revalidate = item->must_revalidate},
+                             now);
         covey_value_release(item->entry);
     }
     buffer_free(&batch->entries);

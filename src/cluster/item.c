@@ -2,18 +2,23 @@
 
 #include "cache/group.h"
 
-void put_lifetime_details(struct buffer *buffer, bool has_group_ttl, micros expires, micros now) {
-    put_bool(buffer, has_group_ttl);
-    put_duration(buffer, now - expires);
+void put_lifetime_details(struct buffer *buffer, const struct answer *answer, micros now) {
+    put_bool(buffer, answer->has_group_ttl);
+    put_duration(buffer, now - answer->expires);
+    put_bool(buffer, answer->must_revalidate);
 }
 
-bool read_lifetime_details(const msgpack_object *array, size_t index, struct group *group,
-                           micros now, micros *expires) {
+void read_lifetime_details(const msgpack_object *array, size_t index, struct group *group,
+                           micros now, struct answer *answer) {
     /* Without them, any lifetime that the group could have given is taken to be its. */
-    if (index >= read_length(array))
-        return *expires == NEVER || *expires <= micros_after(now, group_policy(group).ttl);
-    *expires -= read_duration(read_item(array, index + 1));
-    return read_flag(read_item(array, index));
+    if (index >= read_length(array)) {
+        answer->has_group_ttl = answer->expires == NEVER ||
+                                answer->expires <= micros_after(now, group_policy(group).ttl);
+        return;
+    }
+    answer->has_group_ttl = read_flag(read_item(array, index));
+    answer->expires -= read_duration(read_item(array, index + 1));
+    answer->must_revalidate = read_flag(read_item(array, index + 2));
 }
 
 void put_item(struct buffer *buffer, size_t index, const struct answer *answer, bool is_peek,
@@ -26,7 +31,7 @@ void put_item(struct buffer *buffer, size_t index, const struct answer *answer, 
                                              : ITEM_UNFINISHED);
         return;
     }
-    put_array(buffer, is_peek ? 9 : 7);
+    put_array(buffer, is_peek ? 10 : 7);
     put_uint(buffer, index);
     put_uint(buffer, answer->status);
     if (answer->status == COVEY_OK)
@@ -40,7 +45,7 @@ void put_item(struct buffer *buffer, size_t index, const struct answer *answer, 
     put_duration(buffer, answer->lease);
     put_uint(buffer, answer->version);
     if (is_peek)
-        put_lifetime_details(buffer, answer->has_group_ttl, answer->expires, now);
+        put_lifetime_details(buffer, answer, now);
 }
 
 struct answer read_item_answer(const msgpack_object *item, const struct peer_read *peer_read) {
@@ -65,9 +70,8 @@ struct answer read_item_answer(const msgpack_object *item, const struct peer_rea
     }
     answer.via = VIA_PEER;
     answer.expires = micros_after(peer_read->sent, read_duration(read_item(item, 3)));
-    answer.has_group_ttl =
-        peer_read->peek &&
-        read_lifetime_details(item, 7, peer_read->group, peer_read->sent, &answer.expires);
+    if (peer_read->peek)
+        read_lifetime_details(item, 7, peer_read->group, peer_read->sent, &answer);
     answer.stale = read_flag(read_item(item, 4));
     answer.lease = read_duration(read_item(item, 5));
     read_uint(read_item(item, 6), &answer.version);

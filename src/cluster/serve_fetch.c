@@ -209,8 +209,10 @@ void serve_peek(const struct incoming_call *incoming) {
     struct item_batch batch = {
         .path = incoming->path, .id = incoming->request->id, .is_peek = true};
     cluster_lock(incoming->cluster);
-    bool known = peer_observe_sender(incoming) ||
-                 peer_by_name(incoming->cluster->membership, incoming->request->sender.name);
+    const struct peer *peer = peer_observe_sender(incoming);
+    bool heeds_must_revalidate = peer_heeds_must_revalidate(peer);
+    bool known =
+        peer || peer_by_name(incoming->cluster->membership, incoming->request->sender.name);
     bool willing = group && known &&
                    !others_will_replay(incoming->cluster, incoming->cluster->membership->name);
     if (willing)
@@ -221,6 +223,7 @@ void serve_peek(const struct incoming_call *incoming) {
         struct answer answer = {.unfinished = true};
         if (willing)
             cache_peek(incoming->work, group, keys[i], &answer);
+        answer.unfinished |= answer.must_revalidate && !heeds_must_revalidate;
         batch_add(&batch, i, &answer, incoming->work->now);
         answer_release(&answer);
     }

@@ -22,9 +22,9 @@ static void accept_entry(const struct incoming_call *incoming, struct group *gro
     if (!entry)
         return;
     entry->absent = absent;
-    micros expires = micros_after(read_at, read_duration(read_item(item, 2)));
-    entry->has_group_ttl = read_lifetime_details(item, 3, group, read_at, &expires);
-    entry_set_expires(entry, expires);
+    struct answer details = {.expires = micros_after(read_at, read_duration(read_item(item, 2)))};
+    read_lifetime_details(item, 3, group, read_at, &details);
+    entry_set_lifetime(entry, &details);
     cache_accept(incoming->work, group, entry, warm);
     covey_value_release(entry);
 }

@@ -2,8 +2,10 @@
 
 #include <stdlib.h>
 
-covey_value *entry_new(covey_bytes key, covey_bytes value) {
-    size_t size = offsetof(covey_value, bytes) + key.size + value.size;
+covey_value *entry_new_with_validator(covey_bytes key, covey_bytes value, covey_bytes validator) {
+    uint16_t validator_size = (uint16_t)validator.size;
+    size_t size = offsetof(covey_value, bytes) + key.size + value.size +
+                  (validator_size ? sizeof validator_size + validator_size : 0);
     covey_value *entry = malloc(GREATER(size, sizeof *entry));
     if (!entry)
         return NULL;
@@ -14,7 +16,26 @@ covey_value *entry_new(covey_bytes key, covey_bytes value) {
     entry_set_expires(entry, NEVER);
     bytes_copy(entry->bytes, key);
     bytes_copy(entry->bytes + key.size, value);
+    if (validator_size) {
+        char *end = entry->bytes + key.size + value.size;
+        entry->has_validator = true;
+        memcpy(end, &validator_size, sizeof validator_size);
+        bytes_copy(end + sizeof validator_size, validator);
+    }
     return entry;
+}
+
+covey_value *entry_new(covey_bytes key, covey_bytes value) {
+    return entry_new_with_validator(key, value, bytes_of(NULL, 0));
+}
+
+covey_bytes entry_validator(const covey_value *entry) {
+    if (!entry->has_validator)
+        return bytes_of(NULL, 0);
+    const char *end = entry->bytes + entry->key_size + entry->value_size;
+    uint16_t size;
+    memcpy(&size, end, sizeof size);
+    return bytes_of(end + sizeof size, size);
 }
 
 void entry_set_expires(covey_value *entry, micros expires) {

@@ -1,6 +1,6 @@
-/* A key and its value in one allocation. The bytes never change once the entry is shared, and a
- * reference may be held and released on any thread. The other fields belong to the shard that
- * holds the entry and need its lock. */
+/* A key, its value and perhaps a validator, in one allocation. Those and their sizes never change
+ * once the entry is shared, and a reference may be held and released on any thread. The other
+ * fields belong to the shard that holds the entry and need its lock. */
 #ifndef COVEY_STORE_ENTRY_H
 #define COVEY_STORE_ENTRY_H
 
@@ -18,19 +18,25 @@ struct covey_value {
     uint32_t value_size;
     uint32_t touched;     /* the store's count of insertions when it last entered its queue */
     uint32_t expires_low; /* 40 bits of milliseconds; see entry_expires */
-    uint8_t expires_high;
     uint8_t queue : 1;
     uint8_t uses : 2;
     uint8_t absent : 1; /* a cached not-found */
     uint8_t
         has_group_ttl : 1; /* its lifetime came from the group, and not from a set or a source */
-    uint16_t key_size;
-    char bytes[];
+    uint8_t must_revalidate : 1; /* it is never served once it has expired */
+    uint8_t expires_high;        /* it parts the bits that need the lock from those that do not */
+    uint16_t key_size : 15;
+    uint16_t has_validator : 1;
+    char bytes[]; /* the key and the value; with a validator, then its uint16_t size and itself */
 };
 
 /* With one reference and no expiry. NULL when out of memory. The key may be empty; it has at most
  * LIMIT_KEY bytes and the value less than 4 GiB. */
 covey_value *entry_new(covey_bytes key, covey_bytes value);
+
+/* The same, with what the source needs to find out later whether the value still stands. That
+ * means nothing to the store, and has less than 64 KiB. An empty one takes no room. */
+covey_value *entry_new_with_validator(covey_bytes key, covey_bytes value, covey_bytes validator);
 
 static inline covey_value *entry_retain(covey_value *entry) {
     if (entry)
@@ -46,6 +52,9 @@ static inline covey_bytes entry_value(const covey_value *entry) {
     return bytes_of(entry->bytes + entry->key_size, entry->value_size);
 }
 
+/* Empty if there is none. */
+covey_bytes entry_validator(const covey_value *entry);
+
 #define ENTRY_NEVER_MS (((micros)1 << 40) - 1)
 /* A stale entry from another node may have expired up to ten years before this clock began. */
 #define ENTRY_ZERO_MS ((micros)3650 * 24 * 3600 * 1000)
@@ -58,12 +67,24 @@ static inline micros entry_expires(const covey_value *entry) {
 /* Rounds down to a millisecond, so a lifetime never grows. */
 void entry_set_expires(covey_value *entry, micros expires);
 
+/* Whether a group's stale windows apply to it. */
+static inline bool entry_may_be_stale(const covey_value *entry) {
+    return !entry->absent && !entry->must_revalidate;
+}
+
+/* Whether it is fresh, or may be stale and is less than `window` past its expiry. */
+static inline bool entry_can_be_served(const covey_value *entry, micros window, micros now) {
+    return now < entry_expires(entry) + (entry_may_be_stale(entry) ? window : 0);
+}
+
 /* What an allocation of `size` bytes takes from the allocator. */
 size_t allocation_cost(size_t size);
 
 /* What the entry counts against a budget. */
 static inline size_t entry_cost(const covey_value *entry) {
-    return allocation_cost(offsetof(covey_value, bytes) + entry->key_size + entry->value_size);
+    size_t validator = entry->has_validator ? sizeof(uint16_t) + entry_validator(entry).size : 0;
+    return allocation_cost(offsetof(covey_value, bytes) + entry->key_size + entry->value_size +
+                           validator);
 }
 
 #endif

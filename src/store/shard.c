@@ -55,7 +55,8 @@ covey_value *shard_find(struct shard *shard, uint64_t hash, covey_bytes key) {
 }
 
 micros shard_entry_removable_at(const struct shard *shard, const covey_value *entry) {
-    return micros_after(entry_expires(entry), entry->absent ? 0 : shard->store->grace);
+    bool outlasts_expiry = entry_may_be_stale(entry) || entry->has_validator;
+    return micros_after(entry_expires(entry), outlasts_expiry ? shard->store->grace : 0);
 }
 
 void shard_touch(struct shard *shard, covey_value *entry) {

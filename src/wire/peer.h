@@ -10,8 +10,9 @@
 enum { PEER_VERSION = 1 };
 
 /* What a node can do within that version. Pings carry it; 0.1.0 sends none, which reads as 0.
- *   1: it refuses a forwarded set that comes after its `until`. */
-enum { PEER_REVISION = 1 };
+ *   1: it refuses a forwarded set that comes after its `until`.
+ *   2: it keeps `must_revalidate` with an entry that it takes over. */
+enum { PEER_REVISION = 2 };
 
 enum peer_op {
     PEER_PING,
