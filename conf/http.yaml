@@ -10,10 +10,11 @@ nodes:
 groups:
   files:
     memory: 64MiB
-    ttl: 1m # for a response with no max-age
+    ttl: 1m # for a response with no max-age or Expires
+    stale_if_error: 1h # and for this long, an expired value is revalidated and not sent again
     source:
       type: http
-      url: http://127.0.0.1:8080/{key}
+      url: http://127.0.0.1:8080/{+key} # the slashes in a key stay slashes
       headers:
         Accept: "*/*" # or Authorization, with a value from the environment
       timeout: 5s

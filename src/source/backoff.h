@@ -1,5 +1,5 @@
-/* Spacing the attempts to reach a server that is down. One back-off serves all of a source's
- * threads, and every call is thread-safe.
+/* Spacing the attempts to reach a server that is down or has asked for a pause. One back-off serves
+ * all of a source's threads, and every call is thread-safe.
  *
  * Private to src/source. */
 #ifndef COVEY_SOURCE_BACKOFF_H
@@ -16,6 +16,8 @@ struct backoff {
     micros pause; /* 0 while the server can be reached */
     micros next_try;
     covey_error fault;
+    micros held_until; /* see backoff_hold */
+    covey_error hold_cause;
 };
 
 void backoff_init(struct backoff *backoff, const struct source_host *host);
@@ -26,6 +28,9 @@ covey_status backoff_admit(struct backoff *backoff, covey_error *error);
 
 /* How an attempt went: `fault` is NULL if it connected. Each change is logged once. */
 void backoff_report(struct backoff *backoff, const covey_error *fault);
+
+/* Admits nobody before `until`, whatever is reported of the attempts that are under way. */
+void backoff_hold(struct backoff *backoff, micros until, const covey_error *cause);
 
 /* The pause that follows `pause`, which is 0 at the first failure. */
 micros backoff_next_pause(micros pause);

@@ -1,213 +1,188 @@
-/* An HTTP service, through libcurl. Each thread keeps its own connections. No message shows the
- * URL, which may hold a secret. */
+/* An HTTP service. A load is a GET, conditional if an expired value is held, and one more for each
+ * redirect. No message shows the URL, which may hold a secret. */
 #include "source/kind.h"
 
-#include "source/http_rules.h"
-#include "transport/transfer.h"
+#include "base/units.h"
+#include "source/http_client.h"
+#include "source/http_fields.h"
+#include "source/http_url.h"
+#include "source/http_validator.h"
+#include "store/entry.h"
 
-#include <stdlib.h>
+#include <strings.h>
 #include <unistd.h>
 
-/* The body of a failure is read this far, so that its connection can be used again. */
-#define LONGEST_ERROR_BODY (64 * KIB)
+/* A mistaken Retry-After must not shut a group off for a day. */
+enum { MOST_RETRY_SECONDS = 300 };
 
-struct connection {
-    struct transfer transfer;
-    struct curl_slist *headers;
+/* A load's requests. The fields from `url` to `validator` are those of the latest. */
+struct retrieval {
+    const struct job *job;
+    struct http_client *client;
+    covey_load *load;
     struct buffer url;
-    char fault[CURL_ERROR_SIZE];
-
-    size_t max_value;
-    long code;
+    bool is_at_source; /* no redirect has led to another origin */
+    struct http_response response;
+    struct validator validator; /* that was sent, or of size 0 */
     struct freshness freshness;
-    struct buffer body;
-    bool cut_off;
 };
 
-static bool is_value(long code) {
-    return code == 200 || code == 203 || code == 204;
+static covey_status send_request(struct retrieval *retrieval, covey_error *error) {
+    struct condition condition = validator_condition(&retrieval->validator);
+    struct http_request request = {.url = retrieval->url.data,
+                                   .has_source_headers = retrieval->is_at_source,
+                                   .condition = condition.text,
+                                   .max_value = retrieval->load->max_value};
+    return http_client_get(retrieval->client, retrieval->job, &request, &retrieval->response,
+                           error);
 }
 
-static size_t take_header(char *data, size_t size, size_t count, void *context) {
-    struct connection *connection = context;
-    if (size * count >= 5 && memcmp(data, "HTTP/", 5) == 0) /* an interim response came before */
-        connection->freshness = (struct freshness){0};
-    freshness_read(&connection->freshness, bytes_of(data, size * count));
-    return size * count;
+static bool is_not_modified(const struct retrieval *retrieval) {
+    return retrieval->response.code == 304 && retrieval->validator.size > 0;
 }
 
-static size_t take_body(char *data, size_t size, size_t count, void *context) {
-    struct connection *connection = context;
-    curl_off_t declared = -1;
-    curl_easy_getinfo(connection->transfer.curl, CURLINFO_RESPONSE_CODE, &connection->code);
-    curl_easy_getinfo(connection->transfer.curl, CURLINFO_CONTENT_LENGTH_DOWNLOAD_T, &declared);
-    size_t most = is_value(connection->code) ? connection->max_value : LONGEST_ERROR_BODY;
-    buffer_append(&connection->body, data, size * count);
-    connection->cut_off = connection->body.size > most || declared > (curl_off_t)most;
-    return connection->cut_off || connection->body.failed ? 0 : size * count;
+static covey_status get(struct retrieval *retrieval, covey_error *error) {
+    retrieval->validator =
+        validator_of_entry(retrieval->load->expired, retrieval->job->settings, retrieval->url.data);
+    covey_status status = send_request(retrieval, error);
+    if (status != COVEY_OK || !is_not_modified(retrieval) ||
+        validator_is_confirmed(&retrieval->validator, &retrieval->response))
+        return status;
+    retrieval->validator = (struct validator){0};
+    return send_request(retrieval, error);
 }
 
-static void disconnect(void *context) {
-    struct connection *connection = context;
-    transfer_close(&connection->transfer);
-    curl_slist_free_all(connection->headers);
-    buffer_free(&connection->url);
-    free(connection);
+static bool is_redirect(int code) {
+    return code / 100 == 3 && code != 304;
 }
 
-static struct connection *connection_new(const struct source_settings *settings) {
-    struct connection *connection = calloc(1, sizeof *connection);
-    if (!connection)
-        return NULL;
-    bool whole = transfer_open(&connection->transfer);
-    for (size_t i = 0; whole && i < settings->headers.count; i++) {
-        struct curl_slist *longer =
-            curl_slist_append(connection->headers, settings->headers.items[i]);
-        whole = longer != NULL;
-        connection->headers = longer ? longer : connection->headers;
-    }
-    CURL *curl = connection->transfer.curl;
-    if (!whole ||
-        (settings->ca_file && (curl_easy_setopt(curl, CURLOPT_CAINFO, settings->ca_file) ||
-                               curl_easy_setopt(curl, CURLOPT_CAPATH, NULL)))) {
-        disconnect(connection);
-        return NULL;
-    }
-    curl_easy_setopt(curl, CURLOPT_ERRORBUFFER, connection->fault);
-    curl_easy_setopt(curl, CURLOPT_TCP_KEEPALIVE, 1L);
-    curl_easy_setopt(curl, CURLOPT_HEADERFUNCTION, take_header);
-    curl_easy_setopt(curl, CURLOPT_HEADERDATA, connection);
-    curl_easy_setopt(curl, CURLOPT_WRITEFUNCTION, take_body);
-    curl_easy_setopt(curl, CURLOPT_WRITEDATA, connection);
-    return connection;
-}
-
-static bool same_part(CURLU *a, CURLU *b, CURLUPart part) {
-    char *first = NULL;
-    char *second = NULL;
-    bool same = curl_url_get(a, part, &first, CURLU_DEFAULT_PORT) == CURLUE_OK &&
-                curl_url_get(b, part, &second, CURLU_DEFAULT_PORT) == CURLUE_OK &&
-                strcasecmp(first, second) == 0;
-    curl_free(first);
-    curl_free(second);
-    return same;
-}
-
-static bool same_origin(const char *first, const char *second) {
-    CURLU *a = curl_url();
-    CURLU *b = curl_url();
-    bool same = a && b && curl_url_set(a, CURLUPART_URL, first, 0) == CURLUE_OK &&
-                curl_url_set(b, CURLUPART_URL, second, 0) == CURLUE_OK &&
-                same_part(a, b, CURLUPART_SCHEME) && same_part(a, b, CURLUPART_HOST) &&
-                same_part(a, b, CURLUPART_PORT);
-    curl_url_cleanup(a);
-    curl_url_cleanup(b);
-    return same;
-}
-
-static CURLcode request(const struct job *job, struct connection *connection, bool with_headers) {
-    CURL *curl = connection->transfer.curl;
-    connection->fault[0] = '\0';
-    connection->cut_off = false;
-    buffer_reset(&connection->body);
-    curl_easy_setopt(curl, CURLOPT_HTTPHEADER, with_headers ? connection->headers : NULL);
-    curl_easy_setopt(curl, CURLOPT_TIMEOUT_MS,
-                     (long)GREATER(clock_poll_ms(job->deadline, clock_now()), 1));
-    CURLcode result = curl_easy_setopt(curl, CURLOPT_URL, connection->url.data);
-    if (result == CURLE_OK)
-        result = transfer_perform(&connection->transfer, job->stop);
-    curl_easy_getinfo(curl, CURLINFO_RESPONSE_CODE, &connection->code);
-    return connection->cut_off ? CURLE_OK : result;
+/* NULL unless the response is a redirect that is safe to follow. */
+static const char *next_url(const struct retrieval *retrieval) {
+    const char *next =
+        is_redirect(retrieval->response.code) ? http_client_location(retrieval->client) : NULL;
+    bool is_plain = strncasecmp(retrieval->url.data, "http://", 7) == 0;
+    bool is_safe = next && (strncasecmp(next, "https://", 8) == 0 ||
+                            (is_plain && strncasecmp(next, "http://", 7) == 0));
+    return is_safe ? next : NULL;
 }
 
 /* Redirects are followed here because libcurl would send the source's headers to any host. */
-static CURLcode follow(const struct job *job, struct connection *connection, CURLcode result) {
-    bool is_same_origin = true;
-    for (unsigned hop = 0; hop < job->settings->redirects && result == CURLE_OK; hop++) {
-        const char *next = NULL;
-        curl_easy_getinfo(connection->transfer.curl, CURLINFO_REDIRECT_URL, &next);
-        bool is_plain = strncasecmp(connection->url.data, "http://", 7) == 0;
-        if (!next || (strncasecmp(next, "https://", 8) != 0 &&
-                      (!is_plain || strncasecmp(next, "http://", 7) != 0)))
+static covey_status follow(struct retrieval *retrieval, covey_error *error) {
+    covey_status status = COVEY_OK;
+    for (unsigned hop = 0; hop < retrieval->job->settings->redirects && status == COVEY_OK; hop++) {
+        const char *next = next_url(retrieval);
+        if (!next)
             break;
-        is_same_origin = is_same_origin && same_origin(connection->url.data, next);
-        buffer_reset(&connection->url);
-        buffer_print(&connection->url, "%s", next);
-        result =
-            connection->url.failed ? CURLE_OUT_OF_MEMORY : request(job, connection, is_same_origin);
+        struct cache_rules rules = {0};
+        cache_rules_update(&rules, &retrieval->response);
+        freshness_add(&retrieval->freshness, &rules, &retrieval->response);
+        retrieval->is_at_source &= http_same_origin(retrieval->url.data, next);
+        buffer_reset(&retrieval->url);
+        buffer_print(&retrieval->url, "%s", next);
+        status = retrieval->url.failed ? FAIL_MEMORY(error) : get(retrieval, error);
     }
-    return result;
+    return status;
 }
 
-static void fail_with_response(const struct job *job, const struct connection *connection) {
-    covey_load *load = job->loads[0];
-    long code = connection->code;
-    covey_bytes body = buffer_bytes(&connection->body);
-    if (code >= 300 && code < 400)
-        load_fail(load, COVEY_SOURCE_ERROR,
-                  "the server answered %ld, a redirect that is not followed (redirects: %u)", code,
-                  job->settings->redirects);
-    else if (body.size == 0 || code == 401 || http_echoes_secret(job->settings, body))
-        load_fail(load, COVEY_SOURCE_ERROR, "the server answered %ld", code);
+/* How long the server wants to be left alone, or 0. */
+static micros retry_after(const struct http_response *response) {
+    if (response->code != 429 && response->code != 503)
+        return 0;
+    covey_bytes value = field_first(response_fields(response), "retry-after");
+    int64_t now = response_date(response);
+    int64_t seconds = 0;
+    int64_t date;
+    if (!field_parse_number(value, MOST_RETRY_SECONDS, &seconds) &&
+        field_parse_date(value, now, &date))
+        seconds = LESSER(GREATER(date - now, 0), MOST_RETRY_SECONDS);
+    return seconds * SECOND;
+}
+
+static covey_status fail_with_response(const struct retrieval *retrieval, covey_error *error) {
+    const struct source_settings *settings = retrieval->job->settings;
+    const struct http_response *response = &retrieval->response;
+    int code = response->code;
+    covey_bytes body = buffer_bytes(&response->body);
+    /* Another origin, which a few keys may lead to, does not speak for the source. */
+    micros pause = retrieval->is_at_source ? retry_after(response) : 0;
+    if (pause > 0) {
+        error_format(error, COVEY_SOURCE_ERROR,
+                     "the server answered %d with Retry-After, so it gets no request for %s", code,
+                     units_write_duration(pause).text);
+        backoff_hold(retrieval->job->backoff, response->received_at + pause, error);
+        return COVEY_SOURCE_ERROR;
+    }
+    if (is_redirect(code))
+        return FAIL(error, COVEY_SOURCE_ERROR,
+                    "the server answered %d, a redirect that is not followed (redirects: %u)", code,
+                    settings->redirects);
+    if (body.size == 0 || code == 401 || http_echoes_secret(settings, body))
+        return FAIL(error, COVEY_SOURCE_ERROR, "the server answered %d", code);
+    return FAIL(error, COVEY_SOURCE_ERROR, "the server answered %d: %s", code, quote(body).text);
+}
+
+/* `validator` has the rules that the value came with before, if it did. */
+static void give(struct retrieval *retrieval, covey_bytes value, struct validator validator) {
+    cache_rules_update(&validator.rules, &retrieval->response);
+    freshness_add(&retrieval->freshness, &validator.rules, &retrieval->response);
+    freshness_apply(&retrieval->freshness, retrieval->load);
+    if (retrieval->freshness.no_store) /* or it would be held, to be revalidated */
+        validator.size = 0;
+    if (!response_is_not_found(&retrieval->response))
+        load_give_with_validator(retrieval->load, value, validator_bytes(&validator));
+}
+
+static covey_status answer(struct retrieval *retrieval, covey_error *error) {
+    const struct http_response *response = &retrieval->response;
+    if (response_is_value(response) && response->is_too_large)
+        return FAIL(error, COVEY_TOO_LARGE, "the body has more than max_value, %zu bytes",
+                    response->max_value);
+    if (is_not_modified(retrieval))
+        give(retrieval, entry_value(retrieval->load->expired), retrieval->validator);
+    else if (response_is_value(response) || response_is_not_found(response))
+        give(retrieval, buffer_bytes(&response->body),
+             validator_of_response(response, retrieval->job->settings, retrieval->url.data));
     else
-        load_fail(load, COVEY_SOURCE_ERROR, "the server answered %ld: %s", code, quote(body).text);
-}
-
-static void answer(const struct job *job, const struct connection *connection) {
-    covey_load *load = job->loads[0];
-    freshness_apply(&connection->freshness, load);
-    if (is_value(connection->code) && connection->cut_off)
-        load_fail(load, COVEY_TOO_LARGE, "the body has more than max_value, %zu bytes",
-                  load->max_value);
-    else if (is_value(connection->code))
-        covey_load_give(load, buffer_bytes(&connection->body));
-    else if (connection->code != 404 && connection->code != 410)
-        fail_with_response(job, connection);
-}
-
-static covey_status explain(const struct connection *connection, CURLcode result,
-                            covey_error *error) {
-    if (result == CURLE_OPERATION_TIMEDOUT || result == CURLE_ABORTED_BY_CALLBACK)
-        return FAIL(error, COVEY_TIMEOUT, "the server had not answered");
-    if (result == CURLE_OUT_OF_MEMORY || connection->body.failed)
-        return FAIL_MEMORY(error);
-    return FAIL(error, COVEY_SOURCE_ERROR, "%s",
-                connection->fault[0] ? connection->fault : curl_easy_strerror(result));
-}
-
-static covey_status fetch(const struct job *job, struct connection *connection,
-                          covey_error *error) {
-    CURLcode result = request(job, connection, true);
-    bool is_down = result == CURLE_COULDNT_CONNECT || result == CURLE_COULDNT_RESOLVE_HOST ||
-                   result == CURLE_SSL_CONNECT_ERROR || result == CURLE_PEER_FAILED_VERIFICATION;
-    if (is_down)
-        explain(connection, result, error);
-    if (is_down || result == CURLE_OK)
-        backoff_report(job->backoff, is_down ? error : NULL);
-    result = follow(job, connection, result);
-    if (result != CURLE_OK)
-        return explain(connection, result, error);
-    answer(job, connection);
+        return fail_with_response(retrieval, error);
     return COVEY_OK;
 }
 
-static void load(const struct job *job, void **slot) {
-    if (!*slot)
-        *slot = connection_new(job->settings);
-    struct connection *connection = *slot;
-    if (!connection) {
-        job_fail(job, COVEY_OVERLOADED, "out of memory");
-        return;
-    }
-    covey_error error;
-    connection->max_value = job->loads[0]->max_value;
-    if (http_fill_template(&connection->url, job->settings->url, job->loads[0]->key, &error) ||
-        backoff_admit(job->backoff, &error) || fetch(job, connection, &error))
-        job_fail_with(job, &error);
-    buffer_free(&connection->body);
+static covey_status retrieve(struct retrieval *retrieval, covey_error *error) {
+    const struct job *job = retrieval->job;
+    covey_status status =
+        http_fill_template(&retrieval->url, job->settings->url, retrieval->load->key, error);
+    if (status == COVEY_OK)
+        status = backoff_admit(job->backoff, error);
+    if (status != COVEY_OK)
+        return status;
+    status = get(retrieval, error);
+    if (status == COVEY_UNAVAILABLE || retrieval->response.code != 0)
+        backoff_report(job->backoff, status == COVEY_UNAVAILABLE ? error : NULL);
+    if (status == COVEY_OK)
+        status = follow(retrieval, error);
+    return status == COVEY_OK ? answer(retrieval, error) : status;
 }
 
-/* No request is made: there is no key that is known to be harmless. */
+static void load(const struct job *job, void **client) {
+    if (!*client)
+        *client = http_client_new(job->settings);
+    struct retrieval retrieval = {.job = job,
+                                  .client = *client,
+                                  .load = job->loads[0],
+                                  .is_at_source = true,
+                                  .freshness = FRESHNESS_AT_FIRST};
+    covey_error error;
+    if ((*client ? retrieve(&retrieval, &error) : FAIL_MEMORY(&error)) != COVEY_OK)
+        job_fail_with(job, &error);
+    response_free(&retrieval.response);
+    buffer_free(&retrieval.url);
+}
+
+static void disconnect(void *client) {
+    http_client_destroy(client);
+}
+
+/* Nothing is loaded: there is no key that is known to be harmless. */
 static covey_status check(const struct source_check *check, covey_error *error) {
     const struct source_settings *settings = check->job.settings;
     if (settings->ca_file && access(settings->ca_file, R_OK) != 0)
@@ -216,10 +191,10 @@ static covey_status check(const struct source_check *check, covey_error *error) 
     covey_status status = http_check_template(settings->url, error);
     if (status == COVEY_OK)
         status = http_fill_template(&url, settings->url, covey_text("key"), error);
-    if (status == COVEY_OK && !same_origin(url.data, url.data))
+    if (status == COVEY_OK && !http_same_origin(url.data, url.data))
         status = FAIL(error, COVEY_BAD_REQUEST, "url is malformed");
     buffer_free(&url);
-    return status;
+    return status == COVEY_OK && check->is_strict ? http_probe(&check->job, error) : status;
 }
 
 const struct source_kind http_kind = {

@@ -1,13 +1,17 @@
 """The http source, against nginx."""
 
+import json
+import os
 import signal
+import subprocess
 
 import pytest
-from helpers import GROUP, MIB, eventually, resident_bytes
+from helpers import GROUP, MIB, TIMEOUT, eventually, resident_bytes, sleep_for
+from scripted import ScriptedServer, response
 from servers import Nginx
 
 import covey
-from covey.testing import ClusterError, wait_until
+from covey.testing import ClusterError, Port, wait_until
 
 TOKEN = "s3cr3t-t0ken"
 LOCATIONS = """
@@ -27,6 +31,11 @@ LOCATIONS = """
     location = /go/file { return 302 file://$document_root/secret; }
     location = /go/round { return 302 /go/round; }
     location /unsized/ { ssi on; ssi_types *; alias root/item/; }
+    location /checked/ {
+        alias root/item/; expires -1; gzip on; gzip_types *; gzip_min_length 1;
+        access_log checked combined;
+    }
+    location /dated/ { alias root/item/; expires -1; etag off; access_log checked combined; }
 """
 
 
@@ -84,6 +93,25 @@ def test_no_key_leaves_the_path(nginx, serve, url):
     assert cache.get(GROUP, "absent") is None
 
 
+def test_a_path_key_keeps_its_slashes_and_nothing_else(serve):
+    cache = serve("/echo/{+key}?again={key}").client
+    assert cache.get(GROUP, "a/b c/") == b"/echo/a/b%20c/?again=a%2Fb%20c%2F"
+    for key, sent in {"?#%2F": "%3F%23%252F", ".a/.../a..": ".a/.../a..", "/": "/"}.items():
+        assert cache.get(GROUP, key).startswith(f"/echo/{sent}?".encode())
+
+
+@pytest.mark.parametrize("placeholder", ["{key}", "{+key}"])
+def test_a_dot_segment_is_refused_however_it_is_spelt(nginx, serve, placeholder):
+    cache = serve("/item/" + placeholder).client
+    assert cache.get(GROUP, "a/b") == b"nested"
+    dots = ["..", ".", "%2e%2E", ".%2e", "%252e%252e", "%%32%65.", "..;x", ".. ", "..\0", "..?"]
+    for segment in dots:
+        for key in ("{}", "{}/secret", "a/{}", "a\\{}\\b", "a%2f{}%5Cb"):
+            with pytest.raises(covey.SourceError, match="is not sent"):
+                cache.get(GROUP, key.format(segment))
+    assert len(nginx.requests()) <= 1
+
+
 def test_dots_are_harmless_in_a_query(serve):
     assert serve("/echo/?q={key}").client.get(GROUP, "..") == b"/echo/?q=.."
 
@@ -129,6 +157,28 @@ def test_cache_control_sets_the_lifetime(nginx, make_cluster):
         first, second = (cluster["a"].client.get_with_meta(f"g{at}", "key") for _ in range(2))
         assert first.ttl == pytest.approx(seconds, abs=5), control
         assert second.via == ("cache" if seconds else "source"), control
+
+
+@pytest.mark.parametrize("place", ["checked", "dated"])
+def test_a_file_is_sent_again_only_when_it_has_changed(cleanup, serve_source, place):
+    """Over HTTP/2: compressed and with an ETag, or with only a date."""
+    port = cleanup.enter_context(Port()).number
+    nginx = cleanup.enter_context(Nginx(f"listen 127.0.0.1:{port} ssl http2; {LOCATIONS}"))
+    source = {"type": "http", "url": f"https://localhost:{port}/{place}/{{+key}}"}
+    source |= {"ca_file": nginx.certificate, "headers": {"Accept-Encoding": "gzip"}}
+    cache = serve_source(source, stale_if_error="1h").client
+    file, log = nginx.root / "item/file", nginx.folder / "checked"
+    file.parent.mkdir()
+    for modified, value in [(1000, b"old" * 1000), (2000, b"new" * 1000)]:
+        file.write_bytes(value)
+        os.utime(file, (modified, modified))
+        for _ in range(2):
+            sleep_for(0.002)
+            assert cache.get(GROUP, "file") == value
+    wait_until(lambda: log.read_text().count("HTTP/2.0") == 4, "the log")
+    codes, sizes = zip(*(line.split()[8:10] for line in log.read_text().splitlines()), strict=True)
+    assert codes == ("200", "304", "200", "304")
+    assert (int(sizes[0]) < 3000) == (place == "checked")
 
 
 def test_redirects_are_off_by_default(serve):
@@ -211,11 +261,53 @@ def test_a_stop_does_not_wait_for_the_server(nginx, serve, dial):
     node.stop()
 
 
+@pytest.fixture
+def check_strictly(binary, tmp_path):
+    """Gives the complaint of `covey check --strict`, or None."""
+
+    def check(url, proxies=(), **source):
+        group = {"source": {"type": "http", "url": url + "/item/{key}"} | source}
+        config = tmp_path / "strict.yaml"
+        config.write_text(json.dumps({"nodes": {"a": "tcp://127.0.0.1:1"}, "groups": {"g": group}}))
+        others = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+        options = {"capture_output": True, "text": True, "timeout": TIMEOUT}
+        command = [binary, "check", "--strict", config]
+        done = subprocess.run(command, check=False, env=others | dict(proxies), **options)
+        return done.stderr if done.returncode else None
+
+    return check
+
+
+def test_a_strict_check_connects_and_asks_for_nothing(nginx, check_strictly):
+    assert check_strictly(nginx.url) is None
+    assert check_strictly(nginx.secure_url, ca_file=str(nginx.certificate)) is None
+    assert "certificate" in check_strictly(nginx.secure_url)
+    assert nginx.requests() == []
+    nginx.stop()
+    complaint = check_strictly(nginx.url.replace("//", f"//user:{TOKEN}@"))
+    assert "does not work" in complaint
+    assert "connect" in complaint
+    assert TOKEN not in complaint
+
+
+def test_a_strict_check_goes_through_the_proxy(nginx, check_strictly):
+    with ScriptedServer() as proxy:
+        proxies = {"http_proxy": proxy.url, "https_proxy": proxy.url}
+        assert check_strictly(nginx.url, proxies) is None
+        assert [each.method for each in proxy.requests[nginx.url + "/"]] == ["OPTIONS"]
+        proxy[nginx.url + "/"] = response(code=502)
+        assert "proxy answered 502" in check_strictly(nginx.url, proxies)
+        proxy[nginx.secure_url.removeprefix("https://")] = response(code=403)
+        assert "403" in check_strictly(nginx.secure_url, proxies, ca_file=str(nginx.certificate))
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
         ({"url": "http://{key}.localhost/"}, "in its path or query"),
         ({"url": "http://localhost{key}"}, "in its path or query"),
+        ({"url": "http://localhost{+key}/{key}"}, "in its path or query"),
+        ({"url": "http://localhost/%2e%2e/{+key}"}, "cannot have . or .."),
         ({"url": "http://localhost/"}, "must have {key}"),
         ({"url": "file:///{key}"}, "must start with http"),
         ({"url": "http://localhost:port/{key}"}, "malformed"),
