@@ -161,6 +161,7 @@ static void begin_load(struct deferred_work *work, struct stripe *stripe, struct
     flight->load.asked = work->now;
     covey_value *entry = shard_find(stripe->shard, flight->keyed.hash, flight->keyed.key);
     flight->load.is_refresh = entry && !entry->must_revalidate;
+    flight->load.wants_validator = policy_grace(policy_of(stripe)) > 0;
     pin_expired(flight, entry);
     LIST_EACH (at, &flight->waiters)
         flight_join(work, flight, waiter_at(at));

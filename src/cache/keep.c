@@ -38,20 +38,15 @@ static covey_value *entry_for(const struct answer *answer, covey_bytes key) {
     return entry;
 }
 
-static bool can_be_revalidated(const struct stripe *stripe, const struct answer *answer) {
-    return answer->status == COVEY_OK && answer->entry->has_validator &&
-           policy_grace(policy_of(stripe)) > 0;
-}
-
 size_t keep_loaded(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
                    covey_bytes key, struct answer answer) {
     const covey_value *old = answer.stale ? entries_find(work, stripe, hash, key) : NULL;
     if (old)
         answer.expires = LESSER(entry_expires(old), work->now);
     bool can_be_served = old || work->now < answer.expires;
+    bool can_be_revalidated = answer.status == COVEY_OK && answer.entry->has_validator;
     answer.must_revalidate |= !can_be_served;
-    bool wanted = !answer_failed(&answer) &&
-                  (can_be_served || can_be_revalidated(stripe, &answer)) &&
+    bool wanted = !answer_failed(&answer) && (can_be_served || can_be_revalidated) &&
                   entries_can_keep(policy_of(stripe), key.size, answer_value_size(&answer));
     covey_value *entry = wanted ? entry_for(&answer, key) : NULL;
     if (!entry) {

@@ -25,6 +25,7 @@ struct covey_load {
     /* That value if it has a validator, or NULL. The source may give it again if it still stands.
      */
     covey_value *expired;
+    bool wants_validator; /* the group holds values past their expiry */
 
     /* The cache's: the last deadline of the readers that wait for it, or 0 while none does. It is
      * stored before `queue` is read, and read after `queue` is stored, so no change is missed. */
@@ -56,7 +57,7 @@ void load_clear(covey_load *load);
 /* Fails the load as too_large, and returns false, if `size` is over `max_value`. */
 bool load_check_size(covey_load *load, size_t size, size_t max_value);
 
-/* covey_load_give, with a validator that comes back in `expired` when the key is loaded again. */
+/* covey_load_give, with a validator that may come back in `expired` at the key's next load. */
 void load_give_with_validator(covey_load *load, covey_bytes value, covey_bytes validator);
 
 /* Replaces the answer with a failure. covey_load_give and the rest are in <covey/config.h>. */

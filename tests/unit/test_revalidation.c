@@ -36,6 +36,13 @@ TEST(only_an_entry_with_a_validator_pays_for_it) {
     covey_value_release(tagged);
 }
 
+TEST(a_group_without_stale_windows_keeps_no_validator) {
+    struct cache_rig *rig = cache_rig_new((struct policy){.ttl = SECOND});
+    hold(rig, "k", LITERAL("old"), "tag");
+    assert_int_equal(entry_validator(rig_get(rig, "k")->read.answer.entry).size, 0);
+    cache_rig_destroy(rig);
+}
+
 TEST(a_value_that_must_be_revalidated_outlasts_its_expiry_only_with_a_validator) {
     struct cache_rig *rig = cache_rig_new((struct policy){WINDOWS});
     hold(rig, "plain", LITERAL("old"), "");
@@ -175,6 +182,7 @@ TEST(a_node_that_would_not_heed_the_rule_does_not_get_the_value) {
 int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(only_an_entry_with_a_validator_pays_for_it),
+        cmocka_unit_test(a_group_without_stale_windows_keeps_no_validator),
         cmocka_unit_test(
             a_value_that_must_be_revalidated_outlasts_its_expiry_only_with_a_validator),
         cmocka_unit_test(it_covers_neither_a_failure_nor_a_slow_load),
