@@ -1,116 +1,154 @@
-/* MySQL and MariaDB: each thread has a session with the query prepared. */
+/* MySQL and MariaDB: each thread has a session with the source's queries prepared. */
 #include "source/database.h"
-#include "source/mysql_row.h"
+#include "source/mysql_batch.h"
+#include "source/mysql_cancel.h"
+#include "source/mysql_check.h"
+#include "source/mysql_warnings.h"
 
-#include <mysqld_error.h>
 #include <stdlib.h>
-#include <unistd.h>
 
-struct connection {
-    MYSQL *session;
-    MYSQL_STMT *statement;
+#define RETRY_PAUSE SECOND /* after a batch_query has proved of no use */
+#define LOG_INTERVAL (600 * SECOND)
+
+enum { MOST_TRIES = 3 }; /* of a load that meets one migration after another */
+
+struct shared {
+    _Atomic(micros) quiet_until;
 };
 
-/* Close the session first, or closing the statement would talk to the server. */
-static void close_session(void *context) {
+struct connection {
+    struct my_session session;
+    MYSQL_STMT *query; /* NULL until it is first needed, and after a migration */
+    struct my_batch batch;
+    micros no_batch_until;
+};
+
+static void discard_statements(const struct job *job, struct connection *connection) {
+    my_discard(job, &connection->session, &connection->query);
+    my_batch_discard(job, &connection->session, &connection->batch);
+}
+
+static void close_connection(void *context) {
     struct connection *connection = context;
     if (!connection)
         return;
-    my_close(connection->session);
-    if (connection->statement)
-        mysql_stmt_close(connection->statement);
+    my_close(&connection->session);
+    discard_statements(NULL, connection);
     free(connection);
 }
 
-static covey_status explain(const struct job *job, MYSQL_STMT *statement, covey_error *error) {
-    return my_explain(job, mysql_stmt_errno(statement), mysql_stmt_error(statement), error);
-}
-
-static covey_status open_and_prepare(const struct job *job, void **opened, covey_error *error) {
+static covey_status open_connection(const struct job *job, void **opened, covey_error *error) {
     struct connection *connection = *opened = calloc(1, sizeof *connection);
     if (!connection)
         return FAIL(error, COVEY_UNAVAILABLE, "out of memory");
     covey_status status = my_connect(job, &connection->session, error);
-    if (status != COVEY_OK)
-        return status;
-    MYSQL_STMT *statement = connection->statement = mysql_stmt_init(connection->session);
-    if (!statement)
-        return FAIL_MEMORY(error);
-    const char *query = job->settings->query;
-    int failed;
-    MY_CALL(job, connection->session, mysql_stmt_prepare, &failed, statement, query, strlen(query));
-    if (failed && (status = explain(job, statement, error)) == COVEY_SOURCE_ERROR)
-        return FAIL(error, status, "the query does not prepare: %s", error->message);
-    if (failed)
-        return status;
-    if (mysql_stmt_param_count(statement) != 1)
-        return FAIL(error, COVEY_SOURCE_ERROR,
-                    "the query must have exactly one parameter, ?, and has %lu",
-                    mysql_stmt_param_count(statement));
-    return my_check_columns(statement, error) == COVEY_OK ? COVEY_OK : COVEY_SOURCE_ERROR;
+    return status == COVEY_OK ? my_set_up(job, &connection->session, error) : status;
 }
 
-/* Compared with a number, "7up" is 7 and "abc" is 0, and the server only warns. Those keys would be
- * given another's row. */
-static covey_status check_warnings(const struct job *job, MYSQL *session, covey_error *error) {
-    MYSQL_RES *warnings = NULL;
-    covey_status status = my_run(job, session, "SHOW WARNINGS LIMIT 64", error);
+/* Runs `query` for the job's last load. */
+static covey_status run_last(struct rows *rows, struct connection *connection, bool *is_outdated,
+                             covey_error *error) {
+    const struct job *job = rows->job;
+    struct my_session *session = &connection->session;
+    size_t index = job->count - 1;
+    struct key_parts key;
+    covey_status status = key_split(job->settings, job->loads[index]->key,
+                                    mysql_stmt_param_count(connection->query), &key, error);
     if (status != COVEY_OK)
         return status;
-    MY_CALL(job, session, mysql_store_result, &warnings, session);
-    if (!warnings)
-        return my_explain(job, mysql_errno(session), mysql_error(session), error);
-    for (MYSQL_ROW row; mysql_num_fields(warnings) >= 3 && (row = mysql_fetch_row(warnings));) {
-        if (row[1] && row[2] && strtol(row[1], NULL, 10) == ER_TRUNCATED_WRONG_VALUE)
-            status = FAIL(error, COVEY_SOURCE_ERROR, "%s", row[2]);
+    struct my_result result;
+    my_result_begin(&result, job, session, connection->query, key.items);
+    while (my_result_next(&result))
+        my_result_give(&result, rows, index);
+    status = my_result_end(&result, error);
+    *is_outdated = result.is_outdated;
+    return status == COVEY_OK
+               ? my_judge_warnings(job, session, connection->query, &key, result.warnings, error)
+               : status;
+}
+
+static void warn_of_batch(const struct job *job, const char *cause) {
+    struct shared *shared = job->shared;
+    micros now = clock_now();
+    micros until = shared->quiet_until;
+    if (now >= until &&
+        atomic_compare_exchange_strong(&shared->quiet_until, &until, now + LOG_INTERVAL))
+        LOG_WARN(job->host->log, "group %s: keys are loaded one by one: %s", job->host->group,
+                 cause);
+}
+
+/* Gives COVEY_SOURCE_ERROR if the job's keys cannot go together. A migration may leave batch_query
+ * behind while query still works. */
+static covey_status prepare_batch(const struct job *job, struct connection *connection,
+                                  covey_error *error) {
+    size_t count = job->count - 1;
+    if (count < 2 || count > MOST_BATCH_KEYS || clock_now() < connection->no_batch_until)
+        return FAIL(error, COVEY_SOURCE_ERROR, "there is no statement for the batch");
+    covey_status status =
+        my_batch_prepare(job, &connection->session, &connection->batch, count, error);
+    if (status == COVEY_SOURCE_ERROR) {
+        warn_of_batch(job, error->message);
+        connection->no_batch_until = clock_now() + RETRY_PAUSE;
     }
-    mysql_free_result(warnings);
-    return status;
+    return status == COVEY_OK && !my_batch_takes_keys(&connection->batch, job)
+               ? FAIL(error, COVEY_SOURCE_ERROR, "a key has to go alone")
+               : status;
+}
+
+/* One key of each batch goes by `query`, which shows if a migration has changed its columns. */
+static covey_status run_once(struct rows *rows, struct connection *connection, bool *is_outdated,
+                             covey_error *error) {
+    const struct job *job = rows->job;
+    struct my_session *session = &connection->session;
+    covey_status status =
+        connection->query ? COVEY_OK : my_prepare_query(job, session, &connection->query, error);
+    if (status == COVEY_OK && job->count > 1)
+        status = prepare_batch(job, connection, error);
+    if (status == COVEY_OK)
+        status = run_last(rows, connection, is_outdated, error);
+    if (status != COVEY_OK || job->count == 1)
+        return status;
+    return session->handle ? my_batch_run(rows, session, &connection->batch, connection->query,
+                                          job->count - 1, error)
+                           : FAIL(error, COVEY_SOURCE_ERROR, "a key has too many rows");
 }
 
 static covey_status run_query(struct query *query, void **slot, covey_error *error) {
-    const struct job *job = query->job;
     struct connection *connection = *slot;
-    MYSQL *session = connection->session;
-    MYSQL_STMT *statement = connection->statement;
-    covey_load *load = job->loads[0];
-    MYSQL_BIND key = {.buffer_type =
-                          bytes_are_utf8(load->key) ? MYSQL_TYPE_STRING : MYSQL_TYPE_BLOB,
-                      .buffer = (void *)load->key.data,
-                      .buffer_length = load->key.size};
-    int failed = mysql_stmt_bind_param(statement, &key) != 0;
-    if (!failed) {
-        MY_CALL(job, session, mysql_stmt_execute, &failed, statement);
+    if (!connection->session.handle)
+        return FAIL(error, COVEY_UNAVAILABLE, "the session was closed to end a query");
+    for (int tries = 1;; tries++) {
+        bool is_outdated = false;
+        covey_status status = run_once(&query->rows, connection, &is_outdated, error);
+        if (is_outdated)
+            discard_statements(query->job, connection);
+        if (!is_outdated || tries == MOST_TRIES) {
+            query->may_be_one_keys_fault =
+                status == COVEY_SOURCE_ERROR || status == COVEY_TOO_LARGE;
+            return status;
+        }
     }
-    if (!failed) {
-        MY_CALL(job, session, mysql_stmt_store_result, &failed, statement);
-    }
-    if (failed)
-        return explain(job, statement, error);
-    my_give_rows(statement, &query->rows);
-    my_bool ignored;
-    MY_CALL(job, session, mysql_stmt_free_result, &ignored, statement);
-    return mysql_warning_count(session) ? check_warnings(job, session, error) : COVEY_OK;
+}
+
+static void cancel(const struct job *job, void *connection) {
+    my_cancel(job, &((struct connection *)connection)->session, NEVER);
 }
 
 static void load(const struct job *job, void **slot) {
-    static const struct database mysql = {open_and_prepare, run_query, NULL, close_session};
+    static const struct database mysql = {open_connection, run_query, cancel, close_connection};
     database_load(&mysql, job, slot);
 }
 
-static covey_status check(const struct source_check *check, covey_error *error) {
-    const struct job *job = &check->job;
-    if (job->settings->ca_file && access(job->settings->ca_file, R_OK) != 0)
-        return FAIL(error, COVEY_BAD_REQUEST, "cannot read ca_file: %m");
-    void *connection;
-    covey_status status = open_and_prepare(job, &connection, error);
-    close_session(connection);
-    return status == COVEY_SOURCE_ERROR ? COVEY_BAD_REQUEST : status;
+static void *share(const struct job *job) {
+    (void)job;
+    return calloc(1, sizeof(struct shared));
 }
 
 const struct source_kind mysql_kind = {
     .name = "mysql",
-    .check = check,
+    .check = my_check,
+    .share = share,
+    .unshare = free,
     .load = load,
     .after_load = database_after_load,
     .disconnect = database_disconnect,

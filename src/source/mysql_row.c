@@ -1,6 +1,5 @@
 #include "source/mysql_row.h"
 
-#include "source/row.h"
 #include "wire/json.h"
 
 #include <ctype.h>
@@ -11,7 +10,7 @@
 enum { BINARY_CHARSET = 63 };
 
 /* Anything but a long string fits, and is fetched at once. */
-struct slot {
+struct my_slot {
     union {
         char text[96];
         uint64_t integer;
@@ -21,22 +20,6 @@ struct slot {
     unsigned long size;
     my_bool is_null;
 };
-
-struct row {
-    MYSQL_STMT *statement;
-    const MYSQL_FIELD *fields;
-    MYSQL_BIND *bindings;
-    struct slot *slots;
-    struct buffer text;
-};
-
-static const char *column_name(void *statement, size_t column) {
-    return mariadb_stmt_fetch_fields(statement)[column].name;
-}
-
-covey_status my_check_columns(MYSQL_STMT *statement, covey_error *error) {
-    return row_check_columns(mysql_stmt_field_count(statement), column_name, statement, error);
-}
 
 /* Numbers are not left for the connector to print: it pads ZEROFILL ones and rounds reals. */
 static enum enum_field_types type_to_fetch(enum enum_field_types type) {
@@ -57,7 +40,7 @@ static enum enum_field_types type_to_fetch(enum enum_field_types type) {
 }
 
 /* MariaDB keeps JSON as text, and marks it in the field's extended metadata. */
-static bool is_json(const MYSQL_FIELD *field) {
+bool my_field_is_json(const MYSQL_FIELD *field) {
     MARIADB_CONST_STRING format;
     return field->type == MYSQL_TYPE_JSON ||
            (mariadb_field_attr(&format, field, MARIADB_FIELD_ATTR_FORMAT_NAME) == 0 &&
@@ -65,7 +48,7 @@ static bool is_json(const MYSQL_FIELD *field) {
 }
 
 /* Dates have the binary character set too. */
-static bool is_binary(const MYSQL_FIELD *field) {
+bool my_field_is_binary(const MYSQL_FIELD *field) {
     return field->charsetnr == BINARY_CHARSET &&
            (field->type == MYSQL_TYPE_VARCHAR || field->type >= MYSQL_TYPE_TINY_BLOB);
 }
@@ -81,7 +64,8 @@ static double widen(float real) {
     return strtod(text, NULL);
 }
 
-static bool print_number(struct buffer *text, const MYSQL_FIELD *field, const struct slot *slot) {
+static bool print_number(struct buffer *text, const MYSQL_FIELD *field,
+                         const struct my_slot *slot) {
     if (field->type == MYSQL_TYPE_BIT) {
         uint64_t bits = 0;
         for (size_t i = 0; i < LESSER(slot->size, sizeof bits); i++)
@@ -105,7 +89,7 @@ static bool print_number(struct buffer *text, const MYSQL_FIELD *field, const st
     return true;
 }
 
-static bool fetch_long_text(struct row *row, size_t column) {
+static bool fetch_long_text(struct my_row *row, size_t column) {
     unsigned long size = row->slots[column].size;
     if (!buffer_reserve(&row->text, size + 1))
         return false;
@@ -115,18 +99,15 @@ static bool fetch_long_text(struct row *row, size_t column) {
     return mysql_stmt_fetch_column(row->statement, &whole, (unsigned)column, 0) == 0;
 }
 
-static bool read_cell(void *context, size_t column, struct cell *cell) {
-    struct row *row = context;
-    const MYSQL_FIELD *field = &row->fields[column];
-    const struct slot *slot = &row->slots[column];
-    *cell = (struct cell){.name = covey_text(field->name), .type = CELL_NULL};
+static bool read_column(struct my_row *row, size_t column, struct cell *cell) {
+    const MYSQL_FIELD *field = &mariadb_stmt_fetch_fields(row->statement)[column];
+    const struct my_slot *slot = &row->slots[column];
+    *cell = (struct cell){.type = CELL_NULL};
     if (slot->is_null)
         return true;
     buffer_reset(&row->text);
     bool is_number = print_number(&row->text, field, slot);
-    cell->type = is_number || is_json(field) ? CELL_JSON
-                 : is_binary(field)          ? CELL_BINARY
-                                             : CELL_TEXT;
+    cell->type = is_number ? CELL_JSON : my_field_is_binary(field) ? CELL_BINARY : CELL_TEXT;
     if (!is_number && slot->size < sizeof slot->text) {
         cell->value = bytes_of(slot->text, slot->size);
         return true;
@@ -136,34 +117,42 @@ static bool read_cell(void *context, size_t column, struct cell *cell) {
     return whole;
 }
 
-static bool fetch(struct row *row, size_t columns) {
-    for (size_t i = 0; i < columns; i++) {
-        row->bindings[i] = (MYSQL_BIND){.buffer_type = type_to_fetch(row->fields[i].type),
-                                        .buffer = row->slots[i].text,
-                                        .buffer_length = sizeof row->slots[i].text - 1,
-                                        .length = &row->slots[i].size,
-                                        .is_null = &row->slots[i].is_null};
-        row->bindings[i].is_unsigned = (my_bool)((row->fields[i].flags & UNSIGNED_FLAG) != 0);
-    }
-    if (mysql_stmt_bind_result(row->statement, row->bindings))
-        return false;
-    int fetched = mysql_stmt_fetch(row->statement);
-    return fetched == 0 || fetched == MYSQL_DATA_TRUNCATED;
+bool my_row_read(void *context, size_t column, struct cell *cell) {
+    struct my_row *row = context;
+    bool whole = read_column(row, row->first + column, cell);
+    cell->name = covey_text(row->shape[column].name);
+    if (cell->type != CELL_NULL && my_field_is_json(&row->shape[column]))
+        cell->type = CELL_JSON;
+    return whole;
 }
 
-void my_give_rows(MYSQL_STMT *statement, struct rows *rows) {
-    covey_load *load = rows->job->loads[0];
+covey_bytes my_row_text(struct my_row *row, size_t column) {
+    struct cell cell;
+    return read_column(row, column, &cell) ? cell.value : bytes_of(NULL, 0);
+}
+
+bool my_row_begin(struct my_row *row, MYSQL_STMT *statement) {
     size_t columns = mysql_stmt_field_count(statement);
-    struct row row = {.statement = statement,
-                      .fields = mariadb_stmt_fetch_fields(statement),
-                      .bindings = calloc(columns, sizeof *row.bindings),
-                      .slots = calloc(columns, sizeof *row.slots)};
-    if (!row.bindings || !row.slots)
-        load_fail(load, COVEY_OVERLOADED, "out of memory");
-    else
-        for (size_t i = 0; i < mysql_stmt_num_rows(statement) && fetch(&row, columns); i++)
-            rows_add(rows, 0, columns, read_cell, &row);
-    buffer_free(&row.text);
-    free(row.bindings);
-    free(row.slots);
+    const MYSQL_FIELD *fields = mariadb_stmt_fetch_fields(statement);
+    *row = (struct my_row){.statement = statement,
+                           .columns = columns,
+                           .shape = fields,
+                           .slots = calloc(columns, sizeof *row->slots)};
+    MYSQL_BIND *bindings = row->slots ? calloc(columns, sizeof *bindings) : NULL;
+    for (size_t i = 0; bindings && i < columns; i++) {
+        bindings[i] = (MYSQL_BIND){.buffer_type = type_to_fetch(fields[i].type),
+                                   .buffer = row->slots[i].text,
+                                   .buffer_length = sizeof row->slots[i].text - 1,
+                                   .length = &row->slots[i].size,
+                                   .is_null = &row->slots[i].is_null};
+        bindings[i].is_unsigned = (my_bool)((fields[i].flags & UNSIGNED_FLAG) != 0);
+    }
+    bool is_bound = bindings && !mysql_stmt_bind_result(statement, bindings);
+    free(bindings);
+    return is_bound;
+}
+
+void my_row_end(struct my_row *row) {
+    buffer_free(&row->text);
+    free(row->slots);
 }

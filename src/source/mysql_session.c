@@ -1,7 +1,8 @@
 #include "source/mysql_session.h"
 
-#include "base/percent.h"
+#include "base/random.h"
 #include "source/connect.h"
+#include "source/mysql_url.h"
 
 #include <errmsg.h>
 #include <inttypes.h>
@@ -11,83 +12,11 @@
 #include <stdlib.h>
 #include <sys/socket.h>
 
-enum { MYSQL_QUERY_TIMEOUT = 3024 /* MySQL's number for MariaDB's ER_STATEMENT_TIMEOUT */ };
+/* Errors of MySQL's that MariaDB's headers lack. */
+enum { MYSQL_QUERY_TIMEOUT = 3024, MYSQL_IDLE_TOO_LONG = 4031 };
 
-enum part { USER, PASSWORD, HOST, PORT, DATABASE, SOCKET, SSL_MODE, PART_COUNT };
-
-struct address {
-    struct buffer parts[PART_COUNT]; /* `data` is NULL for one that is left out */
-    unsigned port;
-    bool malformed;
-};
-
-/* Takes the text up to one of `ends`, and returns where it stopped. */
-static const char *take(struct address *address, enum part part, const char *at, const char *ends) {
-    struct buffer *text = &address->parts[part];
-    size_t size = strcspn(at, ends);
-    address->malformed |= text->data || !percent_decode(text, bytes_of(at, size));
-    if (size > 0)
-        buffer_append(text, "", 1);
-    address->malformed |= text->failed || (text->data && strlen(text->data) + 1 != text->size);
-    return at + size;
-}
-
-static bool skip(const char **at, const char *text) {
-    bool there = strncmp(*at, text, strlen(text)) == 0;
-    *at += there ? strlen(text) : 0;
-    return there;
-}
-
-static void split(struct address *address, const char *at) {
-    address->malformed = !skip(&at, "mysql://") && !skip(&at, "mariadb://");
-    if (strchr(at, '@')) {
-        at = take(address, USER, at, ":@");
-        at = skip(&at, ":") ? take(address, PASSWORD, at, "@") + 1 : at + 1;
-    }
-    bool bracketed = skip(&at, "[");
-    at = take(address, HOST, at, bracketed ? "]" : ":/?");
-    address->malformed |= bracketed && !skip(&at, "]");
-    if (skip(&at, ":"))
-        at = take(address, PORT, at, "/?");
-    if (skip(&at, "/"))
-        at = take(address, DATABASE, at, "?");
-    for (const char *separator = "?"; skip(&at, separator); separator = "&") {
-        if (skip(&at, "socket="))
-            at = take(address, SOCKET, at, "&");
-        else if (skip(&at, "ssl-mode="))
-            at = take(address, SSL_MODE, at, "&");
-        else
-            address->malformed = true;
-    }
-    char *rest = "";
-    const char *port = address->parts[PORT].data;
-    const char *mode = address->parts[SSL_MODE].data;
-    unsigned long number = port ? strtoul(port, &rest, 10) : 0;
-    address->port = (unsigned)number;
-    address->malformed |=
-        *at || *rest || number > UINT16_MAX || (mode && strcasecmp(mode, "VERIFY_IDENTITY") != 0);
-}
-
-/* TLS is verified or it is off: asked for less, the connector would fall back to plain text in
- * silence. */
-static bool configure(MYSQL *session, const struct address *address, const char *ca_file) {
-    size_t stack = 512 * KIB; /* name lookups and TLS run on it */
-    unsigned no = 0;
-    unsigned for_ever = 3600; /* a limit must be set for my_await to be able to end the attempt */
-    my_bool verify = (my_bool)(ca_file || address->parts[SSL_MODE].data);
-    unsigned protocol = address->parts[SOCKET].data ? MYSQL_PROTOCOL_SOCKET : MYSQL_PROTOCOL_TCP;
-    return !mysql_options(session, MYSQL_OPT_NONBLOCK, &stack) &&
-           !mysql_options(session, MYSQL_OPT_CONNECT_TIMEOUT, &for_ever) &&
-           !mysql_options(session, MYSQL_OPT_LOCAL_INFILE, &no) &&
-           !mysql_options(session, MYSQL_OPT_PROTOCOL, &protocol) &&
-           !mysql_options(session, MYSQL_SET_CHARSET_NAME, "utf8mb4") &&
-           (!ca_file || !mysql_options(session, MYSQL_OPT_SSL_CA, ca_file)) &&
-           (!verify || (!mysql_options(session, MYSQL_OPT_SSL_ENFORCE, &verify) &&
-                        !mysql_options(session, MYSQL_OPT_SSL_VERIFY_SERVER_CERT, &verify)));
-}
-
-int my_await(const struct job *job, MYSQL *session, int wanted) {
-    int descriptor = mysql_get_socket(session);
+int my_await(const struct job *job, MYSQL *handle, int wanted) {
+    int descriptor = mysql_get_socket(handle);
     int events =
         (wanted & MYSQL_WAIT_READ ? POLLIN : 0) | (wanted & MYSQL_WAIT_WRITE ? POLLOUT : 0);
     if (job_await(job, descriptor, events))
@@ -96,90 +25,171 @@ int my_await(const struct job *job, MYSQL *session, int wanted) {
     return wanted | MYSQL_WAIT_TIMEOUT;
 }
 
-covey_status my_explain(const struct job *job, unsigned number, const char *message,
+static bool is_connectors(unsigned number) {
+    return (number >= CR_MIN_ERROR && number <= CR_MAX_ERROR) ||
+           (number >= CER_MIN_ERROR && number <= CER_MAX_ERROR);
+}
+
+static bool ends_session(struct my_session *session) {
+    unsigned number = session->error_number;
+    return is_connectors(number) || my_state_is(session, "08") || number == ER_CONNECTION_KILLED ||
+           number == ER_NEED_REPREPARE ||
+           (number == MYSQL_IDLE_TOO_LONG && !mariadb_connection(session->handle));
+}
+
+covey_status my_explain(const struct job *job, struct my_session *session, MYSQL_STMT *statement,
                         covey_error *error) {
+    MYSQL *handle = session->handle;
+    unsigned number = statement ? mysql_stmt_errno(statement) : mysql_errno(handle);
+    session->error_number = number;
+    snprintf(session->error_state, sizeof session->error_state, "%s",
+             statement ? mysql_stmt_sqlstate(statement) : mysql_sqlstate(handle));
+    if (!is_connectors(number))
+        session->busy_from = 0;
     if (number == ER_STATEMENT_TIMEOUT || number == MYSQL_QUERY_TIMEOUT || job_is_over(job))
         return FAIL(error, COVEY_TIMEOUT, "the server had not answered");
-    bool is_broken = (number >= CR_MIN_ERROR && number <= CR_MAX_ERROR) ||
-                     (number >= CER_MIN_ERROR && number <= CER_MAX_ERROR) ||
-                     number == ER_SERVER_SHUTDOWN || number == ER_CONNECTION_KILLED ||
-                     number == ER_NEED_REPREPARE;
-    covey_status status = is_broken ? COVEY_UNAVAILABLE : COVEY_SOURCE_ERROR;
-    return FAIL(error, status, "%s", message);
+    covey_status status = ends_session(session) ? COVEY_UNAVAILABLE : COVEY_SOURCE_ERROR;
+    return FAIL(error, status, "%s", statement ? mysql_stmt_error(statement) : mysql_error(handle));
 }
 
-covey_status my_run(const struct job *job, MYSQL *session, const char *command,
-                    covey_error *error) {
+bool my_state_is(const struct my_session *session, const char *start) {
+    return strncmp(session->error_state, start, strlen(start)) == 0;
+}
+
+covey_status my_run(const struct job *job, struct my_session *session, const char *command,
+                    MYSQL_RES **rows, covey_error *error) {
+    MYSQL *handle = session->handle;
     int failed;
-    MY_CALL(job, session, mysql_real_query, &failed, session, command, strlen(command));
-    return failed ? my_explain(job, mysql_errno(session), mysql_error(session), error) : COVEY_OK;
+    MY_CALL(job, handle, mysql_real_query, &failed, handle, command, strlen(command));
+    if (!failed && rows) {
+        MY_CALL(job, handle, mysql_store_result, rows, handle);
+        failed = !*rows;
+    }
+    return failed ? my_explain(job, session, NULL, error) : COVEY_OK;
 }
 
-/* Without autocommit the session would read one snapshot for ever. Two rows are enough to know that
- * there are too many. */
-static covey_status set_up(const struct job *job, MYSQL *session, covey_error *error) {
-    char command[160];
-    int64_t ms = job->settings->timeout / MILLISECOND;
-    snprintf(command, sizeof command,
-             "SET autocommit = 1, sql_select_limit = 2, %s = %" PRId64 "%s",
-             mariadb_connection(session) ? "max_statement_time" : "max_execution_time", ms,
-             mariadb_connection(session) ? "e-3" : "");
-    covey_status status = my_run(job, session, command, error);
-    return status == COVEY_OK ? my_run(job, session, "SET SESSION TRANSACTION READ ONLY", error)
-                              : status;
+/* If the server offers no TLS, the connector logs in without it, unless it has to verify the host's
+ * name or has a fingerprint to compare. An empty fingerprint counts there, and is not compared. The
+ * chain is verified whenever there is a ca_file. */
+static bool configure_tls(MYSQL *handle, enum tls_mode mode, const char *ca_file) {
+    my_bool yes = 1;
+    if (mode == TLS_OFF)
+        return true;
+    return !mysql_options(handle, MYSQL_OPT_SSL_ENFORCE, &yes) &&
+           (!ca_file || !mysql_options(handle, MYSQL_OPT_SSL_CA, ca_file)) &&
+           !(mode == TLS_VERIFY_IDENTITY
+                 ? mysql_options(handle, MYSQL_OPT_SSL_VERIFY_SERVER_CERT, &yes)
+                 : mysql_options(handle, MARIADB_OPT_TLS_PEER_FP, ""));
 }
 
-static covey_status open_session(const struct job *job, const struct address *address,
-                                 MYSQL **session, covey_error *error) {
-    const struct buffer *parts = address->parts;
-    const char *host = parts[SOCKET].data ? NULL : parts[HOST].data;
+static bool configure(MYSQL *handle, const struct my_url *url, const char *ca_file) {
+    size_t stack = 512 * KIB; /* name lookups and TLS run on it */
+    unsigned no = 0;
+    unsigned for_ever = 3600; /* a limit must be set for my_await to be able to end the attempt */
+    unsigned protocol = url->parts[URL_SOCKET].data ? MYSQL_PROTOCOL_SOCKET : MYSQL_PROTOCOL_TCP;
+    return !mysql_options(handle, MYSQL_OPT_NONBLOCK, &stack) &&
+           !mysql_options(handle, MYSQL_OPT_CONNECT_TIMEOUT, &for_ever) &&
+           !mysql_options(handle, MYSQL_OPT_LOCAL_INFILE, &no) &&
+           !mysql_options(handle, MYSQL_OPT_PROTOCOL, &protocol) &&
+           !mysql_options(handle, MYSQL_SET_CHARSET_NAME, "utf8mb4") &&
+           configure_tls(handle, url->tls, ca_file);
+}
+
+/* A full server may say so in place of its greeting. If TLS was to follow, the connector reports an
+ * error of its own, with the server's number after the first colon of the message. */
+static bool says_full(MYSQL *handle) {
+    unsigned long number = mysql_errno(handle);
+    const char *colon = strchr(mysql_error(handle), ':');
+    if (number == CR_CONNECTION_ERROR && colon)
+        number = strtoul(colon + 1, NULL, 10);
+    return number == ER_CON_COUNT_ERROR || number == ER_TOO_MANY_USER_CONNECTIONS ||
+           number == ER_USER_LIMIT_REACHED || number == ER_CANT_CREATE_THREAD ||
+           number == ER_OUT_OF_RESOURCES;
+}
+
+static covey_status log_in(const struct job *job, const struct my_url *url, MYSQL *handle,
+                           covey_error *error) {
+    const struct buffer *parts = url->parts;
+    const char *host = parts[URL_SOCKET].data ? NULL : parts[URL_HOST].data;
     MYSQL *opened;
-    *session = mysql_init(NULL);
-    if (!*session || !configure(*session, address, job->settings->ca_file))
+    if (!handle || !configure(handle, url, job->settings->ca_file))
         return FAIL(error, COVEY_UNAVAILABLE, "out of memory");
-    MY_CALL(job, *session, mysql_real_connect, &opened, *session, host, parts[USER].data,
-            parts[PASSWORD].data, parts[DATABASE].data, address->port, parts[SOCKET].data, 0);
-    covey_status status =
-        opened ? set_up(job, *session, error)
-               : my_explain(job, mysql_errno(*session), mysql_error(*session), error);
-    return status == COVEY_SOURCE_ERROR ? COVEY_UNAVAILABLE : status;
+    MY_CALL(job, handle, mysql_real_connect, &opened, handle, host, parts[URL_USER].data,
+            parts[URL_PASSWORD].data, parts[URL_DATABASE].data, url->port, parts[URL_SOCKET].data,
+            0);
+    if (opened && url->tls != TLS_OFF && host && !mysql_get_ssl_cipher(handle))
+        return FAIL(error, COVEY_UNAVAILABLE, "the server does not offer TLS");
+    if (opened)
+        return COVEY_OK;
+    if (job_is_over(job))
+        return FAIL(error, COVEY_TIMEOUT, "the server had not answered");
+    covey_status status = says_full(handle) ? COVEY_OVERLOADED : COVEY_UNAVAILABLE;
+    return FAIL(error, status, "%s", mysql_error(handle));
 }
 
-static covey_status open_url(const struct job *job, void **opened, covey_error *error) {
-    struct address address = {0};
-    MYSQL *session = NULL;
-    covey_status status = check_url_credentials("url", job->settings->url, error);
-    if (status == COVEY_OK)
-        split(&address, job->settings->url);
-    if (address.malformed)
-        status = FAIL(error, COVEY_BAD_REQUEST,
-                      "url is not like mysql://user:password@host:3306/database, with no "
-                      "parameters but socket=PATH and ssl-mode=VERIFY_IDENTITY");
-    if (status == COVEY_OK)
-        status = open_session(job, &address, &session, error);
-    for (int part = 0; part < PART_COUNT; part++)
-        buffer_free(&address.parts[part]);
-    *opened = session;
-    return status;
-}
-
-static void close_session(void *session) {
-    my_close(session);
-}
-
-covey_status my_connect(const struct job *job, MYSQL **session, covey_error *error) {
-    static const struct connector connector = {open_url, close_session, false};
-    void *opened = NULL;
-    covey_status status = job_connect(job, job->settings->url, &connector, &opened, error);
-    *session = opened;
+static covey_status open_handle(const struct job *job, void **opened, covey_error *error) {
+    struct my_url url;
+    covey_status status = my_url_read(&url, job->settings, error);
+    if (status == COVEY_OK) {
+        *opened = mysql_init(NULL);
+        status = log_in(job, &url, *opened, error);
+    }
+    my_url_free(&url);
     return status;
 }
 
 /* The server is told if that needs no waiting; otherwise it logs an aborted connection. */
-void my_close(MYSQL *session) {
-    if (!session)
+static void close_handle(void *handle) {
+    if (!handle)
         return;
     const struct job over = {.stop = -1};
-    for (int wanted = mysql_close_start(session); wanted;)
-        wanted = mysql_close_cont(session, my_await(&over, session, wanted));
+    for (int wanted = mysql_close_start(handle); wanted;)
+        wanted = mysql_close_cont(handle, my_await(&over, handle, wanted));
+}
+
+covey_status my_connect(const struct job *job, struct my_session *session, covey_error *error) {
+    static const struct connector connector = {open_handle, close_handle, false};
+    void *opened = NULL;
+    covey_status status = job_connect(job, job->settings->url, &connector, &opened, error);
+    *session = (struct my_session){.handle = opened, .id = opened ? mysql_thread_id(opened) : 0};
+    snprintf(session->tag, sizeof session->tag, "/* covey %016" PRIx64 " */", random_seed());
+    return status;
+}
+
+/* The server's defaults and its init_connect may have set any of these.
+ * - Without autocommit, the session would read one snapshot for ever, and hold up every ALTER.
+ * - Most of sql_mode stays, as it says how the query was meant. Two modes change keys and values.
+ * - mysql_warnings.c must be able to read the warnings.
+ * - Two rows are enough to know that there is more than one. */
+static covey_status set_variables(const struct job *job, struct my_session *session,
+                                  covey_error *error) {
+    bool is_mariadb = mariadb_connection(session->handle);
+    int64_t ms = (job->settings->timeout + MILLISECOND - 1) / MILLISECOND;
+    char command[512];
+    snprintf(command, sizeof command,
+             "SET NAMES utf8mb4 COLLATE utf8mb4_general_ci, autocommit = 1, "
+             "sql_mode = REPLACE(REPLACE(CONCAT(@@sql_mode, ','), 'PAD_CHAR_TO_FULL_LENGTH', ','), "
+             "'EMPTY_STRING_IS_NULL', ','), sql_auto_is_null = 0, sql_buffer_result = 0, "
+             "lc_messages = 'en_US', sql_notes = 1, %s"
+             "sql_select_limit = %s, lock_wait_timeout = %" PRId64 ", %s = %" PRId64 "%s",
+             is_mariadb ? "max_error_count = 65535, " : "", /* MySQL wants a privilege for it */
+             job->settings->rows == ROWS_MANY ? MY_NO_LIMIT : "2", ms / 1000 + 1,
+             is_mariadb ? "max_statement_time" : "max_execution_time", ms, is_mariadb ? "e-3" : "");
+    return my_run(job, session, command, NULL, error);
+}
+
+covey_status my_set_up(const struct job *job, struct my_session *session, covey_error *error) {
+    covey_status status = set_variables(job, session, error);
+    if (status == COVEY_OK && session->handle->server_status & SERVER_STATUS_IN_TRANS)
+        status = my_run(job, session, "COMMIT AND NO CHAIN NO RELEASE", NULL, error);
+    if (status == COVEY_OK)
+        status = my_run(job, session,
+                        "SET SESSION TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY", NULL,
+                        error);
+    return status == COVEY_SOURCE_ERROR ? (error->status = COVEY_UNAVAILABLE) : status;
+}
+
+void my_close(struct my_session *session) {
+    close_handle(session->handle);
+    session->handle = NULL;
 }
