@@ -1,101 +1,166 @@
-/* A SQLite file, opened read-only by each thread. The statement is reset after every load, so no
- * read lock outlives one and the application's writers are not held up. */
+/* A SQLite file. Each thread reads it through a snapshot (sqlite_snapshot.h), and reads again if
+ * the file has changed under it. A load that keeps being overtaken takes an ordinary connection,
+ * with its locks, for that one load. */
 #include "source/kind.h"
 
 #include "base/thread.h"
 #include "source/sqlite_query.h"
+#include "source/sqlite_snapshot.h"
 
 #include <stdlib.h>
-#include <sys/stat.h>
 
 enum { STEPS_BETWEEN_CHECKS = 20000 }; /* of SQLite's virtual machine: well under a millisecond */
 #define LONGEST_BUSY_PAUSE (20 * MILLISECOND)
 
-struct connection {
+/* A load does without locks for this many changes and this long, or for one part in so many of its
+ * time. */
+enum { PATIENT_CHANGES = 4, PATIENT_SHARE = 4 };
+#define PATIENT_TIME (100 * MILLISECOND)
+
+struct reader {
     const struct job *job; /* the one that is running */
-    struct stat file;
-    sqlite3 *database;
+    struct snapshot snapshot;
+    sqlite3 *connection;
     struct sqlite_query query;
 };
 
+/* What to do with the prepared query. */
+typedef covey_status query_user(struct sqlite_query *query, const struct job *job,
+                                covey_error *error);
+
 static int on_progress(void *context) {
-    const struct connection *connection = context;
-    return job_is_over(connection->job);
+    const struct reader *reader = context;
+    return job_is_over(reader->job);
 }
 
-/* Returns whether to try for the lock again. */
-static int on_busy(void *context, int tries) {
-    const struct job *job = ((const struct connection *)context)->job;
+/* Returns whether to try again. */
+static int pause_reader(void *context, int tries) {
+    const struct job *job = ((const struct reader *)context)->job;
     micros pause = LESSER((tries + 1) * MILLISECOND, LONGEST_BUSY_PAUSE);
     wakeup_wait(job->stop, LESSER(clock_now() + pause, job->deadline));
     return !job_is_over(job);
 }
 
-static void close_database(struct connection *connection) {
-    sqlite_query_close(&connection->query);
-    sqlite3_close(connection->database);
-    connection->database = NULL;
+/* `opened` is the result of opening the reader's connection. */
+static covey_status prepare(struct reader *reader, int opened, covey_error *error) {
+    const struct source_settings *settings = reader->job->settings;
+    if (opened != SQLITE_OK)
+        return sqlite_explain(reader->connection, settings, "cannot open the database", error);
+    /* Otherwise a misspelt "column" is a string, and is served as every key's value. */
+    sqlite3_db_config(reader->connection, SQLITE_DBCONFIG_DQS_DML, 0, NULL);
+    sqlite3_busy_handler(reader->connection, pause_reader, reader);
+    sqlite3_progress_handler(reader->connection, STEPS_BETWEEN_CHECKS, on_progress, reader);
+    return sqlite_query_prepare(&reader->query, reader->connection, settings, error);
 }
 
-/* Opens the file unless it is open, so also when another has been moved into its place. After a
- * failure, the caller closes the database. */
-static covey_status open_database(struct connection *connection, covey_error *error) {
-    const char *path = connection->job->settings->path;
-    struct stat file;
-    if (stat(path, &file) != 0)
-        return FAIL(error, COVEY_SOURCE_ERROR, "cannot open %s: %m", path);
-    if (!S_ISREG(file.st_mode))
-        return FAIL(error, COVEY_SOURCE_ERROR, "cannot open %s: it is not a file", path);
-    if (connection->database && file.st_ino == connection->file.st_ino &&
-        file.st_dev == connection->file.st_dev)
-        return COVEY_OK;
-    close_database(connection);
-    connection->file = file;
-    if (sqlite3_open_v2(path, &connection->database, SQLITE_OPEN_READONLY | SQLITE_OPEN_NOMUTEX,
-                        NULL) != SQLITE_OK)
-        return FAIL(error, COVEY_SOURCE_ERROR, "cannot open %s: %s", path,
-                    sqlite3_errmsg(connection->database));
-    /* Otherwise a misspelt "column" is a string, and is served as every key's value. */
-    sqlite3_db_config(connection->database, SQLITE_DBCONFIG_DQS_DML, 0, NULL);
-    sqlite3_busy_handler(connection->database, on_busy, connection);
-    sqlite3_progress_handler(connection->database, STEPS_BETWEEN_CHECKS, on_progress, connection);
-    return sqlite_query_prepare(&connection->query, connection->database, connection->job->settings,
-                                error);
+static void close_reader(struct reader *reader) {
+    sqlite_query_close(&reader->query);
+    sqlite_vfs_disconnect(&reader->snapshot.vfs, reader->connection);
+    reader->connection = NULL;
+    snapshot_close(&reader->snapshot);
+}
+
+/* Unless it gives SNAPSHOT_READY, the caller closes the reader. */
+static enum snapshot_result read_snapshot(struct reader *reader, query_user *use,
+                                          covey_error *error) {
+    const char *path = reader->job->settings->path;
+    struct snapshot *snapshot = &reader->snapshot;
+    if (reader->connection && !snapshot_resume(snapshot, path))
+        close_reader(reader);
+    covey_status status = COVEY_OK;
+    if (!reader->connection) {
+        enum snapshot_result result = snapshot_open(snapshot, path, error);
+        if (result != SNAPSHOT_READY)
+            return result;
+        status = prepare(reader, sqlite_vfs_connect(&snapshot->vfs, &reader->connection), error);
+    } else if (snapshot->database.is_recent && snapshot->vfs.wal < 0) {
+        sqlite3_db_release_memory(reader->connection); /* the pages that it has cached */
+    }
+    if (status == COVEY_OK)
+        status = use(&reader->query, reader->job, error);
+    if (!snapshot_end(snapshot))
+        return SNAPSHOT_CHANGED;
+    error->status = status;
+    return status == COVEY_OK ? SNAPSHOT_READY : SNAPSHOT_FAILED;
+}
+
+/* Gives SNAPSHOT_CHANGED where SQLite would have to make a file and may not. */
+static enum snapshot_result read_with_locks(const struct job *job, query_user *use,
+                                            covey_error *error) {
+    struct reader reader = {.job = job};
+    int opened = sqlite3_open_v2(job->settings->path, &reader.connection,
+                                 SQLITE_OPEN_READONLY | SQLITE_OPEN_NOMUTEX, NULL);
+    covey_status status = prepare(&reader, opened, error);
+    if (status == COVEY_OK)
+        status = use(&reader.query, job, error);
+    int code = sqlite3_extended_errcode(reader.connection);
+    sqlite_query_close(&reader.query);
+    sqlite3_close(reader.connection);
+    error->status = status;
+    if (status == COVEY_OK)
+        return SNAPSHOT_READY;
+    return code == SQLITE_CANTOPEN || code == SQLITE_READONLY_DIRECTORY ? SNAPSHOT_CHANGED
+                                                                        : SNAPSHOT_FAILED;
+}
+
+static covey_status read_database(struct reader *reader, query_user *use, covey_error *error) {
+    const struct job *job = reader->job;
+    micros began = clock_now();
+    micros most_patience = (job->deadline - began) / PATIENT_SHARE;
+    int locks = 0;
+    for (int changes = 0;;) {
+        enum snapshot_result result = read_snapshot(reader, use, error);
+        if (result == SNAPSHOT_READY)
+            return COVEY_OK;
+        close_reader(reader);
+        micros spent = clock_now() - began;
+        if (result == SNAPSHOT_UNSETTLED && spent > PATIENT_TIME)
+            result = SNAPSHOT_CHANGED;
+        if (result == SNAPSHOT_CHANGED &&
+            ((++changes >= PATIENT_CHANGES && spent > PATIENT_TIME) || spent > most_patience))
+            result = read_with_locks(job, use, error);
+        if (result == SNAPSHOT_READY || result == SNAPSHOT_FAILED)
+            return error->status;
+        bool is_locked = result == SNAPSHOT_LOCKED;
+        if (!pause_reader(reader, is_locked ? locks++ : 0))
+            return FAIL(error, COVEY_TIMEOUT, "the database was still %s",
+                        is_locked ? "locked" : "changing");
+    }
 }
 
 static void load(const struct job *job, void **slot) {
     if (!*slot)
-        *slot = calloc(1, sizeof(struct connection));
-    struct connection *connection = *slot;
-    if (!connection) {
+        *slot = calloc(1, sizeof(struct reader));
+    struct reader *reader = *slot;
+    if (!reader) {
         job_fail(job, COVEY_OVERLOADED, "out of memory");
         return;
     }
-    connection->job = job;
+    reader->job = job;
     covey_error error;
-    covey_status status = open_database(connection, &error);
-    if (status == COVEY_OK)
-        status = sqlite_query_look_up(&connection->query, job, &error);
-    if (status == COVEY_OK)
-        return;
-    close_database(connection);
-    error.status = status;
-    job_fail_with(job, &error);
+    if (read_database(reader, sqlite_query_look_up, &error) != COVEY_OK)
+        job_fail_with(job, &error);
 }
 
-static void disconnect(void *context) {
-    struct connection *connection = context;
-    close_database(connection);
-    free(connection);
+static void disconnect(void *reader) {
+    close_reader(reader);
+    free(reader);
+}
+
+static covey_status leave_unused(struct sqlite_query *query, const struct job *job,
+                                 covey_error *error) {
+    (void)query, (void)job, (void)error;
+    return COVEY_OK;
 }
 
 static covey_status check(const struct source_check *check, covey_error *error) {
     const struct job *job = &check->job;
     if (!job->settings->path || !job->settings->query)
         return FAIL(error, COVEY_BAD_REQUEST, "a sqlite source needs a path and a query");
-    struct connection connection = {.job = job};
-    covey_status status = open_database(&connection, error);
-    close_database(&connection);
+    struct reader reader = {.job = job};
+    covey_status status =
+        read_database(&reader, check->is_strict ? sqlite_query_try : leave_unused, error);
+    close_reader(&reader);
     return status == COVEY_SOURCE_ERROR ? COVEY_BAD_REQUEST : status;
 }
 

@@ -13,24 +13,29 @@ enum form { FORM_TEXT, FORM_INTEGER, FORM_BLOB, FORM_COUNT };
 /* Any further parts take the form of the last of these, so a key costs 81 runs at most. */
 enum { MOST_VARIED_PARTS = 4 };
 
-static covey_status explain(sqlite3 *database, const struct source_settings *settings,
+static bool is_fault_of_file(int code) {
+    return code == SQLITE_NOTADB || code == SQLITE_CORRUPT || code == SQLITE_IOERR ||
+           code == SQLITE_CANTOPEN || code == SQLITE_READONLY || code == SQLITE_PROTOCOL;
+}
+
+covey_status sqlite_explain(sqlite3 *database, const struct source_settings *settings,
                             const char *doing, covey_error *error) {
-    switch (sqlite3_errcode(database)) {
-    case SQLITE_INTERRUPT:
+    int code = sqlite3_errcode(database);
+    if (code == SQLITE_INTERRUPT)
         return FAIL(error, COVEY_TIMEOUT, "the query was still running");
-    case SQLITE_BUSY:
+    if (code == SQLITE_BUSY)
         return FAIL(error, COVEY_TIMEOUT, "the database was still locked");
-    case SQLITE_NOMEM:
+    if (code == SQLITE_NOMEM)
         return FAIL_MEMORY(error);
-    case SQLITE_NOTADB:
-    case SQLITE_CORRUPT:
-    case SQLITE_IOERR:
-    case SQLITE_CANTOPEN:
+    if (sqlite3_extended_errcode(database) == SQLITE_READONLY_ROLLBACK)
+        return FAIL(error, COVEY_UNAVAILABLE,
+                    "cannot read %s: a writer has crashed, and a program that may write must open "
+                    "the database to roll its journal back",
+                    settings->path);
+    if (is_fault_of_file(code))
         return FAIL(error, COVEY_SOURCE_ERROR, "cannot read %s: %s", settings->path,
                     sqlite3_errmsg(database));
-    default:
-        return FAIL(error, COVEY_SOURCE_ERROR, "%s: %s", doing, sqlite3_errmsg(database));
-    }
+    return FAIL(error, COVEY_SOURCE_ERROR, "%s: %s", doing, sqlite3_errmsg(database));
 }
 
 static const char *column_name(void *statement, size_t column) {
@@ -83,7 +88,7 @@ covey_status sqlite_query_prepare(struct sqlite_query *query, sqlite3 *database,
     const char *rest;
     if (sqlite3_prepare_v3(database, settings->query, -1, SQLITE_PREPARE_PERSISTENT,
                            &query->statement, &rest) != SQLITE_OK)
-        return explain(database, settings, "the query does not prepare", error);
+        return sqlite_explain(database, settings, "the query does not prepare", error);
     sqlite3_stmt *statement = query->statement;
     if (!statement)
         return FAIL(error, COVEY_SOURCE_ERROR, "the query is empty");
@@ -188,7 +193,8 @@ static covey_status run(struct sqlite_query *query, const struct key_parts *part
     while (status == COVEY_OK && code == SQLITE_ROW && rows_add(rows, 0, columns, read_cell, query))
         code = sqlite3_step(statement);
     if (code != SQLITE_ROW && code != SQLITE_DONE)
-        status = explain(sqlite3_db_handle(statement), job->settings, "the query failed", error);
+        status =
+            sqlite_explain(sqlite3_db_handle(statement), job->settings, "the query failed", error);
     *is_found |= job->loads[0]->status != COVEY_NOT_FOUND;
     sqlite3_reset(statement);
     return status;
@@ -212,6 +218,18 @@ covey_status sqlite_query_look_up(struct sqlite_query *query, const struct job *
            !is_found && next_forms(&forms))
         rows_clear(&rows);
     rows_end(&rows);
+    return status;
+}
+
+covey_status sqlite_query_try(struct sqlite_query *query, const struct job *job,
+                              covey_error *error) {
+    sqlite3_stmt *statement = query->statement;
+    for (int i = 1; i <= sqlite3_bind_parameter_count(statement); i++)
+        bind_part(statement, i, covey_text("1"), FORM_TEXT);
+    covey_status status = COVEY_OK;
+    if (is_fault_of_file(sqlite3_step(statement)))
+        status = sqlite_explain(sqlite3_db_handle(statement), job->settings, "", error);
+    sqlite3_reset(statement);
     return status;
 }
 

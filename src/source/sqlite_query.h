@@ -25,6 +25,16 @@ covey_status sqlite_query_prepare(struct sqlite_query *query, sqlite3 *database,
 covey_status sqlite_query_look_up(struct sqlite_query *query, const struct job *job,
                                   covey_error *error);
 
+/* Runs it for a made-up key. Only a fault of the file is a failure, as any other may be the key's.
+ */
+covey_status sqlite_query_try(struct sqlite_query *query, const struct job *job,
+                              covey_error *error);
+
 void sqlite_query_close(struct sqlite_query *query);
+
+/* Says why the connection's last call failed. `doing` starts the message if the query is at fault.
+ */
+covey_status sqlite_explain(sqlite3 *database, const struct source_settings *settings,
+                            const char *doing, covey_error *error);
 
 #endif

@@ -343,6 +343,41 @@ TEST(check_names_what_is_wrong_with_a_file) {
     expect_refusal(settings, "not a database");
 }
 
+TEST(a_strict_check_fails_for_a_lock_or_a_damaged_table) {
+    struct database database = create_scores();
+    struct source_settings settings = score_settings(&database);
+    covey_error error;
+    assert_int_equal(source_check_strictly(&settings, NULL, NULL), COVEY_OK);
+    struct source_settings picky = settings_for(&database, "SELECT json(? || 'x')");
+    assert_int_equal(source_check_strictly(&picky, NULL, NULL), COVEY_OK);
+
+    execute(&database, "BEGIN EXCLUSIVE");
+    settings.timeout = 20 * MILLISECOND;
+    assert_int_equal(source_check_strictly(&settings, NULL, &error), COVEY_UNAVAILABLE);
+    assert_contains(error.message, "still locked");
+    execute(&database, "COMMIT");
+
+    FILE *file = fopen(database.path, "r+");
+    assert_non_null(file);
+    fseek(file, -4096, SEEK_END); /* the table's page */
+    fputs("rubbish", file);
+    fclose(file);
+    settings.timeout = FOREVER;
+    assert_int_equal(source_check(&settings, NULL, NULL), COVEY_OK);
+    assert_int_equal(source_check_strictly(&settings, NULL, &error), COVEY_BAD_REQUEST);
+    assert_contains(error.message, "malformed");
+    drop(&database);
+}
+
+TEST(a_query_can_use_temporary_files) {
+    struct database database = create_scores();
+    expect(&database,
+           "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n LIMIT ?) "
+           "SELECT count(DISTINCT printf('%9000d', i)) FROM n",
+           LITERAL("500"), LITERAL("500"));
+    drop(&database);
+}
+
 int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(one_row_is_the_value_none_or_null_is_not_found_and_two_are_an_error),
@@ -362,6 +397,8 @@ int main(void) {
         cmocka_unit_test(many_threads_read_at_once),
         cmocka_unit_test(check_names_what_is_wrong_with_a_query),
         cmocka_unit_test(check_names_what_is_wrong_with_a_file),
+        cmocka_unit_test(a_strict_check_fails_for_a_lock_or_a_damaged_table),
+        cmocka_unit_test(a_query_can_use_temporary_files),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

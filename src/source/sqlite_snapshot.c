@@ -1,0 +1,203 @@
+#include "source/sqlite_snapshot.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <limits.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+enum { READ_VERSION_AT = 19, READ_VERSION_WAL = 2 }; /* in the database's header */
+
+struct side_path {
+    char text[PATH_MAX + sizeof "-journal"];
+};
+
+static const char *side_path(struct side_path *side, const struct snapshot *snapshot,
+                             const char *ending) {
+    stpcpy(stpcpy(side->text, snapshot->path), ending);
+    return side->text;
+}
+
+static void stamp_wal(const struct snapshot *snapshot, struct stamp *stamp) {
+    struct side_path side;
+    stamp_take(side_path(&side, snapshot, "-wal"), stamp);
+}
+
+static enum snapshot_result cannot_open(const char *path, covey_error *error) {
+    if (errno == ENOMEM)
+        (void)FAIL_MEMORY(error);
+    else
+        error_format(error, COVEY_SOURCE_ERROR, "cannot open %s: %m", path);
+    return SNAPSHOT_FAILED;
+}
+
+/* SQLite opens and closes it, for only SQLite knows when a close would drop the locks of another
+ * connection in this process. */
+static enum snapshot_result open_database(struct snapshot *snapshot, const char *path,
+                                          covey_error *error) {
+    char resolved[PATH_MAX];
+    if (!realpath(path, resolved) || !stamp_take(resolved, &snapshot->database))
+        return cannot_open(path, error);
+    if (!S_ISREG(snapshot->database.mode)) {
+        error_format(error, COVEY_SOURCE_ERROR, "cannot open %s: it is not a file", path);
+        return SNAPSHOT_FAILED;
+    }
+    sqlite3_vfs *system = sqlite_system_vfs();
+    snapshot->path = sqlite3_create_filename(resolved, "", "", 0, NULL);
+    sqlite3_file *file = system ? calloc(1, (size_t)system->szOsFile) : NULL;
+    snapshot->vfs.database = file;
+    errno = ENOMEM;
+    if (!snapshot->path || !file ||
+        system->xOpen(system, snapshot->path, file, SQLITE_OPEN_MAIN_DB | SQLITE_OPEN_READONLY,
+                      NULL) != SQLITE_OK)
+        return cannot_open(path, error);
+    return SNAPSHOT_READY;
+}
+
+static bool is_in_wal_mode(sqlite3_file *file) {
+    uint8_t version = 0;
+    file->pMethods->xRead(file, &version, 1, READ_VERSION_AT);
+    return version == READ_VERSION_WAL;
+}
+
+static bool has_writer(sqlite3_file *file) {
+    int is_reserved = false;
+    file->pMethods->xCheckReservedLock(file, &is_reserved);
+    return is_reserved;
+}
+
+/* A journal that is done with is removed, emptied, or starts with zeros. */
+static bool has_unfinished_journal(const struct snapshot *snapshot) {
+    struct side_path side;
+    int journal = open(side_path(&side, snapshot, "-journal"), O_RDONLY | O_CLOEXEC | O_NONBLOCK);
+    if (journal < 0)
+        return errno != ENOENT && errno != ENAMETOOLONG;
+    uint8_t first = 0;
+    bool is_unfinished = read(journal, &first, 1) < 0 || first != 0;
+    close(journal);
+    return is_unfinished;
+}
+
+/* Makes sure that the database holds no half of a transaction that has a rollback journal. Such a
+ * transaction may also be what turns WAL mode on or off. */
+static enum snapshot_result exclude_writers(struct snapshot *snapshot) {
+    sqlite3_file *file = snapshot->vfs.database;
+    if (!is_in_wal_mode(file)) {
+        int code = file->pMethods->xLock(file, SQLITE_LOCK_SHARED);
+        if (code != SQLITE_OK)
+            return code == SQLITE_BUSY ? SNAPSHOT_LOCKED : SNAPSHOT_CHANGED;
+        snapshot->is_locked = true;
+        struct stamp opened = snapshot->database;
+        stamp_take(snapshot->path, &snapshot->database);
+        if (is_in_wal_mode(file) || !stamp_is_same_file(&opened, &snapshot->database))
+            return SNAPSHOT_CHANGED;
+    }
+    if (!has_unfinished_journal(snapshot))
+        return SNAPSHOT_READY;
+    if (!has_writer(file))
+        return SNAPSHOT_CHANGED; /* or a writer has crashed, which an ordinary reader will tell */
+    return snapshot->is_locked ? SNAPSHOT_READY : SNAPSHOT_LOCKED;
+}
+
+/* Leaves the index private unless an application keeps up the shared one. */
+static enum snapshot_result open_wal(struct snapshot *snapshot, covey_error *error) {
+    struct sqlite_vfs *vfs = &snapshot->vfs;
+    struct side_path side;
+    vfs->wal =
+        open(side_path(&side, snapshot, "-wal"), O_RDONLY | O_CLOEXEC | O_NOFOLLOW | O_NONBLOCK);
+    if (vfs->wal < 0)
+        return errno == ENOENT ? SNAPSHOT_CHANGED : cannot_open(side.text, error);
+    struct stat opened; /* while it is open, no later log can get its inode */
+    if (fstat(vfs->wal, &opened) != 0 || opened.st_ino != snapshot->wal.inode)
+        return SNAPSHOT_CHANGED;
+    if (!wal_index_open(&vfs->index, side_path(&side, snapshot, "-shm")) && errno != ENOENT)
+        return cannot_open(side.text, error);
+    if (!wal_index_enter(&vfs->index))
+        wal_index_close(&vfs->index);
+    return SNAPSHOT_READY;
+}
+
+static bool has_shared_index(const struct snapshot *snapshot) {
+    return snapshot->vfs.index.file != NULL;
+}
+
+static bool is_settled(const struct snapshot *snapshot) {
+    return !snapshot->database.settles_in && (snapshot->vfs.wal < 0 || !snapshot->wal.settles_in);
+}
+
+enum snapshot_result snapshot_open(struct snapshot *snapshot, const char *path,
+                                   covey_error *error) {
+    snapshot->vfs.wal = -1;
+    enum snapshot_result result = open_database(snapshot, path, error);
+    if (result == SNAPSHOT_READY)
+        result = exclude_writers(snapshot);
+    if (result != SNAPSHOT_READY)
+        return result;
+    stamp_wal(snapshot, &snapshot->wal);
+    if (snapshot->wal.size > 0 && (result = open_wal(snapshot, error)) != SNAPSHOT_READY)
+        return result;
+    bool is_protected = snapshot->vfs.wal < 0 ? snapshot->is_locked : has_shared_index(snapshot);
+    return is_protected || is_settled(snapshot) ? SNAPSHOT_READY : SNAPSHOT_UNSETTLED;
+}
+
+/* Links may now lead to another name of the same file, which has a log of its own. */
+static bool is_still_named(const struct snapshot *snapshot, const char *path) {
+    char resolved[PATH_MAX];
+    return realpath(path, resolved) && strcmp(resolved, snapshot->path) == 0;
+}
+
+bool snapshot_resume(struct snapshot *snapshot, const char *path) {
+    struct stamp database, wal;
+    if (!stamp_take(path, &database))
+        return false;
+    if (S_ISLNK(database.mode) || database.has_several_names) {
+        if (!is_still_named(snapshot, path) || !stamp_take(snapshot->path, &database))
+            return false;
+    }
+    if (!stamp_equal(&database, &snapshot->database) ||
+        database.is_recent != snapshot->database.is_recent)
+        return false;
+    stamp_wal(snapshot, &wal);
+    if (has_shared_index(snapshot))
+        return !database.settles_in == !snapshot->database.settles_in &&
+               stamp_is_same_file(&wal, &snapshot->wal) && wal_index_enter(&snapshot->vfs.index);
+    return is_settled(snapshot) &&
+           (snapshot->vfs.wal < 0 ? wal.size == 0 : stamp_equal(&wal, &snapshot->wal));
+}
+
+static void unlock(struct snapshot *snapshot) {
+    if (snapshot->is_locked)
+        snapshot->vfs.database->pMethods->xUnlock(snapshot->vfs.database, SQLITE_LOCK_NONE);
+    snapshot->is_locked = false;
+}
+
+bool snapshot_end(struct snapshot *snapshot) {
+    struct stamp database, wal = {0};
+    stamp_take(snapshot->path, &database);
+    if (snapshot->vfs.wal >= 0)
+        stamp_wal(snapshot, &wal);
+    wal_index_leave(&snapshot->vfs.index);
+    unlock(snapshot);
+    if (snapshot->vfs.index.is_disturbed)
+        return false;
+    if (has_shared_index(snapshot))
+        return stamp_is_same_file(&database, &snapshot->database) &&
+               stamp_is_same_file(&wal, &snapshot->wal);
+    return stamp_equal(&database, &snapshot->database) &&
+           (snapshot->vfs.wal < 0 || stamp_equal(&wal, &snapshot->wal));
+}
+
+void snapshot_close(struct snapshot *snapshot) {
+    sqlite3_file *file = snapshot->vfs.database;
+    unlock(snapshot);
+    wal_index_close(&snapshot->vfs.index);
+    if (file && snapshot->vfs.wal >= 0)
+        close(snapshot->vfs.wal);
+    if (file && file->pMethods)
+        file->pMethods->xClose(file);
+    free(file);
+    sqlite3_free_filename((char *)snapshot->path);
+    *snapshot = (struct snapshot){0};
+}
