@@ -18,4 +18,4 @@ groups:
       query: SELECT score FROM scores WHERE name = $1
       # Misses that wait together go in one query. Its first column is the key.
       batch_query: SELECT name, score FROM scores WHERE name = ANY($1)
-      notify: scores_changed # the channel of the triggers in notify.sql
+      notify: scores_changed # as in covey_watch at the end of notify.sql
