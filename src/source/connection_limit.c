@@ -39,6 +39,13 @@ void limit_closed(struct connection_limit *limit) {
     pthread_mutex_unlock(&limit->lock);
 }
 
+bool limit_has_open(struct connection_limit *limit) {
+    pthread_mutex_lock(&limit->lock);
+    bool has_open = limit->open > 0;
+    pthread_mutex_unlock(&limit->lock);
+    return has_open;
+}
+
 static bool applies(const struct connection_limit *limit, micros now) {
     return limit->refused_at && now - limit->refused_at < FORGET_AFTER;
 }

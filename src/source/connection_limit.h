@@ -28,6 +28,7 @@ void limit_free(struct connection_limit *limit);
 
 void limit_opened(struct connection_limit *limit);
 void limit_closed(struct connection_limit *limit);
+bool limit_has_open(struct connection_limit *limit);
 
 /* A connection could not be opened; COVEY_OVERLOADED says that the server is full. Returns whether
  * loads should wait for another connection, and not fail. */

@@ -13,8 +13,10 @@
 /* One run of the source's query for one load, or of its batch_query for several. */
 struct query {
     const struct job *job;
-    struct rows rows;           /* the database adds to them, until rows_are_mostly_waste */
-    bool may_be_one_keys_fault; /* it sets this with a failure */
+    struct rows rows; /* the database adds to them, until rows_are_mostly_waste */
+    /* It sets these with a failure: */
+    bool may_be_one_keys_fault;
+    bool is_batch_query_broken; /* a migration may leave it behind while query still works */
 };
 
 struct database {
@@ -23,10 +25,14 @@ struct database {
     covey_status (*open)(const struct job *job, void **session, covey_error *error);
     /* It may put another session in the place of `*session`. */
     covey_status (*query)(struct query *query, void **session, covey_error *error);
-    /* Optional. Has the server end a query that gave COVEY_TIMEOUT. `close` follows. */
+    /* Optional. Has the server end a query that gave COVEY_TIMEOUT, or has rows left. `close`
+     * follows. */
     void (*cancel)(const struct job *job, void *session);
     void (*close)(void *session); /* takes NULL, and does not wait */
 };
+
+/* The LIMIT that ends the source's batch_query, or SIZE_MAX. */
+size_t database_batch_limit(const struct source_settings *settings);
 
 /* A source_kind's `load`, `after_load` and `disconnect`. */
 void database_load(const struct database *database, const struct job *job, void **slot);

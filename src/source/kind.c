@@ -7,23 +7,39 @@
 #include <errno.h>
 #include <poll.h>
 
+#define WARNING_INTERVAL (600 * SECOND)
+#define ASK_INTERVAL (250 * MILLISECOND)
+
 bool job_is_stopping(const struct job *job) {
     return wakeup_wait(job->stop, 0);
 }
 
+static bool is_in_vain(const struct job *job) {
+    return job->is_in_vain && job->is_in_vain(job->context);
+}
+
 bool job_is_over(const struct job *job) {
-    return clock_now() >= job->deadline || job_is_stopping(job);
+    return clock_now() >= job->deadline || job_is_stopping(job) || is_in_vain(job);
 }
 
 int job_await(const struct job *job, int descriptor, int events) {
     struct pollfd items[] = {{.fd = descriptor, .events = (short)events},
                              {.fd = job->stop, .events = POLLIN}};
-    for (micros now; (now = clock_now()) < job->deadline;) {
-        int ready = poll(items, COUNT_OF(items), clock_poll_ms(job->deadline, now));
+    for (micros now; (now = clock_now()) < job->deadline && !is_in_vain(job);) {
+        micros end = job->is_in_vain ? LESSER(job->deadline, now + ASK_INTERVAL) : job->deadline;
+        int ready = poll(items, COUNT_OF(items), clock_poll_ms(end, now));
         if (ready > 0 || (ready < 0 && errno != EINTR))
             return items[1].revents ? 0 : items[0].revents;
     }
     return 0;
+}
+
+void job_warn(const struct job *job, enum job_warning warning, const char *what, const char *why) {
+    micros now = clock_now();
+    micros until = job->quiet_until[warning];
+    if (now >= until &&
+        atomic_compare_exchange_strong(&job->quiet_until[warning], &until, now + WARNING_INTERVAL))
+        LOG_WARN(job->host->log, "group %s: %s: %s", job->host->group, what, why);
 }
 
 void job_put_back(const struct job *job) {
@@ -46,7 +62,7 @@ void job_give_up(const struct job *job, const char *cause) {
 }
 
 void job_fail_with(const struct job *job, const covey_error *error) {
-    if (error->status == COVEY_TIMEOUT)
+    if (error->status == COVEY_TIMEOUT && job_is_over(job))
         job_give_up(job, error->message);
     else
         job_fail(job, error->status == COVEY_UNAVAILABLE ? COVEY_SOURCE_ERROR : error->status,

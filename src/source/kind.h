@@ -12,6 +12,14 @@
 #include "source/queue.h"
 #include "source/settings.h"
 
+enum job_warning {
+    WARNING_BATCH,
+    WARNING_SPELLING,
+    WARNING_BEHIND,
+    WARNING_ELSEWHERE,
+    WARNING_COUNT,
+};
+
 /* Loads that go to the source together: one, or up to `batch`. */
 struct job {
     const struct source_settings *settings;
@@ -19,11 +27,16 @@ struct job {
     void *shared; /* from the kind's `share` */
     struct backoff *backoff;
     struct connection_limit *limit;
+    _Atomic(micros) *quiet_until; /* for each job_warning */
     bool *is_put_back;
     covey_load **loads;
     size_t count;
     micros deadline;
     int stop; /* a wakeup that is signalled, for good, when the source is being destroyed */
+
+    /* Optional. The job is over too once this is true, which a wait asks a few times a second. */
+    bool (*is_in_vain)(const void *context);
+    const void *context;
 };
 
 /* One check of a source's settings. */
@@ -82,6 +95,9 @@ bool job_is_stopping(const struct job *job);
 /* Waits for poll's `events` on a descriptor, and gives those that came, or 0 if the job is over. */
 int job_await(const struct job *job, int descriptor, int events);
 
+/* Logs a warning of that kind once in ten minutes for each source. */
+void job_warn(const struct job *job, enum job_warning warning, const char *what, const char *why);
+
 /* Has all of the job's loads queue again, whatever answers they get, and its thread make way. */
 void job_put_back(const struct job *job);
 
@@ -92,8 +108,8 @@ void job_fail(const struct job *job, covey_status status, const char *message);
  * long, as in "the query was still running". */
 void job_give_up(const struct job *job, const char *cause);
 
-/* job_give_up for COVEY_TIMEOUT, and otherwise job_fail. COVEY_UNAVAILABLE becomes
- * COVEY_SOURCE_ERROR for the client. */
+/* job_give_up for COVEY_TIMEOUT once the job is over, and otherwise job_fail. COVEY_UNAVAILABLE
+ * becomes COVEY_SOURCE_ERROR for the client. */
 void job_fail_with(const struct job *job, const covey_error *error);
 
 /* Refuses a database URL whose password has a bare @ or /. Part of it would be taken for the host,

@@ -7,14 +7,15 @@
 
 enum { LONGEST_CHANNEL = 63 };
 
-/* What makes keys equal that are spelt differently, and that the server spells as they were given:
- * the type of a parameter ($1), or a collation that the query ($2) names or whose column it does.
+/* What may make keys equal that the server spells differently: the type of a parameter ($1) that is
+ * not known to be exact, or a collation that the query ($2) names or whose column it does.
  * Describing the query has locked its tables, those under a view too. */
 static const char loose_equality_query[] =
     "WITH words AS (SELECT regexp_split_to_array(lower(regexp_replace(regexp_replace($2, "
     "  '^.*?\\mwhere\\M', '', 'i'), '\\m(order|group)\\s+by\\M[^$]*$', '', 'i')), '\\W+') AS words) "
-    "SELECT 'the type ' || typname FROM pg_catalog.pg_type "
-    "  WHERE oid = ANY($1::oid[]) AND typname IN ('citext', 'interval') "
+    "SELECT 'the type ' || format_type(oid, NULL) FROM pg_catalog.pg_type "
+    "  WHERE oid = ANY($1::oid[]) AND typtype <> 'e' AND typcategory NOT IN ('B', 'D', 'I', 'N', 'V') "
+    "  AND typname NOT IN ('text', 'varchar', 'bpchar', 'name', 'char', 'bytea', 'uuid', 'macaddr') "
     "UNION ALL SELECT 'the collation ' || collname FROM pg_catalog.pg_collation c, words "
     "  WHERE NOT collisdeterministic AND $1::oid[] && '{25, 1042, 1043}' "
     "  AND (lower(collname) = ANY(words) OR EXISTS ("
@@ -53,7 +54,9 @@ static covey_status try_query(const struct source_check *check, struct postgres_
     if (status != COVEY_SOURCE_ERROR)
         return status;
     bool would_fail = transaction_state_is(&transaction, check->is_strict ? "42" : "42501") ||
-                      transaction_state_is(&transaction, "25006"); /* a write */
+                      transaction_state_is(&transaction, "25006") || /* a write */
+                      transaction_state_is(&transaction, "0A") ||    /* not supported */
+                      transaction_blames_server(&transaction);
     return would_fail ? COVEY_UNAVAILABLE : COVEY_OK;
 }
 
@@ -109,20 +112,21 @@ static covey_status check_listening(const struct job *job, const struct server *
                                     covey_error *error) {
     struct subscription subscription;
     covey_status status = postgres_subscribe(job, NULL, &subscription, error);
+    if (status == COVEY_OK && server->is_standby)
+        status = server_ask_position(job, subscription.session, &subscription.server, error);
     PQfinish(subscription.session);
     if (status != COVEY_OK)
         return FAIL(error, COVEY_UNAVAILABLE, "cannot listen for changes: %s", error->message);
     return server_follows(server, &subscription.server)
                ? COVEY_OK
-               : FAIL(error, COVEY_UNAVAILABLE,
-                      "loads go to another server or database than the one that is listened to");
+               : FAIL(error, COVEY_UNAVAILABLE, SERVER_IS_ELSEWHERE);
 }
 
 covey_status postgres_check(const struct source_check *check, covey_error *error) {
     const struct job *job = &check->job;
     const struct source_settings *settings = job->settings;
     struct postgres_link link = {0};
-    struct server server;
+    struct server server = {0};
     covey_status status = check_settings(settings, error);
     if (status == COVEY_OK)
         status = link_open(&link, job, &(struct postgres_target){.url = settings->url}, error);
@@ -130,7 +134,9 @@ covey_status postgres_check(const struct source_check *check, covey_error *error
         status = check_queries(check, &link, error);
     if (status == COVEY_OK && settings->notify)
         status = server_ask(job, link.session, &server, error);
+    if (status == COVEY_OK && settings->notify) /* the server must take both sessions at once */
+        status = check_listening(job, &server, error);
     transaction_cancel(job, &link);
     PQfinish(link.session);
-    return status == COVEY_OK && settings->notify ? check_listening(job, &server, error) : status;
+    return status;
 }

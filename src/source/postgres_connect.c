@@ -1,6 +1,7 @@
 /* libpq goes through a URL's hosts by itself, but its calls that do not block never give up on a
  * silent one: they ignore connect_timeout. So this file keeps the time, and starts the connection
- * again with a list that leaves the silent host out, or has it last.
+ * again with a list that leaves the silent host out. One that has not had all of its
+ * connect_timeout gets another turn when the others have failed.
  *
  * Nothing of Covey's goes in the start-up parameter `options`, which poolers refuse. */
 #include "source/postgres_connect.h"
@@ -17,14 +18,15 @@
 
 enum { MOST_PARAMETERS = 96 };
 
-/* It may be left behind with the thread that connects. */
-struct attempt {
+/* For a host that answers. It may be left behind with the thread that connects. */
+struct search {
     PGconn *session;
     bool needs_primary;
     struct hosts silent_before;
-    struct hosts silent; /* in this attempt */
-    struct hosts moved;  /* to the end of the list, where they get all the time that is left */
-    struct hosts hosts;  /* the list; empty until the first start has read it from the URL */
+    struct hosts silent;  /* in this search */
+    struct hosts put_off; /* until the last round, in which they get all the time that is left */
+    bool is_last_round;
+    struct hosts hosts; /* the list; empty until the first start has read it from the URL */
     micros connect_timeout;
 };
 
@@ -54,7 +56,7 @@ static void add(struct parameters *parameters, const char *name, const char *val
     }
 }
 
-static PGconn *start(const char *url, const struct attempt *attempt) {
+static PGconn *start(const char *url, const struct search *search) {
     static const struct {
         const char *name;
         size_t offset;
@@ -69,18 +71,18 @@ static PGconn *start(const char *url, const struct attempt *attempt) {
     add(&parameters, "tcp_user_timeout", "10000");
     for (const PQconninfoOption *at = given; at && at->keyword; at++)
         add(&parameters, at->keyword, at->val);
-    if (attempt->needs_primary &&
+    if (search->needs_primary &&
         strcmp(postgres_option(given, "target_session_attrs"), "read-write") != 0)
         add(&parameters, "target_session_attrs", "primary");
 
     /* libpq passes over an empty value, so a lone host is listed twice. */
     struct buffer lists[COUNT_OF(fields)] = {0};
     bool is_whole = given != NULL;
-    for (size_t i = 0; i < COUNT_OF(fields) && attempt->hosts.count > 0; i++) {
-        hosts_print(&attempt->hosts, fields[i].offset, &lists[i]);
-        if (attempt->hosts.count == 1) {
+    for (size_t i = 0; i < COUNT_OF(fields) && search->hosts.count > 0; i++) {
+        hosts_print(&search->hosts, fields[i].offset, &lists[i]);
+        if (search->hosts.count == 1) {
             buffer_print(&lists[i], ",");
-            hosts_print(&attempt->hosts, fields[i].offset, &lists[i]);
+            hosts_print(&search->hosts, fields[i].offset, &lists[i]);
         }
         add(&parameters, fields[i].name, lists[i].data);
         is_whole &= !lists[i].failed;
@@ -94,11 +96,11 @@ static PGconn *start(const char *url, const struct attempt *attempt) {
 }
 
 /* From the session, for they may come from the environment or a service file. */
-static void read_options(struct attempt *attempt) {
-    PQconninfoOption *options = PQconninfo(attempt->session);
-    hosts_read(&attempt->hosts, options);
+static void read_options(struct search *search) {
+    PQconninfoOption *options = PQconninfo(search->session);
+    hosts_read(&search->hosts, options);
     long seconds = strtol(postgres_option(options, "connect_timeout"), NULL, 10);
-    attempt->connect_timeout =
+    search->connect_timeout =
         seconds > 0 ? GREATER(LESSER(seconds, INT32_MAX) * SECOND, SHORTEST_CONNECT_TIMEOUT)
                     : NEVER;
     PQconninfoFree(options);
@@ -129,32 +131,30 @@ static covey_status explain(PGconn *session, covey_error *error) {
 }
 
 /* How long the host has before the others are tried, if that is less than connect_timeout. */
-static micros turn_of(const struct job *job, const struct attempt *attempt,
-                      const struct host *host) {
-    if (hosts_have(&attempt->moved, host) || attempt->moved.count == MOST_HOSTS)
+static micros turn_of(const struct job *job, const struct search *search, const struct host *host) {
+    size_t count = search->hosts.count + search->put_off.count;
+    if (search->is_last_round || search->put_off.count == MOST_HOSTS)
         return NEVER;
-    if (hosts_have(&attempt->silent_before, host))
+    if (hosts_have(&search->silent_before, host))
         return 0;
-    if (attempt->hosts.count == 1)
+    if (count == 1)
         return NEVER;
-    micros share = (job->deadline - clock_now()) / (micros)attempt->hosts.count;
-    return attempt->connect_timeout == NEVER ? LESSER(share, DEFAULT_TURN) : share;
+    micros share = (job->deadline - clock_now()) / (micros)count;
+    return search->connect_timeout == NEVER ? LESSER(share, DEFAULT_TURN) : share;
 }
 
-static void pass_over(struct attempt *attempt, const struct host *host, micros turn) {
-    hosts_remove(&attempt->hosts, host);
-    if (turn < attempt->connect_timeout) {
-        hosts_append(&attempt->hosts, host);
-        hosts_append(&attempt->moved, host);
-    }
+static void pass_over(struct search *search, const struct host *host, micros turn) {
+    hosts_remove(&search->hosts, host);
+    if (turn < search->connect_timeout)
+        hosts_append(&search->put_off, host);
     if (turn > 0)
-        hosts_append(&attempt->silent, host);
+        hosts_append(&search->silent, host);
 }
 
 /* COVEY_TIMEOUT says that a host has been passed over. */
-static covey_status finish_connecting(const struct job *job, struct attempt *attempt,
+static covey_status finish_connecting(const struct job *job, struct search *search,
                                       covey_error *error) {
-    PGconn *session = attempt->session;
+    PGconn *session = search->session;
     struct job for_host = *job;
     struct host host = {0};
     micros turn = NEVER;
@@ -164,14 +164,14 @@ static covey_status finish_connecting(const struct job *job, struct attempt *att
         struct host current = host_of(session);
         if (!host_equal(&current, &host)) {
             host = current;
-            turn = turn_of(job, attempt, &host);
-            micros end = micros_after(clock_now(), LESSER(turn, attempt->connect_timeout));
+            turn = turn_of(job, search, &host);
+            micros end = micros_after(clock_now(), LESSER(turn, search->connect_timeout));
             for_host.deadline = LESSER(end, job->deadline);
         }
         if (!job_await(&for_host, PQsocket(session),
                        state == PGRES_POLLING_READING ? POLLIN : POLLOUT)) {
             if (!job_is_over(job))
-                pass_over(attempt, &host, turn);
+                pass_over(search, &host, turn);
             return FAIL(error, COVEY_TIMEOUT, "the server had not answered");
         }
         state = PQconnectPoll(session);
@@ -184,30 +184,41 @@ static void ignore_notice(void *context, const char *message) {
     (void)context, (void)message;
 }
 
-static covey_status run_attempt(const struct job *job, void **state, covey_error *error) {
-    struct attempt *attempt = *state;
+/* After a try that has given `status`, whether there are hosts for another. */
+static bool goes_on(struct search *search, covey_status status) {
+    if (status == COVEY_TIMEOUT && search->hosts.count > 0)
+        return true;
+    if (status == COVEY_OK || status == COVEY_OVERLOADED || search->is_last_round)
+        return false;
+    search->is_last_round = true;
+    search->hosts = search->put_off;
+    return search->hosts.count > 0;
+}
+
+static covey_status run_search(const struct job *job, void **state, covey_error *error) {
+    struct search *search = *state;
     covey_status status;
     do {
-        PQfinish(attempt->session);
-        attempt->session = start(job->settings->url, attempt);
-        if (!attempt->session)
+        PQfinish(search->session);
+        search->session = start(job->settings->url, search);
+        if (!search->session)
             return FAIL(error, COVEY_UNAVAILABLE, "out of memory");
-        PQsetNoticeProcessor(attempt->session, ignore_notice, NULL);
-        PQsetErrorVerbosity(attempt->session, PQERRORS_VERBOSE); /* the only way to a SQLSTATE */
-        if (attempt->hosts.count == 0)
-            read_options(attempt);
-        status = finish_connecting(job, attempt, error);
-    } while (status == COVEY_TIMEOUT && !job_is_over(job) && attempt->hosts.count > 0);
+        PQsetNoticeProcessor(search->session, ignore_notice, NULL);
+        PQsetErrorVerbosity(search->session, PQERRORS_VERBOSE); /* the only way to a SQLSTATE */
+        if (search->hosts.count == 0)
+            read_options(search);
+        status = finish_connecting(job, search, error);
+    } while (!job_is_over(job) && goes_on(search, status));
     if (status == COVEY_TIMEOUT && !job_is_over(job))
         return FAIL(error, COVEY_UNAVAILABLE, "no server answered within connect_timeout");
     return status;
 }
 
-static void discard_attempt(void *state) {
-    struct attempt *attempt = state;
-    if (attempt)
-        PQfinish(attempt->session);
-    free(attempt);
+static void discard_search(void *state) {
+    struct search *search = state;
+    if (search)
+        PQfinish(search->session);
+    free(search);
 }
 
 static void recall_silent(struct silent_hosts *silent, struct hosts *hosts) {
@@ -233,24 +244,24 @@ static void remember_silent(struct silent_hosts *silent, const struct host *host
 
 covey_status postgres_connect(const struct job *job, const struct postgres_target *target,
                               PGconn **session, covey_error *error) {
-    static const struct connector connector = {run_attempt, discard_attempt, false};
+    static const struct connector connector = {run_search, discard_search, false};
     *session = NULL;
-    struct attempt *attempt = calloc(1, sizeof *attempt);
-    if (!attempt)
+    struct search *search = calloc(1, sizeof *search);
+    if (!search)
         return FAIL(error, COVEY_UNAVAILABLE, "out of memory");
-    attempt->needs_primary = target->needs_primary;
+    search->needs_primary = target->needs_primary;
     if (target->silent)
-        recall_silent(target->silent, &attempt->silent_before);
-    void *state = attempt;
+        recall_silent(target->silent, &search->silent_before);
+    void *state = search;
     covey_status status = job_connect(job, target->url, &connector, &state, error);
-    attempt = state;
-    for (size_t i = 0; attempt && target->silent && i < attempt->silent.count; i++)
-        remember_silent(target->silent, &attempt->silent.items[i]);
-    if (attempt && status == COVEY_OK) {
-        *session = attempt->session;
-        attempt->session = NULL;
+    search = state;
+    for (size_t i = 0; search && target->silent && i < search->silent.count; i++)
+        remember_silent(target->silent, &search->silent.items[i]);
+    if (search && status == COVEY_OK) {
+        *session = search->session;
+        search->session = NULL;
     }
-    discard_attempt(attempt);
+    discard_search(search);
     return status;
 }
 

@@ -86,7 +86,8 @@ static bool stands_for(const struct host *item, const struct host *host) {
     bool has_place = item->address[0] ? strcmp(item->address, host->address) == 0
                      : item->name[0]  ? strcmp(item->name, host->name) == 0
                                       : !host->address[0];
-    return has_place && strcmp(item->port, host->port) == 0;
+    const char *port = item->port[0] || !host->port[0] ? item->port : "5432"; /* as libpq 18 says */
+    return has_place && strcmp(port, host->port) == 0;
 }
 
 void hosts_remove(struct hosts *hosts, const struct host *host) {

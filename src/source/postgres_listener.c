@@ -12,7 +12,6 @@
 
 #include "base/bounds.h"
 #include "base/thread.h"
-#include "source/postgres_spelling.h"
 
 #include <poll.h>
 #include <stdlib.h>
@@ -20,6 +19,7 @@
 /* A connection that dies silently is detected within PING_AFTER + REPLY_TIMEOUT, which must be
  * less than SOURCE_NOTICE_TIME. */
 #define PING_AFTER SECOND
+#define PUSH_AFTER (20 * MILLISECOND)
 #define REPLY_TIMEOUT (2 * SECOND)
 #define RECONNECT_TIMEOUT (30 * SECOND)
 
@@ -34,6 +34,7 @@ struct listener {
     bool running;
     int position_is_wanted; /* a wakeup */
     _Atomic(uint64_t) heard;
+    atomic_uint moves;
 
     /* The thread's own: */
     struct subscription subscription;
@@ -44,8 +45,8 @@ struct listener {
     pthread_cond_t changed;
     enum listener_state state;
     struct server server;
-    uint64_t position;
-    uint64_t position_covers; /* `heard` as it was before the position was asked for */
+    struct spelling spelling;
+    uint64_t position_covers; /* `heard` as it was before the server's position was asked for */
 };
 
 static covey_status begin(struct listener *listener, covey_error *error) {
@@ -82,7 +83,7 @@ static void add_payload(struct listener *listener, struct changed_keys *changed,
                  host->group, quote(covey_text(settings->key_separator)).text);
     listener->has_logged_payload |= is_unfit;
     if (is_unfit || !payload[0] ||
-        !spelling_expand(settings, covey_text(payload), add_key, changed))
+        !spelling_expand(&listener->subscription.spelling, covey_text(payload), add_key, changed))
         changed->all = true;
 }
 
@@ -113,15 +114,15 @@ static bool forward_notifications(struct listener *listener) {
 static covey_status update_position(struct listener *listener, covey_error *error) {
     wakeup_clear(listener->position_is_wanted);
     uint64_t heard = listener->heard;
-    uint64_t position;
+    struct subscription *subscription = &listener->subscription;
     if (listener->position_covers == heard)
         return COVEY_OK;
     covey_status status =
-        server_ask_position(&listener->job, listener->subscription.session, &position, error);
+        server_ask_position(&listener->job, subscription->session, &subscription->server, error);
     if (status != COVEY_OK)
         return status;
     pthread_mutex_lock(&listener->lock);
-    listener->position = position;
+    listener->server = subscription->server;
     listener->position_covers = heard;
     pthread_cond_broadcast(&listener->changed);
     pthread_mutex_unlock(&listener->lock);
@@ -133,7 +134,7 @@ static covey_status ping(struct listener *listener, covey_error *error) {
     bool pushes = listener->position_is_new;
     listener->position_is_new = false;
     return pushes ? server_push_position(&listener->job, listener->subscription.session,
-                                         listener->position, error)
+                                         listener->subscription.server.position, error)
                   : subscription_ping(&listener->job, &listener->subscription, error);
 }
 
@@ -162,6 +163,8 @@ static void follow(struct listener *listener, covey_error *error) {
             status = ping(listener, error);
         if (!items[1].revents) /* it need not have asked the server */
             ping_at = clock_now() + PING_AFTER;
+        if (listener->position_is_new)
+            ping_at = LESSER(ping_at, now + PUSH_AFTER);
     }
     if (status == COVEY_TIMEOUT)
         error_format(error, status, "the server has gone silent");
@@ -179,17 +182,27 @@ static enum listener_state enter(struct listener *listener, enum listener_state 
     enum listener_state before = listener->state;
     if (!only_first || before == FIRST_ATTEMPT)
         listener->state = state;
-    if (state == LISTENING)
-        listener->server = listener->subscription.server;
     pthread_cond_broadcast(&listener->changed);
     pthread_mutex_unlock(&listener->lock);
     return before;
+}
+
+static void publish_subscription(struct listener *listener) {
+    const struct subscription *subscription = &listener->subscription;
+    pthread_mutex_lock(&listener->lock);
+    const char *before = listener->server.started;
+    listener->moves += before[0] && strcmp(before, subscription->server.started) != 0;
+    listener->server = subscription->server;
+    listener->spelling = subscription->spelling;
+    listener->position_covers = 0;
+    pthread_mutex_unlock(&listener->lock);
 }
 
 /* The first LISTEN needs no flush if it works before the node holds anything, and so a restart
  * stays warm. It is too late once listener_await has given up. */
 static void begin_listening(struct listener *listener) {
     const struct source_host *host = listener->job.host;
+    publish_subscription(listener);
     listener->heard++;
     if (enter(listener, LISTENING, true) == FIRST_ATTEMPT)
         return;
@@ -227,8 +240,10 @@ struct listener *listener_start(const struct job *job, struct silent_hosts *sile
     struct listener *listener = malloc(sizeof *listener);
     if (!listener)
         return NULL;
-    *listener =
-        (struct listener){.job = *job, .silent = silent, .position_is_wanted = wakeup_open()};
+    *listener = (struct listener){.job = *job,
+                                  .silent = silent,
+                                  .spelling.settings = job->settings,
+                                  .position_is_wanted = wakeup_open()};
     pthread_mutex_init(&listener->lock, NULL);
     thread_condition_init(&listener->changed);
     listener->running = listener->position_is_wanted >= 0 &&
@@ -275,19 +290,40 @@ static void await_position(struct listener *listener, const struct job *job, uin
            clock_now() < job->deadline)
         thread_wait(&listener->changed, &listener->lock, job->deadline);
     if (listener->position_covers >= mark)
-        *position = listener->position;
+        *position = listener->server.position;
+}
+
+/* With the lock held. */
+static enum reading judge(const struct listener *listener, const struct server *server,
+                          uint64_t position) {
+    if (listener->state != LISTENING)
+        return READING_UNHEARD;
+    if (server->is_standby && (!position || !listener->server.position))
+        return READING_BEHIND;
+    if (!server_has_data_of(server, &listener->server))
+        return READING_ELSEWHERE;
+    if (server->is_standby && server->position < position)
+        return READING_BEHIND;
+    return server_follows(server, &listener->server) ? READING_CURRENT : READING_ELSEWHERE;
 }
 
 enum reading listener_judge(struct listener *listener, const struct job *job, uint64_t mark,
                             const struct server *server, uint64_t *position) {
     pthread_mutex_lock(&listener->lock);
-    if (server->is_standby && !*position)
+    if (server->is_standby && (!*position || !listener->server.position))
         await_position(listener, job, GREATER(mark, 1), position);
-    enum reading reading = listener->state != LISTENING                 ? READING_UNHEARD
-                           : !server_follows(server, &listener->server) ? READING_ELSEWHERE
-                           : server->is_standby && (!*position || server->replayed < *position)
-                               ? READING_BEHIND
-                               : READING_CURRENT;
+    enum reading reading = judge(listener, server, *position);
     pthread_mutex_unlock(&listener->lock);
     return reading;
+}
+
+unsigned listener_moves(const struct listener *listener) {
+    return listener->moves;
+}
+
+struct spelling listener_spelling(struct listener *listener) {
+    pthread_mutex_lock(&listener->lock);
+    struct spelling spelling = listener->spelling;
+    pthread_mutex_unlock(&listener->lock);
+    return spelling;
 }

@@ -16,6 +16,12 @@ void listener_stop(struct listener *listener); /* takes NULL */
 /* As a source_kind's `await_listening`. */
 bool listener_await(struct listener *listener, micros deadline);
 
+/* How often it has gone on to another primary, or to one that has restarted. */
+unsigned listener_moves(const struct listener *listener);
+
+/* Which keys it takes a payload to stand for. */
+struct spelling listener_spelling(struct listener *listener);
+
 /* Stands for the changes that the host has been told of so far. Take it before a query. */
 uint64_t listener_mark(const struct listener *listener);
 

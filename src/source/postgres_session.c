@@ -12,8 +12,8 @@ covey_status postgres_explain(PGconn *session, const PGresult *result, covey_err
     const char *message = PQresultErrorField(result, PG_DIAG_MESSAGE_PRIMARY);
     if (!message)
         message = result ? PQresultErrorMessage(result) : PQerrorMessage(session);
-    if (postgres_state_is(result, "57014")) /* statement_timeout */
-        return FAIL(error, COVEY_TIMEOUT, "the query was still running");
+    if (postgres_state_is(result, "57014")) /* statement_timeout, or a cancel */
+        return FAIL(error, COVEY_TIMEOUT, "%s", message);
     /* 08 is a fault of the connection, 57P a shutdown, and 40 a standby's conflict with replay. */
     bool is_broken = !postgres_state_is(result, "") || postgres_state_is(result, "08") ||
                      postgres_state_is(result, "57P") || postgres_state_is(result, "40");

@@ -3,13 +3,45 @@
 #include "base/bounds.h"
 #include "source/postgres_row.h"
 
-#include <ctype.h>
+#include <stdio.h>
 #include <stdlib.h>
+#include <time.h>
 
 enum { MOST_VARIED_PARTS = 4 }; /* so a payload stands for 16 keys at most */
+enum { GREATEST_SCALE = 10, LONGEST_NUMBER = 64 };
 
 #define DIGITS "0123456789"
 #define HEX_DIGITS DIGITS "abcdef"
+
+/* A migration may hold the query's tables locked, so it does not wait for the key's type. */
+covey_status spelling_ask(const struct job *job, PGconn *session, struct spelling *spelling,
+                          covey_error *error) {
+    *spelling = (struct spelling){.settings = job->settings};
+    if (job->settings->key_separator)
+        return COVEY_OK;
+    struct postgres_link link = {.session = session};
+    struct transaction transaction;
+    transaction_begin(&transaction, job, &link);
+    transaction_add(&transaction, "SET LOCAL lock_timeout = 20", NULL);
+    transaction_add(
+        &transaction,
+        "SELECT 0 UNION SELECT extract(timezone FROM now() - i * interval '1 month')::int "
+        "FROM generate_series(0, 11) AS i ORDER BY 1",
+        NULL);
+    transaction_add_description(&transaction, "", job->settings->query, NULL);
+    transaction_send(&transaction);
+    PQclear(transaction_first_row(&transaction));
+    for (PGresult *row; (row = transaction_next_row(&transaction)); PQclear(row)) {
+        if (spelling->offset_count < MOST_ZONE_OFFSETS)
+            spelling->offsets[spelling->offset_count++] =
+                (int)strtol(PQgetvalue(row, 0, 0), NULL, 10);
+    }
+    PGresult *query = transaction_description(&transaction);
+    spelling->has_scales = PQnparams(query) != 1 || PQparamtype(query, 0) == TYPE_NUMERIC;
+    PQclear(query);
+    covey_status status = transaction_end(&transaction, error);
+    return status == COVEY_SOURCE_ERROR ? COVEY_OK : status;
+}
 
 /* How many bytes, from the one at `from`, are among `these`. */
 static size_t span(covey_bytes text, size_t from, const char *these) {
@@ -32,14 +64,21 @@ static bool put_decoded_bytea(struct buffer *out, covey_bytes part) {
     return true;
 }
 
-/* The size of a decimal number without the zeros that end its fraction. */
-static size_t size_without_zeros(covey_bytes part) {
+/* Where the point of a decimal number is, or would be. 0 if the text is not one. */
+static size_t find_point(covey_bytes part) {
     const char *text = part.data;
     size_t sign = part.size > 0 && text[0] == '-';
     size_t point = sign + span(part, sign, DIGITS);
+    size_t scale = point < part.size && text[point] == '.' ? span(part, point + 1, DIGITS) : 0;
+    return point > sign && part.size == point + (scale > 0) + scale ? point : 0;
+}
+
+/* The size of a decimal number without the zeros that end its fraction. */
+static size_t size_without_zeros(covey_bytes part) {
+    const char *text = part.data;
+    size_t point = find_point(part);
     size_t size = part.size;
-    if (point == sign || point + 1 >= size || text[point] != '.' ||
-        point + 1 + span(part, point + 1, DIGITS) != size)
+    if (point == 0 || point == size)
         return size;
     while (text[size - 1] == '0')
         size--;
@@ -55,6 +94,10 @@ static size_t size_without_full_mask(covey_bytes part) {
 /* Appends the part's other form, if it has one. The listener does not know the columns' types, and
  * goes by the text. A wrong guess only drops a key that has not changed. */
 static bool put_other_form(struct buffer *out, covey_bytes part) {
+    if (bytes_are(part, "-0")) {
+        buffer_print(out, "0");
+        return true;
+    }
     size_t size = bytes_are(part, "true") || bytes_are(part, "false")
                       ? 1
                       : LESSER(size_without_zeros(part), size_without_full_mask(part));
@@ -64,8 +107,63 @@ static bool put_other_form(struct buffer *out, covey_bytes part) {
     return true;
 }
 
-bool spelling_expand(const struct source_settings *settings, covey_bytes payload,
-                     void (*take)(void *context, covey_bytes key), void *context) {
+static void take_scales(covey_bytes payload, key_taker *take, void *context) {
+    char text[LONGEST_NUMBER + GREATEST_SCALE + 1];
+    size_t point = find_point(payload);
+    size_t size = size_without_zeros(payload);
+    if (point == 0 || size > LONGEST_NUMBER)
+        return;
+    memset(text, '0', sizeof text);
+    memcpy(text, payload.data, size);
+    text[point] = '.';
+    for (size = GREATER(size, point + 1); size <= point + GREATEST_SCALE;)
+        take(context, bytes_of(text, ++size));
+}
+
+/* Reads a whole text such as +02, -03:30 or +00:53:28. */
+static bool read_offset(const char *text, int *offset) {
+    *offset = 0;
+    char *at = (char *)text;
+    for (int unit = 3600; unit > 0 && *at && strchr(at == text ? "+-" : ":", *at); unit /= 60) {
+        if (strspn(at + 1, DIGITS) != 2)
+            return false;
+        *offset += (text[0] == '-' ? -unit : unit) * (int)strtol(at + 1, &at, 10);
+    }
+    return at > text && !*at;
+}
+
+/* The payload is such as 2020-01-01 13:00:00.5+01. A trigger of 0.1.0 uses the writer's zone. */
+static void take_zones(const struct spelling *spelling, covey_bytes payload, key_taker *take,
+                       void *context) {
+    static const char format[] = "%Y-%m-%d %H:%M:%S";
+    char given[48] = "";
+    struct tm fields = {0};
+    int offset;
+    if (payload.size < sizeof given)
+        bytes_copy(given, payload);
+    const char *fraction = strptime(given, format, &fields);
+    int fraction_size = fraction ? (int)strspn(fraction, "." DIGITS) : 0;
+    if (!fraction || !read_offset(fraction + fraction_size, &offset))
+        return;
+    time_t moment = timegm(&fields) - offset;
+    for (size_t i = 0; i < spelling->offset_count; i++) {
+        char text[96];
+        int minutes = abs(spelling->offsets[i]) / 60;
+        gmtime_r(&(time_t){moment + spelling->offsets[i]}, &fields);
+        size_t size = strftime(text, sizeof text, format, &fields);
+        size += (size_t)snprintf(text + size, sizeof text - size, "%.*s%c%02d:%02d", fraction_size,
+                                 fraction, spelling->offsets[i] < 0 ? '-' : '+', minutes / 60,
+                                 minutes % 60);
+        take(context, bytes_of(text, minutes % 60 ? size : size - strlen(":00")));
+    }
+}
+
+bool spelling_expand(const struct spelling *spelling, covey_bytes payload, key_taker *take,
+                     void *context) {
+    const struct source_settings *settings = spelling->settings;
+    if (spelling->has_scales)
+        take_scales(payload, take, context);
+    take_zones(spelling, payload, take, context);
     struct key_parts parts;
     key_split(settings, payload, settings->key_separator ? MOST_KEY_PARTS : 1, &parts, NULL);
     struct buffer key = {0};
@@ -124,12 +222,10 @@ static bool put_announced(struct buffer *payload, Oid type, covey_bytes part, co
         buffer_print(payload, "\\x");
         for (size_t i = 0; i < part.size; i++)
             buffer_print(payload, "%02x", ((const uint8_t *)part.data)[i]);
-    } else if (type == TYPE_NUMERIC && isdigit((unsigned char)spelt[spelt[0] == '-'])) {
-        /* The column's scale is not known, so the key must do for any. */
-        buffer_print(payload, "%s%s", spelt, strchr(spelt, '.') ? "0" : ".0");
-        return size_without_zeros(part) == part.size;
-    } else if (spelt) {
-        buffer_print(payload, "%s", spelt);
+    } else if (spelt) { /* a row may have an equal number with other zeros, or another sign */
+        covey_bytes text = covey_text(spelt);
+        buffer_append(payload, spelt, type == TYPE_NUMERIC ? size_without_zeros(text) : text.size);
+        return !bytes_are(text, "-0") || (type != TYPE_FLOAT4 && type != TYPE_FLOAT8);
     } else {
         buffer_append(payload, part.data, part.size);
         return is_integer_type(type) ? key_part_is_integer(part, &number)
@@ -150,8 +246,9 @@ static void compare(void *context, covey_bytes key) {
 
 /* It goes the way that a notification would, so the two cannot disagree. The triggers send no
  * payload that is longer than a key can be. */
-bool spelling_is_announced(const struct source_settings *settings, covey_bytes key,
+bool spelling_is_announced(const struct spelling *spelling, covey_bytes key,
                            const PGresult *description, const PGresult *spelt) {
+    const struct source_settings *settings = spelling->settings;
     struct key_parts parts;
     struct buffer payload = {0};
     struct search search = {key, false};
@@ -165,7 +262,7 @@ bool spelling_is_announced(const struct source_settings *settings, covey_bytes k
                                spelt ? PQgetvalue(spelt, 0, i) : NULL);
     }
     if (may_be && !payload.failed && payload.size > 0 && payload.size <= LIMIT_KEY)
-        spelling_expand(settings, buffer_bytes(&payload), compare, &search);
+        spelling_expand(spelling, buffer_bytes(&payload), compare, &search);
     buffer_free(&payload);
     return search.is_found;
 }

@@ -1,8 +1,8 @@
 #include "source/postgres_statements.h"
 
 #include "base/random.h"
+#include "source/database.h"
 #include "source/postgres_row.h"
-#include "source/postgres_spelling.h"
 
 #include <ctype.h>
 #include <inttypes.h>
@@ -20,6 +20,11 @@ static covey_status describe(const struct job *job, struct postgres_link *link, 
     transaction_send(&transaction);
     *description = transaction_description(&transaction);
     covey_status status = transaction_end(&transaction, error);
+    if (status == COVEY_TIMEOUT && link->awaits_end)
+        return FAIL(error, status, "%s was still being prepared (is a table locked?)", what);
+    if (status == COVEY_SOURCE_ERROR && transaction_blames_server(&transaction))
+        return FAIL(error, COVEY_UNAVAILABLE, "%s cannot be prepared now: %s", what,
+                    error->message);
     if (status == COVEY_SOURCE_ERROR)
         return FAIL(error, status, "%s does not prepare: %s", what, error->message);
     return status;
@@ -79,14 +84,18 @@ static bool ends_like(const PGresult *many, const PGresult *one) {
     return same;
 }
 
-static covey_status check_batch(const struct statements *statements, const PGresult *many,
-                                covey_error *error) {
+/* A query's one row often begins with its key. With a list or several parts that is less plain, and
+ * a wrong guess would give a key the rows of another. */
+static covey_status check_batch(const struct statements *statements, enum rows_setting rows,
+                                const PGresult *many, covey_error *error) {
     int parts = PQnparams(statements->one);
+    int extra = PQnfields(many) - PQnfields(statements->one);
+    bool has_key = extra == parts || (extra == 0 && parts == 1 && rows == ROWS_ONE);
     if (PQnparams(many) != parts)
         return FAIL(error, COVEY_SOURCE_ERROR,
                     "batch_query must have as many parameters as query, which has %d, and has %d",
                     parts, PQnparams(many));
-    if (!ends_like(many, statements->one) || PQnfields(many) > PQnfields(statements->one) + parts)
+    if (!ends_like(many, statements->one) || !has_key)
         return FAIL(error, COVEY_SOURCE_ERROR,
                     "batch_query must return the key and then the same columns as query");
     for (int i = 0; i < parts; i++) {
@@ -105,7 +114,10 @@ static void put_numbered(struct buffer *text, int count, const char *before, con
 
 /* The server matches the rows to the keys, by the type's own equality. Comparing text would miss
  * "007" or an upper-case UUID in a batch, and find it alone. A join keeps no order, so the rows of
- * lists are numbered before it. */
+ * lists are numbered before it.
+ *
+ * Rows that match no key are of use only to tell of a mistake or a LIMIT. With several parts there
+ * may be very many, one for each mix of the keys' parts. */
 static void put_joined(struct buffer *text, const struct source_settings *settings, int parts) {
     const char *batch = settings->batch_query;
     size_t size = strlen(batch);
@@ -120,7 +132,8 @@ static void put_joined(struct buffer *text, const struct source_settings *settin
     else
         buffer_print(text, "\n%.*s\n) AS found(", (int)size, batch);
     put_numbered(text, parts, "covey_key", "");
-    buffer_print(text, ") JOIN unnest(");
+    bool wants_strays = parts == 1 || database_batch_limit(settings) != SIZE_MAX;
+    buffer_print(text, ") %sJOIN unnest(", wants_strays ? "LEFT " : "");
     put_numbered(text, parts, "$", "");
     buffer_print(text, ") WITH ORDINALITY AS asked(");
     put_numbered(text, parts, "key", "");
@@ -149,7 +162,7 @@ covey_status statements_describe_batch(struct statements *statements, const stru
     covey_status status =
         describe(job, link, "batch_query", "", job->settings->batch_query, NULL, &many, error);
     if (status == COVEY_OK)
-        status = check_batch(statements, many, error);
+        status = check_batch(statements, job->settings->rows, many, error);
     if (status == COVEY_OK) {
         struct statement_parameters parameters = parameters_of(many);
         buffer_reset(&statements->joined);
@@ -253,7 +266,7 @@ void statements_add(const struct statements *statements, struct transaction *tra
     transaction_add_description(transaction, "", job->settings->query, NULL);
     if (job->count > 1) {
         transaction_add_description(transaction, "", job->settings->batch_query, NULL);
-        transaction_add(transaction, statements->joined.data, &keys->parameters);
+        transaction_add(transaction, text_of(&statements->joined), &keys->parameters);
     } else {
         transaction_add_prepared(transaction, transaction->link->prepared, &keys->parameters);
     }
@@ -268,11 +281,14 @@ static bool next_description_is(struct transaction *transaction, const PGresult 
                          ends_like(now, known));
     for (int i = 0; now && same && i < PQnparams(now); i++)
         same = PQparamtype(now, i) == PQparamtype(known, i);
+    for (int i = 0; now && same && i < PQnfields(now); i++)
+        same = PQftable(now, i) == PQftable(known, i);
     PQclear(now);
     return same;
 }
 
-static void read_spelling(const struct statements *statements, struct transaction *transaction) {
+static void read_spelling(const struct statements *statements, const struct spelling *spelling,
+                          struct transaction *transaction) {
     const struct job *job = transaction->job;
     bool asks = asks_spelling(statements, job);
     if (asks)
@@ -280,25 +296,49 @@ static void read_spelling(const struct statements *statements, struct transactio
     for (size_t i = 0; i < job->count; i++) {
         covey_load *load = job->loads[i];
         PGresult *spelt = asks ? transaction_next_row(transaction) : NULL;
-        bool is_kept = spelling_is_announced(job->settings, load->key, statements->one, spelt);
+        bool is_kept = spelling_is_announced(spelling, load->key, statements->one, spelt);
         load->ttl = is_kept ? TTL_OF_GROUP : 0;
         PQclear(spelt);
     }
 }
 
-bool statements_read(const struct statements *statements, struct transaction *transaction,
-                     struct rows *rows) {
-    size_t count = transaction->job->count;
-    if (!next_description_is(transaction, statements->one) ||
-        (count > 1 && !next_description_is(transaction, statements->many)))
-        return false;
-    for (PGresult *row;
-         !rows_are_mostly_waste(rows) && (row = transaction_next_row(transaction));) {
-        size_t place = count > 1 ? strtoul(PQgetvalue(row, 0, 0), NULL, 10) : 1;
-        postgres_add_row(rows, LESSER(place - 1, count - 1), statements->one, row);
-        PQclear(row);
+/* A batch_query that goes through its array, as with unnest, gives a row twice if two keys are
+ * equal, and the join then gives both rows to both keys. */
+static enum outcome read_batch(const struct statements *statements, struct transaction *transaction,
+                               struct rows *rows) {
+    const struct job *job = transaction->job;
+    bool is_list = job->settings->rows == ROWS_MANY;
+    enum outcome outcome = OUTCOME_READ;
+    unsigned long last = 0;
+    for (PGresult *row; !rows_are_mostly_waste(rows) && (row = transaction_next_row(transaction));
+         PQclear(row)) {
+        size_t index = strtoul(PQgetvalue(row, 0, 0), NULL, 10) - 1;
+        unsigned long number = is_list ? strtoul(PQgetvalue(row, 0, 1), NULL, 10) : 0;
+        if (index >= job->count) {
+            rows_add_stray(rows);
+            outcome = job->settings->key_separator ? outcome : OUTCOME_STRAY;
+            continue;
+        }
+        if (outcome == OUTCOME_READ && (is_list ? number == last : rows_have_any(rows, index)))
+            outcome = OUTCOME_IN_DOUBT;
+        last = number;
+        postgres_add_row(rows, index, statements->one, row);
     }
-    if (transaction->job->settings->notify && !rows_are_mostly_waste(rows))
-        read_spelling(statements, transaction);
-    return true;
+    return outcome;
+}
+
+enum outcome statements_read(const struct statements *statements, const struct spelling *spelling,
+                             struct transaction *transaction, struct rows *rows) {
+    bool is_batch = transaction->job->count > 1;
+    if (!next_description_is(transaction, statements->one) ||
+        (is_batch && !next_description_is(transaction, statements->many)))
+        return OUTCOME_OUTDATED;
+    enum outcome outcome = is_batch ? read_batch(statements, transaction, rows) : OUTCOME_READ;
+    for (PGresult *row;
+         !is_batch && !rows_are_mostly_waste(rows) && (row = transaction_next_row(transaction));
+         PQclear(row))
+        postgres_add_row(rows, 0, statements->one, row);
+    if (spelling && !rows_are_mostly_waste(rows))
+        read_spelling(statements, spelling, transaction);
+    return outcome;
 }

@@ -5,7 +5,7 @@
 #ifndef COVEY_SOURCE_POSTGRES_STATEMENTS_H
 #define COVEY_SOURCE_POSTGRES_STATEMENTS_H
 
-#include "source/postgres_transaction.h"
+#include "source/postgres_spelling.h"
 #include "source/row.h"
 
 /* Start with a zeroed one. */
@@ -39,8 +39,15 @@ void bound_keys_free(struct bound_keys *keys);
 void statements_add(const struct statements *statements, struct transaction *transaction,
                     const struct bound_keys *keys);
 
-/* Reads the results of that. False if the descriptions have changed; it then reads no rows. */
-bool statements_read(const struct statements *statements, struct transaction *transaction,
-                     struct rows *rows);
+enum outcome {
+    OUTCOME_READ,
+    OUTCOME_OUTDATED, /* the descriptions have changed, and no rows were read */
+    OUTCOME_IN_DOUBT, /* a key of the batch may have got other rows than it would alone */
+    OUTCOME_STRAY,    /* batch_query gave a row that belongs to none of the keys */
+};
+
+/* Reads the results of that. `spelling` is NULL without `notify`. */
+enum outcome statements_read(const struct statements *statements, const struct spelling *spelling,
+                             struct transaction *transaction, struct rows *rows);
 
 #endif

@@ -100,6 +100,7 @@ covey_status postgres_subscribe(const struct job *job, struct silent_hosts *sile
                                 struct subscription *subscription, covey_error *error) {
     const struct source_settings *settings = job->settings;
     struct postgres_target target = {source_notify_url(settings), true, silent};
+    *subscription = (struct subscription){0};
     covey_status status = postgres_connect(job, &target, &subscription->session, error);
     PGconn *session = subscription->session;
     if (status == COVEY_OK)
@@ -109,6 +110,8 @@ covey_status postgres_subscribe(const struct job *job, struct silent_hosts *sile
                                          : prove(job, session, session, error);
     if (status == COVEY_OK)
         status = server_ask(job, session, &subscription->server, error);
+    if (status == COVEY_OK)
+        status = spelling_ask(job, session, &subscription->spelling, error);
     return status == COVEY_OK ? run_on_channel(job, session, "LISTEN", settings->notify, error)
                               : status;
 }

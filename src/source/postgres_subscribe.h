@@ -6,10 +6,12 @@
 
 #include "source/postgres_connect.h"
 #include "source/postgres_server.h"
+#include "source/postgres_spelling.h"
 
 struct subscription {
     PGconn *session;
     struct server server;
+    struct spelling spelling;
     uint64_t process; /* at the server */
 };
 

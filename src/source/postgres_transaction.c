@@ -5,19 +5,30 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+#define POOLER_PATIENCE SECOND
+#define NO_SESSION "the pooler had no session free"
+
 /* The server's own statement_timeout has usually ended the query by then. */
 #define CANCEL_AFTER (50 * MILLISECOND)
 #define CANCEL_TIME SECOND
 #define CANCEL_TIME_WHILE_STOPPING (250 * MILLISECOND)
 
+/* A pooler with no session to spare takes the connection, and keeps its first query waiting. In
+ * session mode that lasts for as long as the source's other connections are in use. */
 covey_status link_open(struct postgres_link *link, const struct job *job,
                        const struct postgres_target *target, covey_error *error) {
     *link = (struct postgres_link){0};
     covey_status status = postgres_connect(job, target, &link->session, error);
     if (status != COVEY_OK)
         return status;
+    struct job brief = *job;
+    micros now = clock_now();
+    brief.deadline = now + LESSER(POOLER_PATIENCE, (job->deadline - now) / 2);
     uint64_t process;
-    status = postgres_ask_process(job, link->session, &process, error);
+    status = postgres_ask_process(job->limit && limit_has_open(job->limit) ? &brief : job,
+                                  link->session, &process, error);
+    if (status == COVEY_TIMEOUT)
+        return FAIL(error, job_is_over(job) ? status : COVEY_OVERLOADED, NO_SESSION);
     link->is_pooled = process != (uint64_t)PQbackendPID(link->session);
     return status == COVEY_SOURCE_ERROR ? COVEY_OK : status; /* a server that lacks the function */
 }
@@ -42,6 +53,7 @@ static PGresult *next_result(struct transaction *transaction) {
         PQsetSingleRowMode(session);
     postgres_next(transaction->job, session, &result, &transaction->error);
     transaction->is_within = result != NULL;
+    transaction->link->awaits_end &= PQresultStatus(result) != PGRES_PIPELINE_SYNC;
     if (!result || PQresultStatus(result) != PGRES_FATAL_ERROR)
         return result;
     const char *state = PQresultErrorField(result, PG_DIAG_SQLSTATE);
@@ -79,7 +91,7 @@ void transaction_begin(struct transaction *transaction, const struct job *job,
         expect(transaction, PQsendFlushRequest(link->session));
         skip_own_statements(transaction);
         if (transaction->error.status == COVEY_TIMEOUT)
-            error_format(&transaction->error, COVEY_TIMEOUT, "the pooler had no session free");
+            error_format(&transaction->error, COVEY_TIMEOUT, NO_SESSION);
     }
     const char *options = PQoptions(link->session);
     if (options && strstr(options, "statement_timeout"))
@@ -124,8 +136,9 @@ void transaction_add_prepared(struct transaction *transaction, const char *name,
                                                 parameters->is_binary, 0));
 }
 
+/* A rollback undoes what the query itself has set, which a pooler's next client would get. */
 void transaction_send(struct transaction *transaction) {
-    transaction_add(transaction, "COMMIT", NULL);
+    transaction_add(transaction, transaction->link->is_pooled ? "ROLLBACK" : "COMMIT", NULL);
     if (!has_failed(transaction))
         expect(transaction, PQpipelineSync(transaction->link->session));
     transaction->link->awaits_end = !has_failed(transaction);
@@ -154,7 +167,7 @@ PGresult *transaction_description(struct transaction *transaction) {
     return description;
 }
 
-/* Reads up to the end of what was sent. After a failure, the server has skipped the COMMIT. */
+/* Reads up to the end of what was sent. After a failure, the server has skipped the rest. */
 static covey_status await_end(const struct job *job, struct postgres_link *link,
                               covey_error *error) {
     PGconn *session = link->session;
@@ -189,6 +202,16 @@ covey_status transaction_end(struct transaction *transaction, covey_error *error
 
 bool transaction_state_is(const struct transaction *transaction, const char *prefix) {
     return strncmp(transaction->state, prefix, strlen(prefix)) == 0;
+}
+
+/* A lack of resources, an object or lock that is not ready, a fault of the system or of a foreign
+ * table, and damage. */
+bool transaction_blames_server(const struct transaction *transaction) {
+    static const char *const classes[] = {"53", "55", "58", "HV", "XX"};
+    bool found = false;
+    for (size_t i = 0; i < COUNT_OF(classes); i++)
+        found |= transaction_state_is(transaction, classes[i]);
+    return found;
 }
 
 static covey_status send_cancel(const struct job *job, void **cancel, covey_error *error) {

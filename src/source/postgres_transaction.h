@@ -70,7 +70,10 @@ covey_status transaction_end(struct transaction *transaction, covey_error *error
 /* True if the transaction has failed with a SQLSTATE that starts with `prefix`. */
 bool transaction_state_is(const struct transaction *transaction, const char *prefix);
 
-/* Has the server end a transaction that gave COVEY_TIMEOUT, and waits up to a second for that. */
+/* True if it has failed for the state that the server is in, and not for what was sent. */
+bool transaction_blames_server(const struct transaction *transaction);
+
+/* Has the server end a transaction that is still running, and waits up to a second for that. */
 void transaction_cancel(const struct job *job, struct postgres_link *link);
 
 #endif

@@ -75,7 +75,7 @@ bool rows_begin(struct rows *rows, const struct job *job) {
 }
 
 void rows_clear(struct rows *rows) {
-    rows->wasted = 0;
+    rows->count = rows->wasted = 0;
     for (size_t i = 0; i < rows->job->count; i++) {
         load_clear(rows->job->loads[i]);
         buffer_free(&rows->keys[i].json);
@@ -88,6 +88,7 @@ bool rows_add(struct rows *rows, size_t index, size_t columns, cell_reader *read
     struct key_rows *key = &rows->keys[index];
     bool is_first = key->count++ == 0;
     covey_status status = COVEY_OK;
+    rows->count++;
     if (!is_list(rows) && key->count == 2) {
         load_fail(load, COVEY_SOURCE_ERROR,
                   "the query returned more than one row for the key %s; for a list, set rows: many",
@@ -109,6 +110,15 @@ bool rows_add(struct rows *rows, size_t index, size_t columns, cell_reader *read
     if (has_failed(load))
         buffer_free(&key->json);
     return !has_failed(load);
+}
+
+void rows_add_stray(struct rows *rows) {
+    rows->count++;
+    rows->wasted++;
+}
+
+bool rows_have_any(const struct rows *rows, size_t index) {
+    return rows->keys[index].count > 0;
 }
 
 bool rows_are_mostly_waste(const struct rows *rows) {

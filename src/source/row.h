@@ -24,11 +24,12 @@ struct cell {
  * of memory. */
 typedef bool cell_reader(void *row, size_t column, struct cell *cell);
 
-/* The rows of one run of a query. Only row.c uses the fields. */
+/* The rows of one run of a query. Only row.c writes the fields. */
 struct rows {
     const struct job *job;
     struct key_rows *keys; /* one for each of the job's loads */
-    size_t wasted;         /* rows for loads that had failed */
+    size_t count;
+    size_t wasted; /* rows for no load, or for one that had failed */
 };
 
 /* Clears the loads' answers. False when out of memory; otherwise rows_end must follow. */
@@ -41,7 +42,12 @@ void rows_clear(struct rows *rows);
  * second row under `rows: one`, or for passing max_value. */
 bool rows_add(struct rows *rows, size_t index, size_t columns, cell_reader *read, void *row);
 
-/* True once so many rows have come for failed loads that a new session is cheaper than the rest. */
+/* Takes a row of a batch that belongs to none of its keys. */
+void rows_add_stray(struct rows *rows);
+
+bool rows_have_any(const struct rows *rows, size_t index);
+
+/* True once so many rows have been wasted that a new session is cheaper than the rest. */
 bool rows_are_mostly_waste(const struct rows *rows);
 
 /* Completes the loads' answers. */

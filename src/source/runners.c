@@ -31,6 +31,8 @@ struct runner {
 struct runners {
     struct backoff backoff;
     struct connection_limit limit;
+    _Atomic(micros) quiet_until[WARNING_COUNT];
+    atomic_bool one_watches_limit;
     int stop;
 
     /* Under the source's lock: */
@@ -51,6 +53,7 @@ static struct job empty_job(struct source *source) {
                         .shared = source->shared,
                         .backoff = &runners->backoff,
                         .limit = &runners->limit,
+                        .quiet_until = runners->quiet_until,
                         .stop = runners->stop};
 }
 
@@ -160,6 +163,24 @@ static void runner_free(struct runner *runner) {
     free(runner);
 }
 
+static void wake_and_finish(struct source *source) {
+    struct list failed;
+    list_init(&failed);
+    wake(source, &failed);
+    driver_finish(source, &failed);
+}
+
+/* The limit rises as time passes. With slow loads, nothing else would start a runner then. */
+static void watch_limit(struct source *source) {
+    struct runners *runners = source->state;
+    if (atomic_exchange(&runners->one_watches_limit, true))
+        return;
+    while (limit_threads(&runners->limit, clock_now()) < source->settings->concurrency &&
+           !wakeup_wait(runners->stop, clock_now() + PAUSE_AFTER_NO_ROOM))
+        wake_and_finish(source);
+    runners->one_watches_limit = false;
+}
+
 static void *run(void *argument) {
     struct runner *runner = argument;
     struct source *source = runner->source;
@@ -173,10 +194,8 @@ static void *run(void *argument) {
     runners->ending++;
     pthread_mutex_unlock(&source->lock);
     runner_free(runner);
-    struct list failed;
-    list_init(&failed);
-    wake(source, &failed); /* it may have left loads */
-    driver_finish(source, &failed);
+    wake_and_finish(source); /* it may have left loads */
+    watch_limit(source);
 
     pthread_mutex_lock(&source->lock);
     bool joins = runners->has_unjoined;

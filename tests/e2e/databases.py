@@ -80,6 +80,9 @@ class Postgres(Server):
     def sleepers(self):
         return int(self.sql("SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'"))
 
+    def wake_sleepers(self):
+        self.sql("SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE wait_event = 'PgSleep'")
+
 
 class Standby(Postgres):
     def __init__(self, primary):

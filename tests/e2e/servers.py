@@ -101,6 +101,10 @@ class Server:
         self._process.send_signal(number)
 
     @property
+    def pid(self):
+        return self._process.pid
+
+    @property
     def output(self):
         return (self.folder / "output").read_text(errors="replace")
 

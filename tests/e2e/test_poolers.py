@@ -63,7 +63,8 @@ SESSION = """SELECT pg_backend_pid(), (SELECT count(*) FROM pg_prepared_statemen
 def test_nothing_is_left_on_a_session_or_needed_there(notifying, make_pooler, serve_source):
     pooler = make_pooler(default_pool_size=1)
     before = pooler.sql(SESSION)
-    query = "SELECT $1::date, 1 / (score - 567) AS n FROM scores WHERE $1 > '2000-01-01' LIMIT 1"
+    query = """SELECT $1::date, 1 / (score - 567) AS n FROM scores
+        WHERE name = 'Tom' AND set_config('work_mem', '77kB', false) <> '' """
     cache = serve_source(notifying | {"url": pooler.url, "query": query}).client
     assert cache.get(GROUP, "2020-01-01") == b'{"date":"2020-01-01","n":0}'
     with pytest.raises(covey.SourceError, match="invalid input syntax"):
@@ -102,16 +103,19 @@ def test_a_load_that_has_given_up_waiting_for_a_session_never_runs(
         wait_until(postgres.sleepers, "the only session to be taken")
         with pytest.raises(covey.TimeoutError, match="no session free"):
             cache.get(GROUP, "abandoned")
-        postgres.sql(
-            "SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE wait_event = 'PgSleep'"
-        )
+        postgres.wake_sleepers()
     assert cache.get(GROUP, "late") == b"late"
     assert "'late'" in postgres.output
     assert "'abandoned'" not in postgres.output
 
 
-def test_loads_wait_at_a_pooler_that_is_full(postgres, make_pooler, serve_source):
-    pooler = make_pooler(max_client_conn=3)
+@pytest.mark.parametrize(
+    "settings",
+    [{"max_client_conn": 3}, {"pool_mode": "session", "default_pool_size": 3}],
+    ids=["of clients", "of sessions"],
+)
+def test_loads_wait_at_a_pooler_that_is_full(postgres, make_pooler, serve_source, settings):
+    pooler = make_pooler(**settings)
     source = {"type": "postgres", "url": pooler.url, "query": postgres.slow_query(0.002)}
     node = serve_source(source)
     assert len(node.client.get_many(GROUP, range(200))) == 200
@@ -158,4 +162,4 @@ def test_notify_url_must_lead_to_the_same_database(postgres, notifying, serve_so
     assert check_source(source, "--strict")[0] == 3
     node = serve_source(source)
     assert node.client.get_with_meta(GROUP, "Tom").ttl <= 1
-    node.wait_for_log("another server or database")
+    node.wait_for_log("another database")

@@ -1,11 +1,14 @@
 """PostgreSQL's types, batches and notifications."""
 
+import itertools
 import os
 import re
 import signal
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from databases import postgres_url
 from helpers import GROUP, Hammer, eventually, make_hot, wait_for_all
 
 import covey
@@ -76,6 +79,63 @@ def test_a_batch_answers_each_key_as_its_own_query_would(postgres, numbers, serv
     assert "more than one row" in failed[9]
 
 
+@pytest.mark.parametrize(
+    ("batch_query", "rows"),
+    [
+        ("SELECT id, square FROM n WHERE id = ANY($1) LIMIT 1", "one"),
+        ("SELECT id, square FROM n WHERE id = ANY($1) FETCH FIRST 3 ROWS ONLY", "many"),
+        ("SELECT square FROM n WHERE id = ANY($1)", "one"),
+        ("SELECT id, square FROM unnest($1::int[]) id JOIN n USING (id)", "one"),
+        ("SELECT id, square FROM unnest($1::int[]) id JOIN n USING (id)", "many"),
+        ("SELECT id, guarded(square) FROM n WHERE id = ANY($1)", "one"),
+    ],
+)
+def test_a_batch_that_may_differ_from_the_query_is_split(
+    postgres, numbers, serve_source, batch_query, rows
+):
+    postgres.sql("""CREATE FUNCTION guarded(i int) RETURNS int LANGUAGE plpgsql AS $$ BEGIN
+        IF i = 9 THEN RAISE insufficient_privilege; END IF; RETURN i; END $$""")
+    cache = serve_source(numbers | {"batch_query": batch_query, "rows": rows}).client
+    keys = [2, "02", 3, 4, 5, 16]
+    shape = b"[%d]" if rows == "many" else b"%d"
+    assert cache.get_many(GROUP, keys) == {key: shape % int(key) ** 2 for key in keys}
+
+
+def test_the_batch_of_a_list_must_return_the_key_apart(numbers, serve_source):
+    batch_query = "SELECT square FROM n WHERE id = ANY($1)"
+    with pytest.raises(ClusterError, match="must return the key"):
+        serve_source(numbers | {"batch_query": batch_query, "rows": "many"})
+
+
+def test_a_list_that_is_too_large_is_ended_at_the_server(postgres, source, serve_source):
+    query = "SELECT $1 || pg_sleep(i / 5000 * 600) FROM generate_series(1, 5000) i"
+    cache = serve_source(source | {"query": query, "rows": "many"}, max_value=100).client
+    logged = len(postgres.output)
+    with pytest.raises(covey.TooLargeError):
+        cache.get(GROUP, "key")
+    wait_until(lambda: "due to user request" in postgres.output[logged:], "the cancel", 10)
+
+
+def test_a_timeout_of_the_url_is_named(postgres, source, serve_source):
+    url = postgres_url(postgres, options="-c statement_timeout=200")
+    cache = serve_source(source | {"url": url, "query": postgres.slow_query(60)}).client
+    with pytest.raises(covey.TimeoutError, match=r"due to statement timeout$"):
+        cache.get(GROUP, "key")
+
+
+def test_a_node_starts_while_a_migration_holds_its_table(postgres, numbers, serve_source):
+    url = postgres_url(postgres, options="-c lock_timeout=10")
+    with ThreadPoolExecutor() as threads:
+        threads.submit(postgres.sql, "BEGIN; LOCK n; SELECT pg_sleep(60)")
+        wait_until(postgres.sleepers, "the lock")
+        try:
+            node = serve_source(numbers | {"url": url})
+        finally:
+            postgres.wake_sleepers()
+    assert "lock timeout" in node.log
+    assert eventually(lambda: node.client.get(GROUP, 2)) == b"4"
+
+
 def test_a_batch_may_return_the_key_as_part_of_the_value(postgres, source, serve_source):
     keys = [str(uuid.UUID(int=0xABC + number)).upper() for number in range(2)]
     postgres.sql(f"CREATE TABLE u AS SELECT unnest('{{{','.join(keys)}}}'::uuid[]) AS id, 1 AS n")
@@ -137,6 +197,21 @@ def test_a_key_is_read_as_the_type_that_its_column_has_now(postgres, source, ser
         "ALTER TABLE t ALTER at TYPE timestamp; INSERT INTO t VALUES ('2020-01-01 9:00', 2)"
     )
     assert cache.get(GROUP, "2020-01-01 9:00") == b"2"
+
+
+@pytest.mark.parametrize("column", ["v", "v + 0"])
+def test_a_new_table_may_hide_the_old(postgres, source, serve_source, cleanup, column):
+    postgres.sql("""CREATE SCHEMA covey; CREATE SCHEMA next;
+        CREATE TABLE public.t AS SELECT 1 AS v; CREATE TABLE next.t AS SELECT 2 AS v""")
+    cleanup.callback(postgres.sql, "DROP SCHEMA covey, next CASCADE")
+    query = f"SELECT {column} FROM t WHERE $1 <> ''"
+    cache = serve_source(source | {"query": query, "concurrency": 1}).client
+    assert cache.get(GROUP, "before") == b"1"
+    postgres.sql("ALTER TABLE next.t SET SCHEMA covey")
+    keys = itertools.count()
+    if column != "v":  # its description stays the same
+        wait_until(lambda: cache.get(GROUP, next(keys)) == b"2", "a new plan")
+    assert cache.get(GROUP, "after") == b"2"
 
 
 def test_a_session_of_its_own_keeps_one_plan_and_can_do_without(postgres, source, serve_source):
@@ -281,7 +356,9 @@ UUID = str(uuid.UUID(int=0xABC))
 SPELLINGS = {
     "int": ("7", ["7"], ["007", "+7", " 7"]),
     "uuid": (f"'{UUID}'", [UUID], [UUID.upper(), UUID.replace("-", "")]),
-    "numeric(6, 2)": ("7.5", ["7.5"], ["07.5", "7.500", "75e-1"]),
+    "numeric(6, 2)": ("7.5", ["7.5", "7.50", "7.500"], ["07.5", "75e-1"]),
+    "numeric": ("100", ["100", "100.00"], ["1e2"]),
+    "float8": ("'-0'", ["0"], ["-0", "0.0"]),
     "bool": ("true", ["true", "t"], ["yes", "TRUE"]),
     "bytea": ("'\\x00ff'", [b"\0\xff"], []),
     "inet": ("'10.0.0.1'", ["10.0.0.1", "10.0.0.1/32"], []),
@@ -319,6 +396,19 @@ def test_no_spelling_of_a_key_goes_stale(postgres, notifying, make_cluster, batc
     assert "some keys are loaded at every get" in node.log
 
 
+def test_a_time_is_kept_as_the_server_prints_it_whatever_the_writers_zone(
+    postgres, notifying, serve_source
+):
+    postgres.sql("CREATE TABLE t AS SELECT timestamptz '2020-01-01 12:00:00.5Z' AS at, 1 AS v")
+    url = postgres_url(postgres, options="-c TimeZone=America/St_Johns")
+    node = serve_source(notifying | {"url": url, "query": "SELECT v FROM t WHERE at = $1"})
+    keys = ["2020-01-01 08:30:00.5-03:30", "2020-01-01 12:00:00.5+00"]
+    wait_until(lambda: node.client.get_with_meta(GROUP, keys[0]).ttl is None, "it to listen")
+    assert node.client.get_with_meta(GROUP, keys[1]).ttl is None
+    postgres.sql("SET TimeZone = 'Asia/Tokyo'; SELECT pg_notify('scores_changed', at::text) FROM t")
+    wait_until(lambda: node.counter(GROUP, "entries") == 0, "both to be dropped")
+
+
 def test_a_key_in_another_spelling_is_not_kept_as_absent_or_as_a_hot_copy(
     postgres, notifying, start
 ):
@@ -333,7 +423,11 @@ def test_a_key_in_another_spelling_is_not_kept_as_absent_or_as_a_hot_copy(
 
 @pytest.mark.parametrize(
     ("column", "cause"),
-    [("citext", "the type citext"), ("text COLLATE caseless", "the collation caseless")],
+    [
+        ("citext", "the type citext"),
+        ("jsonb", "the type jsonb"),
+        ("text COLLATE caseless", "the collation caseless"),
+    ],
 )
 def test_check_warns_of_a_type_that_hides_the_spelling(
     postgres, notifying, check_source, column, cause

@@ -10,7 +10,7 @@ from urllib.parse import quote
 
 import pytest
 from databases import PASSWORD
-from helpers import CONF, GROUP, TIMEOUT, eventually, scaled
+from helpers import CONF, GROUP, TIMEOUT, TIMEOUT_OPTION, eventually, scaled
 
 import covey
 from covey.testing import wait_until
@@ -133,6 +133,21 @@ def test_loads_wait_for_the_connections_that_the_server_allows(database, serve):
     keys = range(scaled(2000))
     assert node.client.get_many(GROUP, keys) == {key: b"%d" % key for key in keys}
     assert node.log.count("loads wait for a connection") == 1
+
+
+def test_a_waiting_load_starts_once_the_server_has_room(postgres, serve_source, dial):
+    url = postgres.add_user("growing", connections=2)
+    query = "SELECT $1::int FROM pg_sleep($1::int)"
+    node = serve_source(postgres.source(query, url=url, timeout="10m"))
+    postgres.sql("ALTER ROLE growing CONNECTION LIMIT 1")
+    client = dial(node)
+    eventually(lambda: node.client.get(GROUP, "00"))
+    client.send("get", GROUP, 600, TIMEOUT_OPTION)
+    wait_until(postgres.sleepers, "the slow load")
+    get = client.send("get", GROUP, 0, TIMEOUT_OPTION)
+    node.wait_for_log("loads wait for a connection")
+    postgres.sql("ALTER ROLE growing CONNECTION LIMIT 2")
+    assert client.reply(get) == ("ok", b"0")
 
 
 def test_groups_share_a_server_that_has_few_connections(database, make_cluster):

@@ -43,6 +43,16 @@ def test_a_function_must_have_its_grants_too(postgres, fails_only_if_strict):
     fails_only_if_strict(postgres.source("SELECT score(?)", url=url), "permission denied")
 
 
+def test_a_view_must_have_its_rows(postgres, fails_only_if_strict):
+    postgres.sql("CREATE MATERIALIZED VIEW m AS SELECT 1 AS id WITH NO DATA")
+    fails_only_if_strict(postgres.source("SELECT id, ?::text FROM m"), "not been populated")
+
+
+def test_notify_needs_a_second_connection(postgres, notifying, fails_only_if_strict):
+    url = postgres.add_user("lone", connections=1)
+    fails_only_if_strict(notifying | {"url": url}, "too many connections")
+
+
 def test_a_folder_must_be_there(tmp_path, check_source, fails_only_if_strict):
     assert check_source({"type": "dir", "path": tmp_path}, "--strict") == (0, "")
     fails_only_if_strict({"type": "dir", "path": tmp_path / "typo"}, "No such file")

@@ -10,6 +10,7 @@ build_packages=(
     'libzmq3-dev have_library libzmq'
     'libczmq-dev have_library libczmq'
     'libcurl4-openssl-dev have_library libcurl'
+    'zlib1g-dev have_library zlib'
     'libmsgpack-c-dev|libmsgpack-dev have_library msgpack-c msgpack'
     'libyaml-dev have_library yaml-0.1'
     'libxxhash-dev have_library libxxhash'
