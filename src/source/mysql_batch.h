@@ -7,8 +7,9 @@
 #include "source/mysql_in_list.h"
 #include "source/mysql_statement.h"
 
-/* There are statements for 2, 4, 8 and so on keys. */
-enum { BATCH_SIZES = 8, MOST_BATCH_KEYS = 1 << BATCH_SIZES };
+/* There are statements for 2, 4, 8 and so on keys. The server compares each row with each key, so
+ * beyond 64 keys that costs more than another round trip. */
+enum { BATCH_SIZES = 6, MOST_BATCH_KEYS = 1 << BATCH_SIZES };
 
 /* It starts zeroed. */
 struct my_batch {

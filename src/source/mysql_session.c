@@ -68,6 +68,29 @@ covey_status my_run(const struct job *job, struct my_session *session, const cha
     return failed ? my_explain(job, session, NULL, error) : COVEY_OK;
 }
 
+#ifdef MARIADB_TLS_VERIFY_OK
+/* Connector/C 3.4 verifies every certificate once there is a fingerprint, unless a callback takes
+ * that over. The callback has no argument that leads to the session. */
+static _Thread_local MYSQL *connecting;
+
+static int accept_certificate(void *tls, unsigned checks) {
+    (void)tls;
+    (void)checks;
+    connecting->net.tls_verify_status = MARIADB_TLS_VERIFY_OK;
+    return 0;
+}
+
+static bool accept_any_certificate(MYSQL *handle) {
+    connecting = handle;
+    return !mysql_optionsv(handle, MARIADB_OPT_TLS_VERIFICATION_CALLBACK, accept_certificate);
+}
+#else
+static bool accept_any_certificate(MYSQL *handle) {
+    (void)handle;
+    return true;
+}
+#endif
+
 /* If the server offers no TLS, the connector logs in without it, unless it has to verify the host's
  * name or has a fingerprint to compare. An empty fingerprint counts there, and is not compared. The
  * chain is verified whenever there is a ca_file. */
@@ -77,6 +100,7 @@ static bool configure_tls(MYSQL *handle, enum tls_mode mode, const char *ca_file
         return true;
     return !mysql_options(handle, MYSQL_OPT_SSL_ENFORCE, &yes) &&
            (!ca_file || !mysql_options(handle, MYSQL_OPT_SSL_CA, ca_file)) &&
+           (mode != TLS_REQUIRED || accept_any_certificate(handle)) &&
            !(mode == TLS_VERIFY_IDENTITY
                  ? mysql_options(handle, MYSQL_OPT_SSL_VERIFY_SERVER_CERT, &yes)
                  : mysql_options(handle, MARIADB_OPT_TLS_PEER_FP, ""));
@@ -168,7 +192,7 @@ static covey_status set_variables(const struct job *job, struct my_session *sess
     char command[512];
     snprintf(command, sizeof command,
              "SET NAMES utf8mb4 COLLATE utf8mb4_general_ci, autocommit = 1, "
-             "sql_mode = REPLACE(REPLACE(CONCAT(@@sql_mode, ','), 'PAD_CHAR_TO_FULL_LENGTH', ','), "
+             "sql_mode = REPLACE(REPLACE(@@sql_mode, 'PAD_CHAR_TO_FULL_LENGTH', ','), "
              "'EMPTY_STRING_IS_NULL', ','), sql_auto_is_null = 0, sql_buffer_result = 0, "
              "lc_messages = 'en_US', sql_notes = 1, %s"
              "sql_select_limit = %s, lock_wait_timeout = %" PRId64 ", %s = %" PRId64 "%s",

@@ -7,7 +7,8 @@
 #include <stdlib.h>
 
 #define TIME_FOR_UNWANTED_ROWS (50 * MILLISECOND)
-#define ROW_OVERHEAD MIB /* the most by which a row in transit is larger than its value */
+#define TIME_TO_CANCEL SECOND /* while readers wait for their answer */
+#define ROW_OVERHEAD MIB      /* the most by which a row in transit is larger than its value */
 
 enum {
     END_OF_ROWS = 254,
@@ -184,12 +185,12 @@ covey_status my_result_end(struct my_result *result, covey_error *error) {
     struct my_session *session = result->session;
     my_row_end(&result->row);
     if (result->status == COVEY_UNAVAILABLE && session->handle->net.error == PACKET_REFUSED) {
-        my_cancel(job, session, job->deadline);
+        my_cancel(job, session, clock_now() + TIME_TO_CANCEL);
         return FAIL(error, COVEY_TOO_LARGE, "a row has more than max_value, %zu bytes",
                     largest_value(job));
     }
     if (result->status == COVEY_TIMEOUT && result->wanted_until != NEVER && !job_is_over(job)) {
-        my_cancel(job, session, job->deadline);
+        my_cancel(job, session, clock_now() + TIME_TO_CANCEL);
         return COVEY_OK;
     }
     if (result->status != COVEY_OK)

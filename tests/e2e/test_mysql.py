@@ -305,16 +305,17 @@ CIPHER = "SELECT variable_value FROM information_schema.session_status WHERE var
     [
         ("localhost", None, "right", True),
         ("localhost", None, "another", False),
-        ("127.0.0.1", None, "right", False),
+        ("127.1", None, "right", False),
         ("localhost", "VERIFY_IDENTITY", None, False),
-        ("127.0.0.1", "VERIFY_CA", "right", True),
+        ("127.1", "VERIFY_CA", "right", True),
         ("localhost", "VERIFY_CA", "another", False),
-        ("127.0.0.1", "required", None, True),
+        ("127.1", "required", None, True),
     ],
 )
 def test_tls_is_verified_as_far_as_the_mode_says(
     mariadb, serve_source, tmp_path, host, mode, authority, works
 ):
+    """The certificate is for localhost. Newer connectors trust 127.0.0.1, but not so 127.1."""
     url = mariadb.url.replace("127.0.0.1", host) + (f"?ssl-mode={mode}" if mode else "")
     source = mariadb.source(CIPHER, url=url)
     if authority:
@@ -324,7 +325,7 @@ def test_tls_is_verified_as_far_as_the_mode_says(
     if works:
         assert cache.get(GROUP, "Ssl_cipher")
     else:
-        with pytest.raises(covey.SourceError, match=r"(?i)certificate"):
+        with pytest.raises(covey.SourceError, match=r"(?i)certificate|hostname"):
             cache.get(GROUP, "Ssl_cipher")
 
 
