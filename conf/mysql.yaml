@@ -16,4 +16,5 @@ groups:
       type: mysql
       url: ${DATABASE_URL}
       query: SELECT score FROM scores WHERE name = ?
+      batch_query: SELECT name, score FROM scores WHERE name IN (?) # for misses that come together
       concurrency: 8 # connections from each node, at most

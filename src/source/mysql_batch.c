@@ -125,12 +125,27 @@ static covey_status check_columns(MYSQL_STMT *statement, MYSQL_STMT *query, cove
                        "batch_query must return the key and then the same columns as query");
 }
 
+/* For a single row, a LIMIT in `query` does no harm: a key with several rows is left to it. */
+static covey_status check_limits(const struct source_settings *settings, bool has_escapes,
+                                 covey_error *error) {
+    if (query_has_limit(settings->batch_query, has_escapes))
+        return FAIL(
+            error, COVEY_SOURCE_ERROR,
+            "batch_query can have no LIMIT, which would count the rows of all keys together");
+    if (settings->rows == ROWS_MANY && query_has_limit(settings->query, has_escapes))
+        return FAIL(error, COVEY_SOURCE_ERROR,
+                    "a list with a LIMIT can have no batch_query, which would not keep to it");
+    return COVEY_OK;
+}
+
 static covey_status describe(const struct job *job, struct my_session *session,
                              struct my_batch *batch, MYSQL_STMT *query, covey_error *error) {
     size_t parts = mysql_stmt_param_count(query);
     bool has_escapes = !(session->handle->server_status & SERVER_STATUS_NO_BACKSLASH_ESCAPES);
     covey_status status =
         in_list_find(&batch->list, job->settings->batch_query, has_escapes, error);
+    if (status == COVEY_OK)
+        status = check_limits(job->settings, has_escapes, error);
     if (status != COVEY_OK)
         return status;
     if (batch->list.column_count && batch->list.column_count != parts)
@@ -175,11 +190,8 @@ covey_status my_batch_prepare(const struct job *job, struct my_session *session,
     if (status == COVEY_OK) {
         struct buffer text = {0};
         put_matching_query(&text, batch, places_for(count), job->settings->rows);
-        status = prepare(job, session,
-                         job->settings->rows == ROWS_MANY
-                             ? "batch_query, which needs distinct column names and no LIMIT,"
-                             : "batch_query, which needs distinct column names,",
-                         &text, statement, error);
+        status = prepare(job, session, "batch_query, which needs distinct column names,", &text,
+                         statement, error);
     }
     if (status == COVEY_OK && !ends_with_names(*statement, query))
         status = FAIL(error, COVEY_SOURCE_ERROR,
@@ -233,12 +245,15 @@ static size_t find_match(struct my_row *row, size_t count) {
 
 /* False if some rows were not given to their loads. */
 static bool read_rows(struct my_result *result, struct rows *rows, size_t count) {
+    bool is_list = rows->job->settings->rows == ROWS_MANY;
+    bool has_row[MOST_BATCH_KEYS] = {false};
     for (size_t read = 1; my_result_next(result); read++) {
         size_t index = find_match(&result->row, count);
-        if (index == count || read == MOST_LIST_ROWS) {
+        if (index == count || (!is_list && has_row[index]) || read == MOST_LIST_ROWS) {
             my_result_skip(result);
             return false;
         }
+        has_row[index] = true;
         my_result_give(result, rows, index);
     }
     return true;

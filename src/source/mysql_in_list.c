@@ -132,3 +132,16 @@ covey_status in_list_find(struct in_list *list, const char *text, bool has_backs
                       "batch_query must have exactly one parameter, for all of the keys: write "
                       "name IN (?), or with key_separator (a, b) IN (?)");
 }
+
+bool query_has_limit(const char *text, bool has_backslash_escapes) {
+    int depth = 0;
+    for (const char *at = text, *end; *(at = skip_spaces_and_comments(at)); at = end) {
+        end = skip_token(at, has_backslash_escapes);
+        covey_bytes token = bytes_of(at, (size_t)(end - at));
+        bool is_column = at > text && at[-1] == '.';
+        depth += (*at == '(') - (*at == ')');
+        if (depth == 0 && !is_column && (token_is(token, "LIMIT") || token_is(token, "FETCH")))
+            return true;
+    }
+    return false;
+}

@@ -26,4 +26,7 @@ struct in_list {
 covey_status in_list_find(struct in_list *list, const char *text, bool has_backslash_escapes,
                           covey_error *error);
 
+/* Whether a query has a LIMIT or a FETCH outside of its subqueries. */
+bool query_has_limit(const char *text, bool has_backslash_escapes);
+
 #endif

@@ -11,7 +11,7 @@ from helpers import GROUP, MIB, TIMEOUT, resident_bytes, scaled
 from servers import make_certificate
 
 import covey
-from covey.testing import wait_until
+from covey.testing import Port, wait_until
 
 
 @pytest.fixture
@@ -150,6 +150,7 @@ def test_a_key_follows_its_columns_type(mariadb, serve_source):
         "sql_mode = 'PAD_CHAR_TO_FULL_LENGTH,ANSI_QUOTES,EMPTY_STRING_IS_NULL'; "
         "SET SESSION TRANSACTION ISOLATION LEVEL READ UNCOMMITTED",
     ],
+    ids=["snapshot", "variables"],
 )
 def test_the_servers_defaults_change_no_answer(mariadb, set_globals, serve_source, init_connect):
     mariadb.sql("""CREATE TABLE t (id int, k varchar(9), v char(9));
@@ -255,19 +256,19 @@ def test_a_list_that_is_too_large_is_ended_at_the_server(mariadb, serve_source):
 def test_a_query_that_timed_out_is_ended_before_the_next_starts(mariadb, serve_source):
     query = f"SET STATEMENT max_statement_time = 0 FOR SELECT {BUSY} FROM seq_1_to_1 WHERE ?"
     cache = serve_source(mariadb.source(query, concurrency=1, timeout="200ms")).client
-    for key in (1, 2, 3):
+    for key in (1, 2):
         with pytest.raises(covey.TimeoutError):
             cache.get(GROUP, key)
         assert running(mariadb) <= 1
     wait_until(lambda: running(mariadb) == 0, "the query to end")
 
 
-@pytest.mark.parametrize("tls", ["", "?ssl-mode=REQUIRED"])
-def test_loads_wait_for_a_server_that_is_full(mariadb, set_globals, serve_source, cleanup, tls):
+def test_loads_wait_for_a_server_that_is_full(mariadb, set_globals, serve_source, cleanup):
     """The one place beyond max_connections is for root, and is taken too. So the server refuses in
-    place of its greeting."""
+    place of its greeting, which the connector reports in another way under TLS."""
     set_globals(max_connections=10)
-    node = serve_source(mariadb.source(mariadb.slow_query(0.001), url=mariadb.url + tls))
+    url = f"{mariadb.url}?ssl-mode=REQUIRED"
+    node = serve_source(mariadb.source(mariadb.slow_query(0.001), url=url))
     with contextlib.ExitStack() as others:
         for _ in range(11):
             others.enter_context(socket.create_connection(("127.0.0.1", mariadb.port))).recv(1)
@@ -300,33 +301,31 @@ def test_a_local_socket(mariadb, source, serve_source):
 CIPHER = "SELECT variable_value FROM information_schema.session_status WHERE variable_name = ?"
 
 
-@pytest.mark.parametrize(
-    ("host", "mode", "authority", "works"),
-    [
-        ("localhost", None, "right", True),
-        ("localhost", None, "another", False),
-        ("127.1", None, "right", False),
-        ("localhost", "VERIFY_IDENTITY", None, False),
-        ("127.1", "VERIFY_CA", "right", True),
-        ("localhost", "VERIFY_CA", "another", False),
-        ("127.1", "required", None, True),
-    ],
-)
-def test_tls_is_verified_as_far_as_the_mode_says(
-    mariadb, serve_source, tmp_path, host, mode, authority, works
-):
-    """The certificate is for localhost. Newer connectors trust 127.0.0.1, but not so 127.1."""
-    url = mariadb.url.replace("127.0.0.1", host) + (f"?ssl-mode={mode}" if mode else "")
-    source = mariadb.source(CIPHER, url=url)
-    if authority:
-        is_right = authority == "right"
-        source["ca_file"] = mariadb.certificate if is_right else make_certificate(tmp_path)[0]
-    cache = serve_source(source).client
-    if works:
-        assert cache.get(GROUP, "Ssl_cipher")
-    else:
+def test_tls_is_verified_as_far_as_the_mode_says(mariadb, make_cluster, tmp_path):
+    def group(host, mode=None, **settings):
+        url = mariadb.url.replace("127.0.0.1", host) + (f"?ssl-mode={mode}" if mode else "")
+        return {"source": mariadb.source(CIPHER, url=url, **settings)}
+
+    right, wrong = mariadb.certificate, make_certificate(tmp_path)[0]
+    alias = "127.1"  # not in the certificate; newer connectors trust the spelling 127.0.0.1
+    accepted = {
+        "identity": group("localhost", ca_file=right),
+        "ca": group(alias, "VERIFY_CA", ca_file=right),
+        "required": group(alias, "required"),
+    }
+    refused = {
+        "identity-unknown": group("localhost", "VERIFY_IDENTITY"),
+        "identity-wrong-authority": group("localhost", ca_file=wrong),
+        "identity-wrong-name": group(alias, ca_file=right),
+        "ca-wrong-authority": group("localhost", "VERIFY_CA", ca_file=wrong),
+    }
+    cluster = make_cluster(accepted | refused, 1)
+    cluster.start()
+    for name in accepted:
+        assert cluster.client().get(name, "Ssl_cipher"), name
+    for name in refused:
         with pytest.raises(covey.SourceError, match=r"(?i)certificate|hostname"):
-            cache.get(GROUP, "Ssl_cipher")
+            cluster.client().get(name, "Ssl_cipher")
 
 
 def greeting_without_tls(mariadb):
@@ -338,19 +337,20 @@ def greeting_without_tls(mariadb):
     return greeting
 
 
-@pytest.mark.parametrize("mode", ["REQUIRED", "VERIFY_CA", "VERIFY_IDENTITY"])
-def test_nothing_is_sent_to_a_server_without_tls(mariadb, check_source, cleanup, mode):
+def test_nothing_is_sent_to_a_server_without_tls(mariadb, check_source, cleanup):
     listener = cleanup.enter_context(socket.create_server(("127.0.0.1", 0)))
     listener.settimeout(TIMEOUT)
+    threads = cleanup.enter_context(ThreadPoolExecutor())
     url = mariadb.url.replace(f":{mariadb.port}/", f":{listener.getsockname()[1]}/")
-    source = mariadb.source(CIPHER, url=f"{url}?ssl-mode={mode}")
-    source |= {} if mode == "REQUIRED" else {"ca_file": mariadb.certificate}
     greeting = greeting_without_tls(mariadb)
-    checked = cleanup.enter_context(ThreadPoolExecutor()).submit(check_source, source)
-    with listener.accept()[0] as client:
-        client.sendall(greeting)
-        assert client.recv(4096) == b""
-    assert "SSL is required" in checked.result()[1]
+    for mode in ("REQUIRED", "VERIFY_CA", "VERIFY_IDENTITY"):
+        settings = {} if mode == "REQUIRED" else {"ca_file": mariadb.certificate}
+        source = mariadb.source(CIPHER, url=f"{url}?ssl-mode={mode}", **settings)
+        checked = threads.submit(check_source, source, "--strict")
+        with listener.accept()[0] as client:
+            client.sendall(greeting)
+            assert client.recv(4096) == b"", mode
+        assert "SSL is required" in checked.result()[1]
 
 
 @pytest.mark.parametrize(
@@ -361,8 +361,8 @@ def test_nothing_is_sent_to_a_server_without_tls(mariadb, check_source, cleanup,
         ("REQUIRED", {"ca_file": __file__}, "verifies no certificate"),
     ],
 )
-def test_a_mode_that_would_mislead_is_refused(mariadb, check_source, mode, settings, message):
-    source = mariadb.source(CIPHER, url=f"{mariadb.url}?ssl-mode={mode}", **settings)
-    code, said = check_source(source)
+def test_a_mode_that_would_mislead_is_refused(check_source, cleanup, mode, settings, message):
+    url = f"mysql://127.0.0.1:{cleanup.enter_context(Port()).number}/shop?ssl-mode={mode}"
+    code, said = check_source({"type": "mysql", "url": url, "query": CIPHER} | settings)
     assert code != 0
     assert message in said

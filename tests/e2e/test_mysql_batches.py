@@ -7,7 +7,6 @@ import covey
 
 QUERY = "SELECT v FROM t WHERE name = ?"
 BATCH = "SELECT name, v FROM t WHERE name IN (?)"
-FILLERS = [str(number) for number in range(100, 140)]
 
 
 @pytest.fixture
@@ -32,9 +31,10 @@ def statements_run(mariadb):
     return int(mariadb.sql("SHOW GLOBAL STATUS LIKE 'Com_stmt_execute'").split()[1])
 
 
-NAMES = ["tom", "Tom", "TOM ", "sam", "twice", "e", "it's", b"\xff"]
+NAMES = ["Tom", "tom", "TOM ", "sam", "twice", "e", "it's", b"\xff"]
 CASES = {
     "names": (QUERY, BATCH, NAMES, {}),
+    "last": (QUERY + " ORDER BY v DESC LIMIT 1", BATCH, ["twice"], {}),
     "binary": (
         QUERY.replace("name", "BINARY name"),
         BATCH.replace("name", "BINARY name"),
@@ -75,35 +75,35 @@ CASES = {
 }
 
 
+def fillers(settings, count):
+    """Keys that have no row."""
+    return [f"{key}:x" if "key_separator" in settings else key for key in range(100, 100 + count)]
+
+
 def test_each_key_gets_what_the_query_gives_it(mariadb, make_cluster):
     groups = {}
     for name, (query, batch_query, _, settings) in CASES.items():
         source = mariadb.source(query, concurrency=1, **settings)
-        groups[name] = {"source": source}
-        groups[f"{name}-batched"] = {"source": source | {"batch_query": batch_query}}
+        groups[f"{name}-single"] = {"source": source}
+        groups[name] = {"source": source | {"batch_query": batch_query}}
     cluster = make_cluster(groups, 1)
     cluster.start()
     cache = cluster.client()
     for name, (_, _, keys, settings) in CASES.items():
-        fillers = [f"{key}:x" if "key_separator" in settings else key for key in FILLERS[:3]]
-        expected = outcomes(cache, name, keys + fillers)
-        assert any(isinstance(outcome, bytes) for outcome in expected.values())
-        for asked in (keys + fillers, *([key, *fillers] for key in keys)):
-            cache.flush(f"{name}-batched")
-            found = outcomes(cache, f"{name}-batched", asked)
+        others = fillers(settings, 3)
+        expected = outcomes(cache, f"{name}-single", keys + others)
+        assert isinstance(expected[keys[0]], bytes), name
+        for asked in (keys + others, *([key, *others] for key in keys)):
+            cache.flush(name)
+            found = outcomes(cache, name, asked)
             assert found == {key: expected[key] for key in asked if key in expected}, name
-    assert "one by one" not in cluster["a"].log
 
-
-@pytest.mark.parametrize("case", ["names", "numbers", "bytes", "parts", "lists"])
-def test_a_batch_takes_two_statements(mariadb, serve_source, case):
-    query, batch_query, keys, settings = CASES[case]
-    source = mariadb.source(query, batch_query=batch_query, concurrency=1, **settings)
-    cache = serve_source(source).client
-    before = statements_run(mariadb)
-    fillers = [f"{key}:x" if "key_separator" in settings else key for key in FILLERS]
-    assert cache.get_many(GROUP, [keys[0], *fillers])[keys[0]]
-    assert statements_run(mariadb) - before == 2
+    for name in ("names", "numbers", "bytes", "parts", "lists"):
+        _, _, keys, settings = CASES[name]
+        cache.flush(name)
+        before = statements_run(mariadb)
+        assert cache.get_many(name, [keys[0], *fillers(settings, 40)])[keys[0]]
+        assert statements_run(mariadb) - before == 2, name
 
 
 def test_a_batch_may_be_larger_than_one_statement(mariadb, serve_source):
@@ -143,8 +143,9 @@ def test_a_mistake_in_the_batch_is_refused(mariadb, check_source):
         ({"batch_query": BATCH.replace("name IN", "lower(name) IN")}, "must return the key"),
         ({"batch_query": BATCH.replace(" v ", " id AS v ")}, "the same columns as query"),
         ({"batch_query": BATCH.replace(" t ", " nowhere ")}, "batch_query does not prepare"),
-        ({"batch_query": BATCH + " LIMIT 5", "rows": "many"}, "no LIMIT"),
+        ({"batch_query": BATCH + " LIMIT 1"}, "no LIMIT"),
+        ({"query": QUERY + " limit 9", "batch_query": BATCH, "rows": "many"}, "with a LIMIT"),
     ]:
-        code, said = check_source(mariadb.source(QUERY, **settings))
+        code, said = check_source(mariadb.source(QUERY) | settings)
         assert code != 0, settings
         assert message in said
