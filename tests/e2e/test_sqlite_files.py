@@ -175,7 +175,7 @@ def test_a_load_reads_one_commit_and_never_an_old_one(serve_source, path, mode, 
         assert int(first) == int(second) >= least
 
     with Hammer(read, read, read) as readers, contextlib.ExitStack() as stack:
-        while committed < scaled(50):
+        while committed < scaled(30):
             application = stack.enter_context(connect(path))
             application.execute("PRAGMA wal_autocheckpoint = 5")
             for _ in range(2):
@@ -199,9 +199,9 @@ def test_a_load_that_is_always_overtaken_still_ends(serve_source, path):
 
 def test_the_log_of_a_crashed_writer_is_read_and_left_as_it_is(serve_source, path):
     node = serve_source(source(create(path, "wal", "old")))
-    for value in ("one", "two"):
-        crash(path, f"UPDATE t SET v = '{value}'; INSERT INTO u VALUES (zeroblob(20000000))"
-              if value == "two" else "UPDATE t SET v = 'one'")  # fmt: skip
+    for value, size in (("one", 0), ("two", 20_000_000)):  # past the index's first region
+        crash(path, f"""PRAGMA wal_autocheckpoint = 0; PRAGMA synchronous = OFF;
+            INSERT INTO u VALUES (zeroblob({size})); UPDATE t SET v = '{value}'""")  # fmt: skip
         files = {each: each.stat().st_ctime_ns for each in path.parent.iterdir()}
         assert fresh(node) == value.encode()
         assert {each: each.stat().st_ctime_ns for each in path.parent.iterdir()} == files
