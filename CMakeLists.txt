@@ -30,7 +30,8 @@ endif()
 
 find_package(Threads REQUIRED)
 find_package(PkgConfig REQUIRED)
-pkg_check_modules(COVEY_LIBRARIES REQUIRED IMPORTED_TARGET libzmq yaml-0.1 libxxhash sqlite3 libcjson)
+pkg_check_modules(COVEY_LIBRARIES REQUIRED IMPORTED_TARGET libzmq yaml-0.1 libxxhash
+    "sqlite3>=3.32" libcjson)
 pkg_check_modules(COVEY_CZMQ REQUIRED IMPORTED_TARGET libczmq) # for `covey keygen` alone
 pkg_search_module(COVEY_MSGPACK REQUIRED IMPORTED_TARGET msgpack-c msgpack)
 

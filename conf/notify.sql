@@ -290,9 +290,9 @@ END
 $install$;
 
 -- For triggers that are written by hand. Its arguments are the channel and, for a row trigger, the
--- key's column. covey_watch is quicker.
+-- key's column. covey_watch is quicker. A time keeps the writer's zone, as nodes of 0.1.0 need.
 CREATE OR REPLACE FUNCTION covey_notify() RETURNS trigger LANGUAGE plpgsql
-SET TimeZone = 'UTC' SET DateStyle = 'ISO' SET IntervalStyle = 'postgres' SET extra_float_digits = 1
+SET DateStyle = 'ISO' SET IntervalStyle = 'postgres' SET extra_float_digits = 1
 SET bytea_output = 'hex' AS $$
 DECLARE
     keys text[];

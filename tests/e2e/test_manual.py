@@ -219,6 +219,17 @@ def test_the_sources_serve_what_the_page_shows(binary, folder, cleanup, postgres
     wait_until(lambda: eventually(lambda: client.get("paired", "Tom")) == b"632", "the failover")
 
 
+@pytest.mark.unsanitized
+def test_the_calls_that_watch_tables_work(postgres):
+    postgres.sql((ROOT / "conf" / "notify.sql").read_text())
+    postgres.sql("CREATE TABLE scores (name text); CREATE TABLE members (team text, name text)")
+    calls = examples("postgres.md", "sql") + re.findall(
+        r"`((?:CALL|SELECT) .*?)`", page("postgres.md")
+    )
+    assert postgres.sql(";\n".join(calls)).count("members|teams") == 2
+    assert postgres.sql("SELECT watched FROM covey_watches()") == "scores"
+
+
 @pytest.fixture
 def node_folder(folder):
     shell(examples("clients.md", "sh")[0].splitlines()[0] + " --loglevel=error", folder)

@@ -294,7 +294,8 @@ def listening_backend(postgres):
 
 
 def change_unannounced(postgres):
-    postgres.sql("SET session_replication_role = replica; UPDATE scores SET score = 1")
+    postgres.sql("""ALTER TABLE scores DISABLE TRIGGER USER; UPDATE scores SET score = 1;
+        ALTER TABLE scores ENABLE TRIGGER USER""")
 
 
 @pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGSTOP], ids=["closed", "silent"])

@@ -51,7 +51,7 @@ test_packages=(
     'curl have curl'
     'man-db have man'
 )
-compat_packages=('git have git')
+compat_packages=('git have git' 'postgresql have_postgres')
 bench_packages=(
     'memcached have memcached'
     'redis-server have redis-server'
