@@ -84,8 +84,10 @@ static covey_status prepare_batch(const struct job *job, struct connection *conn
     size_t count = job->count - 1;
     if (count < 2 || count > MOST_BATCH_KEYS || clock_now() < connection->no_batch_until)
         return FAIL(error, COVEY_SOURCE_ERROR, "there is no statement for the batch");
-    covey_status status =
-        my_batch_prepare(job, &connection->session, &connection->batch, count, error);
+    covey_status status = COVEY_SOURCE_ERROR;
+    /* A migration may come between the statements that are compared. */
+    for (int tries = 0; tries < 2 && status == COVEY_SOURCE_ERROR; tries++)
+        status = my_batch_prepare(job, &connection->session, &connection->batch, count, error);
     if (status == COVEY_SOURCE_ERROR) {
         warn_of_batch(job, error->message);
         connection->no_batch_until = clock_now() + RETRY_PAUSE;
