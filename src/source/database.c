@@ -1,6 +1,5 @@
 #include "source/database.h"
 
-#include <ctype.h>
 #include <stdlib.h>
 
 /* A role's or a database's settings reach only new sessions, and so does a change of the host that
@@ -59,20 +58,6 @@ static covey_status dial(const struct job *job, struct connection *connection, c
     return error->status = status == COVEY_TIMEOUT ? status : COVEY_SOURCE_ERROR;
 }
 
-/* Whatever follows the last parenthesis belongs to the outermost SELECT. */
-size_t database_batch_limit(const struct source_settings *settings) {
-    static const char *const words[] = {"limit", "fetch"};
-    const char *tail = strrchr(settings->batch_query, ')');
-    for (size_t i = 0; tail && i < COUNT_OF(words); i++) {
-        for (const char *at = tail; (at = strcasestr(at + 1, words[i]));) {
-            const char *rest = at + strlen(words[i]);
-            if (isspace((unsigned char)*rest) && (at == tail + 1 || isspace((unsigned char)at[-1])))
-                return strtoul(rest + strcspn(rest, "0123456789"), NULL, 10);
-        }
-    }
-    return SIZE_MAX;
-}
-
 static covey_status run_query(const struct job *job, struct connection *connection,
                               bool *should_split, covey_error *error) {
     struct query query = {.job = job};
@@ -80,9 +65,7 @@ static covey_status run_query(const struct job *job, struct connection *connecti
         return FAIL_MEMORY(error);
     covey_status status = connection->database->query(&query, &connection->session, error);
     bool has_unread_rows = rows_are_mostly_waste(&query.rows);
-    bool may_lack_rows =
-        status == COVEY_OK && job->count > 1 &&
-        (has_unread_rows || query.rows.count >= database_batch_limit(job->settings));
+    bool may_lack_rows = status == COVEY_OK && job->count > 1 && has_unread_rows;
     rows_end(&query.rows);
     *should_split = may_lack_rows || query.may_be_one_keys_fault || query.is_batch_query_broken;
     connection->may_be_running = status == COVEY_TIMEOUT || has_unread_rows;

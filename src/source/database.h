@@ -31,9 +31,6 @@ struct database {
     void (*close)(void *session); /* takes NULL, and does not wait */
 };
 
-/* The LIMIT that ends the source's batch_query, or SIZE_MAX. */
-size_t database_batch_limit(const struct source_settings *settings);
-
 /* A source_kind's `load`, `after_load` and `disconnect`. */
 void database_load(const struct database *database, const struct job *job, void **slot);
 void database_after_load(const struct job *job, void *context);

@@ -7,20 +7,12 @@
 
 #include <stdlib.h>
 
-#define RETRY_PAUSE SECOND /* after a batch_query has proved of no use */
-#define LOG_INTERVAL (600 * SECOND)
-
 enum { MOST_TRIES = 3 }; /* of a load that meets one migration after another */
-
-struct shared {
-    _Atomic(micros) quiet_until;
-};
 
 struct connection {
     struct my_session session;
     MYSQL_STMT *query; /* NULL until it is first needed, and after a migration */
     struct my_batch batch;
-    micros no_batch_until;
 };
 
 static void discard_statements(const struct job *job, struct connection *connection) {
@@ -67,45 +59,33 @@ static covey_status run_last(struct rows *rows, struct connection *connection, b
                : status;
 }
 
-static void warn_of_batch(const struct job *job, const char *cause) {
-    struct shared *shared = job->shared;
-    micros now = clock_now();
-    micros until = shared->quiet_until;
-    if (now >= until &&
-        atomic_compare_exchange_strong(&shared->quiet_until, &until, now + LOG_INTERVAL))
-        LOG_WARN(job->host->log, "group %s: keys are loaded one by one: %s", job->host->group,
-                 cause);
-}
-
-/* Gives COVEY_SOURCE_ERROR if the job's keys cannot go together. A migration may leave batch_query
- * behind while query still works. */
-static covey_status prepare_batch(const struct job *job, struct connection *connection,
+/* Gives COVEY_SOURCE_ERROR if the job's keys cannot go together. */
+static covey_status prepare_batch(struct query *query, struct connection *connection,
                                   covey_error *error) {
+    const struct job *job = query->job;
     size_t count = job->count - 1;
-    if (count < 2 || count > MOST_BATCH_KEYS || clock_now() < connection->no_batch_until)
+    if (count < 2 || count > MOST_BATCH_KEYS)
         return FAIL(error, COVEY_SOURCE_ERROR, "there is no statement for the batch");
     covey_status status = COVEY_SOURCE_ERROR;
     /* A migration may come between the statements that are compared. */
     for (int tries = 0; tries < 2 && status == COVEY_SOURCE_ERROR; tries++)
         status = my_batch_prepare(job, &connection->session, &connection->batch, count, error);
-    if (status == COVEY_SOURCE_ERROR) {
-        warn_of_batch(job, error->message);
-        connection->no_batch_until = clock_now() + RETRY_PAUSE;
-    }
+    query->is_batch_query_broken = status == COVEY_SOURCE_ERROR;
     return status == COVEY_OK && !my_batch_takes_keys(&connection->batch, job)
                ? FAIL(error, COVEY_SOURCE_ERROR, "a key has to go alone")
                : status;
 }
 
 /* One key of each batch goes by `query`, which shows if a migration has changed its columns. */
-static covey_status run_once(struct rows *rows, struct connection *connection, bool *is_outdated,
+static covey_status run_once(struct query *query, struct connection *connection, bool *is_outdated,
                              covey_error *error) {
-    const struct job *job = rows->job;
+    const struct job *job = query->job;
+    struct rows *rows = &query->rows;
     struct my_session *session = &connection->session;
     covey_status status =
         connection->query ? COVEY_OK : my_prepare_query(job, session, &connection->query, error);
     if (status == COVEY_OK && job->count > 1)
-        status = prepare_batch(job, connection, error);
+        status = prepare_batch(query, connection, error);
     if (status == COVEY_OK)
         status = run_last(rows, connection, is_outdated, error);
     if (status != COVEY_OK || job->count == 1)
@@ -121,7 +101,7 @@ static covey_status run_query(struct query *query, void **slot, covey_error *err
         return FAIL(error, COVEY_UNAVAILABLE, "the session was closed to end a query");
     for (int tries = 1;; tries++) {
         bool is_outdated = false;
-        covey_status status = run_once(&query->rows, connection, &is_outdated, error);
+        covey_status status = run_once(query, connection, &is_outdated, error);
         if (is_outdated)
             discard_statements(query->job, connection);
         if (!is_outdated || tries == MOST_TRIES) {
@@ -141,16 +121,9 @@ static void load(const struct job *job, void **slot) {
     database_load(&mysql, job, slot);
 }
 
-static void *share(const struct job *job) {
-    (void)job;
-    return calloc(1, sizeof(struct shared));
-}
-
 const struct source_kind mysql_kind = {
     .name = "mysql",
     .check = my_check,
-    .share = share,
-    .unshare = free,
     .load = load,
     .after_load = database_after_load,
     .disconnect = database_disconnect,

@@ -1,7 +1,6 @@
 #include "source/postgres_statements.h"
 
 #include "base/random.h"
-#include "source/database.h"
 #include "source/postgres_row.h"
 
 #include <ctype.h>
@@ -106,6 +105,21 @@ static covey_status check_batch(const struct statements *statements, enum rows_s
     return COVEY_OK;
 }
 
+/* The number of the query's own LIMIT, or SIZE_MAX. What follows the last parenthesis is in no
+ * subquery. A mistake here only makes batches smaller. */
+static size_t limit_of(const char *query) {
+    static const char *const words[] = {"limit", "fetch"};
+    const char *tail = strrchr(query, ')') ? strrchr(query, ')') : query;
+    for (size_t i = 0; i < COUNT_OF(words); i++) {
+        for (const char *at = tail; (at = strcasestr(at + 1, words[i]));) {
+            const char *rest = at + strlen(words[i]);
+            if (isspace((unsigned char)*rest) && (at[-1] == ')' || isspace((unsigned char)at[-1])))
+                return strtoul(rest + strcspn(rest, "0123456789"), NULL, 10);
+        }
+    }
+    return SIZE_MAX;
+}
+
 /* Such as "key1, key2". */
 static void put_numbered(struct buffer *text, int count, const char *before, const char *after) {
     for (int i = 1; i <= count; i++)
@@ -132,7 +146,7 @@ static void put_joined(struct buffer *text, const struct source_settings *settin
     else
         buffer_print(text, "\n%.*s\n) AS found(", (int)size, batch);
     put_numbered(text, parts, "covey_key", "");
-    bool wants_strays = parts == 1 || database_batch_limit(settings) != SIZE_MAX;
+    bool wants_strays = parts == 1 || limit_of(batch) != SIZE_MAX;
     buffer_print(text, ") %sJOIN unnest(", wants_strays ? "LEFT " : "");
     put_numbered(text, parts, "$", "");
     buffer_print(text, ") WITH ORDINALITY AS asked(");
@@ -309,6 +323,7 @@ static enum outcome read_batch(const struct statements *statements, struct trans
     const struct job *job = transaction->job;
     bool is_list = job->settings->rows == ROWS_MANY;
     enum outcome outcome = OUTCOME_READ;
+    size_t most_of_key = is_list ? limit_of(job->settings->query) : 1;
     unsigned long last = 0;
     for (PGresult *row; !rows_are_mostly_waste(rows) && (row = transaction_next_row(transaction));
          PQclear(row)) {
@@ -319,12 +334,14 @@ static enum outcome read_batch(const struct statements *statements, struct trans
             outcome = job->settings->key_separator ? outcome : OUTCOME_STRAY;
             continue;
         }
-        if (outcome == OUTCOME_READ && (is_list ? number == last : rows_have_any(rows, index)))
+        bool is_extra = rows_count_of(rows, index) >= most_of_key || (is_list && number == last);
+        if (outcome == OUTCOME_READ && is_extra)
             outcome = OUTCOME_IN_DOUBT;
         last = number;
         postgres_add_row(rows, index, statements->one, row);
     }
-    return outcome;
+    bool may_be_cut = rows->count >= limit_of(job->settings->batch_query);
+    return outcome == OUTCOME_READ && may_be_cut ? OUTCOME_IN_DOUBT : outcome;
 }
 
 enum outcome statements_read(const struct statements *statements, const struct spelling *spelling,

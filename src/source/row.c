@@ -117,8 +117,8 @@ void rows_add_stray(struct rows *rows) {
     rows->wasted++;
 }
 
-bool rows_have_any(const struct rows *rows, size_t index) {
-    return rows->keys[index].count > 0;
+size_t rows_count_of(const struct rows *rows, size_t index) {
+    return rows->keys[index].count;
 }
 
 bool rows_are_mostly_waste(const struct rows *rows) {

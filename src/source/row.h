@@ -45,7 +45,7 @@ bool rows_add(struct rows *rows, size_t index, size_t columns, cell_reader *read
 /* Takes a row of a batch that belongs to none of its keys. */
 void rows_add_stray(struct rows *rows);
 
-bool rows_have_any(const struct rows *rows, size_t index);
+size_t rows_count_of(const struct rows *rows, size_t index);
 
 /* True once so many rows have been wasted that a new session is cheaper than the rest. */
 bool rows_are_mostly_waste(const struct rows *rows);

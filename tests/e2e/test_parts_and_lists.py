@@ -11,6 +11,8 @@ from covey.testing import ClusterError
 ONE = "SELECT role FROM members WHERE team = ? AND name = ?"
 LIST = "SELECT name, role FROM members WHERE team = ? ORDER BY name DESC"
 BATCHES = {
+    ("mysql", ONE): "SELECT team, name, role FROM members WHERE (team, name) IN (?)",
+    ("mysql", LIST): "SELECT team, name, role FROM members WHERE team IN (?) ORDER BY 2 DESC",
     (
         "postgres",
         ONE,

@@ -101,6 +101,15 @@ def test_a_batch_that_may_differ_from_the_query_is_split(
     assert cache.get_many(GROUP, keys) == {key: shape % int(key) ** 2 for key in keys}
 
 
+def test_the_limit_of_a_list_holds_in_a_batch(numbers, serve_source):
+    queries = {
+        "query": "SELECT id FROM n WHERE id / 10 = $1 ORDER BY id LIMIT 2",
+        "batch_query": "SELECT id / 10, id FROM n WHERE id / 10 = ANY($1) ORDER BY id",
+    }
+    cache = serve_source(numbers | queries | {"rows": "many"}).client
+    assert cache.get_many(GROUP, [1, 2]) == {1: b"[10,11]", 2: b"[20,21]"}
+
+
 def test_the_batch_of_a_list_must_return_the_key_apart(numbers, serve_source):
     batch_query = "SELECT square FROM n WHERE id = ANY($1)"
     with pytest.raises(ClusterError, match="must return the key"):
