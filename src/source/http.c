@@ -41,25 +41,28 @@ static bool is_not_modified(const struct retrieval *retrieval) {
     return retrieval->response.code == 304 && retrieval->validator.size > 0;
 }
 
+/* Some servers cannot do with a condition at all. */
+static bool needs_plain_request(const struct retrieval *retrieval) {
+    int code = retrieval->response.code;
+    if (code == 304)
+        return !validator_is_confirmed(&retrieval->validator, &retrieval->response);
+    return code == 400 || code == 412 || code == 501;
+}
+
 static covey_status get(struct retrieval *retrieval, covey_error *error) {
     retrieval->validator =
         validator_of_entry(retrieval->load->expired, retrieval->job->settings, retrieval->url.data);
     covey_status status = send_request(retrieval, error);
-    if (status != COVEY_OK || !is_not_modified(retrieval) ||
-        validator_is_confirmed(&retrieval->validator, &retrieval->response))
+    if (status != COVEY_OK || retrieval->validator.size == 0 || !needs_plain_request(retrieval))
         return status;
     retrieval->validator = (struct validator){0};
     return send_request(retrieval, error);
 }
 
-static bool is_redirect(int code) {
-    return code / 100 == 3 && code != 304;
-}
-
 /* NULL unless the response is a redirect that is safe to follow. */
 static const char *next_url(const struct retrieval *retrieval) {
     const char *next =
-        is_redirect(retrieval->response.code) ? http_client_location(retrieval->client) : NULL;
+        response_is_redirect(&retrieval->response) ? http_client_location(retrieval->client) : NULL;
     bool is_plain = strncasecmp(retrieval->url.data, "http://", 7) == 0;
     bool is_safe = next && (strncasecmp(next, "https://", 8) == 0 ||
                             (is_plain && strncasecmp(next, "http://", 7) == 0));
@@ -92,7 +95,7 @@ static micros retry_after(const struct http_response *response) {
     int64_t now = response_date(response);
     int64_t seconds = 0;
     int64_t date;
-    if (!field_parse_number(value, MOST_RETRY_SECONDS, &seconds) &&
+    if (!field_parse_seconds(value, MOST_RETRY_SECONDS, &seconds) &&
         field_parse_date(value, now, &date))
         seconds = LESSER(GREATER(date - now, 0), MOST_RETRY_SECONDS);
     return seconds * SECOND;
@@ -109,10 +112,15 @@ static covey_status fail_with_response(const struct retrieval *retrieval, covey_
         error_format(error, COVEY_SOURCE_ERROR,
                      "the server answered %d with Retry-After, so it gets no request for %s", code,
                      units_write_duration(pause).text);
-        backoff_hold(retrieval->job->backoff, response->received_at + pause, error);
+        backoff_hold(retrieval->job->backoff, clock_now() + pause, error);
         return COVEY_SOURCE_ERROR;
     }
-    if (is_redirect(code))
+    if (response_is_redirect(response) && !next_url(retrieval))
+        return FAIL(error, COVEY_SOURCE_ERROR,
+                    "the server answered %d, a redirect that is not followed: it has no Location, "
+                    "or leads from https to http or to another scheme",
+                    code);
+    if (response_is_redirect(response))
         return FAIL(error, COVEY_SOURCE_ERROR,
                     "the server answered %d, a redirect that is not followed (redirects: %u)", code,
                     settings->redirects);
@@ -160,6 +168,8 @@ static covey_status retrieve(struct retrieval *retrieval, covey_error *error) {
         backoff_report(job->backoff, status == COVEY_UNAVAILABLE ? error : NULL);
     if (status == COVEY_OK)
         status = follow(retrieval, error);
+    if (status == COVEY_SOURCE_ERROR && retry_after(&retrieval->response) > 0) /* it was cut off */
+        return fail_with_response(retrieval, error);
     return status == COVEY_OK ? answer(retrieval, error) : status;
 }
 

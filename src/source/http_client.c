@@ -107,13 +107,20 @@ static bool met_closing_connection(const struct http_client *client, CURLcode re
     return client->has_heard ? client->response->code == 408 : result != CURLE_OK;
 }
 
+/* libcurl quotes a proxy's URL that it cannot use, with the password. */
+static const char *fault_of(const struct http_client *client, CURLcode result) {
+    if (strcasestr(client->fault, "unsupported proxy"))
+        return "the proxy's URL in the environment is malformed or not supported";
+    return client->fault[0] ? client->fault : curl_easy_strerror(result);
+}
+
 static covey_status explain(const struct http_client *client, CURLcode result, covey_error *error) {
     if (is_over(result))
         return FAIL(error, COVEY_TIMEOUT, "the server had not answered");
     if (result == CURLE_OUT_OF_MEMORY)
         return FAIL_MEMORY(error);
     return FAIL(error, is_unreachable(result) ? COVEY_UNAVAILABLE : COVEY_SOURCE_ERROR, "%s",
-                client->fault[0] ? client->fault : curl_easy_strerror(result));
+                fault_of(client, result));
 }
 
 covey_status http_client_get(struct http_client *client, const struct job *job,
@@ -125,6 +132,7 @@ covey_status http_client_get(struct http_client *client, const struct job *job,
         result = perform(client, job, request, response);
         curl_easy_setopt(client->transfer.curl, CURLOPT_FRESH_CONNECT, 0L);
     }
+    response_stamp(response);
     return result == CURLE_OK ? response_finish(response, error) : explain(client, result, error);
 }
 
@@ -134,31 +142,30 @@ const char *http_client_location(struct http_client *client) {
     return url;
 }
 
-/* Without TLS there is no tunnel, so a connection would only show that the proxy is there. */
-static bool may_stop_at_proxy(const char *url) {
-    static const char *const variables[] = {"http_proxy", "all_proxy", "ALL_PROXY"};
-    for (size_t i = 0; i < COUNT_OF(variables); i++) {
-        const char *proxy = getenv(variables[i]);
-        if (proxy && *proxy)
-            return strncmp(url, "http://", strlen("http://")) == 0;
-    }
-    return false;
+/* Without TLS there is no tunnel, so a connection only shows that the proxy is there. */
+static bool has_stopped_at_proxy(CURL *curl, const char *url) {
+    long port = 0;
+    curl_easy_getinfo(curl, CURLINFO_PRIMARY_PORT, &port);
+    return strncmp(url, "http://", strlen("http://")) == 0 && port != http_port_of(url);
 }
 
 static covey_status probe(struct http_client *client, const struct job *job, const char *url,
                           covey_error *error) {
     CURL *curl = client->transfer.curl;
+    const struct http_request request = {.url = url};
     struct http_response response = {0};
-    CURLcode result = may_stop_at_proxy(url)
-                          ? curl_easy_setopt(curl, CURLOPT_CUSTOMREQUEST, "OPTIONS")
-                          : curl_easy_setopt(curl, CURLOPT_CONNECT_ONLY, 1L);
-    if (result == CURLE_OK)
-        result = perform(client, job, &(struct http_request){.url = url}, &response);
+    curl_easy_setopt(curl, CURLOPT_CONNECT_ONLY, 1L);
+    CURLcode result = perform(client, job, &request, &response);
+    if (result == CURLE_OK && has_stopped_at_proxy(curl, url)) {
+        curl_easy_setopt(curl, CURLOPT_CONNECT_ONLY, 0L);
+        result = curl_easy_setopt(curl, CURLOPT_CUSTOMREQUEST, "OPTIONS");
+        if (result == CURLE_OK)
+            result = perform(client, job, &request, &response);
+    }
     int code = response.code;
     response_free(&response);
     if (result != CURLE_OK)
-        return FAIL(error, COVEY_UNAVAILABLE, "%s",
-                    client->fault[0] ? client->fault : curl_easy_strerror(result));
+        return FAIL(error, COVEY_UNAVAILABLE, "%s", fault_of(client, result));
     if (code == 407 || (code >= 502 && code <= 504))
         return FAIL(error, COVEY_UNAVAILABLE, "the proxy answered %d", code);
     return COVEY_OK;

@@ -55,6 +55,22 @@ covey_bytes field_first(covey_bytes fields, const char *name) {
     return value;
 }
 
+/* Whether the space at `at` parts two members, and is not beside the = of one. */
+static bool parts_words(covey_bytes line, size_t at) {
+    const char *text = line.data;
+    covey_bytes before = field_trim(bytes_of(text, at));
+    covey_bytes after = field_trim(bytes_of(text + at, line.size - at));
+    return before.size > 0 && after.size > 0 && *(const char *)after.data != '=' &&
+           !strchr("=:", ((const char *)before.data)[before.size - 1]);
+}
+
+static bool ends_member(const struct field_list *list, size_t at) {
+    const char *text = list->line.data;
+    bool starts_space = is_space(text[at]) && at > 0 && !is_space(text[at - 1]);
+    return text[at] == ',' ||
+           (list->is_lenient && (text[at] == ';' || (starts_space && parts_words(list->line, at))));
+}
+
 static size_t member_size(struct field_list *list) {
     const char *text = list->line.data;
     bool is_quoted = false;
@@ -65,7 +81,7 @@ static size_t member_size(struct field_list *list) {
             is_quoted = !is_quoted;
         else if (is_quoted && c == '\\' && size + 1 < list->line.size)
             size++;
-        else if (!is_quoted && (c == ',' || (c == ';' && list->splits_at_semicolons)))
+        else if (!is_quoted && ends_member(list, size))
             break;
     }
     list->has_open_quote |= is_quoted;
@@ -92,6 +108,11 @@ bool field_parse_number(covey_bytes text, int64_t most, int64_t *number) {
     if (text.size > 0)
         *number = sum;
     return text.size > 0;
+}
+
+bool field_parse_seconds(covey_bytes text, int64_t most, int64_t *seconds) {
+    covey_bytes first = take_until(&text, ',');
+    return field_parse_number(take_until(&first, '.'), most, seconds);
 }
 
 /* What follows the day's name and a space. In a format, D, Y, h, m and s are digits, _ is a digit

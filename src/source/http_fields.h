@@ -22,8 +22,8 @@ covey_bytes field_first(covey_bytes fields, const char *name);
 struct field_list {
     covey_bytes fields;
     const char *name;
-    bool splits_at_semicolons; /* as well as at commas */
-    bool has_open_quote;       /* so a member may have swallowed others */
+    bool is_lenient;     /* a semicolon or a space parts members as a comma does */
+    bool has_open_quote; /* so a member may have swallowed others */
     covey_bytes line;
 };
 
@@ -32,6 +32,9 @@ bool field_list_next(struct field_list *list, covey_bytes *member);
 
 /* False unless the text is all digits. A number past `most` counts as that. */
 bool field_parse_number(covey_bytes text, int64_t most, int64_t *number);
+
+/* The same for the first of a list, without its fraction. */
+bool field_parse_seconds(covey_bytes text, int64_t most, int64_t *seconds);
 
 /* Seconds since 1970, from any of HTTP's three formats. `now` settles a year of two digits. */
 bool field_parse_date(covey_bytes text, int64_t now, int64_t *date);

@@ -17,6 +17,8 @@ struct directive {
 
 static struct directive directive_of(covey_bytes member) {
     const char *equals = memchr(member.data, '=', member.size);
+    if (!equals) /* a slip */
+        equals = memchr(member.data, ':', member.size);
     if (!equals)
         return (struct directive){member, covey_text("")};
     size_t name_size = (size_t)(equals - (const char *)member.data);
@@ -80,9 +82,9 @@ static bool is_understood(int code) {
 
 static void read_cache_control(struct cache_rules *rules, const struct http_response *response) {
     struct cache_control control = {.max_age = -1, .shared_max_age = -1};
-    /* "private; max-age=60" is a common slip, whose meaning is plain. */
+    /* "private; max-age=60" and "no-cache no-store" are common slips, whose meaning is plain. */
     struct field_list list = {
-        .fields = response_fields(response), .name = "cache-control", .splits_at_semicolons = true};
+        .fields = response_fields(response), .name = "cache-control", .is_lenient = true};
     bool has_any = false;
     for (covey_bytes member; field_list_next(&list, &member); has_any = true)
         take_directive(&control, directive_of(member));
@@ -124,17 +126,18 @@ void cache_rules_update(struct cache_rules *rules, const struct http_response *r
     rules->no_store |= varies_on_anything(response); /* no later request matches it (4.1) */
 }
 
+static micros declared_age(const struct http_response *response) {
+    int64_t age = 0;
+    field_parse_seconds(field_first(response_fields(response), "age"), MOST_SECONDS, &age);
+    return age * SECOND;
+}
+
 /* 4.2.3. Date has whole seconds, so it is taken for the end of its second. Otherwise max-age=1
  * would last half a second on average. */
 static micros age_of(const struct http_response *response) {
-    struct field_list list = {.fields = response_fields(response), .name = "age"};
-    covey_bytes first;
-    int64_t age = 0;
-    if (field_list_next(&list, &first))
-        field_parse_number(first, MOST_SECONDS, &age);
     micros apparent = response->wall_time - (response_date(response) + 1) * SECOND;
     micros delay = response->received_at - response->requested_at;
-    return GREATER(apparent, age * SECOND + delay);
+    return GREATER(apparent, declared_age(response) + delay);
 }
 
 /* 4.2.1 */
@@ -158,7 +161,9 @@ static bool has_stale_gateway(const struct http_response *response) {
 void freshness_add(struct freshness *freshness, const struct cache_rules *rules,
                    const struct http_response *response) {
     if (rules->has_max_age || rules->has_expires) {
-        micros expires = response->received_at + lifetime_of(rules, response) - age_of(response);
+        micros lifetime = lifetime_of(rules, response);
+        micros expires = response->received_at + lifetime - age_of(response);
+        freshness->has_no_lifetime |= lifetime <= declared_age(response);
         freshness->expires = LESSER(freshness->expires, expires);
     } else if (response->code != 301 && response->code != 308) { /* those are for good */
         freshness->has_group_ttl = true;
@@ -168,10 +173,12 @@ void freshness_add(struct freshness *freshness, const struct cache_rules *rules,
     freshness->is_stale |= has_stale_gateway(response);
 }
 
+/* A value that has expired on its way is kept for an instant, and so for the stale windows. They
+ * must not vanish just when the server is slow. */
 void freshness_apply(const struct freshness *freshness, covey_load *load) {
-    micros left = freshness->no_store           ? 0
-                  : freshness->expires == NEVER ? NEVER
-                                                : GREATER(freshness->expires - clock_now(), 0);
+    micros left = freshness->no_store || freshness->has_no_lifetime ? 0
+                  : freshness->expires == NEVER                     ? NEVER
+                                                : GREATER(freshness->expires - clock_now(), 1);
     load->ttl = freshness->has_group_ttl ? TTL_OF_GROUP : left;
     load->longest_ttl = left;
     load->must_revalidate = freshness->must_revalidate;

@@ -23,8 +23,9 @@ void cache_rules_update(struct cache_rules *rules, const struct http_response *r
 
 /* What the responses to one load allow together: the redirects, and then the answer. */
 struct freshness {
-    micros expires;     /* the earliest that any of them has named, or NEVER */
-    bool has_group_ttl; /* one of them has left its lifetime to the group */
+    micros expires;       /* the earliest that any of them has named, or NEVER */
+    bool has_group_ttl;   /* one of them has left its lifetime to the group */
+    bool has_no_lifetime; /* one of them had expired before it was sent */
     bool no_store;
     bool must_revalidate;
     bool is_stale; /* in the Covey cluster that answered */

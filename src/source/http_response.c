@@ -53,13 +53,29 @@ static size_t longest_body(const struct http_response *response) {
     return response_is_value(response) ? response->max_value : LONGEST_ERROR_BODY;
 }
 
-/* How many codings the field lists besides `usual`. The last of them goes in `*coding`. */
+static bool is_transfer_coding(covey_bytes name) {
+    return !field_text_is(name, "chunked") && !field_text_is(name, "identity");
+}
+
+/* Those that IANA lists, and other compressions in use. Servers put words such as "UTF-8", "none"
+ * and "aws-chunked" on a plain body. */
+static bool is_content_coding(covey_bytes name) {
+    static const char *const codings[] = {
+        "gzip", "x-gzip", "deflate",   "br",           "zstd",  "compress", "x-compress", "dcb",
+        "dcz",  "exi",    "aes128gcm", "pack200-gzip", "bzip2", "lz4",      "snappy",     "xz"};
+    bool found = false;
+    for (size_t i = 0; i < COUNT_OF(codings); i++)
+        found |= field_text_is(name, codings[i]);
+    return found;
+}
+
+/* How many of the field's members pass the test. The last of them goes in `*coding`. */
 static size_t find_codings(const struct http_response *response, const char *name,
-                           const char *usual, covey_bytes *coding) {
+                           bool (*is_coding)(covey_bytes name), covey_bytes *coding) {
     struct field_list list = {.fields = response_fields(response), .name = name};
     size_t count = 0;
     for (covey_bytes member; field_list_next(&list, &member);) {
-        if (!field_text_is(member, usual) && !field_text_is(member, "identity")) {
+        if (is_coding(member)) {
             *coding = member;
             count++;
         }
@@ -68,7 +84,7 @@ static size_t find_codings(const struct http_response *response, const char *nam
 }
 
 static size_t find_content_codings(const struct http_response *response, covey_bytes *coding) {
-    return find_codings(response, "content-encoding", "identity", coding);
+    return find_codings(response, "content-encoding", is_content_coding, coding);
 }
 
 /* Bytes that do not compress grow a little when they are encoded. */
@@ -80,8 +96,10 @@ static bool could_fit(const struct http_response *response, size_t size) {
 }
 
 bool response_add_body(struct http_response *response, covey_bytes part) {
+    if (response_is_redirect(response)) /* libcurl tells where it leads only at its end */
+        return true;
     int64_t declared = 0;
-    if (response->body.size == 0)
+    if (response->body.size == 0 && response_is_value(response))
         field_parse_number(field_first(response_fields(response), "content-length"), INT32_MAX,
                            &declared);
     response->is_too_large =
@@ -94,7 +112,7 @@ bool response_add_body(struct http_response *response, covey_bytes part) {
 /* libcurl goes by the last Content-Length, and does without one that it cannot read. */
 static covey_status check_framing(const struct http_response *response, covey_error *error) {
     covey_bytes member;
-    if (find_codings(response, "transfer-encoding", "chunked", &member) > 0)
+    if (find_codings(response, "transfer-encoding", is_transfer_coding, &member) > 0)
         return FAIL(error, COVEY_SOURCE_ERROR, "cannot decode the Transfer-Encoding %s",
                     quote(member).text);
     struct field_list list = {.fields = response_fields(response), .name = "transfer-encoding"};
@@ -116,7 +134,7 @@ static covey_status check_framing(const struct http_response *response, covey_er
 static covey_status decode(struct http_response *response, covey_error *error) {
     covey_bytes coding;
     size_t count = find_content_codings(response, &coding);
-    if (count == 0)
+    if (count == 0 || bytes_are(field_first(response_fields(response), "content-length"), "0"))
         return COVEY_OK;
     if (count > 1)
         return FAIL(error, COVEY_SOURCE_ERROR, "cannot decode more than one Content-Encoding");
@@ -134,12 +152,14 @@ static covey_status decode(struct http_response *response, covey_error *error) {
     return status;
 }
 
-covey_status response_finish(struct http_response *response, covey_error *error) {
+void response_stamp(struct http_response *response) {
     struct timespec wall;
     clock_gettime(CLOCK_REALTIME, &wall);
     response->wall_time = wall.tv_sec * SECOND + wall.tv_nsec / 1000;
     response->received_at = clock_now();
+}
 
+covey_status response_finish(struct http_response *response, covey_error *error) {
     if (response->fields.failed || response->body.failed)
         return FAIL_MEMORY(error);
     if (response->fields.size > LONGEST_FIELDS)
@@ -147,7 +167,7 @@ covey_status response_finish(struct http_response *response, covey_error *error)
                     LONGEST_FIELDS);
     if (!response->has_fields)
         return FAIL(error, COVEY_SOURCE_ERROR, "the response was cut off in its headers");
-    if (response->code == 204 || response->code == 304) /* their fields describe no body here */
+    if (response->code == 204 || response->code / 100 == 3) /* no body has been kept */
         return COVEY_OK;
     covey_status status = response->is_too_large ? COVEY_OK : check_framing(response, error);
     if (status != COVEY_OK)

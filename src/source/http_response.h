@@ -19,7 +19,7 @@ struct http_response {
     struct buffer body;
     bool is_too_large; /* its body has been given up */
 
-    /* Set by response_finish. Both are the same moment. */
+    /* Set by response_stamp. Both are the same moment. */
     micros received_at;
     micros wall_time; /* since 1970 */
 };
@@ -32,6 +32,10 @@ static inline bool response_is_not_found(const struct http_response *response) {
     return response->code == 404 || response->code == 410;
 }
 
+static inline bool response_is_redirect(const struct http_response *response) {
+    return response->code / 100 == 3 && response->code != 304;
+}
+
 static inline covey_bytes response_fields(const struct http_response *response) {
     return buffer_bytes(&response->fields);
 }
@@ -39,6 +43,9 @@ static inline covey_bytes response_fields(const struct http_response *response) 
 /* These two return false to end the transfer. */
 bool response_add_line(struct http_response *response, covey_bytes line);
 bool response_add_body(struct http_response *response, covey_bytes part);
+
+/* After any transfer. */
+void response_stamp(struct http_response *response);
 
 /* After a transfer that has succeeded, or that the calls above have ended. Fails unless the
  * response is whole or too large, and decodes its body. */

@@ -10,7 +10,7 @@
 #define PLACEHOLDER "{key}"
 #define PATH_PLACEHOLDER "{+key}"
 
-enum { SHORTEST_SECRET = 6, SECRET_PREFIX_SIZE = 12 };
+enum { SHORTEST_SECRET = 6, SHORTEST_SECRET_IN_PATH = 16, TELLING_SIZE = 8, LONGEST_ECHO = 512 };
 
 static const char *authority_of(const char *url) {
     return strstr(url, "://") + strlen("://");
@@ -75,7 +75,8 @@ static size_t decode_fully(char *text) {
 static bool is_dot_segment(const char *segment, size_t size) {
     size_t dots = strspn(segment, ".");
     size_t end = dots + strspn(segment + dots, " \t\r\n");
-    return (dots == 1 || dots == 2) && (end == size || strchr(";?#", segment[end]));
+    return (dots == 1 && end == size) ||
+           (dots == 2 && (end == size || strchr(";?#", segment[end])));
 }
 
 /* Encoding is not enough: nginx, for one, decodes %2F and %2E before it resolves "..", and others
@@ -134,6 +135,17 @@ void http_root_url(struct buffer *url, const char *template) {
     buffer_print(url, "%.*s/", (int)(path_of(template) - template), template);
 }
 
+long http_port_of(const char *url) {
+    CURLU *parsed = curl_url();
+    char *text = NULL;
+    if (parsed && curl_url_set(parsed, CURLUPART_URL, url, 0) == CURLUE_OK)
+        curl_url_get(parsed, CURLUPART_PORT, &text, CURLU_DEFAULT_PORT);
+    long port = text ? strtol(text, NULL, 10) : 0;
+    curl_free(text);
+    curl_url_cleanup(parsed);
+    return port;
+}
+
 static bool same_part(CURLU *a, CURLU *b, CURLUPart part) {
     char *first = NULL;
     char *second = NULL;
@@ -157,25 +169,60 @@ bool http_same_origin(const char *first, const char *second) {
     return same;
 }
 
-static bool echoes_a_word(const char *at, const char *end, covey_bytes text) {
+/* The letters and digits of a text, which stay the same under most ways of escaping it. */
+struct letters {
+    char text[LONGEST_ECHO + 1];
+};
+
+static struct letters letters_of(covey_bytes text) {
+    struct letters letters = {""};
+    bytes_copy(letters.text, bytes_of(text.data, LESSER(text.size, LONGEST_ECHO)));
+    for (size_t i = 0; i < LESSER(text.size, LONGEST_ECHO); i++) {
+        if (!letters.text[i])
+            letters.text[i] = ' ';
+    }
+    size_t size = 0;
+    for (size_t i = 0, decoded = decode_fully(letters.text); i < decoded; i++) {
+        if (isalnum((uint8_t)letters.text[i]))
+            letters.text[size++] = letters.text[i];
+    }
+    letters.text[size] = '\0';
+    return letters;
+}
+
+/* A word before = is a parameter's name, unless the = only pads it. */
+static bool echoes_a_word(const char *at, const char *end, size_t shortest,
+                          const struct letters *echo) {
     for (size_t size; at < end; at += size + 1) {
         size = LESSER(strcspn(at, " :;,=&?@"), (size_t)(end - at));
-        if (size >= SHORTEST_SECRET &&
-            memmem(text.data, text.size, at, LESSER(size, SECRET_PREFIX_SIZE)))
-            return true;
+        bool is_name = at[size] == '=' && !strchr("=& ;", at[size + 1]);
+        struct letters word = letters_of(bytes_of(at, size));
+        size_t length = strlen(word.text);
+        size_t piece = LESSER(length, TELLING_SIZE);
+        for (size_t i = 0; !is_name && size >= shortest && piece > 0 && i + piece <= length; i++) {
+            if (memmem(echo->text, strlen(echo->text), word.text + i, piece))
+                return true;
+        }
     }
     return false;
 }
 
 bool http_echoes_secret(const struct source_settings *settings, covey_bytes text) {
+    struct letters echo = letters_of(text);
     const char *authority = authority_of(settings->url);
     const char *path = path_of(settings->url);
+    const char *query = path + strcspn(path, "?");
     const char *host = memrchr(authority, '@', (size_t)(path - authority));
-    bool echoes = (host && echoes_a_word(authority, host, text)) ||
-                  echoes_a_word(path + strcspn(path, "?"), path + strlen(path), text);
+    bool echoes = echoes_a_word(query, query + strlen(query), SHORTEST_SECRET, &echo) ||
+                  (host && (strcasestr(echo.text, "Basic") ||
+                            echoes_a_word(authority, host, SHORTEST_SECRET, &echo)));
+    for (const char *at = path, *end; at < query && !echoes; at = end + 1) {
+        end = at + strcspn(at, "/?");
+        echoes = echoes_a_word(at, end, SHORTEST_SECRET_IN_PATH, &echo);
+    }
     for (size_t i = 0; i < settings->headers.count && !echoes; i++) {
         const char *value = strchr(settings->headers.items[i], ':');
-        echoes = echoes_a_word(value, value + strlen(value), text);
+        echoes = echoes_a_word(value, value + strlen(value), SHORTEST_SECRET, &echo);
     }
     return echoes;
 }

@@ -18,10 +18,14 @@ covey_status http_fill_template(struct buffer *url, const char *template, covey_
 /* Writes the URL of the server's "/", with a NUL after it. */
 void http_root_url(struct buffer *url, const char *template);
 
+/* 0 if the URL is malformed. */
+long http_port_of(const char *url);
+
 /* Whether two URLs have the same scheme, host and port. False if either is malformed. */
 bool http_same_origin(const char *first, const char *second);
 
-/* True if a server's text repeats part of the source's headers, credentials or query string. */
+/* True if a server's text repeats part of the source's headers, credentials or query string, or of
+ * a long segment of its path. */
 bool http_echoes_secret(const struct source_settings *settings, covey_bytes text);
 
 #endif

@@ -4,8 +4,12 @@
 #include "source/http_fields.h"
 #include "store/entry.h"
 
+#include <inttypes.h>
 #include <stdio.h>
 #include <strings.h>
+
+/* A 304 for a date only says that the resource is no newer. A rollback may have made it older. */
+enum { MOST_USES_OF_DATE = 10 };
 
 static uint64_t hash_request(const struct source_settings *settings, const char *url) {
     uint64_t hash = hash_bytes(covey_text(url), 0);
@@ -33,11 +37,17 @@ static bool can_be_sent(covey_bytes text) {
 }
 
 /* A resource that was modified in the second of the response may change again within it. Its date
- * would then confirm the old value for ever. */
-static bool is_settled(covey_bytes last_modified, const struct http_response *response) {
+ * would then confirm the old value for ever, and so would a tag made of that date, as nginx's is.
+ */
+static bool may_change_unseen(covey_bytes text, bool is_date,
+                              const struct http_response *response) {
     int64_t date = response_date(response);
     int64_t modified;
-    return field_parse_date(last_modified, date, &modified) && modified < date;
+    if (!field_parse_date(field_first(response_fields(response), "last-modified"), date, &modified))
+        return is_date;
+    char hex[24];
+    int size = snprintf(hex, sizeof hex, "%" PRIx64, modified);
+    return modified >= date && (is_date || memmem(text.data, text.size, hex, (size_t)size));
 }
 
 struct validator validator_of_response(const struct http_response *response,
@@ -47,7 +57,7 @@ struct validator validator_of_response(const struct http_response *response,
     validator.is_date = !can_be_sent(text);
     if (validator.is_date)
         text = field_first(response_fields(response), "last-modified");
-    if (!can_be_sent(text) || (validator.is_date && !is_settled(text, response)) ||
+    if (!can_be_sent(text) || may_change_unseen(text, validator.is_date, response) ||
         has_own_condition(settings))
         return validator;
     validator.request = hash_request(settings, url);
@@ -61,7 +71,9 @@ struct validator validator_of_entry(const covey_value *entry,
     if (!entry)
         return validator;
     bytes_copy(&validator, entry_validator(entry));
-    return validator.request == hash_request(settings, url) ? validator : (struct validator){0};
+    bool is_spent = validator.is_date && ++validator.uses > MOST_USES_OF_DATE;
+    return validator.request == hash_request(settings, url) && !is_spent ? validator
+                                                                         : (struct validator){0};
 }
 
 covey_bytes validator_bytes(const struct validator *validator) {

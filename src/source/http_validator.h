@@ -17,6 +17,7 @@ struct validator {
     uint64_t request;
     struct cache_rules rules;
     bool is_date;
+    uint8_t uses; /* of a date */
     uint8_t size; /* of the text; 0 if there is no validator */
     char text[LONGEST_VALIDATOR];
 };

@@ -86,6 +86,9 @@ LIFETIMES = [
     ([CC + "max-age=100,", "\tno-store"], 0),
     ([CC + "max-age=100; public"], 100),
     ([CC + "max-age=100; private"], 0),
+    *(([CC + slip], 0) for slip in ["private max-age=100", "max-age=100  no-store", "x no-cache"]),
+    *(([CC + slip], 100) for slip in ["public max-age = 100", "max-age: 100"]),
+    ([CC + "max-age=100", "Age: 50.5"], 50),
     ([CC + r'x="\", no-store", max-age=100'], 100),
     ([CC + 'max-age=100, x="open, no-store'], 0),
     ([CC + "no-store-x, x-private, max-agent=1", "X-Cache-Control: no-store"], TTL),
@@ -129,7 +132,7 @@ def test_headers_set_the_lifetime(node, serving):
         (["Date: " + date(-30), "Expires: " + date(100)], 100),
         (["Date: " + date(-30), CC + "max-age=100"], 70),
         (["Date: " + date(-30), CC + "max-age=100", "Age: 60"], 40),
-        (["Date: " + date(-300), CC + "max-age=100"], 0),
+        (["Date: " + date(-300), CC + "s-maxage=100"], 0),
     ]
     for headers, seconds in by_the_clock + LIFETIMES:
         assert lifetime(node, serving(response(*headers))) == about(seconds), headers
@@ -138,6 +141,21 @@ def test_headers_set_the_lifetime(node, serving):
 def test_the_time_that_a_response_takes_counts_as_age(node, serving):
     key = serving(lambda _: sleep_for(0.2) or response(CC + "max-age=100"))
     assert lifetime(node, key) <= 99.8
+
+
+def test_a_value_that_expires_on_its_way_still_covers_a_failure(node, server, serving):
+    key = serving(response("Date: " + date(-5), CC + "max-age=1"))
+    assert not node.client.get_with_meta("if_error", key).stale
+    server[key] = DOWN
+    assert get_expired(node, key).stale
+
+
+def test_a_long_body_does_not_hide_a_redirect_or_an_error(node, serving):
+    body = b"the disk is full" + bytes(200_000)
+    key = serving(response(f"Location: /{serving(response())}", code=302, body=body))
+    assert node.client.get(GROUP, key) == b"value"
+    with pytest.raises(covey.SourceError, match="the disk is full"):
+        node.client.get(GROUP, serving(response(code=500, body=body)))
 
 
 def test_only_the_final_response_s_own_headers_count(node, serving):
@@ -215,10 +233,12 @@ def test_bodies_are_decoded(node, serving):
         ("deflate", zlib.compress(value)),
         ("deflate", zlib.compress(value)[2:-4]),
         ("identity", value),
+        ("UTF-8", value),
     ]:
         assert node.client.get(GROUP, serving(encoded(coding, body))) == value, coding
     assert node.client.get(GROUP, serving(encoded("gzip", gzip.compress(b"")))) == b""
-    assert node.client.get(GROUP, serving(encoded("gzip", b"", 204))) == b""
+    for code in (200, 204):
+        assert node.client.get(GROUP, serving(encoded("gzip", b"", code))) == b""
     assert node.client.get(GROUP, serving(encoded("br", b"?", 404))) is None
     with pytest.raises(covey.SourceError, match=r"answered 500.*the disk is full"):
         node.client.get(GROUP, serving(encoded("gzip", gzip.compress(b"the disk is full"), 500)))
@@ -235,8 +255,8 @@ def test_what_cannot_be_decoded_is_an_error(node, serving):
     packed, deflated = gzip.compress(b"value"), zlib.compress(b"value")
     transfer = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: gzip\r\n\r\n" + packed
     for reply, message in [
-        *((encoded("gzip", packed[:size]), "cut off") for size in range(len(packed))),
-        *((encoded("deflate", deflated[:size]), "cut off") for size in range(len(deflated))),
+        *((encoded("gzip", packed[:size]), "cut off") for size in range(1, len(packed))),
+        *((encoded("deflate", deflated[:size]), "cut off") for size in range(1, len(deflated))),
         (encoded("gzip", packed[:-8] + bytes(8)), "damaged"),
         (encoded("gzip", packed + b"more"), "damaged"),
         (encoded("deflate", deflated + b"more"), "damaged"),
@@ -363,16 +383,26 @@ def test_a_new_value_brings_its_own_validator_and_rules(node, server, serving):
     assert conditions(server, key) == [None, '"1"', '"2"']
 
 
-def test_a_304_about_another_version_renews_nothing(node, server, serving):
+def test_a_date_does_not_renew_a_value_for_ever(node, server, serving):
+    key = serving(response(f"Last-Modified: {LONG_AGO}", body=b"rolled back since"))
+    node.client.get("if_error", key)
+    server[key] = lambda request: response(code=304 if request["If-Modified-Since"] else 200)
+    values = [get_expired(node, key).value for _ in range(11)]
+    assert values == [b"rolled back since"] * 10 + [b"value"]
+
+
+@pytest.mark.parametrize("code", [304, 400], ids=["about another version", "refused"])
+def test_a_condition_that_fails_is_followed_by_a_plain_request(node, server, serving, code):
     key = serving(response('ETag: "1"'))
     node.client.get("if_error", key)
-    other = response('ETag: "2"', code=304)
+    other = response('ETag: "2"', code=code)
     server[key] = lambda request: other if request["If-None-Match"] else response(body=b"new")
     assert get_expired(node, key).value == b"new"
 
 
 def test_some_loads_are_not_conditional(node, server, serving):
-    now = formatdate(usegmt=True)
+    second = int(time.time())
+    now = formatdate(second, usegmt=True)
     for group, headers in [
         ("no_windows", ['ETag: "1"']),
         ("if_error", ['ETag: "1"', CC + "private"]),
@@ -380,6 +410,7 @@ def test_some_loads_are_not_conditional(node, server, serving):
         ("if_error", [f'ETag: "{"1" * 300}"']),
         ("if_error", ["ETag: *"]),
         ("if_error", [f"Date: {now}", f"Last-Modified: {now}"]),
+        ("if_error", [f"Date: {now}", f"Last-Modified: {now}", f'ETag: "{second:x}-5"']),
     ]:
         key = serving(response(*headers))
         assert get_expired(node, key, group).value == get_expired(node, key, group).value
@@ -432,6 +463,8 @@ def test_retry_after_keeps_loads_away(server, serving, make_cluster):
     pauses = {
         "seconds": (429, ["Retry-After: 60"], "1m"),
         "date": (503, [THEN, "Retry-After: Sun, 06 Nov 2078 08:51:37 GMT"], "2m"),
+        "fraction": (429, ["Retry-After: 60.0, 60"], "1m"),
+        "cut": (503, ["Retry-After: 60", "Content-Length: 50"], "1m"),
         "capped": (503, ["Retry-After: " + "9" * 30], "5m"),
     }
     group = {"ttl": "1ms", "stale_if_error": "1h", "source": server.source(redirects=1)}
@@ -472,3 +505,24 @@ def test_retry_after_keeps_loads_away(server, serving, make_cluster):
         assert under_way.result() == b"value"
     assert eventually(lambda: cache.get("brief", other)) == b"value"
     assert time.monotonic() - began >= 1
+
+
+@pytest.mark.parametrize(
+    ("path", "echo", "is_shown"),
+    [
+        ("/{key}", "bad credentials: Basic dXNlcjpodW50ZXIy", False),
+        ("/bot123456SECRETTOKEN/{key}", "Cannot GET /bot123456SECRETTOKEN/k", False),
+        ("/{key}?sig=ab%2Fcd%2BSECRETSECRET%3D", "bad sig ab/cd+SECRETSECRET=", False),
+        ("/{key}", 'bad key "wJalr\\/XUtn', False),
+        ("/{key}", "bad key ...7MDENGbPx", False),
+        ("/{key}?format=json", "the id has the wrong format", True),
+    ],
+)
+def test_an_error_s_body_is_shown_unless_it_has_a_secret(
+    server, serve_source, path, echo, is_shown
+):
+    url = server.url.replace("//", "//user:hunter2@") + path
+    server[path[1:].replace("{key}", "echo")] = response(code=403, body=echo.encode())
+    source = server.source(url=url, headers={"X-Api-Key": "wJalr/XUtnFEMIK7MDENGbPx"})
+    with pytest.raises(covey.SourceError, match="answered 403" + (": " if is_shown else "$")):
+        serve_source(source).client.get(GROUP, "echo")

@@ -110,6 +110,7 @@ def test_a_dot_segment_is_refused_however_it_is_spelt(nginx, serve, placeholder)
             with pytest.raises(covey.SourceError, match="is not sent"):
                 cache.get(GROUP, key.format(segment))
     assert len(nginx.requests()) <= 1
+    assert cache.get(GROUP, "a/.#lock") is None
 
 
 def test_dots_are_harmless_in_a_query(serve):
@@ -297,6 +298,10 @@ def test_a_strict_check_goes_through_the_proxy(nginx, check_strictly):
         assert [each.method for each in proxy.requests[nginx.url + "/"]] == ["OPTIONS"]
         proxy[nginx.url + "/"] = response(code=502)
         assert "proxy answered 502" in check_strictly(nginx.url, proxies)
+        assert check_strictly(nginx.url, proxies | {"no_proxy": "127.0.0.1"}) is None
+        assert nginx.requests() == []
+        complaint = check_strictly(nginx.url, {"http_proxy": f"http://u:{TOKEN}#@127.0.0.1:1"})
+        assert ("malformed" in complaint, TOKEN in complaint) == (True, False)
         proxy[nginx.secure_url.removeprefix("https://")] = response(code=403)
         assert "403" in check_strictly(nginx.secure_url, proxies, ca_file=str(nginx.certificate))
 
