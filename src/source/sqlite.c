@@ -3,6 +3,7 @@
  * with its locks, for that one load. */
 #include "source/kind.h"
 
+#include "base/hash.h"
 #include "base/thread.h"
 #include "source/sqlite_query.h"
 #include "source/sqlite_snapshot.h"
@@ -14,14 +15,17 @@ enum { STEPS_BETWEEN_CHECKS = 20000 }; /* of SQLite's virtual machine: well unde
 
 /* A load does without locks for this many changes and this long, or for one part in so many of its
  * time. */
-enum { PATIENT_CHANGES = 4, PATIENT_SHARE = 4 };
+enum { PATIENT_CHANGES = 3, PATIENT_SHARE = 8 };
 #define PATIENT_TIME (100 * MILLISECOND)
+#define TIME_BETWEEN_LOOKS (10 * MILLISECOND) /* at whether a long read still holds */
 
 struct reader {
     const struct job *job; /* the one that is running */
     struct snapshot snapshot;
     sqlite3 *connection;
     struct sqlite_query query;
+    uint64_t schema; /* a hash of what the connection has parsed */
+    micros next_look;
 };
 
 /* What to do with the prepared query. */
@@ -29,8 +33,12 @@ typedef covey_status query_user(struct sqlite_query *query, const struct job *jo
                                 covey_error *error);
 
 static int on_progress(void *context) {
-    const struct reader *reader = context;
-    return job_is_over(reader->job);
+    struct reader *reader = context;
+    if (clock_now() < reader->next_look)
+        return job_is_over(reader->job);
+    reader->next_look = clock_now() + TIME_BETWEEN_LOOKS;
+    reader->snapshot.vfs.is_disturbed = !snapshot_holds(&reader->snapshot);
+    return reader->snapshot.vfs.is_disturbed;
 }
 
 /* Returns whether to try again. */
@@ -53,29 +61,68 @@ static covey_status prepare(struct reader *reader, int opened, covey_error *erro
     return sqlite_query_prepare(&reader->query, reader->connection, settings, error);
 }
 
-static void close_reader(struct reader *reader) {
+/* SQLite goes by a counter, which another file that is copied over this one may share. */
+static covey_status hash_schema(const struct reader *reader, uint64_t *hash, covey_error *error) {
+    sqlite3_stmt *list;
+    int code = sqlite3_prepare_v2(reader->connection, "SELECT rootpage, sql FROM sqlite_master", -1,
+                                  &list, NULL);
+    for (*hash = 0;
+         (code == SQLITE_OK || code == SQLITE_ROW) && (code = sqlite3_step(list)) == SQLITE_ROW;) {
+        const void *text = sqlite3_column_blob(list, 1);
+        *hash = hash_bytes(bytes_of(text, (size_t)sqlite3_column_bytes(list, 1)),
+                           *hash + (uint64_t)sqlite3_column_int64(list, 0));
+    }
+    covey_status status = code == SQLITE_DONE
+                              ? COVEY_OK
+                              : sqlite_explain(reader->connection, reader->job->settings,
+                                               "cannot read the schema", error);
+    sqlite3_finalize(list);
+    return status;
+}
+
+static void disconnect_reader(struct reader *reader) {
     sqlite_query_close(&reader->query);
     sqlite_vfs_disconnect(&reader->snapshot.vfs, reader->connection);
     reader->connection = NULL;
+}
+
+/* Leaves the reader with a connection that knows the snapshot's schema, or with none. */
+static covey_status connect_reader(struct reader *reader, covey_error *error) {
+    const struct snapshot *snapshot = &reader->snapshot;
+    bool may_be_changing = snapshot->database.is_recent && snapshot->vfs.wal < 0;
+    if (reader->connection && (snapshot->is_new || may_be_changing))
+        sqlite3_db_release_memory(reader->connection); /* the pages that it has cached */
+    uint64_t schema;
+    if (reader->connection &&
+        (!snapshot->is_new ||
+         (hash_schema(reader, &schema, error) == COVEY_OK && schema == reader->schema)))
+        return COVEY_OK;
+    disconnect_reader(reader);
+    covey_status status =
+        prepare(reader, sqlite_vfs_connect(&reader->snapshot.vfs, &reader->connection), error);
+    if (status == COVEY_OK)
+        status = hash_schema(reader, &reader->schema, error);
+    if (status != COVEY_OK)
+        disconnect_reader(reader);
+    return status;
+}
+
+static void close_reader(struct reader *reader) {
+    disconnect_reader(reader);
     snapshot_close(&reader->snapshot);
 }
 
-/* Unless it gives SNAPSHOT_READY, the caller closes the reader. */
 static enum snapshot_result read_snapshot(struct reader *reader, query_user *use,
                                           covey_error *error) {
     const char *path = reader->job->settings->path;
     struct snapshot *snapshot = &reader->snapshot;
-    if (reader->connection && !snapshot_resume(snapshot, path))
-        close_reader(reader);
-    covey_status status = COVEY_OK;
-    if (!reader->connection) {
-        enum snapshot_result result = snapshot_open(snapshot, path, error);
-        if (result != SNAPSHOT_READY)
-            return result;
-        status = prepare(reader, sqlite_vfs_connect(&snapshot->vfs, &reader->connection), error);
-    } else if (snapshot->database.is_recent && snapshot->vfs.wal < 0) {
-        sqlite3_db_release_memory(reader->connection); /* the pages that it has cached */
-    }
+    if (!snapshot->path && !snapshot_open(snapshot, path, error))
+        return SNAPSHOT_FAILED;
+    enum snapshot_result result = snapshot_begin(snapshot, path, error);
+    if (result != SNAPSHOT_READY)
+        return result;
+    reader->next_look = clock_now() + TIME_BETWEEN_LOOKS;
+    covey_status status = connect_reader(reader, error);
     if (status == COVEY_OK)
         status = use(&reader->query, reader->job, error);
     if (!snapshot_end(snapshot))
@@ -85,11 +132,13 @@ static enum snapshot_result read_snapshot(struct reader *reader, query_user *use
 }
 
 /* Gives SNAPSHOT_CHANGED where SQLite would have to make a file and may not. */
-static enum snapshot_result read_with_locks(const struct job *job, query_user *use,
+static enum snapshot_result read_with_locks(const struct job *job, int flags, query_user *use,
                                             covey_error *error) {
-    struct reader reader = {.job = job};
-    int opened = sqlite3_open_v2(job->settings->path, &reader.connection,
-                                 SQLITE_OPEN_READONLY | SQLITE_OPEN_NOMUTEX, NULL);
+    if (!flags)
+        return SNAPSHOT_CHANGED;
+    struct reader reader = {.job = job, .next_look = NEVER};
+    int opened =
+        sqlite3_open_v2(job->settings->path, &reader.connection, flags | SQLITE_OPEN_NOMUTEX, NULL);
     covey_status status = prepare(&reader, opened, error);
     if (status == COVEY_OK)
         status = use(&reader.query, job, error);
@@ -112,13 +161,16 @@ static covey_status read_database(struct reader *reader, query_user *use, covey_
         enum snapshot_result result = read_snapshot(reader, use, error);
         if (result == SNAPSHOT_READY)
             return COVEY_OK;
-        close_reader(reader);
+        if (result == SNAPSHOT_FAILED || result == SNAPSHOT_REPLACED)
+            close_reader(reader);
+        if (result == SNAPSHOT_REPLACED && !job_is_over(job))
+            continue;
         micros spent = clock_now() - began;
         if (result == SNAPSHOT_UNSETTLED && spent > PATIENT_TIME)
             result = SNAPSHOT_CHANGED;
         if (result == SNAPSHOT_CHANGED &&
             ((++changes >= PATIENT_CHANGES && spent > PATIENT_TIME) || spent > most_patience))
-            result = read_with_locks(job, use, error);
+            result = read_with_locks(job, snapshot_ordinary_flags(&reader->snapshot), use, error);
         if (result == SNAPSHOT_READY || result == SNAPSHOT_FAILED)
             return error->status;
         bool is_locked = result == SNAPSHOT_LOCKED;

@@ -7,6 +7,7 @@
 #include "wire/json.h"
 
 #include <ctype.h>
+#include <stdlib.h>
 
 enum form { FORM_TEXT, FORM_INTEGER, FORM_BLOB, FORM_COUNT };
 
@@ -55,29 +56,51 @@ static bool has_statement(sqlite3 *database, const char *text) {
     return found;
 }
 
-static bool is_beside_equals_sign(const char *text, const char *marker) {
+/* In one place, or with `everywhere` in all. */
+static bool is_beside_equals_sign(const char *text, const char *marker, bool everywhere) {
     for (const char *at = strstr(text, marker); at; at = strstr(at + 1, marker)) {
         const char *before = at;
         while (before > text && isspace((unsigned char)before[-1]))
             before--;
         const char *after = at + strlen(marker);
         after += strspn(after, " \t\r\n");
-        if (*after == '=' || (before - text > 2 && before[-1] == '=' && !strchr("<>!", before[-2])))
-            return true;
+        bool is_beside =
+            *after == '=' || (before - text > 2 && before[-1] == '=' && !strchr("<>!", before[-2]));
+        if (is_beside != everywhere)
+            return is_beside;
     }
-    return false;
+    return everywhere;
 }
 
-/* SQLite does not say where a parameter stands, but it does print the query with one filled in. */
-static covey_status find_equalities(struct sqlite_query *query, covey_error *error) {
+/* SQLite numbers $2 and $1 as it meets them, and whoever writes those means the key's parts. */
+static covey_status find_parameters(struct sqlite_query *query, covey_error *error) {
+    int count = sqlite3_bind_parameter_count(query->statement);
+    for (int i = 1; i <= count; i++) {
+        const char *name = sqlite3_bind_parameter_name(query->statement, i);
+        bool has_number = count > 1 && name && isdigit((unsigned char)name[1]);
+        long part = has_number ? strtol(name + 1, NULL, 10) : i;
+        if (part < 1 || part > count || query->parameter_of[part - 1])
+            return FAIL(error, COVEY_SOURCE_ERROR,
+                        "the query's parameters must be numbered 1 to %d, all in one way", count);
+        query->parameter_of[part - 1] = i;
+    }
+    return COVEY_OK;
+}
+
+/* SQLite does not say where a parameter stands, but it does print the query with one filled in. A
+ * whole key for one row is taken to be compared for equality if it is so anywhere, as in 0.1.0. */
+static covey_status find_equalities(struct sqlite_query *query,
+                                    const struct source_settings *settings, covey_error *error) {
+    bool everywhere = settings->key_separator || settings->rows == ROWS_MANY;
     static const char marker[] = "'covey key'";
     for (int i = 0; i < sqlite3_bind_parameter_count(query->statement); i++) {
         sqlite3_clear_bindings(query->statement);
-        sqlite3_bind_text(query->statement, i + 1, marker + 1, sizeof marker - 3, SQLITE_STATIC);
+        sqlite3_bind_text(query->statement, query->parameter_of[i], marker + 1, sizeof marker - 3,
+                          SQLITE_STATIC);
         char *text = sqlite3_expanded_sql(query->statement);
         if (!text)
             return FAIL_MEMORY(error);
-        query->is_compared_for_equality[i] = is_beside_equals_sign(text, marker);
+        query->is_compared_for_equality[i] = is_beside_equals_sign(text, marker, everywhere);
         sqlite3_free(text);
     }
     return COVEY_OK;
@@ -98,9 +121,9 @@ covey_status sqlite_query_prepare(struct sqlite_query *query, sqlite3 *database,
         return FAIL(error, COVEY_SOURCE_ERROR, "the query is not read-only");
     if (key_check_parameters(settings, (size_t)sqlite3_bind_parameter_count(statement),
                              "write ? once, or ?1 as often as needed", error) ||
-        check_columns(statement, error))
+        check_columns(statement, error) || find_parameters(query, error))
         return COVEY_SOURCE_ERROR;
-    return find_equalities(query, error);
+    return find_equalities(query, settings, error);
 }
 
 static bool read_cell(void *row, size_t index, struct cell *cell) {
@@ -178,7 +201,8 @@ static covey_status run(struct sqlite_query *query, const struct key_parts *part
     const struct job *job = rows->job;
     int code = SQLITE_OK;
     for (size_t i = 0; i < parts->count && code == SQLITE_OK; i++)
-        code = bind_part(statement, (int)i + 1, parts->items[i], forms->digits[forms->digit_of[i]]);
+        code = bind_part(statement, query->parameter_of[i], parts->items[i],
+                         forms->digits[forms->digit_of[i]]);
     if (code == SQLITE_OK)
         code = sqlite3_step(statement);
 

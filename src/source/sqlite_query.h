@@ -12,7 +12,8 @@
 /* Starts zeroed. */
 struct sqlite_query {
     sqlite3_stmt *statement;
-    bool is_compared_for_equality[MOST_KEY_PARTS]; /* for each parameter: the query has "= ?" */
+    int parameter_of[MOST_KEY_PARTS];              /* each part of the key */
+    bool is_compared_for_equality[MOST_KEY_PARTS]; /* for each part: the query has "= ?" */
     struct buffer number;
 };
 

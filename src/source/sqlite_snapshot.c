@@ -56,6 +56,11 @@ static enum snapshot_result open_database(struct snapshot *snapshot, const char 
     return SNAPSHOT_READY;
 }
 
+bool snapshot_open(struct snapshot *snapshot, const char *path, covey_error *error) {
+    snapshot->vfs.wal = -1;
+    return open_database(snapshot, path, error) == SNAPSHOT_READY;
+}
+
 static bool is_in_wal_mode(sqlite3_file *file) {
     uint8_t version = 0;
     file->pMethods->xRead(file, &version, 1, READ_VERSION_AT);
@@ -89,10 +94,11 @@ static enum snapshot_result exclude_writers(struct snapshot *snapshot) {
         if (code != SQLITE_OK)
             return code == SQLITE_BUSY ? SNAPSHOT_LOCKED : SNAPSHOT_CHANGED;
         snapshot->is_locked = true;
-        struct stamp opened = snapshot->database;
-        stamp_take(snapshot->path, &snapshot->database);
-        if (is_in_wal_mode(file) || !stamp_is_same_file(&opened, &snapshot->database))
+        struct stamp locked;
+        stamp_take(snapshot->path, &locked);
+        if (is_in_wal_mode(file) || !stamp_is_same_file(&locked, &snapshot->database))
             return SNAPSHOT_CHANGED;
+        snapshot->database = locked;
     }
     if (!has_unfinished_journal(snapshot))
         return SNAPSHOT_READY;
@@ -101,7 +107,7 @@ static enum snapshot_result exclude_writers(struct snapshot *snapshot) {
     return snapshot->is_locked ? SNAPSHOT_READY : SNAPSHOT_LOCKED;
 }
 
-/* Leaves the index private unless an application keeps up the shared one. */
+/* SQLite fills the index, unless an application keeps up one to copy. */
 static enum snapshot_result open_wal(struct snapshot *snapshot, covey_error *error) {
     struct sqlite_vfs *vfs = &snapshot->vfs;
     struct side_path side;
@@ -114,12 +120,20 @@ static enum snapshot_result open_wal(struct snapshot *snapshot, covey_error *err
         return SNAPSHOT_CHANGED;
     if (!wal_index_open(&vfs->index, side_path(&side, snapshot, "-shm")) && errno != ENOENT)
         return cannot_open(side.text, error);
-    if (!wal_index_enter(&vfs->index))
-        wal_index_close(&vfs->index);
+    if (wal_index_is_in_use(&vfs->index))
+        return wal_index_copy(&vfs->index) ? SNAPSHOT_READY : SNAPSHOT_CHANGED;
+    wal_index_reset(&vfs->index);
     return SNAPSHOT_READY;
 }
 
-static bool has_shared_index(const struct snapshot *snapshot) {
+static void close_wal(struct snapshot *snapshot) {
+    wal_index_reset(&snapshot->vfs.index);
+    if (snapshot->vfs.database && snapshot->vfs.wal >= 0)
+        close(snapshot->vfs.wal);
+    snapshot->vfs.wal = -1;
+}
+
+static bool has_copied_index(const struct snapshot *snapshot) {
     return snapshot->vfs.index.file != NULL;
 }
 
@@ -127,43 +141,35 @@ static bool is_settled(const struct snapshot *snapshot) {
     return !snapshot->database.settles_in && (snapshot->vfs.wal < 0 || !snapshot->wal.settles_in);
 }
 
-enum snapshot_result snapshot_open(struct snapshot *snapshot, const char *path,
-                                   covey_error *error) {
-    snapshot->vfs.wal = -1;
-    enum snapshot_result result = open_database(snapshot, path, error);
-    if (result == SNAPSHOT_READY)
-        result = exclude_writers(snapshot);
+static enum snapshot_result begin_anew(struct snapshot *snapshot, covey_error *error) {
+    close_wal(snapshot);
+    enum snapshot_result result = exclude_writers(snapshot);
     if (result != SNAPSHOT_READY)
         return result;
     stamp_wal(snapshot, &snapshot->wal);
     if (snapshot->wal.size > 0 && (result = open_wal(snapshot, error)) != SNAPSHOT_READY)
         return result;
-    bool is_protected = snapshot->vfs.wal < 0 ? snapshot->is_locked : has_shared_index(snapshot);
+    bool is_protected = snapshot->vfs.wal < 0 ? snapshot->is_locked : has_copied_index(snapshot);
     return is_protected || is_settled(snapshot) ? SNAPSHOT_READY : SNAPSHOT_UNSETTLED;
 }
 
 /* Links may now lead to another name of the same file, which has a log of its own. */
-static bool is_still_named(const struct snapshot *snapshot, const char *path) {
+static bool is_still_named(const struct snapshot *snapshot, const char *path, struct stamp *now) {
     char resolved[PATH_MAX];
-    return realpath(path, resolved) && strcmp(resolved, snapshot->path) == 0;
+    bool is_there = stamp_take(path, now);
+    if (is_there && (S_ISLNK(now->mode) || now->has_several_names))
+        is_there = realpath(path, resolved) && strcmp(resolved, snapshot->path) == 0 &&
+                   stamp_take(snapshot->path, now);
+    return is_there && stamp_is_same_file(now, &snapshot->database);
 }
 
-bool snapshot_resume(struct snapshot *snapshot, const char *path) {
-    struct stamp database, wal;
-    if (!stamp_take(path, &database))
-        return false;
-    if (S_ISLNK(database.mode) || database.has_several_names) {
-        if (!is_still_named(snapshot, path) || !stamp_take(snapshot->path, &database))
-            return false;
-    }
-    if (!stamp_equal(&database, &snapshot->database) ||
-        database.is_recent != snapshot->database.is_recent)
-        return false;
+static bool can_go_on(struct snapshot *snapshot, const struct stamp *database) {
+    struct stamp wal;
     stamp_wal(snapshot, &wal);
-    if (has_shared_index(snapshot))
-        return !database.settles_in == !snapshot->database.settles_in &&
-               stamp_is_same_file(&wal, &snapshot->wal) && wal_index_enter(&snapshot->vfs.index);
-    return is_settled(snapshot) &&
+    if (has_copied_index(snapshot))
+        return stamp_is_same_file(&wal, &snapshot->wal) && wal_index_copy(&snapshot->vfs.index);
+    return is_settled(snapshot) && stamp_equal(database, &snapshot->database) &&
+           database->is_recent == snapshot->database.is_recent &&
            (snapshot->vfs.wal < 0 ? wal.size == 0 : stamp_equal(&wal, &snapshot->wal));
 }
 
@@ -173,28 +179,59 @@ static void unlock(struct snapshot *snapshot) {
     snapshot->is_locked = false;
 }
 
-bool snapshot_end(struct snapshot *snapshot) {
+enum snapshot_result snapshot_begin(struct snapshot *snapshot, const char *path,
+                                    covey_error *error) {
+    struct stamp database;
+    if (!is_still_named(snapshot, path, &database))
+        return SNAPSHOT_REPLACED;
+    snapshot->is_new = !snapshot->has_held || !can_go_on(snapshot, &database);
+    snapshot->has_held = snapshot->vfs.is_disturbed = false;
+    snapshot->database = database;
+    enum snapshot_result result = snapshot->is_new ? begin_anew(snapshot, error) : SNAPSHOT_READY;
+    if (result != SNAPSHOT_READY)
+        unlock(snapshot);
+    return result;
+}
+
+bool snapshot_holds(struct snapshot *snapshot) {
     struct stamp database, wal = {0};
     stamp_take(snapshot->path, &database);
     if (snapshot->vfs.wal >= 0)
         stamp_wal(snapshot, &wal);
-    wal_index_leave(&snapshot->vfs.index);
-    unlock(snapshot);
-    if (snapshot->vfs.index.is_disturbed)
+    if (!stamp_is_same_file(&database, &snapshot->database))
         return false;
-    if (has_shared_index(snapshot))
-        return stamp_is_same_file(&database, &snapshot->database) &&
-               stamp_is_same_file(&wal, &snapshot->wal);
-    return stamp_equal(&database, &snapshot->database) &&
-           (snapshot->vfs.wal < 0 || stamp_equal(&wal, &snapshot->wal));
+    bool is_unchanged = stamp_equal(&database, &snapshot->database);
+    snapshot->has_met_writer |= !is_unchanged;
+    if (snapshot->vfs.is_disturbed)
+        return false;
+    if (has_copied_index(snapshot))
+        return wal_index_holds(&snapshot->vfs.index) && stamp_is_same_file(&wal, &snapshot->wal);
+    return is_unchanged && (snapshot->vfs.wal < 0 || stamp_equal(&wal, &snapshot->wal));
+}
+
+bool snapshot_end(struct snapshot *snapshot) {
+    snapshot->has_held = snapshot_holds(snapshot);
+    unlock(snapshot);
+    return snapshot->has_held;
+}
+
+/* An ordinary connection makes a log if there is none. One that is made without the right to write
+ * would lock the application out. With that right, the last connection to close moves the log into
+ * the database and removes it. That is safe only if the log is known to be this file's. */
+int snapshot_ordinary_flags(const struct snapshot *snapshot) {
+    if (!is_in_wal_mode(snapshot->vfs.database))
+        return SQLITE_OPEN_READONLY;
+    if (access(snapshot->path, W_OK) != 0)
+        return wal_index_is_in_use(&snapshot->vfs.index) ? SQLITE_OPEN_READONLY : 0;
+    return snapshot->has_met_writer || snapshot->wal.size == 0 ? SQLITE_OPEN_READWRITE
+                                                               : SQLITE_OPEN_READONLY;
 }
 
 void snapshot_close(struct snapshot *snapshot) {
     sqlite3_file *file = snapshot->vfs.database;
     unlock(snapshot);
-    wal_index_close(&snapshot->vfs.index);
-    if (file && snapshot->vfs.wal >= 0)
-        close(snapshot->vfs.wal);
+    close_wal(snapshot);
+    wal_index_free(&snapshot->vfs.index);
     if (file && file->pMethods)
         file->pMethods->xClose(file);
     free(file);

@@ -3,13 +3,13 @@
  * An ordinary reader of a WAL database holds a lock on it. While it does, the application cannot
  * leave WAL mode, and its last connection cannot move the log into the database and remove it. A
  * log that is left behind is applied to whichever file next has that name. So no such lock is taken
- * here. A read goes ahead, and is checked afterwards:
+ * here, nor any on the log's index. A read goes ahead, and is checked afterwards:
  *
  *   The log is            A read uses                      It holds if
  *   missing or empty      the database alone               the database has not changed
- *   in use                the log and its shared index     the log is there still, and no
- *                                                          checkpoint has ignored its read lock
- *   left by a crash       the log and a private index      neither file has changed
+ *   in use                the log and a copy of its index  the log is still in use, and no
+ *                                                          checkpoint has gone beyond the copy
+ *   left by a crash       the log and an index from it     neither file has changed
  *
  * A database with a rollback journal is read as in the first row. It is locked only for the first
  * read after a change, to be sure that the change is complete.
@@ -27,6 +27,7 @@ enum snapshot_result {
     SNAPSHOT_LOCKED,    /* by a writer */
     SNAPSHOT_UNSETTLED, /* it has changed a moment ago: see struct stamp */
     SNAPSHOT_CHANGED,
+    SNAPSHOT_REPLACED, /* the path leads to another file now */
     SNAPSHOT_FAILED,
 };
 
@@ -36,18 +37,26 @@ struct snapshot {
     const char *path;      /* with links resolved, as SQLite keeps its other files by that one */
     struct stamp database, wal;
     bool is_locked;
+    bool has_held;       /* the last read, so that the next can go on from it */
+    bool has_met_writer; /* who changed this very file during a read */
+    bool is_new;         /* in this read: the pages and the schema that SQLite has may be wrong */
 };
 
-/* Begins a first read. `error` is set for SNAPSHOT_FAILED. Unless it is ready, the caller closes
- * the snapshot. */
-enum snapshot_result snapshot_open(struct snapshot *snapshot, const char *path, covey_error *error);
+/* False after setting `error`. In any case, snapshot_close follows. */
+bool snapshot_open(struct snapshot *snapshot, const char *path, covey_error *error);
 
-/* Begins another read. False if all that SQLite remembers of the files may be out of date; the
- * caller then closes the snapshot. */
-bool snapshot_resume(struct snapshot *snapshot, const char *path);
+/* Begins a read, if it gives SNAPSHOT_READY. `error` is set for SNAPSHOT_FAILED. */
+enum snapshot_result snapshot_begin(struct snapshot *snapshot, const char *path,
+                                    covey_error *error);
 
-/* Ends a read. False if its outcome, rows or failure, must not be used. */
+/* False if the outcome of the read so far, rows or failure, must not be used. */
+bool snapshot_holds(struct snapshot *snapshot);
+
+/* Ends a read, and says whether it has held. */
 bool snapshot_end(struct snapshot *snapshot);
+
+/* The flags with which an ordinary connection does no harm in its place, or 0 if there are none. */
+int snapshot_ordinary_flags(const struct snapshot *snapshot);
 
 /* Leaves it zeroed. */
 void snapshot_close(struct snapshot *snapshot);

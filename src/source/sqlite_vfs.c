@@ -7,6 +7,8 @@
 
 #define DATABASE_NAME "/database" /* for SQLite alone: no file is opened by it */
 
+enum { WRITER_SLOT = 0 };
+
 struct file {
     sqlite3_file base;
     struct sqlite_vfs *vfs;
@@ -25,7 +27,7 @@ static int read_file(sqlite3_file *file, void *data, int size, sqlite3_int64 at)
     if (got < 0)
         return SQLITE_IOERR_READ;
     memset((char *)data + got, 0, (size_t)(size - got));
-    vfs->index.is_disturbed |= got < size; /* somebody has cut the log short */
+    vfs->is_disturbed |= got < size; /* somebody has cut the log short */
     return got < size ? SQLITE_IOERR_SHORT_READ : SQLITE_OK;
 }
 
@@ -33,26 +35,27 @@ static int measure_file(sqlite3_file *file, sqlite3_int64 *size) {
     struct sqlite_vfs *vfs = vfs_of(file);
     if (!((struct file *)file)->is_wal)
         return vfs->database->pMethods->xFileSize(vfs->database, size);
-    *size = lseek(vfs->wal, 0, SEEK_END);
+    *size = vfs->wal < 0 ? 0 : lseek(vfs->wal, 0, SEEK_END);
     return *size < 0 ? SQLITE_IOERR_FSTAT : SQLITE_OK;
-}
-
-static int describe_device(sqlite3_file *file) {
-    return vfs_of(file)->wal < 0 ? SQLITE_IOCAP_IMMUTABLE : 0;
 }
 
 static int map_index(sqlite3_file *file, int region, int size, int extend, void volatile **memory) {
     (void)size, (void)extend;
-    return wal_index_map(&vfs_of(file)->index, region, memory);
+    *memory = wal_index_region(&vfs_of(file)->index, (size_t)region);
+    return *memory ? SQLITE_OK : SQLITE_NOMEM;
 }
 
+/* SQLite takes the writer's lock to fill the index. With a copy, that means it was torn. */
 static int lock_index(sqlite3_file *file, int slot, int count, int flags) {
-    return wal_index_lock(&vfs_of(file)->index, slot, count, flags);
+    (void)count, (void)flags;
+    struct sqlite_vfs *vfs = vfs_of(file);
+    bool is_torn = vfs->index.file && slot == WRITER_SLOT;
+    vfs->is_disturbed |= is_torn;
+    return is_torn ? SQLITE_IOERR_SHMLOCK : SQLITE_OK;
 }
 
 static void order_memory(sqlite3_file *file) {
-    (void)file;
-    __sync_synchronize();
+    (void)file; /* no other thread sees the index */
 }
 
 static int do_nothing(sqlite3_file *file) {
@@ -105,7 +108,7 @@ static const sqlite3_io_methods file_methods = {
     .xCheckReservedLock = find_no_writer,
     .xFileControl = refuse_control,
     .xSectorSize = do_nothing, /* 0 stands for the default */
-    .xDeviceCharacteristics = describe_device,
+    .xDeviceCharacteristics = do_nothing,
     .xShmMap = map_index,
     .xShmLock = lock_index,
     .xShmBarrier = order_memory,
@@ -133,9 +136,8 @@ static int keep_file(sqlite3_vfs *methods, const char *name, int sync) {
 }
 
 static int find_file(sqlite3_vfs *methods, const char *name, int flags, int *exists) {
-    (void)flags;
-    *exists = OWNER_OF(methods, struct sqlite_vfs, methods)->wal >= 0 &&
-              strcmp(name, DATABASE_NAME "-wal") == 0;
+    (void)methods, (void)flags;
+    *exists = strcmp(name, DATABASE_NAME "-wal") == 0;
     return SQLITE_OK;
 }
 

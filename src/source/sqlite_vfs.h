@@ -1,6 +1,9 @@
 /* A file system for SQLite through which one connection reads files that are already open. It takes
- * no lock on the database, and makes, changes and removes nothing but its own temporary files.
+ * no lock, and makes, changes and removes nothing but its own temporary files.
  * Whether what it read can be used is for sqlite_snapshot.c to say.
+ *
+ * To SQLite, every database is in WAL mode here, if only with an empty log. So one connection, with
+ * its parsed schema, lasts through all changes: it looks at the index for them.
  *
  * Private to src/source. */
 #ifndef COVEY_SOURCE_SQLITE_VFS_H
@@ -13,8 +16,9 @@
 /* The caller owns the three parts, and keeps them and this in place while a connection is open. */
 struct sqlite_vfs {
     sqlite3_file *database;
-    int wal; /* -1 to read the database alone, as one that never changes */
+    int wal; /* -1 for an empty log */
     struct wal_index index;
+    bool is_disturbed; /* what has been read must not be used */
 
     sqlite3_vfs methods;
     char name[32];

@@ -1,5 +1,3 @@
-/* The locks here belong to a descriptor, not to the process as SQLite's own do. So they also hold
- * between threads, and against a program that embeds the node and has the database open itself. */
 #include "source/sqlite_wal_index.h"
 
 #include "base/list.h"
@@ -9,27 +7,28 @@
 #include <pthread.h>
 #include <sqlite3.h>
 #include <stdlib.h>
-#include <sys/mman.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
 enum {
     REGION_SIZE = 32768,
-    SALT_AT = 32,
-    READ_MARKS_AT = 100,
-    LOCKS_AT = 120,
-    BACKFILL_ATTEMPTED_AT = 128,
-    FIRST_READ_SLOT = 3,
-    /* Every connection holds a lock on this byte. One that finds none resets the file. Covey's
-     * readers lock the next byte too, which tells them from applications. */
-    IN_USE_AT = 128,
-    OWN_IN_USE_SIZE = 2,
+    FRAMES_IN_REGION = 4096,
+    IN_USE_AT = 128, /* every connection holds a lock on this byte */
+};
+
+/* The start of the file. It takes the place of some frames in the first region. */
+struct index_start {
+    struct wal_header headers[2];
+    uint32_t backfilled; /* frames up to this one are in the database */
+    uint32_t read_marks[5];
+    uint8_t locks[8];
+    uint32_t backfill_attempted; /* a checkpoint sets this before it writes the database */
+    uint32_t unused;
 };
 
 struct index_file {
     struct list link;
     int descriptor;
-    bool is_writable; /* for read marks; without it, a reader shares another's */
     dev_t device;
     ino_t inode;
 };
@@ -40,16 +39,11 @@ struct index_file {
 static struct list spare_files = {&spare_files, &spare_files};
 static pthread_mutex_t spare_lock = PTHREAD_MUTEX_INITIALIZER;
 
-static bool set_lock(const struct index_file *file, short type, off_t start, off_t size) {
-    struct flock lock = {.l_type = type, .l_whence = SEEK_SET, .l_start = start, .l_len = size};
-    return fcntl(file->descriptor, F_OFD_SETLK, &lock) == 0;
-}
-
-/* The oldest lock that says the file is in use. Its type is F_UNLCK if there is none. */
-static struct flock find_user(const struct index_file *file) {
+/* F_OFD_GETLK sees this process's own locks too. */
+static int type_of_lock(const struct index_file *file) {
     struct flock lock = {.l_type = F_WRLCK, .l_whence = SEEK_SET, .l_start = IN_USE_AT, .l_len = 1};
     fcntl(file->descriptor, F_OFD_GETLK, &lock);
-    return lock;
+    return lock.l_type;
 }
 
 static struct index_file *take_spare(const struct stat *wanted) {
@@ -74,7 +68,7 @@ static void give_back(struct index_file *given) {
     list_append(&spare_files, &given->link);
     LIST_EACH (at, &spare_files) {
         struct index_file *file = OWNER_OF(at, struct index_file, link);
-        if (find_user(file).l_type != F_UNLCK)
+        if (type_of_lock(file) != F_UNLCK)
             continue;
         list_remove(at);
         close(file->descriptor);
@@ -93,10 +87,8 @@ bool wal_index_open(struct wal_index *index, const char *path) {
     struct index_file *file = malloc(sizeof *file);
     if (!file)
         return false;
-    int flags = O_CLOEXEC | O_NOFOLLOW | O_NONBLOCK;
-    file->descriptor = open(path, O_RDWR | flags);
-    file->is_writable = file->descriptor >= 0;
-    if (!file->is_writable && (file->descriptor = open(path, O_RDONLY | flags)) < 0) {
+    file->descriptor = open(path, O_RDONLY | O_CLOEXEC | O_NOFOLLOW | O_NONBLOCK);
+    if (file->descriptor < 0) {
         free(file);
         return false;
     }
@@ -117,110 +109,81 @@ static char *region_at(const struct wal_index *index, size_t region) {
     return memory;
 }
 
-/* To touch a mapping past the end of its file is fatal. */
-static bool has_regions(const struct index_file *file, size_t count) {
-    return lseek(file->descriptor, 0, SEEK_END) >= (off_t)(count * REGION_SIZE);
+void *wal_index_region(struct wal_index *index, size_t region) {
+    while (region_count(index) <= region) {
+        char *memory = calloc(1, REGION_SIZE);
+        if (memory)
+            buffer_append(&index->regions, (const void *)&memory, sizeof memory);
+        if (!memory || index->regions.failed) {
+            free(memory);
+            return NULL;
+        }
+    }
+    return region_at(index, region);
 }
 
-/* The lock comes after the look, or an application that starts would take it for a sign that a
- * file left by a crash is good. */
-bool wal_index_enter(struct wal_index *index) {
-    const struct index_file *file = index->file;
-    if (!file)
+/* A write lock is that of the first connection, which is about to reset the file. */
+bool wal_index_is_in_use(const struct wal_index *index) {
+    return index->file && type_of_lock(index->file) == F_RDLCK;
+}
+
+static bool read_part(const struct wal_index *index, void *data, size_t size, size_t at) {
+    return data && pread(index->file->descriptor, data, size, (off_t)at) == (ssize_t)size;
+}
+
+static size_t region_of(uint32_t frame) {
+    return (frame + sizeof(struct index_start) / sizeof(uint32_t) - 1) / FRAMES_IN_REGION;
+}
+
+/* A writer changes one header after the other, so this looks at both. */
+static bool continues(const struct index_start *start, const struct wal_header *earlier) {
+    bool does = earlier->version != 0;
+    for (size_t i = 0; i < COUNT_OF(start->headers); i++)
+        does &= start->headers[i].salt == earlier->salt &&
+                start->headers[i].commits >= earlier->commits &&
+                start->headers[i].last_frame >= earlier->last_frame;
+    return does;
+}
+
+/* The entries of committed frames stay as they are until the log starts over. Later ones may be
+ * copied half-written, and SQLite passes over them. */
+bool wal_index_copy(struct wal_index *index) {
+    struct index_start start;
+    const struct wal_header *header = start.headers;
+    if (!wal_index_is_in_use(index) || !read_part(index, &start, sizeof start, 0) ||
+        !header->version || memcmp(header, header + 1, sizeof *header) != 0)
         return false;
-    struct flock user = find_user(file);
-    return user.l_type == F_RDLCK && user.l_start + user.l_len != IN_USE_AT + OWN_IN_USE_SIZE &&
-           set_lock(file, F_RDLCK, IN_USE_AT, OWN_IN_USE_SIZE) &&
-           has_regions(file, region_count(index));
-}
-
-void wal_index_leave(struct wal_index *index) {
-    if (index->file)
-        set_lock(index->file, F_UNLCK, 0, 0);
-}
-
-/* A page of memory may be larger than a region, and a mapping starts at a page. */
-static size_t lead_of(size_t region) {
-    return region * REGION_SIZE % (size_t)sysconf(_SC_PAGESIZE);
-}
-
-static int map_next_region(struct wal_index *index) {
-    const struct index_file *file = index->file;
-    size_t region = region_count(index);
-    if (file && !has_regions(file, region + 1)) {
-        index->is_disturbed = true;
-        return SQLITE_IOERR_SHMSIZE;
+    if (memcmp(header, &index->copied, sizeof *header) != 0) {
+        size_t first = continues(&start, &index->copied) ? region_of(index->copied.last_frame) : 0;
+        index->copied = (struct wal_header){0};
+        for (size_t i = first; i <= region_of(header->last_frame); i++) {
+            if (!read_part(index, wal_index_region(index, i), REGION_SIZE, i * REGION_SIZE))
+                return false;
+        }
+        index->copied = *header;
     }
-    size_t lead = lead_of(region);
-    char *memory =
-        file ? mmap(NULL, lead + REGION_SIZE, PROT_READ | (file->is_writable ? PROT_WRITE : 0),
-                    MAP_SHARED, file->descriptor, (off_t)(region * REGION_SIZE - lead))
-             : mmap(NULL, lead + REGION_SIZE, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS,
-                    -1, 0);
-    if (memory == MAP_FAILED)
-        return SQLITE_IOERR_SHMMAP;
-    memory += lead;
-    buffer_append(&index->regions, (const void *)&memory, sizeof memory);
-    if (!index->regions.failed)
-        return SQLITE_OK;
-    munmap(memory - lead, lead + REGION_SIZE);
-    return SQLITE_NOMEM;
+    memcpy(region_at(index, 0), &start, sizeof start);
+    return true;
 }
 
-int wal_index_map(struct wal_index *index, int region, void volatile **memory) {
-    *memory = NULL;
-    while (region_count(index) <= (size_t)region) {
-        int code = map_next_region(index);
-        if (code != SQLITE_OK)
-            return code;
-    }
-    *memory = region_at(index, (size_t)region);
-    return index->file && !index->file->is_writable ? SQLITE_READONLY : SQLITE_OK;
+bool wal_index_holds(const struct wal_index *index) {
+    struct index_start now;
+    return wal_index_is_in_use(index) && read_part(index, &now, sizeof now, 0) &&
+           continues(&now, &index->copied) && now.backfill_attempted <= index->copied.last_frame;
 }
 
-static uint32_t header_word(const struct wal_index *index, size_t at) {
-    return __atomic_load_n((const uint32_t *)(void *)(region_at(index, 0) + at), __ATOMIC_SEQ_CST);
-}
-
-/* What a checkpoint changes before it passes a reader in this slot. The first slot is for readers
- * that need nothing from the log. A log that starts over can come to the same mark, with a new
- * salt.
- */
-static uint64_t read_mark(const struct wal_index *index, int slot) {
-    size_t at = slot == FIRST_READ_SLOT
-                    ? BACKFILL_ATTEMPTED_AT
-                    : READ_MARKS_AT + (size_t)(slot - FIRST_READ_SLOT) * sizeof(uint32_t);
-    return (uint64_t)header_word(index, SALT_AT) << 32 | header_word(index, at);
-}
-
-/* The application's last connection believes that it is alone, and its closing checkpoint ignores
- * read locks. It still moves the marks, and that is how a reader learns of it. */
-int wal_index_lock(struct wal_index *index, int slot, int count, int flags) {
-    if (!index->file)
-        return SQLITE_OK;
-    if (slot <
-        FIRST_READ_SLOT) { /* SQLite has met a header that is not whole, and would repair it */
-        index->is_disturbed = true;
-        return SQLITE_IOERR_SHMLOCK;
-    }
-    bool is_shared = flags & SQLITE_SHM_SHARED;
-    if (flags & SQLITE_SHM_UNLOCK) {
-        index->is_disturbed |= is_shared && read_mark(index, slot) != index->mark;
-        set_lock(index->file, F_UNLCK, LOCKS_AT + slot, count);
-        return SQLITE_OK;
-    }
-    if (!set_lock(index->file, is_shared ? F_RDLCK : F_WRLCK, LOCKS_AT + slot, count))
-        return errno == EAGAIN || errno == EACCES ? SQLITE_BUSY : SQLITE_IOERR_SHMLOCK;
-    index->mark = read_mark(index, slot);
-    return SQLITE_OK;
-}
-
-void wal_index_close(struct wal_index *index) {
-    for (size_t i = 0; i < region_count(index); i++)
-        munmap(region_at(index, i) - lead_of(i), lead_of(i) + REGION_SIZE);
-    buffer_free(&index->regions);
-    wal_index_leave(index);
+void wal_index_reset(struct wal_index *index) {
+    if (region_count(index) > 0)
+        memset(region_at(index, 0), 0, sizeof(struct index_start));
     if (index->file)
         give_back(index->file);
-    *index = (struct wal_index){0};
+    index->file = NULL;
+    index->copied = (struct wal_header){0};
+}
+
+void wal_index_free(struct wal_index *index) {
+    wal_index_reset(index);
+    for (size_t i = 0; i < region_count(index); i++)
+        free(region_at(index, i));
+    buffer_free(&index->regions);
 }

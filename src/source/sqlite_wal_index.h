@@ -1,6 +1,6 @@
-/* The index of a write-ahead log, as one reader uses it. It is either shared, in the -shm file that
- * an application keeps up, or private, in memory that SQLite fills from the log. A shared one is
- * never made, extended or repaired here. https://sqlite.org/walformat.html has its layout.
+/* The index of a write-ahead log, in one reader's own memory. It is either a copy of the -shm file
+ * that an application keeps up, or SQLite fills it from the log. That file is only read, and never
+ * locked. https://sqlite.org/walformat.html has its layout.
  *
  * Private to src/source. */
 #ifndef COVEY_SOURCE_SQLITE_WAL_INDEX_H
@@ -8,27 +8,41 @@
 
 #include "base/buffer.h"
 
-/* Starts zeroed, as a private one. */
-struct wal_index {
-    struct index_file *file; /* NULL unless it is shared */
-    struct buffer regions;   /* pointers to what is mapped */
-    uint64_t mark;           /* of the read lock, when that was taken */
-    bool is_disturbed;       /* what was read through it must not be used */
+/* In the machine's byte order. */
+struct wal_header {
+    uint32_t version, unused;
+    uint32_t commits; /* since the index was built */
+    uint32_t flags;
+    uint32_t last_frame;
+    uint32_t pages, frame_checksum[2];
+    uint64_t salt; /* new whenever the log starts over */
+    uint32_t checksum[2];
 };
 
-/* Makes a closed index a shared one. False, with errno, if the file cannot be opened. */
+/* Starts zeroed, as one that SQLite fills. */
+struct wal_index {
+    struct index_file *file; /* that it is a copy of, or NULL */
+    struct wal_header copied;
+    struct buffer regions; /* pointers, which SQLite keeps while its connection is open */
+};
+
+/* For an index that has been reset. False, with errno, if the file cannot be opened. */
 bool wal_index_open(struct wal_index *index, const char *path);
 
-/* Keeps the file from being reset until wal_index_leave. False unless an application has it open,
- * for only then is it sure to match the log; the caller then closes the index. */
-bool wal_index_enter(struct wal_index *index);
-void wal_index_leave(struct wal_index *index);
+/* Whether an application has the file open. Only then is it sure to match the log. */
+bool wal_index_is_in_use(const struct wal_index *index);
 
-/* SQLite's xShmMap and xShmLock. */
-int wal_index_map(struct wal_index *index, int region, void volatile **memory);
-int wal_index_lock(struct wal_index *index, int slot, int count, int flags);
+/* Brings the copy up to date. False if the file is not in use, or is in the middle of a change. */
+bool wal_index_copy(struct wal_index *index);
 
-/* Leaves it zeroed. */
-void wal_index_close(struct wal_index *index);
+/* Whether the database and the log still have every page as the copy says. */
+bool wal_index_holds(const struct wal_index *index);
+
+/* NULL when out of memory. */
+void *wal_index_region(struct wal_index *index, size_t region);
+
+/* Closes the file, and has SQLite fill the index again. */
+void wal_index_reset(struct wal_index *index);
+void wal_index_free(struct wal_index *index);
 
 #endif

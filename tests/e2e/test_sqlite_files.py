@@ -8,6 +8,7 @@ import sqlite3
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -195,6 +196,39 @@ def test_a_load_that_is_always_overtaken_still_ends(serve_source, path):
     ):
         first, _, second = node.client.get(GROUP, f"k:{scaled(200_000)}", timeout=TIMEOUT).split()
     assert first == second
+
+
+def test_a_load_that_has_taken_locks_leaves_no_log_behind(serve_source, path):
+    node = serve_source(source(create(path, "wal", 0), SLOW_PAIR, key_separator=":"))
+    with ThreadPoolExecutor() as threads:
+        load = threads.submit(node.client.get, GROUP, f"k:{scaled(400_000)}", timeout=TIMEOUT)
+        while not load.done() and not path.with_name("data.db-wal").exists():
+            execute(path, "UPDATE t SET v = v + 1")  # until the load holds the log in place
+        load.result()
+    assert [each.name for each in path.parent.iterdir()] == ["data.db"]
+
+
+def test_a_copy_in_place_may_bring_another_schema_with_the_same_counters(serve_source, path):
+    execute(path, "CREATE TABLE t(k, v, w); INSERT INTO t VALUES ('k', 'old', 'wrong')")
+    node = serve_source(source(path, concurrency=1))
+    assert fresh(node) == b"old"
+    new = path.with_name("next.db")
+    execute(new, "CREATE TABLE t(k, w, v); INSERT INTO t VALUES ('k', 'wrong', 'new')")
+    shutil.copy(new, path)
+    assert fresh(node) == b"new"
+
+
+@pytest.mark.parametrize(
+    ("query", "key", "rows"),
+    [
+        ("SELECT team FROM m WHERE n = $2 AND team = $1", "1:2", b"[1]"),
+        ("SELECT n FROM m WHERE (?1 = '' OR n <= ?1) AND team = ?2", "0:1", b"[]"),
+    ],
+)
+def test_each_part_goes_to_its_parameter_in_its_own_form(serve_source, path, query, key, rows):
+    execute(path, "CREATE TABLE m(team int, n int); INSERT INTO m VALUES (1, 2), (2, 1)")
+    node = serve_source(source(path, query, key_separator=":", rows="many"))
+    assert node.client.get(GROUP, key) == rows
 
 
 def test_the_log_of_a_crashed_writer_is_read_and_left_as_it_is(serve_source, path):

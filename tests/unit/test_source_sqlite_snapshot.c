@@ -84,6 +84,10 @@ static void write_and_close_keeping_the_log(void) {
     write_and_close();
 }
 
+static void write_only(void) {
+    execute(WRITE);
+}
+
 static void write_and_checkpoint(void) {
     execute(WRITE "; PRAGMA wal_checkpoint");
 }
@@ -109,10 +113,44 @@ TEST(a_load_that_a_closing_checkpoint_has_passed_is_run_again) {
     }
 }
 
-TEST(any_other_checkpoint_leaves_a_load_its_snapshot) {
+TEST(a_commit_leaves_a_load_its_snapshot_and_a_checkpoint_does_not) {
     struct source_rig *rig = start();
     execute("CREATE TABLE c(v)");
-    expect_pair(rig, write_and_checkpoint, "0=0");
+    expect_pair(rig, write_only, "0=0");
+    expect_pair(rig, write_and_checkpoint, "2=2");
+    expect_pair(rig, write_only, "3=3"); /* the log starts over */
+    finish(rig);
+}
+
+static void close_and_write_with_no_shared_index(void) {
+    sqlite3_file_control(application.connection, "main", SQLITE_FCNTL_PERSIST_WAL, &(int){true});
+    disconnect();
+    execute("PRAGMA locking_mode = EXCLUSIVE;" WRITE "; PRAGMA wal_checkpoint");
+}
+
+TEST(a_writer_that_keeps_no_shared_index_is_noticed) {
+    struct source_rig *rig = start();
+    execute("CREATE TABLE c(v)");
+    expect_pair(rig, close_and_write_with_no_shared_index, "1=1");
+    finish(rig);
+}
+
+/* A lock of the reader's would keep the second connection from resetting the index. Its commit
+ * would then go to a log with no header, and be lost. */
+static void cut_the_log_and_write_again(void) {
+    sqlite3_file_control(application.connection, "main", SQLITE_FCNTL_PERSIST_WAL, &(int){true});
+    execute("PRAGMA journal_size_limit = 0");
+    disconnect();
+    execute(WRITE);
+    sqlite3_db_config(application.connection, SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, 1, NULL);
+    disconnect();
+}
+
+TEST(a_load_costs_the_application_no_commit) {
+    struct source_rig *rig = start();
+    execute("CREATE TABLE c(v)");
+    expect_pair(rig, cut_the_log_and_write_again, "1=1");
+    execute("PRAGMA wal_checkpoint(TRUNCATE)");
     expect_pair(rig, NULL, "1=1");
     finish(rig);
 }
@@ -140,7 +178,9 @@ int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_load_does_not_keep_the_log_from_being_removed),
         cmocka_unit_test(a_load_that_a_closing_checkpoint_has_passed_is_run_again),
-        cmocka_unit_test(any_other_checkpoint_leaves_a_load_its_snapshot),
+        cmocka_unit_test(a_commit_leaves_a_load_its_snapshot_and_a_checkpoint_does_not),
+        cmocka_unit_test(a_writer_that_keeps_no_shared_index_is_noticed),
+        cmocka_unit_test(a_load_costs_the_application_no_commit),
         cmocka_unit_test(a_program_that_embeds_the_node_keeps_its_own_locks),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
