@@ -108,7 +108,9 @@ CREATE OR REPLACE PROCEDURE covey_watch(watched regclass, channel text, columns 
 LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
 DECLARE
     present CONSTANT text[] := ARRAY(SELECT attname::text FROM pg_attribute
-        WHERE attrelid = watched AND attnum > 0 AND NOT attisdropped ORDER BY attnum);
+        WHERE attrelid = watched AND attnum > 0 AND NOT attisdropped
+            AND attgenerated <> 'v'  -- a trigger cannot read a virtual column
+        ORDER BY attnum);
     kind CONSTANT "char" := (SELECT relkind FROM pg_class WHERE oid = watched);
     names text[] := '{}';
     given text; watch text; id text; handler text; member record; outdated regprocedure;
@@ -129,7 +131,7 @@ BEGIN
                            ORDER BY name <> given LIMIT 1);
         IF names[cardinality(names)] IS NULL THEN
             RAISE undefined_column USING MESSAGE = format('%s has no column %L', watched, given),
-                HINT = format('Its columns are %s.', array_to_string(present, ', '));
+                HINT = format('Its stored columns are %s.', array_to_string(present, ', '));
         END IF;
     END LOOP;
 
@@ -151,6 +153,11 @@ BEGIN
     EXECUTE format('CREATE FUNCTION %s() RETURNS trigger %s', handler,
                    covey_handler_definition(watched, channel, names, separator));
     EXECUTE format('GRANT EXECUTE ON FUNCTION %s() TO PUBLIC', handler);  -- to add a partition
+    BEGIN  -- so that the table's owner can repeat or undo the call
+        EXECUTE format('ALTER FUNCTION %s() OWNER TO %s', handler,
+                       (SELECT relowner::regrole FROM pg_class WHERE oid = watched));
+    EXCEPTION WHEN insufficient_privilege THEN
+    END;
 
     -- ALWAYS, because logical replication and some bulk loaders skip ordinary triggers.
     FOR member IN
@@ -219,6 +226,8 @@ DECLARE
     verbosity CONSTANT text := current_setting('client_min_messages');
 BEGIN
     SET LOCAL client_min_messages = warning;
+    DROP EVENT TRIGGER IF EXISTS covey_tables;  -- it may be of a copy in another schema
+    DROP EVENT TRIGGER IF EXISTS covey_drops;
     DROP FUNCTION IF EXISTS covey_follow_tables() CASCADE;
     PERFORM set_config('client_min_messages', verbosity, true);
     CREATE FUNCTION covey_follow_tables() RETURNS event_trigger LANGUAGE plpgsql
@@ -227,6 +236,16 @@ BEGIN
         watch record; change record; must_flush boolean;
     BEGIN
         IF current_setting('covey.is_changing_triggers', true) = 'on' THEN
+            RETURN;
+        ELSIF TG_EVENT = 'sql_drop' THEN
+            PERFORM FROM pg_event_trigger_dropped_objects()
+            WHERE object_type = 'trigger' AND starts_with(address_names[3], 'covey_');
+        ELSE
+            PERFORM FROM pg_event_trigger_ddl_commands() JOIN pg_class ON oid = objid
+            WHERE relhassubclass OR EXISTS (SELECT FROM pg_inherits WHERE inhrelid = objid)
+                OR EXISTS (SELECT FROM pg_trigger WHERE tgrelid = objid AND tgname ~ '^covey_');
+        END IF;
+        IF NOT FOUND THEN  -- most commands have nothing to do with a tree of tables
             RETURN;
         END IF;
         PERFORM set_config('covey.is_changing_triggers', 'on', true);
@@ -275,6 +294,10 @@ BEGIN
             EXCEPTION WHEN OTHERS THEN  -- this runs for everybody's migrations, and must fail none
                 RAISE WARNING 'Covey cannot follow the tables below %: %', watch.watched::regclass, SQLERRM
                     USING HINT = 'Call covey_watch for it again.';
+                BEGIN
+                    PERFORM pg_notify(watch.description::jsonb->>'channel', '');
+                EXCEPTION WHEN OTHERS THEN
+                END;
             END;
         END LOOP;
         PERFORM set_config('covey.is_changing_triggers', '', true);
@@ -318,11 +341,13 @@ $$;
 -- The table of scores.sql, if it is there and has no triggers of Covey's yet.
 DO $$
 BEGIN
-    IF to_regclass('scores') IS NOT NULL AND NOT EXISTS (
+    IF ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = to_regclass('scores')
+             AND attnum > 0 ORDER BY attnum) = '{name, score}' AND NOT EXISTS (
         SELECT FROM pg_trigger WHERE tgrelid = to_regclass('scores') AND tgname ~ '^covey_')
     THEN
         CALL covey_watch('scores', 'scores_changed', 'name');
+        RAISE NOTICE 'the example table scores is now watched, on the channel scores_changed';
     END IF;
-EXCEPTION WHEN undefined_column OR wrong_object_type OR insufficient_privilege THEN  -- another table
+EXCEPTION WHEN wrong_object_type OR insufficient_privilege THEN  -- another table
 END
 $$;

@@ -13,7 +13,7 @@
 #include <stdlib.h>
 
 /* The server keeps a subquery's order only if that has a LIMIT, and then stores its rows. */
-enum { MOST_LIST_ROWS = 100000 };
+enum { MOST_LIST_ROWS = 10000 };
 
 static size_t size_index(size_t count) {
     size_t index = 0;
@@ -32,14 +32,21 @@ static void put_repeated(struct buffer *text, const char *item, size_t count) {
         buffer_print(text, "%s%s", i ? ", " : "", item);
 }
 
-static void put_batch_query(struct buffer *text, const struct in_list *list, size_t parts,
-                            size_t keys) {
-    buffer_append(text, list->before.data, list->before.size);
-    for (size_t i = 0; i < keys; i++) {
-        buffer_print(text, "%s%s", i ? ", " : "", parts > 1 ? "(" : "");
-        put_repeated(text, "?", parts);
-        buffer_print(text, "%s", parts > 1 ? ")" : "");
+/* Not `(a, b) IN ((?, ?))`, in which MariaDB does not convert the parameters as it does for "=". */
+static void put_alternatives(struct buffer *text, const struct in_list *list, size_t keys) {
+    for (size_t i = 0; i < keys * list->column_count; i++) {
+        covey_bytes column = list->columns[i % list->column_count].text;
+        const char *joint = i == 0 ? "(" : i % list->column_count ? " AND " : " OR ";
+        buffer_print(text, "%s%.*s = ?", joint, (int)column.size, (const char *)column.data);
     }
+}
+
+static void put_batch_query(struct buffer *text, const struct in_list *list, size_t keys) {
+    buffer_append(text, list->before.data, list->before.size);
+    if (list->column_count > 1)
+        put_alternatives(text, list, keys);
+    else
+        put_repeated(text, "?", keys);
     buffer_print(text, "%.*s", (int)list->after.size, (const char *)list->after.data);
 }
 
@@ -48,7 +55,7 @@ static void put_matching_query(struct buffer *text, const struct my_batch *batch
     buffer_print(text, "SELECT CONCAT(");
     put_repeated(text, batch->comparison.data, keys);
     buffer_print(text, ") AS covey_matches, found.* FROM (");
-    put_batch_query(text, &batch->list, batch->parts, keys);
+    put_batch_query(text, &batch->list, keys);
     if (rows == ROWS_MANY)
         buffer_print(text, " LIMIT %d", MOST_LIST_ROWS);
     buffer_print(text, ") AS found LIMIT " MY_NO_LIMIT);
@@ -89,6 +96,26 @@ static const MYSQL_FIELD *find_key_column(const struct in_list *list, MYSQL_STMT
     return NULL;
 }
 
+/* IN does not convert every type as "=" does, and one odd value may change how it reads the rest.
+ */
+static enum parts_taken parts_taken_by(const MYSQL_FIELD *field) {
+    switch (field->type) {
+    case MYSQL_TYPE_TINY:
+    case MYSQL_TYPE_SHORT:
+    case MYSQL_TYPE_INT24:
+    case MYSQL_TYPE_LONG:
+    case MYSQL_TYPE_LONGLONG:
+        return TAKES_INTEGERS;
+    case MYSQL_TYPE_FLOAT:
+    case MYSQL_TYPE_TIME:
+    case MYSQL_TYPE_YEAR:
+    case MYSQL_TYPE_BIT:
+        return TAKES_NOTHING;
+    default:
+        return my_field_is_binary(field) ? TAKES_BYTES : TAKES_TEXT;
+    }
+}
+
 static covey_status write_comparison(struct my_batch *batch, MYSQL_STMT *statement, size_t parts,
                                      covey_error *error) {
     struct buffer *text = &batch->comparison;
@@ -98,7 +125,7 @@ static covey_status write_comparison(struct my_batch *batch, MYSQL_STMT *stateme
         if (!field)
             return FAIL(error, COVEY_SOURCE_ERROR,
                         "batch_query must return the key: select what stands before IN (?) first");
-        batch->takes_bytes[part] = my_field_is_binary(field);
+        batch->takes[part] = parts_taken_by(field);
         buffer_print(text, "%s`", part ? " AND " : "(");
         for (const char *at = field->name; *at; at++)
             buffer_print(text, "%c%s", *at, *at == '`' ? "`" : "");
@@ -128,34 +155,37 @@ static covey_status check_columns(MYSQL_STMT *statement, MYSQL_STMT *query, cove
 /* For a single row, a LIMIT in `query` does no harm: a key with several rows is left to it. */
 static covey_status check_limits(const struct source_settings *settings, bool has_escapes,
                                  covey_error *error) {
-    if (query_has_limit(settings->batch_query, has_escapes))
+    if (query_limit_of(settings->batch_query, has_escapes) != QUERY_UNLIMITED)
         return FAIL(
             error, COVEY_SOURCE_ERROR,
             "batch_query can have no LIMIT, which would count the rows of all keys together");
-    if (settings->rows == ROWS_MANY && query_has_limit(settings->query, has_escapes))
-        return FAIL(error, COVEY_SOURCE_ERROR,
-                    "a list with a LIMIT can have no batch_query, which would not keep to it");
+    enum query_limit limit = query_limit_of(settings->query, has_escapes);
+    if (limit == QUERY_OFFSET || (limit == QUERY_LIMITED && settings->rows == ROWS_MANY))
+        return FAIL(
+            error, COVEY_SOURCE_ERROR,
+            "a list with a LIMIT, or a query with an offset, can have no batch_query, which "
+            "would not keep to it");
     return COVEY_OK;
 }
 
 static covey_status describe(const struct job *job, struct my_session *session,
                              struct my_batch *batch, MYSQL_STMT *query, covey_error *error) {
     size_t parts = mysql_stmt_param_count(query);
-    bool has_escapes = !(session->handle->server_status & SERVER_STATUS_NO_BACKSLASH_ESCAPES);
+    bool has_escapes = my_has_backslash_escapes(session);
     covey_status status =
         in_list_find(&batch->list, job->settings->batch_query, has_escapes, error);
     if (status == COVEY_OK)
         status = check_limits(job->settings, has_escapes, error);
     if (status != COVEY_OK)
         return status;
-    if (batch->list.column_count && batch->list.column_count != parts)
+    if (GREATER(batch->list.column_count, 1) != parts)
         return FAIL(error, COVEY_SOURCE_ERROR,
                     "batch_query must have a column before IN (?) for each parameter of query, "
                     "which has %zu, and has %zu",
                     parts, batch->list.column_count);
     struct buffer text = {0};
     MYSQL_STMT *statement = NULL;
-    put_batch_query(&text, &batch->list, parts, 1);
+    put_batch_query(&text, &batch->list, 1);
     status = prepare(job, session, "batch_query", &text, &statement, error);
     if (status == COVEY_OK)
         status = check_columns(statement, query, error);
@@ -190,8 +220,8 @@ covey_status my_batch_prepare(const struct job *job, struct my_session *session,
     if (status == COVEY_OK) {
         struct buffer text = {0};
         put_matching_query(&text, batch, places_for(count), job->settings->rows);
-        status = prepare(job, session, "batch_query, which needs distinct column names,", &text,
-                         statement, error);
+        status = prepare(job, session, "batch_query, as a subquery with distinct column names,",
+                         &text, statement, error);
     }
     if (status == COVEY_OK && !ends_with_names(*statement, query))
         status = FAIL(error, COVEY_SOURCE_ERROR,
@@ -206,14 +236,18 @@ MYSQL_STMT *my_batch_statement(const struct my_batch *batch, size_t count) {
     return batch->statements[size_index(count)];
 }
 
-/* A single binary value would make the server compare all of the list byte by byte. */
+static bool is_taken(enum parts_taken taken, covey_bytes part) {
+    return taken == TAKES_BYTES || (taken == TAKES_TEXT && bytes_are_utf8(part)) ||
+           (taken == TAKES_INTEGERS && key_part_is_integer(part, &(long long){0}));
+}
+
 bool my_batch_takes_keys(const struct my_batch *batch, const struct job *job) {
     for (size_t i = 0; i < job->count; i++) {
         struct key_parts key;
         if (key_split(job->settings, job->loads[i]->key, batch->parts, &key, NULL) != COVEY_OK)
             return false;
         for (size_t part = 0; part < key.count; part++) {
-            if (!batch->takes_bytes[part] && !bytes_are_utf8(key.items[part]))
+            if (!is_taken(batch->takes[part], key.items[part]))
                 return false;
         }
     }

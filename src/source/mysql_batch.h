@@ -11,12 +11,15 @@
  * beyond 64 keys that costs more than another round trip. */
 enum { BATCH_SIZES = 6, MOST_BATCH_KEYS = 1 << BATCH_SIZES };
 
+/* Which values of a part can go in a batch. */
+enum parts_taken { TAKES_NOTHING, TAKES_INTEGERS, TAKES_TEXT, TAKES_BYTES };
+
 /* It starts zeroed. */
 struct my_batch {
     size_t parts; /* of a key; 0 until the batch_query has been described */
     struct in_list list;
     struct buffer comparison; /* of a row with one key, as SQL */
-    bool takes_bytes[MOST_KEY_PARTS];
+    enum parts_taken takes[MOST_KEY_PARTS];
     MYSQL_STMT *statements[BATCH_SIZES];
 };
 

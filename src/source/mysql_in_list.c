@@ -15,6 +15,11 @@ static bool is_in_word(char c) {
     return isalnum((unsigned char)c) || c == '_' || c == '$' || (unsigned char)c >= 0x80;
 }
 
+static bool is_comment(const char *at) {
+    bool is_run_by_server = strncmp(at, "/*!", 3) == 0 || strncmp(at, "/*M!", 4) == 0;
+    return strncmp(at, "/*", 2) == 0 && !is_run_by_server;
+}
+
 static const char *skip_spaces_and_comments(const char *at) {
     for (;;) {
         const char *end;
@@ -22,7 +27,7 @@ static const char *skip_spaces_and_comments(const char *at) {
             at++;
         else if (*at == '#' || (strncmp(at, "--", 2) == 0 && (unsigned char)at[2] <= ' '))
             at += strcspn(at, "\n");
-        else if (strncmp(at, "/*", 2) == 0 && (end = strstr(at + 2, "*/")))
+        else if (is_comment(at) && (end = strstr(at + 2, "*/")))
             at = end + 2;
         else
             return at;
@@ -46,6 +51,15 @@ static bool token_is(covey_bytes token, const char *text) {
     return token.size == strlen(text) && strncasecmp(token.data, text, token.size) == 0;
 }
 
+/* Each of the words has a space after it. */
+static bool token_is_among(covey_bytes token, const char *words) {
+    for (const char *at = words; *at; at = strchr(at, ' ') + 1) {
+        if (strcspn(at, " ") == token.size && strncasecmp(token.data, at, token.size) == 0)
+            return true;
+    }
+    return false;
+}
+
 static bool take(struct tokens *tokens, const char *text) {
     bool there = tokens->count > 0 && token_is(tokens->items[tokens->count - 1], text);
     tokens->count -= there;
@@ -65,9 +79,15 @@ static bool take_name(struct tokens *tokens, covey_bytes *name) {
 static bool take_column(struct tokens *tokens, struct column_reference *column) {
     covey_bytes database;
     *column = (struct column_reference){0};
-    return take_name(tokens, &column->name) &&
-           (!take(tokens, ".") || take_name(tokens, &column->table)) &&
-           (!take(tokens, ".") || take_name(tokens, &database));
+    size_t count = tokens->count;
+    if (!take_name(tokens, &column->name) ||
+        (take(tokens, ".") && !take_name(tokens, &column->table)) ||
+        (take(tokens, ".") && !take_name(tokens, &database)))
+        return false;
+    const char *start = tokens->items[tokens->count].data;
+    covey_bytes last = tokens->items[count - 1];
+    column->text = bytes_of(start, (size_t)((const char *)last.data - start) + last.size);
+    return true;
 }
 
 /* So that the column is not the end of a longer expression, nor a function's argument. */
@@ -84,10 +104,29 @@ static void take_columns(struct tokens *tokens, struct in_list *list) {
         if (count == MOST_KEY_PARTS || !take_column(tokens, &reversed[count++]))
             return;
     } while (is_row && take(tokens, ","));
-    if ((is_row && !take(tokens, "(")) || !take_start_of_condition(tokens))
+    if (is_row && !take(tokens, "("))
         return;
+    const char *start = tokens->items[tokens->count].data;
+    if (!take_start_of_condition(tokens))
+        return;
+    if (count > 1)
+        list->before.size = (size_t)(start - (const char *)list->before.data);
     while (count > 0)
         list->columns[list->column_count++] = reversed[--count];
+}
+
+/* Such as `uid IN (SELECT ...)`, whose columns are not those that the query returns. */
+static bool is_in_subquery_of_condition(const struct tokens *tokens) {
+    int depth = 0;
+    for (size_t i = tokens->count; i > 1; i--) {
+        covey_bytes token = tokens->items[i - 1];
+        depth += token_is(token, ")") - token_is(token, "(");
+        if (depth < 0 && token_is(tokens->items[i], "SELECT") &&
+            !token_is_among(tokens->items[i - 2], "FROM JOIN AS , ( UNION ALL "))
+            return true;
+        depth = GREATER(depth, 0);
+    }
+    return false;
 }
 
 static bool find(struct in_list *list, const char *text, struct tokens tokens) {
@@ -108,7 +147,8 @@ static bool find(struct in_list *list, const char *text, struct tokens tokens) {
     list->before = bytes_of(text, (size_t)(mark - text));
     list->after = bytes_of(mark + 1, (size_t)((const char *)last.data - mark) + last.size - 1);
     tokens.count = place;
-    if (!take(&tokens, "(") || !take(&tokens, "IN") || take(&tokens, "NOT"))
+    if (!take(&tokens, "(") || !take(&tokens, "IN") || take(&tokens, "NOT") ||
+        is_in_subquery_of_condition(&tokens))
         return false;
     take_columns(&tokens, list);
     return true;
@@ -128,20 +168,42 @@ covey_status in_list_find(struct in_list *list, const char *text, bool has_backs
     free(tokens.items);
     return is_found
                ? COVEY_OK
-               : FAIL(error, COVEY_SOURCE_ERROR,
-                      "batch_query must have exactly one parameter, for all of the keys: write "
-                      "name IN (?), or with key_separator (a, b) IN (?)");
+               : FAIL(
+                     error, COVEY_SOURCE_ERROR,
+                     "batch_query must have exactly one parameter, for all of the keys, and not in a condition's subquery: write "
+                     "name IN (?), or with key_separator (a, b) IN (?)");
 }
 
-bool query_has_limit(const char *text, bool has_backslash_escapes) {
+/* The whole query may be in parentheses. */
+enum query_limit query_limit_of(const char *text, bool has_backslash_escapes) {
+    enum query_limit limit = QUERY_UNLIMITED;
     int depth = 0;
+    bool has_begun = false;
     for (const char *at = text, *end; *(at = skip_spaces_and_comments(at)); at = end) {
         end = skip_token(at, has_backslash_escapes);
         covey_bytes token = bytes_of(at, (size_t)(end - at));
-        bool is_column = at > text && at[-1] == '.';
-        depth += (*at == '(') - (*at == ')');
-        if (depth == 0 && !is_column && (token_is(token, "LIMIT") || token_is(token, "FETCH")))
-            return true;
+        has_begun |= *at != '(';
+        depth += (has_begun && *at == '(') - (*at == ')');
+        if (depth > 0 || (at > text && at[-1] == '.'))
+            continue;
+        if (limit != QUERY_UNLIMITED && token_is_among(token, ", OFFSET "))
+            return QUERY_OFFSET;
+        if (token_is_among(token, "LIMIT FETCH "))
+            limit = QUERY_LIMITED;
     }
-    return false;
+    return limit;
+}
+
+bool query_compares_whole_key(const char *text, bool has_backslash_escapes) {
+    covey_bytes before = covey_text("");
+    for (const char *at = text, *end; *(at = skip_spaces_and_comments(at)); at = end) {
+        end = skip_token(at, has_backslash_escapes);
+        covey_bytes token = bytes_of(at, (size_t)(end - at));
+        if (*at == '?' &&
+            !token_is_among(before, "= < > IN LIKE BETWEEN AND OR WHERE ON LIMIT OFFSET "))
+            return false;
+        if (!token_is_among(token, "( LOWER UPPER TRIM BINARY "))
+            before = token;
+    }
+    return true;
 }

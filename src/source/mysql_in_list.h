@@ -1,4 +1,5 @@
-/* Where a batch_query has its `IN (?)`, and what it compares with the keys there.
+/* What a query's text tells: where a batch_query has its `IN (?)` and what it compares with the
+ * keys there, whether it has a LIMIT, and how it uses the key.
  *
  * Private to src/source. */
 #ifndef COVEY_SOURCE_MYSQL_IN_LIST_H
@@ -6,16 +7,17 @@
 
 #include "source/key_parts.h"
 
-/* Both are as they are written, but for their quotes. */
+/* The names are as they are written, but for their quotes. */
 struct column_reference {
+    covey_bytes text;
     covey_bytes table; /* empty if it is not given */
     covey_bytes name;
 };
 
 /* It points into the text. */
 struct in_list {
-    covey_bytes before; /* the question mark */
-    covey_bytes after;  /* without a last semicolon */
+    covey_bytes before; /* the question mark, or with several columns all of `(a, b) IN (?` */
+    covey_bytes after;  /* the question mark; without a last semicolon */
 
     /* As in `name IN (?)` or `(a, b) IN (?)`. There are none if it is any other expression. */
     struct column_reference columns[MOST_KEY_PARTS];
@@ -26,7 +28,12 @@ struct in_list {
 covey_status in_list_find(struct in_list *list, const char *text, bool has_backslash_escapes,
                           covey_error *error);
 
-/* Whether a query has a LIMIT or a FETCH outside of its subqueries. */
-bool query_has_limit(const char *text, bool has_backslash_escapes);
+enum query_limit { QUERY_UNLIMITED, QUERY_LIMITED, QUERY_OFFSET };
+
+/* What a query has outside of its subqueries. */
+enum query_limit query_limit_of(const char *text, bool has_backslash_escapes);
+
+/* Whether each parameter is compared as it is, but for its case and padding. */
+bool query_compares_whole_key(const char *text, bool has_backslash_escapes);
 
 #endif

@@ -183,15 +183,19 @@ covey_status my_connect(const struct job *job, struct my_session *session, covey
 /* The server's defaults and its init_connect may have set any of these.
  * - Without autocommit, the session would read one snapshot for ever, and hold up every ALTER.
  * - Most of sql_mode stays, as it says how the query was meant. Two modes change keys and values.
+ * - A collation of utf8mb4 stays, as views may need it.
  * - mysql_warnings.c must be able to read the warnings.
  * - Two rows are enough to know that there is more than one. */
 static covey_status set_variables(const struct job *job, struct my_session *session,
                                   covey_error *error) {
     bool is_mariadb = mariadb_connection(session->handle);
     int64_t ms = (job->settings->timeout + MILLISECOND - 1) / MILLISECOND;
-    char command[512];
+    char command[1024];
     snprintf(command, sizeof command,
-             "SET NAMES utf8mb4 COLLATE utf8mb4_general_ci, autocommit = 1, "
+             "SET collation_connection = IF(@@character_set_connection = 'utf8mb4', "
+             "@@collation_connection, 'utf8mb4_general_ci'), character_set_client = utf8mb4, "
+             "character_set_results = utf8mb4, autocommit = 1, "
+             "group_concat_max_len = CAST(GREATEST(@@group_concat_max_len, 16777216) AS UNSIGNED), "
              "sql_mode = REPLACE(REPLACE(@@sql_mode, 'PAD_CHAR_TO_FULL_LENGTH', ','), "
              "'EMPTY_STRING_IS_NULL', ','), sql_auto_is_null = 0, sql_buffer_result = 0, "
              "lc_messages = 'en_US', sql_notes = 1, %s"

@@ -53,4 +53,8 @@ covey_status my_explain(const struct job *job, struct my_session *session, MYSQL
 /* Whether the last failure's SQLSTATE begins so. */
 bool my_state_is(const struct my_session *session, const char *start);
 
+static inline bool my_has_backslash_escapes(const struct my_session *session) {
+    return !(session->handle->server_status & SERVER_STATUS_NO_BACKSLASH_ESCAPES);
+}
+
 #endif

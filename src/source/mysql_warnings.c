@@ -1,8 +1,15 @@
 /* A warning of a bad conversion quotes the text, and does not say where that came from. It may be a
- * row's, as in `SELECT flag = 1` with an empty flag, and that does no harm. It may be the key, or a
- * piece that the query has cut from the key. To tell them apart, the query runs once more with a
- * marker in the key. What is then quoted with the marker is what the query converts of the key. */
+ * row's, as in `SELECT flag = 1` with an empty flag, and that does no harm. It may be the key's.
+ *
+ * If it looks like the key's, the query runs once more with a marker after the key. As a number or
+ * a date that is the same key, so the server warns again and quotes the marker; as text it is
+ * another.
+ *
+ * A function may make anything of the key. Then only an empty text can be shown to be a row's, by
+ * markers that leave no piece of the key empty. */
 #include "source/mysql_warnings.h"
+
+#include "source/mysql_in_list.h"
 
 #include <ctype.h>
 #include <mysqld_error.h>
@@ -11,8 +18,9 @@
 #define MARKER "qz"
 
 enum {
-    MOST_WARNINGS = 65535,   /* that the protocol can count */
-    LONGEST_PLAIN_TEXT = 64, /* messages cut longer ones */
+    RESULT_INCOMPLETE = 1931, /* MariaDB's headers have had two names for it */
+    MOST_WARNINGS = 65535,    /* that the protocol can count */
+    LONGEST_PLAIN_TEXT = 64,  /* messages cut longer ones */
 };
 
 struct warnings {
@@ -63,6 +71,8 @@ static covey_status read_warnings(const struct job *job, struct my_session *sess
     warnings->are_partial = count == MOST_WARNINGS || mysql_num_rows(warnings->list) < count;
     const char *cut =
         next_warning(warnings, ER_CUT_VALUE_GROUP_CONCAT, ER_WARN_ALLOWED_PACKET_OVERFLOWED);
+    rewind_warnings(warnings);
+    cut = cut ? cut : next_warning(warnings, RESULT_INCOMPLETE, RESULT_INCOMPLETE);
     return cut ? FAIL(error, COVEY_SOURCE_ERROR, "%s", cut) : COVEY_OK;
 }
 
@@ -85,66 +95,56 @@ static bool is_anything(covey_bytes quoted, covey_bytes value) {
     return true;
 }
 
-static bool contains(covey_bytes quoted, covey_bytes value) {
-    return memmem(quoted.data, quoted.size, value.data, value.size) != NULL;
+static bool is_quoted_unchanged(covey_bytes value) {
+    const uint8_t *data = value.data;
+    bool is_plain = value.size <= LONGEST_PLAIN_TEXT;
+    for (size_t i = 0; is_plain && i < value.size; i++)
+        is_plain = data[i] > ' ' && data[i] <= '~' && data[i] != '\'' && data[i] != '\\';
+    return is_plain;
 }
 
-/* An empty text can only be an empty piece of a key. Any other may be that piece in disguise. */
-static bool may_be_piece(covey_bytes quoted, covey_bytes piece) {
-    return quoted.size > 0 || piece.size == 0;
+static bool is_not_empty(covey_bytes quoted, covey_bytes value) {
+    (void)value;
+    return quoted.size > 0;
 }
 
-/* Puts the marker at both ends, and wherever the query might cut the part. */
-static void put_marked(struct buffer *marked, covey_bytes part) {
+static bool may_be_whole(covey_bytes quoted, covey_bytes part) {
+    if (is_quoted_unchanged(part))
+        return quoted.size == part.size && strncasecmp(quoted.data, part.data, part.size) == 0;
+    unsigned char first = *(const unsigned char *)part.data;
+    return !isalnum(first) || (quoted.size > 0 && strncasecmp(quoted.data, part.data, 1) == 0);
+}
+
+/* With `in_pieces`, at both ends and wherever the query might cut the part. */
+static void put_marked(struct buffer *marked, covey_bytes part, bool in_pieces) {
     const uint8_t *data = part.data;
-    buffer_print(marked, MARKER);
+    buffer_print(marked, "%s", in_pieces ? MARKER : "");
     for (size_t i = 0; i < part.size; i++) {
         buffer_append(marked, &data[i], 1);
-        if (ispunct(data[i]) || data[i] == ' ' || i + 1 == part.size)
+        if (in_pieces && i + 1 < part.size && (ispunct(data[i]) || data[i] == ' '))
             buffer_print(marked, MARKER);
     }
+    buffer_print(marked, MARKER);
 }
 
-/* Copies a quoted text without the markers. False if it has none. */
-static bool remove_markers(covey_bytes quoted, char *text, size_t capacity, covey_bytes *piece) {
-    const char *data = quoted.data;
-    size_t size = 0;
-    bool is_marked = false;
-    for (size_t i = 0; i < quoted.size && size < capacity;) {
-        bool is_marker = strncasecmp(&data[i], MARKER, strlen(MARKER)) == 0;
-        if (!is_marker)
-            text[size++] = data[i];
-        i += is_marker ? strlen(MARKER) : 1;
-        is_marked |= is_marker;
-    }
-    *piece = bytes_of(text, size);
-    return is_marked;
-}
-
-/* Gives the message of a warning that was the part's, or NULL. */
-static const char *compare_runs(const struct warnings *real, const struct warnings *marked,
-                                covey_bytes part) {
-    static const char unknown[] = "the query gave too many warnings to tell if one is the key's";
+/* Whether the run with markers shows that the query converts the part, or an empty piece of it. */
+static bool quotes_marker(const struct warnings *marked, bool in_pieces) {
     rewind_warnings(marked);
     for (struct conversion conversion; next_conversion(marked, &conversion);) {
-        char text[MYSQL_ERRMSG_SIZE];
-        covey_bytes piece;
-        if (!remove_markers(conversion.text, text, sizeof text, &piece))
-            continue;
-        const char *message =
-            find_conversion(real, bytes_equal(piece, part) ? bytes_equal : may_be_piece, piece);
-        if (message || real->are_partial)
-            return message ? message : unknown;
+        covey_bytes text = conversion.text;
+        bool is_only_marker = text.size > 0 && strspn(text.data, MARKER "QZ") >= text.size;
+        if (in_pieces ? is_only_marker : strcasestr(conversion.message, MARKER) != NULL)
+            return true;
     }
-    return marked->are_partial ? unknown : NULL;
+    return marked->are_partial;
 }
 
-static covey_status judge_part(const struct job *job, struct my_session *session,
+/* Sets `*is_converted` unless it has shown that the query does not convert that part. */
+static covey_status run_marked(const struct job *job, struct my_session *session,
                                MYSQL_STMT *statement, struct key_parts key, size_t index,
-                               const struct warnings *real, covey_error *error) {
-    covey_bytes part = key.items[index];
+                               bool in_pieces, bool *is_converted, covey_error *error) {
     struct buffer text = {0};
-    put_marked(&text, part);
+    put_marked(&text, key.items[index], in_pieces);
     if (text.failed) {
         buffer_free(&text);
         return FAIL_MEMORY(error);
@@ -158,25 +158,37 @@ static covey_status judge_part(const struct job *job, struct my_session *session
     buffer_free(&text);
     if (result.is_outdated)
         return error->status = COVEY_UNAVAILABLE;
-
-    struct warnings marked = {0};
-    const char *message = NULL;
-    if (status == COVEY_SOURCE_ERROR) { /* so the server does more than warn of a bad key */
-        message = find_conversion(real, bytes_equal, part);
-        status = COVEY_OK;
-    } else if (status == COVEY_OK && (status = read_warnings(job, session, result.warnings, &marked,
-                                                             error)) == COVEY_OK) {
-        message = compare_runs(real, &marked, part);
-    }
+    *is_converted = status == COVEY_SOURCE_ERROR && !in_pieces; /* it does more than warn */
+    if (status != COVEY_OK)
+        return status == COVEY_SOURCE_ERROR ? COVEY_OK : status;
+    struct warnings marked;
+    status = read_warnings(job, session, result.warnings, &marked, error);
+    *is_converted = quotes_marker(&marked, in_pieces);
     mysql_free_result(marked.list);
-    return message ? FAIL(error, COVEY_SOURCE_ERROR, "%s", message) : status;
+    return status;
 }
 
-/* An integer is a good number, though it may be a bad date. */
-static bool may_have_warned(const struct warnings *warnings, covey_bytes part) {
-    if (key_part_is_integer(part, &(long long){0}))
-        return find_conversion(warnings, contains, part) != NULL;
-    return warnings->are_partial || find_conversion(warnings, is_anything, part);
+/* An integer is a good number, though it may be a bad date. A message leaves out the marker of a
+ * long key, or of one with NUL. */
+static covey_status judge_part(const struct job *job, struct my_session *session,
+                               MYSQL_STMT *statement, const struct key_parts *key, size_t index,
+                               const struct warnings *real, covey_error *error) {
+    covey_bytes part = key->items[index];
+    bool is_whole =
+        query_compares_whole_key(job->settings->query, my_has_backslash_escapes(session));
+    const char *sure = is_whole ? NULL : find_conversion(real, is_not_empty, part);
+    const char *suspect = find_conversion(real, is_whole ? may_be_whole : is_anything, part);
+    if (!suspect && real->are_partial && !key_part_is_integer(part, &(long long){0}))
+        suspect = "the query gave too many warnings to tell if one is the key's";
+    if (is_whole && (part.size > LONGEST_PLAIN_TEXT || memchr(part.data, '\0', part.size)))
+        sure = suspect;
+    bool is_converted = false;
+    covey_status status = sure || !suspect ? COVEY_OK
+                                           : run_marked(job, session, statement, *key, index,
+                                                        !is_whole, &is_converted, error);
+    return status == COVEY_OK && (sure || is_converted)
+               ? FAIL(error, COVEY_SOURCE_ERROR, "%s", sure ? sure : suspect)
+               : status;
 }
 
 covey_status my_judge_warnings(const struct job *job, struct my_session *session,
@@ -184,20 +196,10 @@ covey_status my_judge_warnings(const struct job *job, struct my_session *session
                                covey_error *error) {
     struct warnings warnings;
     covey_status status = read_warnings(job, session, count, &warnings, error);
-    for (size_t i = 0; i < key->count && count > 0 && status == COVEY_OK; i++) {
-        if (may_have_warned(&warnings, key->items[i]))
-            status = judge_part(job, session, statement, *key, i, &warnings, error);
-    }
+    for (size_t i = 0; i < key->count && count > 0 && status == COVEY_OK; i++)
+        status = judge_part(job, session, statement, key, i, &warnings, error);
     mysql_free_result(warnings.list);
     return status;
-}
-
-static bool is_quoted_unchanged(covey_bytes value) {
-    const uint8_t *data = value.data;
-    bool is_plain = value.size <= LONGEST_PLAIN_TEXT;
-    for (size_t i = 0; is_plain && i < value.size; i++)
-        is_plain = data[i] > ' ' && data[i] <= '~' && data[i] != '\'' && data[i] != '\\';
-    return is_plain;
 }
 
 covey_status my_judge_batch_warnings(const struct job *job, struct my_session *session,

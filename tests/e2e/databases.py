@@ -146,14 +146,18 @@ class MariaDB(Server):
     unprivileged = True
     parameter = "?"
     type = "mysql"
-    _SMALL = ("--no-defaults", "--innodb-log-file-size=4M", "--innodb-buffer-pool-size=16M")
+
+    def _options(self):
+        """A server that starts removes the temporary tables in its tmpdir, whoever's they are."""
+        small = ("--innodb-log-file-size=4M", "--innodb-buffer-pool-size=16M")
+        return "--no-defaults", *small, f"--datadir={self.folder}/data", f"--tmpdir={self.folder}"
 
     def prepare(self):
         self.url = f"mysql://covey:{quote(PASSWORD, '')}@127.0.0.1:{self.port}/shop"
         self.socket = self.folder / "socket"
         self.certificate, self._key = make_certificate(self.folder)
         self.run(
-            *(program("mariadb-install-db"), *self._SMALL, f"--datadir={self.folder}/data"),
+            *(program("mariadb-install-db"), *self._options()),
             *("--skip-test-db", "--auth-root-authentication-method=normal"),
         )
         self.start()
@@ -163,7 +167,7 @@ class MariaDB(Server):
 
     def command(self):
         return [
-            *(program("mariadbd"), *self._SMALL, f"--datadir={self.folder}/data"),
+            *(program("mariadbd"), *self._options()),
             *(f"--socket={self.socket}", f"--port={self.port}", "--bind-address=127.0.0.1"),
             *(f"--ssl-cert={self.certificate}", f"--ssl-key={self._key}", "--skip-name-resolve"),
             # Covey must not count on autocommit.

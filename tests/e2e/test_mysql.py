@@ -204,6 +204,24 @@ def test_only_a_warning_about_the_key_fails_it(mariadb, make_cluster):
                 cluster.client().get(group, key)
 
 
+@pytest.mark.parametrize("parameter", ["?", "trim(?)", "substring(?, 1)", "json_value(?, '$')"])
+def test_a_misread_key_fails_on_a_primary_key_too(mariadb, serve_source, parameter):
+    mariadb.sql("CREATE TABLE t (id int PRIMARY KEY, flag char(9)); INSERT INTO t VALUES (7, '')")
+    cache = serve_source(mariadb.source(f"SELECT flag = 1 FROM t WHERE id = {parameter}")).client
+    assert cache.get(GROUP, 7) == b"0"
+    for key in ("7up", "7.json", "7,8"):
+        with pytest.raises(covey.SourceError, match="Truncated incorrect"):
+            cache.get(GROUP, f'"{key}"' if "json" in parameter else key)
+
+
+def test_a_view_keeps_the_collation_of_init_connect(mariadb, set_globals, serve_source):
+    names = "SET NAMES utf8mb4 COLLATE utf8mb4_unicode_ci"
+    mariadb.sql(f"{names}; CREATE VIEW v AS SELECT seq, if(seq, 'on', 'off') st FROM seq_1_to_2")
+    set_globals(init_connect=names)
+    query = "SELECT seq FROM v WHERE st = 'on' AND seq = ?"
+    assert serve_source(mariadb.source(query)).client.get(GROUP, 1) == b"1"
+
+
 def test_a_keys_warning_is_found_among_those_of_many_rows(mariadb, serve_source):
     mariadb.sql("CREATE TABLE t SELECT seq AS id, '' AS flag FROM seq_1_to_2000")
     query = "SELECT id FROM t WHERE flag = 0 AND id = if(id = 2000, ?, 0)"
@@ -214,12 +232,14 @@ def test_a_keys_warning_is_found_among_those_of_many_rows(mariadb, serve_source)
 
 
 def test_a_value_that_the_server_has_cut_is_not_served(mariadb, set_globals, serve_source):
-    set_globals(group_concat_max_len=10)
-    query = "SELECT group_concat(seq) FROM seq_1_to_99 WHERE seq <= ?"
+    set_globals(group_concat_max_len=10, max_recursive_iterations=20)
+    query = """WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < ?)
+        SELECT if(max(i) = 1, repeat('x', 2e7), group_concat(i)) FROM n"""
     cache = serve_source(mariadb.source(query)).client
-    assert cache.get(GROUP, 3) == b"1,2,3"
-    with pytest.raises(covey.SourceError, match="cut by"):
-        cache.get(GROUP, 99)
+    assert cache.get(GROUP, 9) == b"1,2,3,4,5,6,7,8,9"
+    for key, cause in {1: "max_allowed_packet", 99: "max_recursive_iterations"}.items():
+        with pytest.raises(covey.SourceError, match=cause):
+            cache.get(GROUP, key)
 
 
 @pytest.mark.unsanitized

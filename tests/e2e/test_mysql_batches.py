@@ -66,6 +66,12 @@ CASES = {
         ["7:tom", "07:Tom", "7:Sam", "0:Sam", ":Sam", "7up:Tom", "7", "8:é"],
         {"key_separator": ":"},
     ),
+    "latin-parts": (
+        "SELECT v FROM t WHERE id = ? AND latin = ?",
+        "SELECT id, latin, v FROM t WHERE (id, latin) IN (?) /*!50000 AND v <> 2 */",
+        ["7:é", "9007199254740992:a", "9007199254740993:a"],
+        {"key_separator": ":"},
+    ),
     "lists": (
         "SELECT v, name FROM t WHERE id = ? ORDER BY v DESC",
         "SELECT id, v, name FROM t WHERE id IN (?) ORDER BY v DESC",
@@ -143,6 +149,9 @@ def test_a_mistake_in_the_batch_is_refused(mariadb, check_source):
         ({"batch_query": BATCH.replace("name IN", "lower(name) IN")}, "must return the key"),
         ({"batch_query": BATCH.replace(" v ", " id AS v ")}, "the same columns as query"),
         ({"batch_query": BATCH.replace(" t ", " nowhere ")}, "batch_query does not prepare"),
+        ({"batch_query": BATCH.replace("(?)", "(SELECT latin FROM t WHERE name IN (?))")}, "subq"),
+        ({"query": QUERY + " LIMIT 1 OFFSET 1", "batch_query": BATCH}, "an offset"),
+        ({"query": f"({QUERY} LIMIT 9)", "batch_query": BATCH, "rows": "many"}, "with a LIMIT"),
         ({"batch_query": BATCH + " LIMIT 1"}, "no LIMIT"),
         ({"query": QUERY + " limit 9", "batch_query": BATCH, "rows": "many"}, "with a LIMIT"),
     ]:

@@ -133,7 +133,7 @@ def test_names_may_hold_anything(database):
 def test_a_mistake_is_refused(database):
     database.sql("CREATE TABLE t (k int, v int); CREATE VIEW w AS TABLE t")
     for arguments, message in [
-        ("'t', 'c', 'k', 'nope'", "t has no column 'nope'\nHINT:  Its columns are k, v"),
+        ("'t', 'c', 'k', 'nope'", "t has no column 'nope'\nHINT:  Its stored columns are k, v"),
         ("'t', 'c', 'ctid'", "has no column"),
         ("'t', repeat('c', 64), 'k'", "1 to 63 bytes"),
         ("'t', 'c', '{}'::text[]", "1 to 16 columns"),
@@ -227,6 +227,20 @@ def test_an_ordinary_role_can_watch_and_a_writer_needs_no_grant(postgres, cleanu
         ("GRANT USAGE ON SCHEMA public TO writer; SET ROLE writer; INSERT INTO t VALUES (6)", "6"),
         ("SET ROLE keeper; CALL covey_watch('t', 'c', 'k'); TRUNCATE later", FLUSH),
     )
+
+
+def test_the_file_loads_into_a_second_schema_and_leaves_other_scores_alone(database, cleanup):
+    cleanup.callback(database.sql, "DROP SCHEMA other CASCADE")
+    table = "CREATE TABLE scores (name text, points int)"
+    database.sql(f"CREATE SCHEMA other; SET search_path = other; {table}; {NOTIFY_SQL}")
+    assert database.sql("SELECT * FROM covey_watches()") == ""
+
+
+def test_a_watch_belongs_to_the_tables_owner(database):
+    database.add_user("keeper")
+    database.sql("""CREATE TABLE t (k int); ALTER TABLE t OWNER TO keeper;
+        CALL covey_watch('t', 'c', 'k'); SET ROLE keeper; CALL covey_unwatch('t')""")
+    assert database.sql("SELECT * FROM covey_watches()") == ""
 
 
 def test_a_node_hears_of_a_truncated_partition(database, serve_source):
