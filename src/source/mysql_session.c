@@ -183,7 +183,6 @@ covey_status my_connect(const struct job *job, struct my_session *session, covey
 /* The server's defaults and its init_connect may have set any of these.
  * - Without autocommit, the session would read one snapshot for ever, and hold up every ALTER.
  * - Most of sql_mode stays, as it says how the query was meant. Two modes change keys and values.
- * - A collation of utf8mb4 stays, as views may need it.
  * - mysql_warnings.c must be able to read the warnings.
  * - Two rows are enough to know that there is more than one. */
 static covey_status set_variables(const struct job *job, struct my_session *session,
@@ -192,9 +191,7 @@ static covey_status set_variables(const struct job *job, struct my_session *sess
     int64_t ms = (job->settings->timeout + MILLISECOND - 1) / MILLISECOND;
     char command[1024];
     snprintf(command, sizeof command,
-             "SET collation_connection = IF(@@character_set_connection = 'utf8mb4', "
-             "@@collation_connection, 'utf8mb4_general_ci'), character_set_client = utf8mb4, "
-             "character_set_results = utf8mb4, autocommit = 1, "
+             "SET autocommit = 1, "
              "group_concat_max_len = CAST(GREATEST(@@group_concat_max_len, 16777216) AS UNSIGNED), "
              "sql_mode = REPLACE(REPLACE(@@sql_mode, 'PAD_CHAR_TO_FULL_LENGTH', ','), "
              "'EMPTY_STRING_IS_NULL', ','), sql_auto_is_null = 0, sql_buffer_result = 0, "
@@ -206,8 +203,28 @@ static covey_status set_variables(const struct job *job, struct my_session *sess
     return my_run(job, session, command, NULL, error);
 }
 
+/* A collation of utf8mb4 stays, as views may need it. */
+static covey_status set_names(const struct job *job, struct my_session *session,
+                              covey_error *error) {
+    MYSQL_RES *rows;
+    covey_status status = my_run(job, session,
+                                 "SELECT 1 FROM DUAL WHERE @@character_set_client = 'utf8mb4' AND "
+                                 "@@character_set_connection = 'utf8mb4' AND "
+                                 "@@character_set_results = 'utf8mb4'",
+                                 &rows, error);
+    if (status != COVEY_OK)
+        return status;
+    bool is_set = mysql_num_rows(rows) > 0;
+    mysql_free_result(rows);
+    return is_set
+               ? COVEY_OK
+               : my_run(job, session, "SET NAMES utf8mb4 COLLATE utf8mb4_general_ci", NULL, error);
+}
+
 covey_status my_set_up(const struct job *job, struct my_session *session, covey_error *error) {
     covey_status status = set_variables(job, session, error);
+    if (status == COVEY_OK)
+        status = set_names(job, session, error);
     if (status == COVEY_OK && session->handle->server_status & SERVER_STATUS_IN_TRANS)
         status = my_run(job, session, "COMMIT AND NO CHAIN NO RELEASE", NULL, error);
     if (status == COVEY_OK)

@@ -115,8 +115,14 @@ static bool may_be_whole(covey_bytes quoted, covey_bytes part) {
     return !isalnum(first) || (quoted.size > 0 && strncasecmp(quoted.data, part.data, 1) == 0);
 }
 
-/* With `in_pieces`, at both ends and wherever the query might cut the part. */
-static void put_marked(struct buffer *marked, covey_bytes part, bool in_pieces) {
+enum probe {
+    PROBE_WHOLE,      /* is the part converted? */
+    PROBE_LAST_PIECE, /* is an empty piece at its end? */
+    PROBE_ANY_PIECE,  /* or at its start, or wherever the query might cut it? */
+};
+
+static void put_marked(struct buffer *marked, covey_bytes part, enum probe probe) {
+    bool in_pieces = probe == PROBE_ANY_PIECE;
     const uint8_t *data = part.data;
     buffer_print(marked, "%s", in_pieces ? MARKER : "");
     for (size_t i = 0; i < part.size; i++) {
@@ -128,12 +134,12 @@ static void put_marked(struct buffer *marked, covey_bytes part, bool in_pieces) 
 }
 
 /* Whether the run with markers shows that the query converts the part, or an empty piece of it. */
-static bool quotes_marker(const struct warnings *marked, bool in_pieces) {
+static bool quotes_marker(const struct warnings *marked, enum probe probe) {
     rewind_warnings(marked);
     for (struct conversion conversion; next_conversion(marked, &conversion);) {
         covey_bytes text = conversion.text;
         bool is_only_marker = text.size > 0 && strspn(text.data, MARKER "QZ") >= text.size;
-        if (in_pieces ? is_only_marker : strcasestr(conversion.message, MARKER) != NULL)
+        if (probe != PROBE_WHOLE ? is_only_marker : strcasestr(conversion.message, MARKER) != NULL)
             return true;
     }
     return marked->are_partial;
@@ -142,9 +148,9 @@ static bool quotes_marker(const struct warnings *marked, bool in_pieces) {
 /* Sets `*is_converted` unless it has shown that the query does not convert that part. */
 static covey_status run_marked(const struct job *job, struct my_session *session,
                                MYSQL_STMT *statement, struct key_parts key, size_t index,
-                               bool in_pieces, bool *is_converted, covey_error *error) {
+                               enum probe probe, bool *is_converted, covey_error *error) {
     struct buffer text = {0};
-    put_marked(&text, key.items[index], in_pieces);
+    put_marked(&text, key.items[index], probe);
     if (text.failed) {
         buffer_free(&text);
         return FAIL_MEMORY(error);
@@ -158,12 +164,13 @@ static covey_status run_marked(const struct job *job, struct my_session *session
     buffer_free(&text);
     if (result.is_outdated)
         return error->status = COVEY_UNAVAILABLE;
-    *is_converted = status == COVEY_SOURCE_ERROR && !in_pieces; /* it does more than warn */
+    *is_converted =
+        status == COVEY_SOURCE_ERROR && probe == PROBE_WHOLE; /* it does more than warn */
     if (status != COVEY_OK)
         return status == COVEY_SOURCE_ERROR ? COVEY_OK : status;
     struct warnings marked;
     status = read_warnings(job, session, result.warnings, &marked, error);
-    *is_converted = quotes_marker(&marked, in_pieces);
+    *is_converted = quotes_marker(&marked, probe);
     mysql_free_result(marked.list);
     return status;
 }
@@ -183,9 +190,12 @@ static covey_status judge_part(const struct job *job, struct my_session *session
     if (is_whole && (part.size > LONGEST_PLAIN_TEXT || memchr(part.data, '\0', part.size)))
         sure = suspect;
     bool is_converted = false;
-    covey_status status = sure || !suspect ? COVEY_OK
-                                           : run_marked(job, session, statement, *key, index,
-                                                        !is_whole, &is_converted, error);
+    covey_status status = COVEY_OK;
+    for (enum probe probe = is_whole ? PROBE_WHOLE : PROBE_LAST_PIECE;
+         probe <= (is_whole ? PROBE_WHOLE : PROBE_ANY_PIECE) && suspect && !sure && !is_converted &&
+         status == COVEY_OK;
+         probe++)
+        status = run_marked(job, session, statement, *key, index, probe, &is_converted, error);
     return status == COVEY_OK && (sure || is_converted)
                ? FAIL(error, COVEY_SOURCE_ERROR, "%s", sure ? sure : suspect)
                : status;

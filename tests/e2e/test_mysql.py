@@ -182,6 +182,7 @@ CONDITIONS = {
     "code = ?": (["ffffffff-0000-1000-8000-00000000000f"], ["f"]),
     "id = substring_index(?, ':', -1)": (["user:7"], ["user:7up", "user:"]),
     "id = substring_index(substring_index(?, ':', 2), ':', -1)": (["a:7:b"], ["a:7up:b"]),
+    "id = substring(?, 2)": (["u7"], ["u", "u7up"]),
     "id = replace(?, '-', '')": (["0-7"], ["7-up"]),
 }
 
@@ -218,7 +219,7 @@ def test_a_view_keeps_the_collation_of_init_connect(mariadb, set_globals, serve_
     names = "SET NAMES utf8mb4 COLLATE utf8mb4_unicode_ci"
     mariadb.sql(f"{names}; CREATE VIEW v AS SELECT seq, if(seq, 'on', 'off') st FROM seq_1_to_2")
     set_globals(init_connect=names)
-    query = "SELECT seq FROM v WHERE st = 'on' AND seq = ?"
+    query = "SELECT seq FROM v WHERE st = 'on' AND st <> concat('', ?) LIMIT 1"
     assert serve_source(mariadb.source(query)).client.get(GROUP, 1) == b"1"
 
 
