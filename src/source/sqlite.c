@@ -26,19 +26,40 @@ struct reader {
     struct sqlite_query query;
     uint64_t schema; /* a hash of what the connection has parsed */
     micros next_look;
+    /* For an ordinary connection, which has no snapshot of its own: */
+    const struct snapshot *in_place_of;
+    struct stamp log; /* as it was when the connection had opened it */
 };
 
 /* What to do with the prepared query. */
 typedef covey_status query_user(struct sqlite_query *query, const struct job *job,
                                 covey_error *error);
 
+/* Whether the log that an ordinary connection has open, if it has one, has been removed. */
+static bool has_lost_log(const struct reader *reader) {
+    sqlite3_file *log = NULL;
+    if (reader->connection)
+        sqlite3_file_control(reader->connection, "main", SQLITE_FCNTL_JOURNAL_POINTER,
+                             (void *)&log);
+    struct stamp now;
+    snapshot_stamp_wal(reader->in_place_of, &now);
+    return log && log->pMethods && !(now.inode && stamp_is_same_file(&now, &reader->log));
+}
+
+static bool read_holds(struct reader *reader) {
+    if (!reader->in_place_of)
+        return snapshot_holds(&reader->snapshot);
+    return snapshot_is_named(reader->in_place_of, reader->job->settings->path) &&
+           !has_lost_log(reader);
+}
+
 static int on_progress(void *context) {
     struct reader *reader = context;
-    if (clock_now() < reader->next_look)
-        return job_is_over(reader->job);
-    reader->next_look = clock_now() + TIME_BETWEEN_LOOKS;
-    reader->snapshot.vfs.is_disturbed = !snapshot_holds(&reader->snapshot);
-    return reader->snapshot.vfs.is_disturbed;
+    if (clock_now() >= reader->next_look) {
+        reader->next_look = clock_now() + TIME_BETWEEN_LOOKS;
+        reader->snapshot.vfs.is_disturbed = !read_holds(reader);
+    }
+    return reader->snapshot.vfs.is_disturbed || job_is_over(reader->job);
 }
 
 /* Returns whether to try again. */
@@ -86,16 +107,23 @@ static void disconnect_reader(struct reader *reader) {
     reader->connection = NULL;
 }
 
+/* All indexes of an empty log are alike, so a copy of one tells SQLite of no change. Full-text
+ * search would then go on with what it remembers. */
+static bool can_keep_connection(const struct reader *reader) {
+    const struct wal_index *index = &reader->snapshot.vfs.index;
+    uint64_t schema;
+    covey_error ignored;
+    return !reader->query.was_prepared_again && !(index->file && index->copied.last_frame == 0) &&
+           hash_schema(reader, &schema, &ignored) == COVEY_OK && schema == reader->schema;
+}
+
 /* Leaves the reader with a connection that knows the snapshot's schema, or with none. */
 static covey_status connect_reader(struct reader *reader, covey_error *error) {
     const struct snapshot *snapshot = &reader->snapshot;
     bool may_be_changing = snapshot->database.is_recent && snapshot->vfs.wal < 0;
     if (reader->connection && (snapshot->is_new || may_be_changing))
         sqlite3_db_release_memory(reader->connection); /* the pages that it has cached */
-    uint64_t schema;
-    if (reader->connection &&
-        (!snapshot->is_new ||
-         (hash_schema(reader, &schema, error) == COVEY_OK && schema == reader->schema)))
+    if (reader->connection && (!snapshot->is_new || can_keep_connection(reader)))
         return COVEY_OK;
     disconnect_reader(reader);
     covey_status status =
@@ -131,25 +159,46 @@ static enum snapshot_result read_snapshot(struct reader *reader, query_user *use
     return status == COVEY_OK ? SNAPSHOT_READY : SNAPSHOT_FAILED;
 }
 
-/* Gives SNAPSHOT_CHANGED where SQLite would have to make a file and may not. */
-static enum snapshot_result read_with_locks(const struct job *job, int flags, query_user *use,
+/* False if the database or its log has been replaced under the connection. A log that has been
+ * removed must not go into what the file holds now. One whose database has been renamed away goes
+ * into that, or the new one would get it. */
+static bool close_with_locks(struct reader *reader) {
+    bool has_held = read_holds(reader);
+    sqlite_query_close(&reader->query);
+    if (has_lost_log(reader)) {
+        sqlite3_db_config(reader->connection, SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, 1, NULL);
+    } else if (!has_held && reader->connection) {
+        sqlite3_progress_handler(reader->connection, 0, NULL, NULL);
+        sqlite3_wal_checkpoint_v2(reader->connection, NULL, SQLITE_CHECKPOINT_TRUNCATE, NULL, NULL);
+    }
+    sqlite3_close(reader->connection);
+    return has_held;
+}
+
+/* Gives SNAPSHOT_CHANGED also where SQLite would have to make a file and may not. */
+static enum snapshot_result read_with_locks(const struct reader *overtaken, query_user *use,
                                             covey_error *error) {
+    const struct job *job = overtaken->job;
+    struct reader reader = {.job = job, .next_look = NEVER, .in_place_of = &overtaken->snapshot};
+    int flags = snapshot_ordinary_flags(reader.in_place_of);
     if (!flags)
         return SNAPSHOT_CHANGED;
-    struct reader reader = {.job = job, .next_look = NEVER};
     int opened =
         sqlite3_open_v2(job->settings->path, &reader.connection, flags | SQLITE_OPEN_NOMUTEX, NULL);
+    if (!snapshot_is_named(reader.in_place_of, job->settings->path)) {
+        sqlite3_close(reader.connection); /* the flags were for another file */
+        return SNAPSHOT_CHANGED;
+    }
     covey_status status = prepare(&reader, opened, error);
+    snapshot_stamp_wal(reader.in_place_of, &reader.log);
+    reader.next_look = 0;
     if (status == COVEY_OK)
         status = use(&reader.query, job, error);
     int code = sqlite3_extended_errcode(reader.connection);
-    sqlite_query_close(&reader.query);
-    sqlite3_close(reader.connection);
     error->status = status;
-    if (status == COVEY_OK)
-        return SNAPSHOT_READY;
-    return code == SQLITE_CANTOPEN || code == SQLITE_READONLY_DIRECTORY ? SNAPSHOT_CHANGED
-                                                                        : SNAPSHOT_FAILED;
+    if (!close_with_locks(&reader) || code == SQLITE_CANTOPEN || code == SQLITE_READONLY_DIRECTORY)
+        return SNAPSHOT_CHANGED;
+    return status == COVEY_OK ? SNAPSHOT_READY : SNAPSHOT_FAILED;
 }
 
 static covey_status read_database(struct reader *reader, query_user *use, covey_error *error) {
@@ -170,7 +219,7 @@ static covey_status read_database(struct reader *reader, query_user *use, covey_
             result = SNAPSHOT_CHANGED;
         if (result == SNAPSHOT_CHANGED &&
             ((++changes >= PATIENT_CHANGES && spent > PATIENT_TIME) || spent > most_patience))
-            result = read_with_locks(job, snapshot_ordinary_flags(&reader->snapshot), use, error);
+            result = read_with_locks(reader, use, error);
         if (result == SNAPSHOT_READY || result == SNAPSHOT_FAILED)
             return error->status;
         bool is_locked = result == SNAPSHOT_LOCKED;

@@ -209,8 +209,10 @@ static covey_status run(struct sqlite_query *query, const struct key_parts *part
     /* The first step prepares the query again if the schema has changed, so the columns may have.
      */
     covey_status status = COVEY_OK;
-    if (sqlite3_stmt_status(statement, SQLITE_STMTSTATUS_REPREPARE, true))
+    if (sqlite3_stmt_status(statement, SQLITE_STMTSTATUS_REPREPARE, true)) {
+        query->was_prepared_again = true;
         status = check_columns(statement, error);
+    }
     size_t columns = (size_t)sqlite3_column_count(statement);
     *is_found = code == SQLITE_ROW && (columns > 1 || job->settings->rows == ROWS_MANY ||
                                        sqlite3_column_type(statement, 0) != SQLITE_NULL);

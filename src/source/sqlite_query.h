@@ -14,6 +14,7 @@ struct sqlite_query {
     sqlite3_stmt *statement;
     int parameter_of[MOST_KEY_PARTS];              /* each part of the key */
     bool is_compared_for_equality[MOST_KEY_PARTS]; /* for each part: the query has "= ?" */
+    bool was_prepared_again; /* by SQLite, which may have parsed another schema for it */
     struct buffer number;
 };
 

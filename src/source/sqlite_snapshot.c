@@ -8,7 +8,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-enum { READ_VERSION_AT = 19, READ_VERSION_WAL = 2 }; /* in the database's header */
+enum { READ_VERSION_AT = 19 }; /* in the database's header */
+enum { VERSION_ROLLBACK = 1, VERSION_WAL = 2 };
 
 struct side_path {
     char text[PATH_MAX + sizeof "-journal"];
@@ -20,7 +21,7 @@ static const char *side_path(struct side_path *side, const struct snapshot *snap
     return side->text;
 }
 
-static void stamp_wal(const struct snapshot *snapshot, struct stamp *stamp) {
+void snapshot_stamp_wal(const struct snapshot *snapshot, struct stamp *stamp) {
     struct side_path side;
     stamp_take(side_path(&side, snapshot, "-wal"), stamp);
 }
@@ -61,10 +62,11 @@ bool snapshot_open(struct snapshot *snapshot, const char *path, covey_error *err
     return open_database(snapshot, path, error) == SNAPSHOT_READY;
 }
 
-static bool is_in_wal_mode(sqlite3_file *file) {
+/* 0 for an empty file. */
+static uint8_t read_version(sqlite3_file *file) {
     uint8_t version = 0;
     file->pMethods->xRead(file, &version, 1, READ_VERSION_AT);
-    return version == READ_VERSION_WAL;
+    return version;
 }
 
 static bool has_writer(sqlite3_file *file) {
@@ -86,17 +88,19 @@ static bool has_unfinished_journal(const struct snapshot *snapshot) {
 }
 
 /* Makes sure that the database holds no half of a transaction that has a rollback journal. Such a
- * transaction may also be what turns WAL mode on or off. */
+ * transaction may also be what turns WAL mode on or off. An empty file is not locked, as a WAL
+ * database may be on its way into it. */
 static enum snapshot_result exclude_writers(struct snapshot *snapshot) {
     sqlite3_file *file = snapshot->vfs.database;
-    if (!is_in_wal_mode(file)) {
+    if (read_version(file) == VERSION_ROLLBACK) {
         int code = file->pMethods->xLock(file, SQLITE_LOCK_SHARED);
         if (code != SQLITE_OK)
             return code == SQLITE_BUSY ? SNAPSHOT_LOCKED : SNAPSHOT_CHANGED;
         snapshot->is_locked = true;
         struct stamp locked;
         stamp_take(snapshot->path, &locked);
-        if (is_in_wal_mode(file) || !stamp_is_same_file(&locked, &snapshot->database))
+        if (read_version(file) != VERSION_ROLLBACK ||
+            !stamp_is_same_file(&locked, &snapshot->database))
             return SNAPSHOT_CHANGED;
         snapshot->database = locked;
     }
@@ -146,31 +150,38 @@ static enum snapshot_result begin_anew(struct snapshot *snapshot, covey_error *e
     enum snapshot_result result = exclude_writers(snapshot);
     if (result != SNAPSHOT_READY)
         return result;
-    stamp_wal(snapshot, &snapshot->wal);
+    snapshot_stamp_wal(snapshot, &snapshot->wal);
     if (snapshot->wal.size > 0 && (result = open_wal(snapshot, error)) != SNAPSHOT_READY)
         return result;
     bool is_protected = snapshot->vfs.wal < 0 ? snapshot->is_locked : has_copied_index(snapshot);
     return is_protected || is_settled(snapshot) ? SNAPSHOT_READY : SNAPSHOT_UNSETTLED;
 }
 
-/* Links may now lead to another name of the same file, which has a log of its own. */
+/* Links may now lead to another name of the same file, which has a log of its own. A linked folder
+ * that has been renamed shows as a read that does not hold. */
 static bool is_still_named(const struct snapshot *snapshot, const char *path, struct stamp *now) {
     char resolved[PATH_MAX];
     bool is_there = stamp_take(path, now);
-    if (is_there && (S_ISLNK(now->mode) || now->has_several_names))
+    if (is_there && (S_ISLNK(now->mode) || now->has_several_names || !snapshot->has_held))
         is_there = realpath(path, resolved) && strcmp(resolved, snapshot->path) == 0 &&
                    stamp_take(snapshot->path, now);
     return is_there && stamp_is_same_file(now, &snapshot->database);
 }
 
+bool snapshot_is_named(const struct snapshot *snapshot, const char *path) {
+    return is_still_named(snapshot, path, &(struct stamp){0});
+}
+
 static bool can_go_on(struct snapshot *snapshot, const struct stamp *database) {
     struct stamp wal;
-    stamp_wal(snapshot, &wal);
+    snapshot_stamp_wal(snapshot, &wal);
     if (has_copied_index(snapshot))
         return stamp_is_same_file(&wal, &snapshot->wal) && wal_index_copy(&snapshot->vfs.index);
     return is_settled(snapshot) && stamp_equal(database, &snapshot->database) &&
            database->is_recent == snapshot->database.is_recent &&
-           (snapshot->vfs.wal < 0 ? wal.size == 0 : stamp_equal(&wal, &snapshot->wal));
+           (snapshot->vfs.wal < 0
+                ? wal.size == 0
+                : stamp_equal(&wal, &snapshot->wal) && wal.is_recent == snapshot->wal.is_recent);
 }
 
 static void unlock(struct snapshot *snapshot) {
@@ -197,7 +208,7 @@ bool snapshot_holds(struct snapshot *snapshot) {
     struct stamp database, wal = {0};
     stamp_take(snapshot->path, &database);
     if (snapshot->vfs.wal >= 0)
-        stamp_wal(snapshot, &wal);
+        snapshot_stamp_wal(snapshot, &wal);
     if (!stamp_is_same_file(&database, &snapshot->database))
         return false;
     bool is_unchanged = stamp_equal(&database, &snapshot->database);
@@ -217,14 +228,20 @@ bool snapshot_end(struct snapshot *snapshot) {
 
 /* An ordinary connection makes a log if there is none. One that is made without the right to write
  * would lock the application out. With that right, the last connection to close moves the log into
- * the database and removes it. That is safe only if the log is known to be this file's. */
+ * the database and removes it. That is safe only if the log is known to be this file's.
+ *
+ * Out of WAL mode a snapshot locks the file itself. What overtakes it then is a copy in place,
+ * which may end as a WAL database. */
 int snapshot_ordinary_flags(const struct snapshot *snapshot) {
-    if (!is_in_wal_mode(snapshot->vfs.database))
-        return SQLITE_OPEN_READONLY;
+    struct stamp wal;
+    snapshot_stamp_wal(snapshot, &wal);
+    if (has_unfinished_journal(snapshot))
+        return has_writer(snapshot->vfs.database) ? 0 : SQLITE_OPEN_READONLY;
+    if (read_version(snapshot->vfs.database) != VERSION_WAL)
+        return 0;
     if (access(snapshot->path, W_OK) != 0)
         return wal_index_is_in_use(&snapshot->vfs.index) ? SQLITE_OPEN_READONLY : 0;
-    return snapshot->has_met_writer || snapshot->wal.size == 0 ? SQLITE_OPEN_READWRITE
-                                                               : SQLITE_OPEN_READONLY;
+    return snapshot->has_met_writer || wal.size == 0 ? SQLITE_OPEN_READWRITE : SQLITE_OPEN_READONLY;
 }
 
 void snapshot_close(struct snapshot *snapshot) {

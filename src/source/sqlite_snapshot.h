@@ -55,6 +55,11 @@ bool snapshot_holds(struct snapshot *snapshot);
 /* Ends a read, and says whether it has held. */
 bool snapshot_end(struct snapshot *snapshot);
 
+/* Whether the path still leads to its file. */
+bool snapshot_is_named(const struct snapshot *snapshot, const char *path);
+/* Of the file that has its log's name now. */
+void snapshot_stamp_wal(const struct snapshot *snapshot, struct stamp *stamp);
+
 /* The flags with which an ordinary connection does no harm in its place, or 0 if there are none. */
 int snapshot_ordinary_flags(const struct snapshot *snapshot);
 

@@ -26,6 +26,8 @@ struct index_start {
     uint32_t unused;
 };
 
+#define FIRST_PLACE (sizeof(struct index_start) / sizeof(uint32_t)) /* of frame 1's page number */
+
 struct index_file {
     struct list link;
     int descriptor;
@@ -132,7 +134,7 @@ static bool read_part(const struct wal_index *index, void *data, size_t size, si
 }
 
 static size_t region_of(uint32_t frame) {
-    return (frame + sizeof(struct index_start) / sizeof(uint32_t) - 1) / FRAMES_IN_REGION;
+    return (frame + FIRST_PLACE - 1) / FRAMES_IN_REGION;
 }
 
 /* A writer changes one header after the other, so this looks at both. */
@@ -143,6 +145,19 @@ static bool continues(const struct index_start *start, const struct wal_header *
                 start->headers[i].commits >= earlier->commits &&
                 start->headers[i].last_frame >= earlier->last_frame;
     return does;
+}
+
+/* An application that rebuilds the file empties it first, and may arrive at the same header. */
+static bool is_whole(const struct wal_index *index, size_t first_region,
+                     const struct wal_header *header) {
+    struct index_start now;
+    bool is = read_part(index, &now, sizeof now, 0) && continues(&now, header);
+    size_t end = FIRST_PLACE + (size_t)header->last_frame;
+    for (size_t at = GREATER(first_region * FRAMES_IN_REGION, FIRST_PLACE); is && at < end; at++) {
+        const uint32_t *pages = (void *)region_at(index, at / FRAMES_IN_REGION);
+        is = pages[at % FRAMES_IN_REGION] != 0;
+    }
+    return is;
 }
 
 /* The entries of committed frames stay as they are until the log starts over. Later ones may be
@@ -160,16 +175,23 @@ bool wal_index_copy(struct wal_index *index) {
             if (!read_part(index, wal_index_region(index, i), REGION_SIZE, i * REGION_SIZE))
                 return false;
         }
+        if (!is_whole(index, first, header))
+            return false;
         index->copied = *header;
     }
     memcpy(region_at(index, 0), &start, sizeof start);
     return true;
 }
 
+/* A log that starts over gets a new salt before its count is cleared, so read the count first. */
 bool wal_index_holds(const struct wal_index *index) {
+    uint32_t attempted;
     struct index_start now;
-    return wal_index_is_in_use(index) && read_part(index, &now, sizeof now, 0) &&
-           continues(&now, &index->copied) && now.backfill_attempted <= index->copied.last_frame;
+    return wal_index_is_in_use(index) &&
+           read_part(index, &attempted, sizeof attempted,
+                     offsetof(struct index_start, backfill_attempted)) &&
+           attempted <= index->copied.last_frame && read_part(index, &now, sizeof now, 0) &&
+           continues(&now, &index->copied);
 }
 
 void wal_index_reset(struct wal_index *index) {

@@ -130,7 +130,7 @@ def path(tmp_path):
 @pytest.mark.parametrize("is_busy", [False, True], ids=["idle", "busy"])
 def test_a_replaced_file_gives_its_rows_and_keeps_them(serve_source, path, is_busy):
     node = serve_source(source(create(path, "delete", "first"), concurrency=4))
-    with steady_load(node) if is_busy else contextlib.nullcontext():
+    with steady_load(node) if is_busy else contextlib.nullcontext() as load:
         for number, (replace, old, new) in enumerate(itertools.product(REPLACEMENTS, MODES, MODES)):
             case = f"{replace.__name__} from {old} to {new}"
             rename_over(path, old, "old")
@@ -140,6 +140,8 @@ def test_a_replaced_file_gives_its_rows_and_keeps_them(serve_source, path, is_bu
                 assert fresh(node) == b"mid", case
             replace(path, new, f"{number:03}")
             assert fresh(node) == b"%03d" % number, case
+            if load and old == "delete":
+                load.wait_for_rounds(1)  # a read of the old rows may still hold its lock
             with connect(path) as application:
                 assert application.execute(QUERY, "k").fetchall() == [(f"{number:03}",)], case
             assert not list(path.parent.parent.glob("*/*.db-*")), case
@@ -198,14 +200,72 @@ def test_a_load_that_is_always_overtaken_still_ends(serve_source, path):
     assert first == second
 
 
-def test_a_load_that_has_taken_locks_leaves_no_log_behind(serve_source, path):
-    node = serve_source(source(create(path, "wal", 0), SLOW_PAIR, key_separator=":"))
+def remove_log_and_copy_over(path, mode, value):
+    for ending in ("-wal", "-shm"):
+        path.with_name(path.name + ending).unlink(missing_ok=True)
+    copy_over(path, mode, value)
+
+
+@pytest.mark.parametrize("replace", [None, rename_over, remove_log_and_copy_over])
+def test_a_load_that_has_taken_locks_leaves_no_log_behind(serve_source, path, replace):
+    query = """WITH RECURSIVE n(i) AS (
+        SELECT 0 UNION ALL SELECT i + 1 FROM n, t WHERE i < CAST(? AS INTEGER) AND v != 'new')
+        SELECT count(*) FROM n"""
+    node = serve_source(source(create(path, "wal", 0), query))
+    log = path.with_name("data.db-wal")
+    steps = 10**15 if replace else scaled(400_000)  # the first ends only on the new file
     with ThreadPoolExecutor() as threads:
-        load = threads.submit(node.client.get, GROUP, f"k:{scaled(400_000)}", timeout=TIMEOUT)
-        while not load.done() and not path.with_name("data.db-wal").exists():
+        load = threads.submit(node.client.get, GROUP, steps, timeout=TIMEOUT)
+        while not load.done() and not (log.exists() and log.stat().st_size):
             execute(path, "UPDATE t SET v = v + 1")  # until the load holds the log in place
+        if replace:
+            node.freeze()
+            replace(path, "wal", "new")
+            node.thaw()
         load.result()
-    assert [each.name for each in path.parent.iterdir()] == ["data.db"]
+    assert not log.exists() or (replace and log.stat().st_size == 0)
+    with connect(path) as application:
+        assert (application.execute(QUERY, "k").fetchone() == ("new",)) == bool(replace)
+
+
+def test_a_backup_may_have_the_counter_of_a_later_schema(serve_source, path):
+    execute(path, "PRAGMA journal_mode = wal; CREATE TABLE t(k, secret, v)")
+    backup = path.with_name("backup.db")
+    with connect(path) as application:
+        application.execute("INSERT INTO t VALUES ('k', 'wrong', 'right')")
+        node = serve_source(source(path, concurrency=1))
+        assert fresh(node) == b"right"
+        application.executescript(f"VACUUM INTO '{backup}'; ALTER TABLE t DROP secret")
+        assert fresh(node) == b"right"
+    shutil.copy(backup, path)
+    assert fresh(node) == b"right"
+
+
+def test_full_text_search_sees_a_commit_while_the_next_is_under_way(serve_source, path):
+    execute(path, "PRAGMA journal_mode = wal; CREATE VIRTUAL TABLE f USING fts5(v)")
+    execute(path, "INSERT INTO f VALUES ('k'); CREATE TABLE big(v)")
+    node = serve_source(source(path, "SELECT count(*) FROM f WHERE f MATCH ?", concurrency=1))
+    assert fresh(node) == b"1"
+    execute(path, "INSERT INTO f VALUES ('k')")
+    with connect(path) as application:
+        spill = "PRAGMA cache_size = 1; BEGIN; INSERT INTO big VALUES (zeroblob(100000))"
+        application.executescript(spill)
+        assert fresh(node) == b"2"
+
+
+def test_a_linked_folder_may_be_renamed(serve_source, path):
+    node = serve_source(source(create(path, "wal", "same"), concurrency=1, timeout="5s"))
+    assert fresh(node) == b"same"
+    swap(path.parent, path.parent.resolve().rename(path.parent.with_name("second")))
+    assert fresh(node) == b"same"
+
+
+def test_a_query_of_slow_steps_times_out(serve_source, path):
+    query = """WITH RECURSIVE n(i) AS (SELECT ? UNION ALL SELECT 1 FROM n)
+        SELECT max(hex(randomblob(2000 + i))) FROM n"""
+    node = serve_source(source(create(path, "wal", 0), query, timeout="200ms"))
+    with pytest.raises(covey.TimeoutError, match="timeout of 200ms"):
+        node.client.get(GROUP, 1, timeout=TIMEOUT)
 
 
 def test_a_copy_in_place_may_bring_another_schema_with_the_same_counters(serve_source, path):
