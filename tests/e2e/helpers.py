@@ -23,12 +23,13 @@ GROUP = "things"
 TIMEOUT = 60  # seconds; long enough that only a bug reaches it
 TIMEOUT_OPTION = {"timeout_ms": TIMEOUT * 1000}
 MIB = 1024 * 1024
+SANITIZER = os.environ.get("COVEY_SANITIZER")
 
 
 def scaled(count):
     """A number of keys or rounds, cut to a fifth under TSan. It makes a node up to ten times
     slower, and reports a race from one pass over the code, even if the race did no harm."""
-    return count // 5 if os.environ.get("COVEY_SANITIZER") == "thread" else count
+    return count // 5 if SANITIZER == "thread" else count
 
 
 def as_bytes(key):

@@ -134,7 +134,7 @@ def test_keys_go_one_by_one_when_a_migration_leaves_the_batch_behind(mariadb, se
     assert node.client.get_many(GROUP, [1, 3, 4, 5]) == {1: b'{"id":1,"v":10}'}
     mariadb.sql("ALTER TABLE n ADD w int")
     assert node.client.get_many(GROUP, [2, 6, 7, 8]) == {2: b'{"id":2,"v":20,"w":null}'}
-    assert "keys are loaded one by one" in node.log
+    node.wait_for_log("keys are loaded one by one")
 
 
 def test_a_mistake_in_the_batch_is_refused(mariadb, check_source):

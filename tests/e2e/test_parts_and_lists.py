@@ -3,7 +3,7 @@
 import json
 
 import pytest
-from helpers import GROUP, MIB, resident_bytes
+from helpers import GROUP, MIB, SANITIZER, resident_bytes
 
 import covey
 from covey.testing import ClusterError
@@ -99,7 +99,8 @@ def test_max_value_bounds_a_list_while_it_is_read(database, serve_source):
     before = resident_bytes(node, "VmHWM")
     with pytest.raises(covey.TooLargeError, match="max_value"):
         node.client.get(GROUP, 1)
-    assert resident_bytes(node, "VmHWM") - before < 64 * MIB
+    if not SANITIZER:  # which holds on to freed memory
+        assert resident_bytes(node, "VmHWM") - before < 64 * MIB
     assert node.client.get(GROUP, 2) == b"[]"
 
 

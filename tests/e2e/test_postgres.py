@@ -141,7 +141,7 @@ def test_a_node_starts_while_a_migration_holds_its_table(postgres, numbers, serv
             node = serve_source(numbers | {"url": url})
         finally:
             postgres.wake_sleepers()
-    assert "lock timeout" in node.log
+    node.wait_for_log("lock timeout")
     assert eventually(lambda: node.client.get(GROUP, 2)) == b"4"
 
 
@@ -243,7 +243,7 @@ def test_keys_go_one_by_one_while_a_migration_has_broken_batch_query(
     assert node.client.get_many(GROUP, [1, 2]) == {1: b"1", 2: b"4"}
     postgres.sql("ALTER TABLE n ALTER id TYPE text")
     assert node.client.get_many(GROUP, [3, 4, "x"]) == {3: b"9", 4: b"16"}
-    assert "keys are loaded one by one" in node.log
+    node.wait_for_log("keys are loaded one by one")
 
 
 def test_changes_are_seen_through_every_node_with_no_call_to_covey(postgres, notifying, start):
@@ -403,7 +403,7 @@ def test_no_spelling_of_a_key_goes_stale(postgres, notifying, make_cluster, batc
         )
         wait_until(lambda name=name: node.counter(name, "entries") == 0, f"{kept} to be dropped")
         assert node.client.get_many(name, kept + others) == dict.fromkeys(kept + others, b"2")
-    assert "some keys are loaded at every get" in node.log
+    node.wait_for_log("some keys are loaded at every get")
 
 
 def test_a_time_is_kept_as_the_server_prints_it_whatever_the_writers_zone(

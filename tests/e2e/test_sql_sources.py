@@ -81,7 +81,7 @@ def test_a_restart_of_the_server_fails_no_later_get(database, serve):
 def test_a_node_starts_while_the_server_is_down(database, serve):
     database.stop()
     node = serve()
-    assert "is not checked" in node.log
+    node.wait_for_log("is not checked")
     for _ in range(3):
         with pytest.raises(covey.SourceError, match="connect"):
             node.client.get(GROUP, "Tom")
@@ -89,6 +89,7 @@ def test_a_node_starts_while_the_server_is_down(database, serve):
     database.start()
     assert eventually(lambda: node.client.get(GROUP, "Tom")) == b"630"
     node.wait_for_log("the source is back")
+    node.wait_for_log("the source is down")
     assert node.log.count("the source is down") == 1
 
 
@@ -132,6 +133,7 @@ def test_loads_wait_for_the_connections_that_the_server_allows(database, serve):
     node = serve(database.slow_query(0.001), url=database.add_user("limited", connections=8))
     keys = range(scaled(2000))
     assert node.client.get_many(GROUP, keys) == {key: b"%d" % key for key in keys}
+    node.wait_for_log("loads wait for a connection")
     assert node.log.count("loads wait for a connection") == 1
 
 
