@@ -206,7 +206,7 @@ static covey_status set_variables(const struct job *job, struct my_session *sess
 /* A collation of utf8mb4 stays, as views may need it. */
 static covey_status set_names(const struct job *job, struct my_session *session,
                               covey_error *error) {
-    MYSQL_RES *rows;
+    MYSQL_RES *rows = NULL;
     covey_status status = my_run(job, session,
                                  "SELECT 1 FROM DUAL WHERE @@character_set_client = 'utf8mb4' AND "
                                  "@@character_set_connection = 'utf8mb4' AND "

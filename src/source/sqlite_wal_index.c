@@ -105,23 +105,20 @@ static size_t region_count(const struct wal_index *index) {
     return index->regions.size / sizeof(char *);
 }
 
-static char *region_at(const struct wal_index *index, size_t region) {
-    char *memory;
-    memcpy(&memory, index->regions.data + region * sizeof memory, sizeof memory);
-    return memory;
+static char **region_list(const struct wal_index *index) {
+    return (void *)index->regions.data;
 }
 
 void *wal_index_region(struct wal_index *index, size_t region) {
     while (region_count(index) <= region) {
-        char *memory = calloc(1, REGION_SIZE);
-        if (memory)
-            buffer_append(&index->regions, (const void *)&memory, sizeof memory);
-        if (!memory || index->regions.failed) {
-            free(memory);
+        struct buffer *regions = &index->regions;
+        char *memory = buffer_reserve(regions, sizeof memory) ? calloc(1, REGION_SIZE) : NULL;
+        if (!memory)
             return NULL;
-        }
+        region_list(index)[region_count(index)] = memory;
+        regions->size += sizeof memory;
     }
-    return region_at(index, region);
+    return region_list(index)[region];
 }
 
 /* A write lock is that of the first connection, which is about to reset the file. */
@@ -154,7 +151,7 @@ static bool is_whole(const struct wal_index *index, size_t first_region,
     bool is = read_part(index, &now, sizeof now, 0) && continues(&now, header);
     size_t end = FIRST_PLACE + (size_t)header->last_frame;
     for (size_t at = GREATER(first_region * FRAMES_IN_REGION, FIRST_PLACE); is && at < end; at++) {
-        const uint32_t *pages = (void *)region_at(index, at / FRAMES_IN_REGION);
+        const uint32_t *pages = (void *)region_list(index)[at / FRAMES_IN_REGION];
         is = pages[at % FRAMES_IN_REGION] != 0;
     }
     return is;
@@ -179,7 +176,7 @@ bool wal_index_copy(struct wal_index *index) {
             return false;
         index->copied = *header;
     }
-    memcpy(region_at(index, 0), &start, sizeof start);
+    memcpy(region_list(index)[0], &start, sizeof start);
     return true;
 }
 
@@ -196,7 +193,7 @@ bool wal_index_holds(const struct wal_index *index) {
 
 void wal_index_reset(struct wal_index *index) {
     if (region_count(index) > 0)
-        memset(region_at(index, 0), 0, sizeof(struct index_start));
+        memset(region_list(index)[0], 0, sizeof(struct index_start));
     if (index->file)
         give_back(index->file);
     index->file = NULL;
@@ -206,6 +203,6 @@ void wal_index_reset(struct wal_index *index) {
 void wal_index_free(struct wal_index *index) {
     wal_index_reset(index);
     for (size_t i = 0; i < region_count(index); i++)
-        free(region_at(index, i));
+        free(region_list(index)[i]);
     buffer_free(&index->regions);
 }
