@@ -7,6 +7,17 @@ covey_bytes covey_text(const char *text) {
     return bytes_of(text, text ? strlen(text) : 0);
 }
 
+static int lower_case(uint8_t byte) {
+    return byte >= 'A' && byte <= 'Z' ? byte - 'A' + 'a' : byte;
+}
+
+bool bytes_equal_ignoring_case(covey_bytes a, covey_bytes b) {
+    bool same = a.size == b.size;
+    for (size_t i = 0; same && i < a.size; i++)
+        same = lower_case(((const uint8_t *)a.data)[i]) == lower_case(((const uint8_t *)b.data)[i]);
+    return same;
+}
+
 char *bytes_duplicate(covey_bytes bytes) {
     char *copy = malloc(bytes.size + 1);
     if (copy) {

@@ -25,6 +25,22 @@ static inline bool bytes_are(covey_bytes bytes, const char *text) {
     return bytes_equal(bytes, bytes_of(text, strlen(text)));
 }
 
+/* These ignore the case of ASCII letters. strncasecmp would follow the locale, and in Turkish "MIB"
+ * is not "MiB". */
+bool bytes_equal_ignoring_case(covey_bytes a, covey_bytes b);
+
+static inline bool bytes_are_ignoring_case(covey_bytes bytes, const char *text) {
+    return bytes_equal_ignoring_case(bytes, bytes_of(text, strlen(text)));
+}
+
+static inline bool starts_with_ignoring_case(const char *text, const char *prefix) {
+    return bytes_are_ignoring_case(bytes_of(text, strnlen(text, strlen(prefix))), prefix);
+}
+
+static inline bool starts_with(const char *text, const char *prefix) {
+    return strncmp(text, prefix, strlen(prefix)) == 0;
+}
+
 /* memcpy that allows NULL data when the size is 0. Returns the copy. */
 static inline covey_bytes bytes_copy(void *to, covey_bytes from) {
     if (from.size)

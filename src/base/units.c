@@ -73,20 +73,12 @@ static bool is_zero(struct number number) {
     return number.whole == 0 && number.fraction == 0;
 }
 
-/* strncasecmp would follow the locale, and in Turkish "MIB" is not "MiB". */
-static bool is_word(const char *name, const char *word, size_t size) {
-    size_t same = 0;
-    while (same < size && name[same] && (name[same] | 0x20) == (word[same] | 0x20))
-        same++;
-    return same == size && !name[same];
-}
-
 /* Reads a unit and the blanks after it. Returns its scale, or 0 if it is not in the table. */
 static uint64_t take_unit(const char **text, const struct unit *unit) {
     size_t size = strspn(*text, LETTERS);
     for (; unit->scale; unit++) {
         for (size_t i = 0; i < COUNT_OF(unit->names) && unit->names[i]; i++) {
-            if (is_word(unit->names[i], *text, size)) {
+            if (bytes_are_ignoring_case(bytes_of(*text, size), unit->names[i])) {
                 *text = skip_blanks(*text + size);
                 return unit->scale;
             }

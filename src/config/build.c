@@ -2,6 +2,7 @@
 #include "config/build.h"
 
 #include "base/bounds.h"
+#include "base/bytes.h"
 #include "config/message.h"
 #include "config/value.h"
 
@@ -160,7 +161,7 @@ covey_status covey_config_set_group_option(covey_config *config, const char *gro
     if (!name || !value)
         return REFUSE(error, "a setting needs a name and a value");
     struct value given = {.text = value, .written = value};
-    if (strncmp(name, SOURCE_PREFIX, strlen(SOURCE_PREFIX)) == 0)
+    if (starts_with(name, SOURCE_PREFIX))
         return set_source_option(config, &found->source, name + strlen(SOURCE_PREFIX), given,
                                  error);
     const struct option *option = option_find(&group_section, name);

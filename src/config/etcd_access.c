@@ -57,7 +57,7 @@ static covey_status check_pair(const struct discovery_config *config, covey_erro
 
 static bool has_plain_url(const struct text_list *urls) {
     for (size_t i = 0; i < urls->count; i++) {
-        if (strncmp(urls->items[i], "http://", strlen("http://")) == 0)
+        if (starts_with(urls->items[i], "http://"))
             return true;
     }
     return false;

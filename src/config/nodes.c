@@ -199,8 +199,7 @@ static const struct node_config *find_host(const covey_config *config, const cha
     const size_t sizes[] = {strlen(host), strcspn(host, ".")};
     for (size_t pass = 0; pass < COUNT_OF(sizes); pass++) {
         for (size_t i = 0; i < config->node_count; i++) {
-            const char *name = config->nodes[i].name;
-            if (strlen(name) == sizes[pass] && strncasecmp(name, host, sizes[pass]) == 0)
+            if (bytes_are_ignoring_case(bytes_of(host, sizes[pass]), config->nodes[i].name))
                 return &config->nodes[i];
         }
     }

@@ -100,7 +100,7 @@ bool etcd_server_begin(struct etcd_server *server, const struct etcd_request *re
 /* Why a server might end the connection. With TLS 1.3 it judges the client's certificate after the
  * handshake, and a reset may overtake the alert that says so. */
 static const char *suspected_mistake(const struct etcd_server *server) {
-    if (strncmp(server->url, "http://", strlen("http://")) == 0)
+    if (starts_with(server->url, "http://"))
         return "needs https";
     return server->config->tls_cert ? "does not accept tls_cert" : "needs tls_cert and tls_key";
 }
@@ -155,7 +155,7 @@ static void read_reply(struct etcd_server *server) {
         server->has_answered = true;
         server->answer = answer;
         server->fault.status = COVEY_OK;
-    } else if (message && strncmp(message, "etcdserver: ", strlen("etcdserver: ")) == 0) {
+    } else if (message && starts_with(message, "etcdserver: ")) {
         server->has_answered = code >= 400 && code < 500;
         error_format(&server->fault, server->has_answered ? COVEY_DENIED : COVEY_UNAVAILABLE,
                      "refused %s: %s%s", server->request.path, message, advice_for(message));

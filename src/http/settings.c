@@ -58,7 +58,7 @@ void http_settings_release(struct http_settings *settings) {
 
 bool http_settings_admit(const struct http_settings *settings, const char *authorization) {
     char offered[sizeof settings->token] = "";
-    if (!authorization || strncasecmp(authorization, SCHEME, strlen(SCHEME)) != 0)
+    if (!authorization || !starts_with_ignoring_case(authorization, SCHEME))
         return false;
     const char *token = authorization + strlen(SCHEME);
     /* Both are padded to one size, so the time that this takes tells nothing of the token. */

@@ -2,6 +2,7 @@
  * redirect. No message shows the URL, which may hold a secret. */
 #include "source/kind.h"
 
+#include "base/bytes.h"
 #include "base/units.h"
 #include "source/http_client.h"
 #include "source/http_fields.h"
@@ -9,7 +10,6 @@
 #include "source/http_validator.h"
 #include "store/entry.h"
 
-#include <strings.h>
 #include <unistd.h>
 
 /* A mistaken Retry-After must not shut a group off for a day. */
@@ -63,9 +63,9 @@ static covey_status get(struct retrieval *retrieval, covey_error *error) {
 static const char *next_url(const struct retrieval *retrieval) {
     const char *next =
         response_is_redirect(&retrieval->response) ? http_client_location(retrieval->client) : NULL;
-    bool is_plain = strncasecmp(retrieval->url.data, "http://", 7) == 0;
-    bool is_safe = next && (strncasecmp(next, "https://", 8) == 0 ||
-                            (is_plain && strncasecmp(next, "http://", 7) == 0));
+    bool is_plain = starts_with_ignoring_case(retrieval->url.data, "http://");
+    bool is_safe = next && (starts_with_ignoring_case(next, "https://") ||
+                            (is_plain && starts_with_ignoring_case(next, "http://")));
     return is_safe ? next : NULL;
 }
 

@@ -146,7 +146,7 @@ const char *http_client_location(struct http_client *client) {
 static bool has_stopped_at_proxy(CURL *curl, const char *url) {
     long port = 0;
     curl_easy_getinfo(curl, CURLINFO_PRIMARY_PORT, &port);
-    return strncmp(url, "http://", strlen("http://")) == 0 && port != http_port_of(url);
+    return starts_with(url, "http://") && port != http_port_of(url);
 }
 
 static covey_status probe(struct http_client *client, const struct job *job, const char *url,

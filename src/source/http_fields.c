@@ -34,14 +34,10 @@ covey_bytes field_trim(covey_bytes text) {
     return bytes_of(at, size);
 }
 
-bool field_text_is(covey_bytes text, const char *word) {
-    return text.size == strlen(word) && strncasecmp(text.data, word, text.size) == 0;
-}
-
 bool field_next(covey_bytes *fields, const char *name, covey_bytes *value) {
     while (fields->size > 0) {
         covey_bytes line = take_until(fields, '\n');
-        if (field_text_is(field_trim(take_until(&line, ':')), name)) {
+        if (bytes_are_ignoring_case(field_trim(take_until(&line, ':')), name)) {
             *value = field_trim(line);
             return true;
         }

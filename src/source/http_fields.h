@@ -9,9 +9,6 @@
 /* Without the white space at either end. */
 covey_bytes field_trim(covey_bytes text);
 
-/* Compares, ignoring case. */
-bool field_text_is(covey_bytes text, const char *word);
-
 /* Finds the next line with that name, and moves `*fields` past it. */
 bool field_next(covey_bytes *fields, const char *name, covey_bytes *value);
 

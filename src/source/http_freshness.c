@@ -35,7 +35,7 @@ static bool applies_to_what_is_kept(struct directive directive) {
     struct field_list names = {.line = directive.argument};
     bool names_any = false;
     for (covey_bytes name; field_list_next(&names, &name); names_any = true) {
-        if (field_text_is(name, "etag") || field_text_is(name, "last-modified"))
+        if (bytes_are_ignoring_case(name, "etag") || bytes_are_ignoring_case(name, "last-modified"))
             return true;
     }
     return !names_any;
@@ -59,19 +59,20 @@ static void take_least(struct directive directive, int64_t *least) {
 
 static void take_directive(struct cache_control *control, struct directive directive) {
     covey_bytes name = directive.name;
-    if (field_text_is(name, "max-age"))
+    if (bytes_are_ignoring_case(name, "max-age"))
         take_least(directive, &control->max_age);
-    else if (field_text_is(name, "s-maxage"))
+    else if (bytes_are_ignoring_case(name, "s-maxage"))
         take_least(directive, &control->shared_max_age);
-    else if (field_text_is(name, "no-cache"))
+    else if (bytes_are_ignoring_case(name, "no-cache"))
         control->no_cache |= applies_to_what_is_kept(directive);
-    else if (field_text_is(name, "private"))
+    else if (bytes_are_ignoring_case(name, "private"))
         control->is_private |= applies_to_what_is_kept(directive);
-    else if (field_text_is(name, "no-store"))
+    else if (bytes_are_ignoring_case(name, "no-store"))
         control->no_store = true;
-    else if (field_text_is(name, "must-revalidate") || field_text_is(name, "proxy-revalidate"))
+    else if (bytes_are_ignoring_case(name, "must-revalidate") ||
+             bytes_are_ignoring_case(name, "proxy-revalidate"))
         control->must_revalidate = true;
-    else if (field_text_is(name, "must-understand"))
+    else if (bytes_are_ignoring_case(name, "must-understand"))
         control->must_understand = true;
 }
 
@@ -151,7 +152,8 @@ static micros lifetime_of(const struct cache_rules *rules, const struct http_res
 static bool has_stale_gateway(const struct http_response *response) {
     struct field_list list = {.fields = response_fields(response), .name = "cache-status"};
     for (covey_bytes member; field_list_next(&list, &member);) {
-        if (field_text_is(bytes_of(member.data, LESSER(member.size, strlen("covey;"))), "covey;") &&
+        if (bytes_are_ignoring_case(bytes_of(member.data, LESSER(member.size, strlen("covey;"))),
+                                    "covey;") &&
             memmem(member.data, member.size, " ttl=-", strlen(" ttl=-")))
             return true;
     }

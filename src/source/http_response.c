@@ -54,7 +54,7 @@ static size_t longest_body(const struct http_response *response) {
 }
 
 static bool is_transfer_coding(covey_bytes name) {
-    return !field_text_is(name, "chunked") && !field_text_is(name, "identity");
+    return !bytes_are_ignoring_case(name, "chunked") && !bytes_are_ignoring_case(name, "identity");
 }
 
 /* Those that IANA lists, and other compressions in use. Servers put words such as "UTF-8", "none"
@@ -65,7 +65,7 @@ static bool is_content_coding(covey_bytes name) {
         "dcz",  "exi",    "aes128gcm", "pack200-gzip", "bzip2", "lz4",      "snappy",     "xz"};
     bool found = false;
     for (size_t i = 0; i < COUNT_OF(codings); i++)
-        found |= field_text_is(name, codings[i]);
+        found |= bytes_are_ignoring_case(name, codings[i]);
     return found;
 }
 
@@ -117,7 +117,7 @@ static covey_status check_framing(const struct http_response *response, covey_er
                     quote(member).text);
     struct field_list list = {.fields = response_fields(response), .name = "transfer-encoding"};
     while (field_list_next(&list, &member)) {
-        if (field_text_is(member, "chunked"))
+        if (bytes_are_ignoring_case(member, "chunked"))
             return COVEY_OK;
     }
     list = (struct field_list){.fields = response_fields(response), .name = "content-length"};
@@ -138,8 +138,9 @@ static covey_status decode(struct http_response *response, covey_error *error) {
         return COVEY_OK;
     if (count > 1)
         return FAIL(error, COVEY_SOURCE_ERROR, "cannot decode more than one Content-Encoding");
-    bool is_gzip = field_text_is(coding, "gzip") || field_text_is(coding, "x-gzip");
-    if (!is_gzip && !field_text_is(coding, "deflate"))
+    bool is_gzip =
+        bytes_are_ignoring_case(coding, "gzip") || bytes_are_ignoring_case(coding, "x-gzip");
+    if (!is_gzip && !bytes_are_ignoring_case(coding, "deflate"))
         return FAIL(error, COVEY_SOURCE_ERROR,
                     "cannot decode the Content-Encoding %s, only gzip and deflate",
                     quote(coding).text);

@@ -20,10 +20,6 @@ static const char *path_of(const char *url) {
     return authority_of(url) + strcspn(authority_of(url), "/?#");
 }
 
-static bool starts_with(const char *text, const char *prefix) {
-    return strncmp(text, prefix, strlen(prefix)) == 0;
-}
-
 /* The first of either kind, or NULL. */
 static const char *find_placeholder(const char *text) {
     while ((text = strchr(text, '{')) && !starts_with(text, PLACEHOLDER) &&

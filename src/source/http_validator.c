@@ -1,12 +1,12 @@
 #include "source/http_validator.h"
 
+#include "base/bytes.h"
 #include "base/hash.h"
 #include "source/http_fields.h"
 #include "store/entry.h"
 
 #include <inttypes.h>
 #include <stdio.h>
-#include <strings.h>
 
 /* A 304 for a date only says that the resource is no newer. A rollback may have made it older. */
 enum { MOST_USES_OF_DATE = 10 };
@@ -21,7 +21,7 @@ static uint64_t hash_request(const struct source_settings *settings, const char 
 /* With a condition in the config, a 304 might be the answer to that one. */
 static bool has_own_condition(const struct source_settings *settings) {
     for (size_t i = 0; i < settings->headers.count; i++) {
-        if (strncasecmp(settings->headers.items[i], "If-", strlen("If-")) == 0)
+        if (starts_with_ignoring_case(settings->headers.items[i], "If-"))
             return true;
     }
     return false;

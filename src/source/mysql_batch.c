@@ -71,10 +71,6 @@ static covey_status prepare(const struct job *job, struct my_session *session, c
     return status;
 }
 
-static bool is_named(covey_bytes name, const char *text) {
-    return strlen(text) == name.size && strncasecmp(text, name.data, name.size) == 0;
-}
-
 /* The column with a part of the key, or NULL. One that is compared by its name is found by that,
  * since a migration may move it. An expression has to come first. */
 static const MYSQL_FIELD *find_key_column(const struct in_list *list, MYSQL_STMT *statement,
@@ -89,8 +85,8 @@ static const MYSQL_FIELD *find_key_column(const struct in_list *list, MYSQL_STMT
     }
     const struct column_reference *column = &list->columns[part];
     for (size_t i = 0; i < count; i++) {
-        if (is_named(column->name, fields[i].org_name) &&
-            (column->table.size == 0 || is_named(column->table, fields[i].table)))
+        if (bytes_are_ignoring_case(column->name, fields[i].org_name) &&
+            (column->table.size == 0 || bytes_are_ignoring_case(column->table, fields[i].table)))
             return &fields[i];
     }
     return NULL;

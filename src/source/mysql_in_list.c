@@ -1,5 +1,6 @@
 #include "source/mysql_in_list.h"
 
+#include "base/bytes.h"
 #include "base/status.h"
 
 #include <ctype.h>
@@ -47,21 +48,18 @@ static const char *skip_token(const char *at, bool has_backslash_escapes) {
     return *at ? at + 1 : at;
 }
 
-static bool token_is(covey_bytes token, const char *text) {
-    return token.size == strlen(text) && strncasecmp(token.data, text, token.size) == 0;
-}
-
 /* Each of the words has a space after it. */
 static bool token_is_among(covey_bytes token, const char *words) {
     for (const char *at = words; *at; at = strchr(at, ' ') + 1) {
-        if (strcspn(at, " ") == token.size && strncasecmp(token.data, at, token.size) == 0)
+        if (bytes_equal_ignoring_case(token, bytes_of(at, strcspn(at, " "))))
             return true;
     }
     return false;
 }
 
 static bool take(struct tokens *tokens, const char *text) {
-    bool there = tokens->count > 0 && token_is(tokens->items[tokens->count - 1], text);
+    bool there =
+        tokens->count > 0 && bytes_are_ignoring_case(tokens->items[tokens->count - 1], text);
     tokens->count -= there;
     return there;
 }
@@ -120,8 +118,8 @@ static bool is_in_subquery_of_condition(const struct tokens *tokens) {
     int depth = 0;
     for (size_t i = tokens->count; i > 1; i--) {
         covey_bytes token = tokens->items[i - 1];
-        depth += token_is(token, ")") - token_is(token, "(");
-        if (depth < 0 && token_is(tokens->items[i], "SELECT") &&
+        depth += bytes_are(token, ")") - bytes_are(token, "(");
+        if (depth < 0 && bytes_are_ignoring_case(tokens->items[i], "SELECT") &&
             !token_is_among(tokens->items[i - 2], "FROM JOIN AS , ( UNION ALL "))
             return true;
         depth = GREATER(depth, 0);
@@ -135,12 +133,12 @@ static bool find(struct in_list *list, const char *text, struct tokens tokens) {
     size_t marks = 0;
     size_t place = 0;
     for (size_t i = 0; i < tokens.count; i++) {
-        if (token_is(tokens.items[i], "?")) {
+        if (bytes_are(tokens.items[i], "?")) {
             marks++;
             place = i;
         }
     }
-    if (marks != 1 || place + 1 == tokens.count || !token_is(tokens.items[place + 1], ")"))
+    if (marks != 1 || place + 1 == tokens.count || !bytes_are(tokens.items[place + 1], ")"))
         return false;
     const char *mark = tokens.items[place].data;
     covey_bytes last = tokens.items[tokens.count - 1];

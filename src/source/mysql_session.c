@@ -1,5 +1,6 @@
 #include "source/mysql_session.h"
 
+#include "base/bytes.h"
 #include "base/random.h"
 #include "source/connect.h"
 #include "source/mysql_url.h"
@@ -53,7 +54,7 @@ covey_status my_explain(const struct job *job, struct my_session *session, MYSQL
 }
 
 bool my_state_is(const struct my_session *session, const char *start) {
-    return strncmp(session->error_state, start, strlen(start)) == 0;
+    return starts_with(session->error_state, start);
 }
 
 covey_status my_run(const struct job *job, struct my_session *session, const char *command,

@@ -1,5 +1,6 @@
 #include "source/mysql_url.h"
 
+#include "base/bytes.h"
 #include "base/percent.h"
 #include "source/kind.h"
 
@@ -23,7 +24,7 @@ static void take(struct reader *reader, enum url_part part, const char *ends) {
 }
 
 static bool skip(struct reader *reader, const char *text) {
-    bool there = strncmp(reader->at, text, strlen(text)) == 0;
+    bool there = starts_with(reader->at, text);
     reader->at += there ? strlen(text) : 0;
     return there;
 }

@@ -110,9 +110,11 @@ static bool is_not_empty(covey_bytes quoted, covey_bytes value) {
 
 static bool may_be_whole(covey_bytes quoted, covey_bytes part) {
     if (is_quoted_unchanged(part))
-        return quoted.size == part.size && strncasecmp(quoted.data, part.data, part.size) == 0;
+        return bytes_equal_ignoring_case(quoted, part);
     unsigned char first = *(const unsigned char *)part.data;
-    return !isalnum(first) || (quoted.size > 0 && strncasecmp(quoted.data, part.data, 1) == 0);
+    return !isalnum(first) ||
+           bytes_equal_ignoring_case(bytes_of(quoted.data, LESSER(quoted.size, 1)),
+                                     bytes_of(part.data, 1));
 }
 
 enum probe {

@@ -114,7 +114,7 @@ static covey_status explain(PGconn *session, covey_error *error) {
     covey_bytes last = {0};
     for (const char *at = whole; *at; at += strspn(at, "\n")) {
         covey_bytes line = bytes_of(at, strcspn(at, "\n"));
-        bool is_host = strncmp(at, lead, strlen(lead)) == 0;
+        bool is_host = starts_with(at, lead);
         if (at == whole || (is_host && !bytes_equal(line, last))) {
             size_t known = at == whole ? 0 : strlen(lead);
             buffer_print(&text, "%s%.*s", known ? "; " : "", (int)(line.size - known), at + known);

@@ -5,7 +5,7 @@
 
 bool postgres_state_is(const PGresult *result, const char *prefix) {
     const char *state = PQresultErrorField(result, PG_DIAG_SQLSTATE);
-    return state && strncmp(state, prefix, strlen(prefix)) == 0;
+    return state && starts_with(state, prefix);
 }
 
 covey_status postgres_explain(PGconn *session, const PGresult *result, covey_error *error) {

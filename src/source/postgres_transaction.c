@@ -201,7 +201,7 @@ covey_status transaction_end(struct transaction *transaction, covey_error *error
 }
 
 bool transaction_state_is(const struct transaction *transaction, const char *prefix) {
-    return strncmp(transaction->state, prefix, strlen(prefix)) == 0;
+    return starts_with(transaction->state, prefix);
 }
 
 /* A lack of resources, an object or lock that is not ready, a fault of the system or of a foreign

@@ -48,7 +48,7 @@ static bool find_key(const char *text, const char *name, struct curve_key *key) 
     *key = (struct curve_key){0};
     for (const char *at = text; *at; at += strcspn(at, "\n")) {
         at += strspn(at, " \t\r\n");
-        if (strncmp(at, name, strlen(name)) != 0)
+        if (!starts_with(at, name))
             continue;
         at += strlen(name);
         at += strspn(at, " ");

@@ -91,7 +91,7 @@ covey_status endpoint_resolve_to_listen(const char *endpoint, const char *own,
                                         struct endpoint *resolved, covey_error *error) {
     struct address address;
     if (endpoint_split(endpoint, &address) || strcmp(address.host, "*") != 0 || !own ||
-        strncmp(own, "tcp://[", strlen("tcp://[")) != 0)
+        !starts_with(own, "tcp://["))
         return endpoint_resolve(endpoint, resolved, error);
     snprintf(resolved->text, sizeof resolved->text, "tcp://[::]:%u", address.port);
     return COVEY_OK;

@@ -69,7 +69,7 @@ const char *url_split(const char *url, struct address *address) {
     start = user_end ? user_end + 1 : start;
     int size = (int)LESSER(end - start, (ptrdiff_t)sizeof(struct endpoint));
     bool has_port = memchr(start, ':', (size_t)size) && end[-1] != ']';
-    const char *usual_port = strncmp(url, "https", strlen("https")) == 0 ? ":443" : ":80";
+    const char *usual_port = starts_with(url, "https") ? ":443" : ":80";
     char host_port[sizeof(struct endpoint) + sizeof ":443"];
     snprintf(host_port, sizeof host_port, "%.*s%s", size, start, has_port ? "" : usual_port);
     return split_tcp(host_port, address);

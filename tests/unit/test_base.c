@@ -17,6 +17,14 @@ TEST(quoting_leaves_nothing_that_could_forge_a_line) {
     assert_contains(quote(bytes_of(wide, sizeof wide)).text, "\\x80\"...");
 }
 
+TEST(only_the_case_of_letters_is_ignored) {
+    assert_true(bytes_are_ignoring_case(covey_text("Az-1"), "aZ-1"));
+    assert_false(bytes_are_ignoring_case(covey_text("@["), "`{"));
+    assert_false(bytes_are_ignoring_case(covey_text("a"), "ab"));
+    assert_true(starts_with_ignoring_case("HTTPS://host", "https://"));
+    assert_false(starts_with_ignoring_case("HTTP", "https://"));
+}
+
 TEST(utf8_is_checked_strictly) {
     assert_true(bytes_are_utf8(LITERAL("a\0é€\xf0\x9f\x90\xa6")));
     const char *const bad[] = {"\xc0\xaf", "\xed\xa0\x80", "\xf4\x90\x80\x80", "\xe2\x82", "\x80"};
@@ -115,6 +123,7 @@ TEST(a_keymap_tells_apart_keys_with_one_hash_and_ends_empty) {
 int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(quoting_leaves_nothing_that_could_forge_a_line),
+        cmocka_unit_test(only_the_case_of_letters_is_ignored),
         cmocka_unit_test(utf8_is_checked_strictly),
         cmocka_unit_test(a_message_that_is_cut_stays_utf8),
         cmocka_unit_test(a_log_line_is_one_line_and_heeds_the_level),
