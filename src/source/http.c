@@ -10,8 +10,6 @@
 #include "source/http_validator.h"
 #include "store/entry.h"
 
-#include <unistd.h>
-
 /* A mistaken Retry-After must not shut a group off for a day. */
 enum { MOST_RETRY_SECONDS = 300 };
 
@@ -195,8 +193,8 @@ static void disconnect(void *client) {
 /* Nothing is loaded: there is no key that is known to be harmless. */
 static covey_status check(const struct source_check *check, covey_error *error) {
     const struct source_settings *settings = check->job.settings;
-    if (settings->ca_file && access(settings->ca_file, R_OK) != 0)
-        return FAIL(error, COVEY_BAD_REQUEST, "cannot read ca_file: %m");
+    if (check_ca_file(settings, error) != COVEY_OK)
+        return COVEY_BAD_REQUEST;
     struct buffer url = {0};
     covey_status status = http_check_template(settings->url, error);
     if (status == COVEY_OK)

@@ -6,6 +6,7 @@
 
 #include <errno.h>
 #include <poll.h>
+#include <unistd.h>
 
 #define WARNING_INTERVAL (600 * SECOND)
 #define ASK_INTERVAL (250 * MILLISECOND)
@@ -32,6 +33,16 @@ int job_await(const struct job *job, int descriptor, int events) {
             return items[1].revents ? 0 : items[0].revents;
     }
     return 0;
+}
+
+void job_pause(const struct job *job, micros pause) {
+    wakeup_wait(job->stop, LESSER(clock_now() + pause, job->deadline));
+}
+
+struct job job_within(const struct job *job, micros time) {
+    struct job brief = *job;
+    brief.deadline = LESSER(job->deadline, micros_after(clock_now(), time));
+    return brief;
 }
 
 void job_warn(const struct job *job, enum job_warning warning, const char *what, const char *why) {
@@ -67,6 +78,18 @@ void job_fail_with(const struct job *job, const covey_error *error) {
     else
         job_fail(job, error->status == COVEY_UNAVAILABLE ? COVEY_SOURCE_ERROR : error->status,
                  error->message);
+}
+
+covey_status check_ca_file(const struct source_settings *settings, covey_error *error) {
+    if (settings->ca_file && access(settings->ca_file, R_OK) != 0)
+        return FAIL(error, COVEY_BAD_REQUEST, "cannot read ca_file: %m");
+    return COVEY_OK;
+}
+
+covey_status check_batch_setting(const struct source_settings *settings, covey_error *error) {
+    if (settings->batch && !settings->batch_query)
+        return FAIL(error, COVEY_BAD_REQUEST, "batch needs a batch_query");
+    return COVEY_OK;
 }
 
 covey_status check_url_credentials(const char *setting, const char *url, covey_error *error) {

@@ -95,6 +95,12 @@ bool job_is_stopping(const struct job *job);
 /* Waits for poll's `events` on a descriptor, and gives those that came, or 0 if the job is over. */
 int job_await(const struct job *job, int descriptor, int events);
 
+/* Waits for that long, or until the job's deadline or stop. */
+void job_pause(const struct job *job, micros pause);
+
+/* A copy of the job that has at most that long from now. */
+struct job job_within(const struct job *job, micros time);
+
 /* Logs a warning of that kind once in ten minutes for each source. */
 void job_warn(const struct job *job, enum job_warning warning, const char *what, const char *why);
 
@@ -111,6 +117,10 @@ void job_give_up(const struct job *job, const char *cause);
 /* job_give_up for COVEY_TIMEOUT once the job is over, and otherwise job_fail. COVEY_UNAVAILABLE
  * becomes COVEY_SOURCE_ERROR for the client. */
 void job_fail_with(const struct job *job, const covey_error *error);
+
+/* For the kinds that have those settings. */
+covey_status check_ca_file(const struct source_settings *settings, covey_error *error);
+covey_status check_batch_setting(const struct source_settings *settings, covey_error *error);
 
 /* Refuses a database URL whose password has a bare @ or /. Part of it would be taken for the host,
  * and a message would show it. */

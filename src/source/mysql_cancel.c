@@ -3,8 +3,6 @@
  * same id is a stranger's. So it kills only a session that is running a statement with our tag. */
 #include "source/mysql_cancel.h"
 
-#include "base/thread.h"
-
 #include <stdio.h>
 
 #define GRACE (2 * SECOND) /* after the server's own limit should have ended the statement */
@@ -18,12 +16,9 @@ static bool is_running(const struct job *job, struct my_session *killer,
              "SELECT 1 FROM information_schema.processlist WHERE id = %lu AND info LIKE '%s%%' "
              "LIMIT 1",
              victim->id, victim->tag);
-    MYSQL_RES *rows;
+    bool is_listed;
     covey_error ignored;
-    if (my_run(job, killer, command, &rows, &ignored) != COVEY_OK)
-        return false;
-    bool is_listed = mysql_num_rows(rows) > 0;
-    mysql_free_result(rows);
+    my_finds_row(job, killer, command, &is_listed, &ignored);
     return is_listed;
 }
 
@@ -58,7 +53,7 @@ void my_cancel(const struct job *job, struct my_session *session, micros deadlin
     struct my_session killer = {0};
     for (micros pause = MILLISECOND; !job_is_over(&brief) && try_to_kill(&brief, &killer, session);
          pause = LESSER(2 * pause, LONGEST_PAUSE))
-        wakeup_wait(brief.stop, LESSER(clock_now() + pause, brief.deadline));
+        job_pause(&brief, pause);
     my_close(&killer);
     session->busy_from = 0;
 }

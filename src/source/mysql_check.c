@@ -4,7 +4,6 @@
 #include "source/mysql_cancel.h"
 
 #include <mysqld_error.h>
-#include <unistd.h>
 
 /* Whether a statement that does not prepare may be right, and work once the server is put right. */
 static bool is_servers_fault(const struct my_session *session) {
@@ -60,10 +59,8 @@ static covey_status check_queries(const struct source_check *check, struct my_se
 
 covey_status my_check(const struct source_check *check, covey_error *error) {
     const struct job *job = &check->job;
-    if (job->settings->batch && !job->settings->batch_query)
-        return FAIL(error, COVEY_BAD_REQUEST, "batch needs a batch_query");
-    if (job->settings->ca_file && access(job->settings->ca_file, R_OK) != 0)
-        return FAIL(error, COVEY_BAD_REQUEST, "cannot read ca_file: %m");
+    if (check_batch_setting(job->settings, error) || check_ca_file(job->settings, error))
+        return COVEY_BAD_REQUEST;
     struct my_session session;
     covey_status status = my_connect(job, &session, error);
     if (status == COVEY_OK)

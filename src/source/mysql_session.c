@@ -69,6 +69,15 @@ covey_status my_run(const struct job *job, struct my_session *session, const cha
     return failed ? my_explain(job, session, NULL, error) : COVEY_OK;
 }
 
+covey_status my_finds_row(const struct job *job, struct my_session *session, const char *query,
+                          bool *is_found, covey_error *error) {
+    MYSQL_RES *rows = NULL;
+    covey_status status = my_run(job, session, query, &rows, error);
+    *is_found = rows && mysql_num_rows(rows) > 0;
+    mysql_free_result(rows);
+    return status;
+}
+
 #ifdef MARIADB_TLS_VERIFY_OK
 /* Connector/C 3.4 verifies every certificate once there is a fingerprint, unless a callback takes
  * that over. The callback has no argument that leads to the session. */
@@ -207,19 +216,16 @@ static covey_status set_variables(const struct job *job, struct my_session *sess
 /* A collation of utf8mb4 stays, as views may need it. */
 static covey_status set_names(const struct job *job, struct my_session *session,
                               covey_error *error) {
-    MYSQL_RES *rows = NULL;
-    covey_status status = my_run(job, session,
-                                 "SELECT 1 FROM DUAL WHERE @@character_set_client = 'utf8mb4' AND "
-                                 "@@character_set_connection = 'utf8mb4' AND "
-                                 "@@character_set_results = 'utf8mb4'",
-                                 &rows, error);
-    if (status != COVEY_OK)
+    bool is_set;
+    covey_status status =
+        my_finds_row(job, session,
+                     "SELECT 1 FROM DUAL WHERE @@character_set_client = 'utf8mb4' AND "
+                     "@@character_set_connection = 'utf8mb4' AND "
+                     "@@character_set_results = 'utf8mb4'",
+                     &is_set, error);
+    if (status != COVEY_OK || is_set)
         return status;
-    bool is_set = mysql_num_rows(rows) > 0;
-    mysql_free_result(rows);
-    return is_set
-               ? COVEY_OK
-               : my_run(job, session, "SET NAMES utf8mb4 COLLATE utf8mb4_general_ci", NULL, error);
+    return my_run(job, session, "SET NAMES utf8mb4 COLLATE utf8mb4_general_ci", NULL, error);
 }
 
 covey_status my_set_up(const struct job *job, struct my_session *session, covey_error *error) {

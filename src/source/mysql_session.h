@@ -46,6 +46,10 @@ int my_await(const struct job *job, MYSQL *handle, int wanted);
 covey_status my_run(const struct job *job, struct my_session *session, const char *command,
                     MYSQL_RES **rows, covey_error *error);
 
+/* Runs a query, and says whether it gave a row. That is false after a failure. */
+covey_status my_finds_row(const struct job *job, struct my_session *session, const char *query,
+                          bool *is_found, covey_error *error);
+
 /* Turns the last failure of the statement, or with NULL of the session, into an error. */
 covey_status my_explain(const struct job *job, struct my_session *session, MYSQL_STMT *statement,
                         covey_error *error);

@@ -1,6 +1,5 @@
 /* PostgreSQL: each thread has a session, and each load is one transaction on it. With `notify`, a
  * load counts only if its server had every change that was announced before it began. */
-#include "base/thread.h"
 #include "source/postgres_check.h"
 #include "source/postgres_listener.h"
 #include "source/postgres_query.h"
@@ -85,8 +84,7 @@ static bool move_to_primary(const struct job *job, void **slot, uint64_t mark) {
     if (clock_now() < shared->no_primary_until ||
         !postgres_may_use_primary(old->postgres.link.session))
         return false;
-    struct job brief = *job;
-    brief.deadline = LESSER(job->deadline, clock_now() + PRIMARY_CONNECT_TIME);
+    struct job brief = job_within(job, PRIMARY_CONNECT_TIME);
     void *opened;
     covey_error ignored;
     bool moves =
@@ -116,8 +114,7 @@ static covey_status catch_up(const struct job *job, void **slot, uint64_t mark, 
         if (waited > SECOND)
             job_warn(job, WARNING_BEHIND, "loads wait",
                      "the standby lacks changes that were announced");
-        micros pause = LESSER(waited / 2 + MILLISECOND, 2 * STANDBY_GRACE);
-        wakeup_wait(job->stop, LESSER(clock_now() + pause, job->deadline));
+        job_pause(job, LESSER(waited / 2 + MILLISECOND, 2 * STANDBY_GRACE));
         status = job_is_over(job) ? COVEY_TIMEOUT
                                   : server_ask(job, session->postgres.link.session,
                                                &session->postgres.server, error);

@@ -23,8 +23,8 @@ static const char loose_equality_query[] =
     "    WHERE pid = pg_backend_pid() AND attcollation = c.oid AND lower(attname) = ANY(words)))";
 
 static covey_status check_settings(const struct source_settings *settings, covey_error *error) {
-    if (settings->batch && !settings->batch_query)
-        return FAIL(error, COVEY_BAD_REQUEST, "batch needs a batch_query");
+    if (check_batch_setting(settings, error) != COVEY_OK)
+        return COVEY_BAD_REQUEST;
     if (settings->notify_url && !settings->notify)
         return FAIL(error, COVEY_BAD_REQUEST, "notify_url needs notify, the channel's name");
     if (settings->notify && (!settings->notify[0] || strlen(settings->notify) > LONGEST_CHANNEL))

@@ -165,8 +165,7 @@ static covey_status finish_connecting(const struct job *job, struct search *sear
         if (!host_equal(&current, &host)) {
             host = current;
             turn = turn_of(job, search, &host);
-            micros end = micros_after(clock_now(), LESSER(turn, search->connect_timeout));
-            for_host.deadline = LESSER(end, job->deadline);
+            for_host = job_within(job, LESSER(turn, search->connect_timeout));
         }
         if (!job_await(&for_host, PQsocket(session),
                        state == PGRES_POLLING_READING ? POLLIN : POLLOUT)) {

@@ -54,8 +54,7 @@ static covey_status run_on_channel(const struct job *job, PGconn *session, const
 }
 
 static covey_status await_notification(const struct job *job, PGconn *session, covey_error *error) {
-    struct job brief = *job;
-    brief.deadline = LESSER(job->deadline, clock_now() + PROOF_TIME);
+    struct job brief = job_within(job, PROOF_TIME);
     PGnotify *notice;
     while (!(notice = PQnotifies(session))) {
         if (!job_await(&brief, PQsocket(session), POLLIN))

@@ -21,9 +21,7 @@ covey_status link_open(struct postgres_link *link, const struct job *job,
     covey_status status = postgres_connect(job, target, &link->session, error);
     if (status != COVEY_OK)
         return status;
-    struct job brief = *job;
-    micros now = clock_now();
-    brief.deadline = now + LESSER(POOLER_PATIENCE, (job->deadline - now) / 2);
+    struct job brief = job_within(job, LESSER(POOLER_PATIENCE, (job->deadline - clock_now()) / 2));
     uint64_t process;
     status = postgres_ask_process(job->limit && limit_has_open(job->limit) ? &brief : job,
                                   link->session, &process, error);

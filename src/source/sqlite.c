@@ -4,7 +4,6 @@
 #include "source/kind.h"
 
 #include "base/hash.h"
-#include "base/thread.h"
 #include "source/sqlite_query.h"
 #include "source/sqlite_snapshot.h"
 
@@ -65,8 +64,7 @@ static int on_progress(void *context) {
 /* Returns whether to try again. */
 static int pause_reader(void *context, int tries) {
     const struct job *job = ((const struct reader *)context)->job;
-    micros pause = LESSER((tries + 1) * MILLISECOND, LONGEST_BUSY_PAUSE);
-    wakeup_wait(job->stop, LESSER(clock_now() + pause, job->deadline));
+    job_pause(job, LESSER((tries + 1) * MILLISECOND, LONGEST_BUSY_PAUSE));
     return !job_is_over(job);
 }
 
@@ -144,7 +142,7 @@ static enum snapshot_result read_snapshot(struct reader *reader, query_user *use
                                           covey_error *error) {
     const char *path = reader->job->settings->path;
     struct snapshot *snapshot = &reader->snapshot;
-    if (!snapshot->path && !snapshot_open(snapshot, path, error))
+    if (!snapshot->path && snapshot_open(snapshot, path, error) != SNAPSHOT_READY)
         return SNAPSHOT_FAILED;
     enum snapshot_result result = snapshot_begin(snapshot, path, error);
     if (result != SNAPSHOT_READY)

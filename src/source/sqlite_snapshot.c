@@ -36,8 +36,9 @@ static enum snapshot_result cannot_open(const char *path, covey_error *error) {
 
 /* SQLite opens and closes it, for only SQLite knows when a close would drop the locks of another
  * connection in this process. */
-static enum snapshot_result open_database(struct snapshot *snapshot, const char *path,
-                                          covey_error *error) {
+enum snapshot_result snapshot_open(struct snapshot *snapshot, const char *path,
+                                   covey_error *error) {
+    snapshot->vfs.wal = -1;
     char resolved[PATH_MAX];
     if (!realpath(path, resolved) || !stamp_take(resolved, &snapshot->database))
         return cannot_open(path, error);
@@ -55,11 +56,6 @@ static enum snapshot_result open_database(struct snapshot *snapshot, const char 
                       NULL) != SQLITE_OK)
         return cannot_open(path, error);
     return SNAPSHOT_READY;
-}
-
-bool snapshot_open(struct snapshot *snapshot, const char *path, covey_error *error) {
-    snapshot->vfs.wal = -1;
-    return open_database(snapshot, path, error) == SNAPSHOT_READY;
 }
 
 /* 0 for an empty file. */
@@ -142,7 +138,8 @@ static bool has_copied_index(const struct snapshot *snapshot) {
 }
 
 static bool is_settled(const struct snapshot *snapshot) {
-    return !snapshot->database.settles_in && (snapshot->vfs.wal < 0 || !snapshot->wal.settles_in);
+    return !snapshot->database.is_unsettled &&
+           (snapshot->vfs.wal < 0 || !snapshot->wal.is_unsettled);
 }
 
 static enum snapshot_result begin_anew(struct snapshot *snapshot, covey_error *error) {

@@ -42,8 +42,8 @@ struct snapshot {
     bool is_new;         /* in this read: the pages and the schema that SQLite has may be wrong */
 };
 
-/* False after setting `error`. In any case, snapshot_close follows. */
-bool snapshot_open(struct snapshot *snapshot, const char *path, covey_error *error);
+/* Gives SNAPSHOT_READY or SNAPSHOT_FAILED. In any case, snapshot_close follows. */
+enum snapshot_result snapshot_open(struct snapshot *snapshot, const char *path, covey_error *error);
 
 /* Begins a read, if it gives SNAPSHOT_READY. `error` is set for SNAPSHOT_FAILED. */
 enum snapshot_result snapshot_begin(struct snapshot *snapshot, const char *path,

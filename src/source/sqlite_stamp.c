@@ -30,7 +30,7 @@ bool stamp_take(const char *path, struct stamp *stamp) {
     micros tick = file.stx_ctime.tv_nsec ? 1 : COARSEST_TICK;
     if (age < -COARSEST_TICK) /* the clock has been set back, so a change would show */
         return true;
-    stamp->settles_in = age < tick ? tick - age : 0;
+    stamp->is_unsettled = age < tick;
     stamp->is_recent = age < LONGEST_WRITE;
     return true;
 }

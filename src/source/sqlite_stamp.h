@@ -14,9 +14,9 @@ struct stamp {
     int64_t changed; /* in nanoseconds; unlike the time of modification, no tool can set it */
     unsigned mode;
     bool has_several_names;
-    /* File times move in ticks, so a second change within one would not show. This is how long that
-     * danger lasts, from when the stamp was taken. Only at 0 does an equal stamp prove anything. */
-    micros settles_in;
+    /* File times move in ticks, so a second change within one would not show. While that danger
+     * lasts, an equal stamp proves nothing. */
+    bool is_unsettled;
     bool is_recent; /* one long write, which sets the time at its start, may still be going on */
 };
 
