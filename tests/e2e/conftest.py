@@ -78,11 +78,13 @@ def serve_source(make_cluster):
 def check_source(binary, tmp_path):
     """check_source(source, *flags) gives the exit code of `covey check`, and its stderr."""
 
-    def check(source, *flags):
+    def check(source, *flags, env=None):
         config = {"nodes": {"a": "tcp://127.0.0.1:7001"}, "groups": {GROUP: {"source": source}}}
         (tmp_path / "check.yaml").write_text(json.dumps(config, default=str))
         command = [binary, "check", tmp_path / "check.yaml", *flags]
-        done = subprocess.run(command, capture_output=True, text=True, timeout=TIMEOUT, check=False)
+        done = subprocess.run(
+            command, capture_output=True, text=True, timeout=TIMEOUT, check=False, env=env
+        )
         return done.returncode, done.stderr
 
     return check

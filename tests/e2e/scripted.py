@@ -1,6 +1,7 @@
 """An HTTP server that sends the very bytes that a test gives it, however wrong they are."""
 
 import contextlib
+import itertools
 import socket
 import socketserver
 import struct
@@ -56,6 +57,7 @@ class ScriptedServer(socketserver.ThreadingTCPServer):
         self.url = f"http://127.0.0.1:{self.server_address[1]}"
         self.requests = defaultdict(list)
         self._replies = {}
+        self._numbers = itertools.count()
 
     def __enter__(self):
         threading.Thread(target=self.serve_forever, args=[0.01]).start()
@@ -67,6 +69,12 @@ class ScriptedServer(socketserver.ThreadingTCPServer):
 
     def __setitem__(self, path, reply):
         self._replies[path] = reply
+
+    def add(self, reply):
+        """Gives a new key with that reply."""
+        key = f"k{next(self._numbers)}"
+        self[key] = reply
+        return key
 
     def source(self, **settings):
         return {"type": "http", "url": self.url + "/{key}"} | settings

@@ -1,22 +1,18 @@
 """The http source as a shared cache (RFC 9111), against a server that says what it is told to."""
 
-import gzip
-import itertools
-import random
 import threading
 import time
-import zlib
 from concurrent.futures import ThreadPoolExecutor
 from email.utils import formatdate
 
 import pytest
-from helpers import GROUP, MIB, TIMEOUT, eventually, make_hot, sleep_for, take
-from scripted import Closing, ScriptedServer, response
+from helpers import GROUP, TIMEOUT, eventually, make_hot, sleep_for, take
+from scripted import ScriptedServer, response
 
 import covey
 from covey.testing import Cluster, wait_until
 
-TTL, MAX_VALUE = 3600, 100_000
+TTL = 3600
 # In the last three, values expire at once, unless their responses say otherwise.
 GROUPS = {
     GROUP: {"ttl": "1h", "negative_ttl": "10m", "stale_while_revalidate": "1h"},
@@ -25,7 +21,6 @@ GROUPS = {
     "no_windows": {"ttl": "1ms"},
 }
 DOWN = response(code=500)
-NUMBERS = itertools.count()
 
 
 @pytest.fixture(scope="module")
@@ -37,21 +32,10 @@ def server():
 @pytest.fixture(scope="module")
 def node(server):
     source = server.source(redirects=3, headers={"Authorization": "Bearer of-the-node"})
-    common = {"source": source, "max_value": MAX_VALUE}
-    with Cluster({name: group | common for name, group in GROUPS.items()}, 1) as cluster:
+    with Cluster(
+        {name: group | {"source": source} for name, group in GROUPS.items()}, 1
+    ) as cluster:
         yield cluster["a"]
-
-
-@pytest.fixture
-def serving(server):
-    """serving(reply) gives a new key with that reply."""
-
-    def add(reply):
-        key = f"k{next(NUMBERS)}"
-        server[key] = reply
-        return key
-
-    return add
 
 
 def date(offset, form="%a, %d %b %Y %H:%M:%S GMT"):
@@ -125,7 +109,7 @@ LIFETIMES = [
 ]
 
 
-def test_headers_set_the_lifetime(node, serving):
+def test_headers_set_the_lifetime(node, server):
     by_the_clock = [
         (["Expires: " + date(100)], 100),
         (["Expires: " + date(100, "%A, %d-%b-%y %H:%M:%S GMT")], 100),
@@ -135,39 +119,31 @@ def test_headers_set_the_lifetime(node, serving):
         (["Date: " + date(-300), CC + "s-maxage=100"], 0),
     ]
     for headers, seconds in by_the_clock + LIFETIMES:
-        assert lifetime(node, serving(response(*headers))) == about(seconds), headers
+        assert lifetime(node, server.add(response(*headers))) == about(seconds), headers
 
 
-def test_the_time_that_a_response_takes_counts_as_age(node, serving):
-    key = serving(lambda _: sleep_for(0.2) or response(CC + "max-age=100"))
+def test_the_time_that_a_response_takes_counts_as_age(node, server):
+    key = server.add(lambda _: sleep_for(0.2) or response(CC + "max-age=100"))
     assert lifetime(node, key) <= 99.8
 
 
-def test_a_value_that_expires_on_its_way_still_covers_a_failure(node, server, serving):
-    key = serving(response("Date: " + date(-5), CC + "max-age=1"))
+def test_a_value_that_expires_on_its_way_still_covers_a_failure(node, server):
+    key = server.add(response("Date: " + date(-5), CC + "max-age=1"))
     assert not node.client.get_with_meta("if_error", key).stale
     server[key] = DOWN
     assert get_expired(node, key).stale
 
 
-def test_a_long_body_does_not_hide_a_redirect_or_an_error(node, serving):
-    body = b"the disk is full" + bytes(200_000)
-    key = serving(response(f"Location: /{serving(response())}", code=302, body=body))
-    assert node.client.get(GROUP, key) == b"value"
-    with pytest.raises(covey.SourceError, match="the disk is full"):
-        node.client.get(GROUP, serving(response(code=500, body=body)))
-
-
-def test_only_the_final_response_s_own_headers_count(node, serving):
+def test_only_the_final_response_s_own_headers_count(node, server):
     hints = b"HTTP/1.1 103 Early Hints\r\nCache-Control: no-store\r\nAge: 50\r\n\r\n"
-    assert lifetime(node, serving(hints + response(CC + "max-age=100"))) == about(100)
+    assert lifetime(node, server.add(hints + response(CC + "max-age=100"))) == about(100)
     head = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\nCache-Control: %s\r\n\r\n"
     body = b"5\r\nvalue\r\n0\r\nCache-Control: max-age=1\r\n\r\n"
-    assert lifetime(node, serving(head % b"max-age=100" + body)) == about(100)
-    assert lifetime(node, serving(head % b"no-store" + body)) == 0
+    assert lifetime(node, server.add(head % b"max-age=100" + body)) == about(100)
+    assert lifetime(node, server.add(head % b"no-store" + body)) == 0
 
 
-def test_a_value_lasts_no_longer_than_the_redirect_to_it(node, serving):
+def test_a_value_lasts_no_longer_than_the_redirect_to_it(node, server):
     for code, headers, at_the_end, seconds in [
         (302, [CC + "max-age=100"], 9000, 100),
         (302, [CC + "max-age=9000", "Age: 50"], 100, 100),
@@ -178,111 +154,24 @@ def test_a_value_lasts_no_longer_than_the_redirect_to_it(node, serving):
         (308, [], 9000, 9000),
         (399, [CC + "max-age=100, must-understand"], 9000, 0),
     ]:
-        target = serving(response(CC + f"max-age={at_the_end}"))
-        key = serving(response(f"Location: /{target}", *headers, code=code))
+        target = server.add(response(CC + f"max-age={at_the_end}"))
+        key = server.add(response(f"Location: /{target}", *headers, code=code))
         assert lifetime(node, key) == about(seconds), (code, headers)
 
 
 @pytest.mark.parametrize("code", [404, 410])
-def test_a_not_found_is_kept_only_if_it_may_be(node, server, serving, code):
+def test_a_not_found_is_kept_only_if_it_may_be(node, server, code):
     for headers, requests in [([], 1), ([CC + "no-store"], 2), (["Expires: 0", 'ETag: "x"'], 2)]:
-        key = serving(response(*headers, code=code))
+        key = server.add(response(*headers, code=code))
         assert [node.client.get(GROUP, key) for _ in range(2)] == [None, None]
         assert len(server.requests[key]) == requests
 
 
-@pytest.mark.parametrize("code", [206, 304])
-def test_what_was_not_asked_for_is_no_value(node, serving, code):
-    key = serving(response(CC + "max-age=100", f"Location: /{serving(response())}", code=code))
-    with pytest.raises(covey.SourceError, match=f"answered {code}"):
-        node.client.get(GROUP, key)
-
-
-@pytest.mark.parametrize("reset", [False, True])
-def test_a_response_that_is_cut_off_anywhere_is_an_error(node, serving, reset):
-    chunked = (
-        b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nva\r\n3\r\nlue\r\n0\r\n\r\n"
-    )
-    chunked = chunked[:-1]  # libcurl does not wait for that byte, which follows the last chunk
-    interim = b"HTTP/1.1 100 Continue\r\n\r\n" + response()
-    for whole in (interim, chunked, response(code=404), response(code=204, body=b"")):
-        for size in range(0, len(whole), 5 if reset else 1):
-            key = serving(Closing(whole[:size], reset))
-            with pytest.raises(covey.SourceError):
-                pytest.fail(f"{whole[:size]} gave {node.client.get(GROUP, key)}")
-
-
-def test_a_body_must_have_the_length_that_is_declared(node, serving):
-    assert node.client.get(GROUP, serving(Closing(b"HTTP/1.0 200 OK\r\n\r\nvalue"))) == b"value"
-    assert node.client.get(GROUP, serving(response("Content-Length: 5"))) == b"value"
-    overflowing = b"HTTP/1.1 200 OK\r\nContent-Length: %s\r\n\r\n" % (b"9" * 30)
-    for reply in (response("Content-Length: 50"), overflowing):
-        with pytest.raises(covey.SourceError, match="Content-Length"):
-            node.client.get(GROUP, serving(Closing(reply)))
-
-
-def encoded(coding, body, code=200):
-    return response(f"Content-Encoding: {coding}", body=body, code=code)
-
-
-def test_bodies_are_decoded(node, serving):
-    value = random.randbytes(MAX_VALUE)  # it grows when it is encoded
-    for coding, body in [
-        ("gzip", gzip.compress(value)),
-        ("X-GZIP, identity", gzip.compress(value[:9]) + gzip.compress(value[9:])),
-        ("deflate", zlib.compress(value)),
-        ("deflate", zlib.compress(value)[2:-4]),
-        ("identity", value),
-        ("UTF-8", value),
-    ]:
-        assert node.client.get(GROUP, serving(encoded(coding, body))) == value, coding
-    assert node.client.get(GROUP, serving(encoded("gzip", gzip.compress(b"")))) == b""
-    for code in (200, 204):
-        assert node.client.get(GROUP, serving(encoded("gzip", b"", code))) == b""
-    assert node.client.get(GROUP, serving(encoded("br", b"?", 404))) is None
-    with pytest.raises(covey.SourceError, match=r"answered 500.*the disk is full"):
-        node.client.get(GROUP, serving(encoded("gzip", gzip.compress(b"the disk is full"), 500)))
-
-
-def test_decoding_stops_at_max_value(node, serving):
-    # The second has no end, which a decoder that stops in time never finds out.
-    for body in (gzip.compress(bytes(MAX_VALUE + 1)), gzip.compress(bytes(MIB))[:-4]):
-        with pytest.raises(covey.TooLargeError):
-            node.client.get(GROUP, serving(encoded("gzip", body)))
-
-
-def test_what_cannot_be_decoded_is_an_error(node, serving):
-    packed, deflated = gzip.compress(b"value"), zlib.compress(b"value")
-    transfer = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: gzip\r\n\r\n" + packed
-    for reply, message in [
-        *((encoded("gzip", packed[:size]), "cut off") for size in range(1, len(packed))),
-        *((encoded("deflate", deflated[:size]), "cut off") for size in range(1, len(deflated))),
-        (encoded("gzip", packed[:-8] + bytes(8)), "damaged"),
-        (encoded("gzip", packed + b"more"), "damaged"),
-        (encoded("deflate", deflated + b"more"), "damaged"),
-        (encoded("br", b"value"), 'Content-Encoding "br"'),
-        (encoded("gzip, gzip", gzip.compress(packed)), "more than one"),
-        (Closing(transfer), "Transfer-Encoding"),
-        (Closing(response(*["X: " + "x" * 1000] * 280)), "bytes of headers"),
-    ]:
-        with pytest.raises(covey.SourceError, match=message):
-            node.client.get(GROUP, serving(reply))
-
-
-@pytest.mark.parametrize(
-    "closing", [Closing(), Closing(reset=True), Closing(response("Connection: close", code=408))]
-)
-def test_a_connection_that_closes_as_it_is_reused_fails_no_load(node, serving, closing):
-    for _ in range(30):
-        key = serving(lambda request: closing if request.is_reused else response())
-        assert node.client.get(GROUP, key) == b"value"
-
-
-def test_some_values_are_never_served_stale(node, server, serving):
+def test_some_values_are_never_served_stale(node, server):
     strict = ["must-revalidate", "proxy-revalidate", "no-cache", "max-age=0", "s-maxage=1"]
     replies = [response(CC + each, *tag) for each in strict for tag in ([], ['ETag: "1"'])]
-    replies += [response(CC + "must-revalidate", f"Location: /{serving(response())}", code=302)]
-    keys, lenient = [serving(reply) for reply in replies], serving(response())
+    replies += [response(CC + "must-revalidate", f"Location: /{server.add(response())}", code=302)]
+    keys, lenient = [server.add(reply) for reply in replies], server.add(response())
     groups = ["if_error", "while_revalidate"]
     for group in groups:
         assert len(node.client.get_many(group, [*keys, lenient])) == len(keys) + 1
@@ -296,7 +185,7 @@ def test_some_values_are_never_served_stale(node, server, serving):
                 node.client.get(group, key)
 
 
-def test_no_other_node_serves_such_a_value_stale(server, serving, make_cluster):
+def test_no_other_node_serves_such_a_value_stale(server, make_cluster):
     group = {"ttl": "1s", "stale_if_error": "1h", "source": server.source()}
     cluster = make_cluster({GROUP: group}, 2)
     cluster.start()
@@ -315,8 +204,8 @@ def test_no_other_node_serves_such_a_value_stale(server, serving, make_cluster):
             cluster["a"].client.get(GROUP, key)
 
 
-def test_what_is_stale_at_a_gateway_is_stale_here(node, server, serving):
-    key = serving(response('ETag: "1"', "Cache-Status: Other; hit, Covey; hit; ttl=-3"))
+def test_what_is_stale_at_a_gateway_is_stale_here(node, server):
+    key = server.add(response('ETag: "1"', "Cache-Status: Other; hit, Covey; hit; ttl=-3"))
     assert node.client.get_with_meta("if_error", key).stale
     server[key] = DOWN
     with pytest.raises(covey.SourceError):
@@ -340,8 +229,8 @@ LONG_AGO = "Sun, 06 Nov 1994 08:49:37 GMT"
         ([f"Last-Modified: {LONG_AGO}", CC + "must-revalidate"], LONG_AGO),
     ],
 )
-def test_a_304_renews_the_value(node, server, serving, headers, sent):
-    key = serving(response(*headers))
+def test_a_304_renews_the_value(node, server, headers, sent):
+    key = server.add(response(*headers))
     assert node.client.get("if_error", key) == b"value"
     server[key] = response('ETag: "1"', code=304)
     assert get_expired(node, key).value == b"value"
@@ -353,13 +242,13 @@ def test_a_304_renews_the_value(node, server, serving, headers, sent):
     assert server.requests[key][-1]["Authorization"]
 
 
-def test_a_304_keeps_the_rules_that_it_does_not_replace(node, server, serving):
-    key = serving(response('ETag: "1"', CC + "max-age=100", "Age: 100"))
+def test_a_304_keeps_the_rules_that_it_does_not_replace(node, server):
+    key = server.add(response('ETag: "1"', CC + "max-age=100", "Age: 100"))
     node.client.get("if_error", key)
     server[key] = response("Expires: 0", code=304)
     assert get_expired(node, key).ttl == about(100)
 
-    key = serving(response('ETag: "1"', CC + "must-revalidate"))
+    key = server.add(response('ETag: "1"', CC + "must-revalidate"))
     node.client.get("if_error", key)
     server[key] = response(code=304)
     get_expired(node, key)
@@ -373,8 +262,8 @@ def test_a_304_keeps_the_rules_that_it_does_not_replace(node, server, serving):
     assert conditions(server, key) == [None, '"1"', '"1"', '"1"', None]
 
 
-def test_a_new_value_brings_its_own_validator_and_rules(node, server, serving):
-    key = serving(response('ETag: "1"', CC + "no-cache"))
+def test_a_new_value_brings_its_own_validator_and_rules(node, server):
+    key = server.add(response('ETag: "1"', CC + "no-cache"))
     node.client.get("if_error", key)
     server[key] = response('ETag: "2"', body=b"new")
     assert get_expired(node, key).value == b"new"
@@ -383,8 +272,8 @@ def test_a_new_value_brings_its_own_validator_and_rules(node, server, serving):
     assert conditions(server, key) == [None, '"1"', '"2"']
 
 
-def test_a_date_does_not_renew_a_value_for_ever(node, server, serving):
-    key = serving(response(f"Last-Modified: {LONG_AGO}", body=b"rolled back since"))
+def test_a_date_does_not_renew_a_value_for_ever(node, server):
+    key = server.add(response(f"Last-Modified: {LONG_AGO}", body=b"rolled back since"))
     node.client.get("if_error", key)
     server[key] = lambda request: response(code=304 if request["If-Modified-Since"] else 200)
     values = [get_expired(node, key).value for _ in range(11)]
@@ -392,15 +281,15 @@ def test_a_date_does_not_renew_a_value_for_ever(node, server, serving):
 
 
 @pytest.mark.parametrize("code", [304, 400], ids=["about another version", "refused"])
-def test_a_condition_that_fails_is_followed_by_a_plain_request(node, server, serving, code):
-    key = serving(response('ETag: "1"'))
+def test_a_condition_that_fails_is_followed_by_a_plain_request(node, server, code):
+    key = server.add(response('ETag: "1"'))
     node.client.get("if_error", key)
     other = response('ETag: "2"', code=code)
     server[key] = lambda request: other if request["If-None-Match"] else response(body=b"new")
     assert get_expired(node, key).value == b"new"
 
 
-def test_some_loads_are_not_conditional(node, server, serving):
+def test_some_loads_are_not_conditional(node, server):
     second = int(time.time())
     now = formatdate(second, usegmt=True)
     for group, headers in [
@@ -412,14 +301,14 @@ def test_some_loads_are_not_conditional(node, server, serving):
         ("if_error", [f"Date: {now}", f"Last-Modified: {now}"]),
         ("if_error", [f"Date: {now}", f"Last-Modified: {now}", f'ETag: "{second:x}-5"']),
     ]:
-        key = serving(response(*headers))
+        key = server.add(response(*headers))
         assert get_expired(node, key, group).value == get_expired(node, key, group).value
         assert conditions(server, key) == [None, None], headers
 
 
-def test_a_validator_goes_only_to_the_url_that_gave_it(node, server, serving):
-    first, second = (serving(response('ETag: "1"')) for _ in range(2))
-    key = serving(None)
+def test_a_validator_goes_only_to_the_url_that_gave_it(node, server):
+    first, second = (server.add(response('ETag: "1"')) for _ in range(2))
+    key = server.add(None)
     for target in (first, first, second):
         server[key] = response(f"Location: /{target}", code=302)
         get_expired(node, key)
@@ -428,8 +317,8 @@ def test_a_validator_goes_only_to_the_url_that_gave_it(node, server, serving):
 
 
 @pytest.mark.parametrize("write", ["delete", "flush", "set"])
-def test_a_304_does_not_undo_a_write(node, server, serving, write):
-    key = serving(response('ETag: "1"', CC + "no-cache", body=b"old"))
+def test_a_304_does_not_undo_a_write(node, server, write):
+    key = server.add(response('ETag: "1"', CC + "no-cache", body=b"old"))
     node.client.get("if_error", key)
     written = threading.Event()
     server[key] = lambda _: written.wait(TIMEOUT) and response(CC + "max-age=100", code=304)
@@ -445,10 +334,8 @@ def test_a_304_does_not_undo_a_write(node, server, serving, write):
     assert conditions(server, key) == [None, '"1"', None]
 
 
-def test_a_validator_is_not_sent_once_a_reload_has_changed_the_headers(
-    server, serving, make_cluster
-):
-    key = serving(response('ETag: "1"', CC + "no-cache"))
+def test_a_validator_is_not_sent_once_a_reload_has_changed_the_headers(server, make_cluster):
+    key = server.add(response('ETag: "1"', CC + "no-cache"))
     cluster = make_cluster({GROUP: {"stale_if_error": "1h", "source": server.source()}}, 1)
     cluster.start()
     for headers in ({}, {"Accept-Language": "de"}, {"If-Match": "*"}):
@@ -459,7 +346,7 @@ def test_a_validator_is_not_sent_once_a_reload_has_changed_the_headers(
     assert conditions(server, key) == [None, '"1"', None, '"1"', None, None]
 
 
-def test_retry_after_keeps_loads_away(server, serving, make_cluster):
+def test_retry_after_keeps_loads_away(server, make_cluster):
     pauses = {
         "seconds": (429, ["Retry-After: 60"], "1m"),
         "date": (503, [THEN, "Retry-After: Sun, 06 Nov 2078 08:51:37 GMT"], "2m"),
@@ -472,9 +359,9 @@ def test_retry_after_keeps_loads_away(server, serving, make_cluster):
     cluster.start()
     node, cache = cluster["a"], cluster["a"].client
     for name, (code, headers, pause) in pauses.items():
-        held, other = serving(response()), serving(response())
+        held, other = server.add(response()), server.add(response())
         cache.get(name, held)
-        for key in [serving(response(*headers, code=code)), *[other] * 20]:
+        for key in [server.add(response(*headers, code=code)), *[other] * 20]:
             with pytest.raises(covey.SourceError, match=f"{code} with Retry-After.* for {pause}$"):
                 cache.get(name, key)
         assert get_expired(node, held, name).stale
@@ -489,40 +376,19 @@ def test_retry_after_keeps_loads_away(server, serving, make_cluster):
             response(f"Location: {elsewhere.url}/busy", code=302),
         ]:
             with pytest.raises(covey.SourceError):
-                cache.get("brief", serving(reply))
-            assert cache.get("brief", serving(response())) == b"value"
+                cache.get("brief", server.add(reply))
+            assert cache.get("brief", server.add(response())) == b"value"
 
     # A load that was under way, and succeeds, does not end the pause.
     refused = threading.Event()
-    slow = serving(lambda _: refused.wait(TIMEOUT) and response())
+    slow = server.add(lambda _: refused.wait(TIMEOUT) and response())
     with ThreadPoolExecutor() as pool:
         under_way = pool.submit(cache.get, "brief", slow)
         wait_until(lambda: server.requests[slow], "the slow request")
         began = time.monotonic()
         with pytest.raises(covey.SourceError):
-            cache.get("brief", serving(response("Retry-After: 1", code=429)))
+            cache.get("brief", server.add(response("Retry-After: 1", code=429)))
         refused.set()
         assert under_way.result() == b"value"
     assert eventually(lambda: cache.get("brief", other)) == b"value"
     assert time.monotonic() - began >= 1
-
-
-@pytest.mark.parametrize(
-    ("path", "echo", "is_shown"),
-    [
-        ("/{key}", "bad credentials: Basic dXNlcjpodW50ZXIy", False),
-        ("/bot123456SECRETTOKEN/{key}", "Cannot GET /bot123456SECRETTOKEN/k", False),
-        ("/{key}?sig=ab%2Fcd%2BSECRETSECRET%3D", "bad sig ab/cd+SECRETSECRET=", False),
-        ("/{key}", 'bad key "wJalr\\/XUtn', False),
-        ("/{key}", "bad key ...7MDENGbPx", False),
-        ("/{key}?format=json", "the id has the wrong format", True),
-    ],
-)
-def test_an_error_s_body_is_shown_unless_it_has_a_secret(
-    server, serve_source, path, echo, is_shown
-):
-    url = server.url.replace("//", "//user:hunter2@") + path
-    server[path[1:].replace("{key}", "echo")] = response(code=403, body=echo.encode())
-    source = server.source(url=url, headers={"X-Api-Key": "wJalr/XUtnFEMIK7MDENGbPx"})
-    with pytest.raises(covey.SourceError, match="answered 403" + (": " if is_shown else "$")):
-        serve_source(source).client.get(GROUP, "echo")

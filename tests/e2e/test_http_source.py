@@ -1,12 +1,10 @@
 """The http source, against nginx."""
 
-import json
 import os
 import signal
-import subprocess
 
 import pytest
-from helpers import GROUP, MIB, TIMEOUT, eventually, resident_bytes, sleep_for
+from helpers import GROUP, MIB, eventually, resident_bytes, sleep_for
 from scripted import ScriptedServer, response
 from servers import Nginx
 
@@ -263,18 +261,14 @@ def test_a_stop_does_not_wait_for_the_server(nginx, serve, dial):
 
 
 @pytest.fixture
-def check_strictly(binary, tmp_path):
+def check_strictly(check_source):
     """Gives the complaint of `covey check --strict`, or None."""
 
     def check(url, proxies=(), **source):
-        group = {"source": {"type": "http", "url": url + "/item/{key}"} | source}
-        config = tmp_path / "strict.yaml"
-        config.write_text(json.dumps({"nodes": {"a": "tcp://127.0.0.1:1"}, "groups": {"g": group}}))
+        source = {"type": "http", "url": url + "/item/{key}"} | source
         others = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
-        options = {"capture_output": True, "text": True, "timeout": TIMEOUT}
-        command = [binary, "check", "--strict", config]
-        done = subprocess.run(command, check=False, env=others | dict(proxies), **options)
-        return done.stderr if done.returncode else None
+        code, complaint = check_source(source, "--strict", env=others | dict(proxies))
+        return complaint if code else None
 
     return check
 
