@@ -1,6 +1,7 @@
 /* A SQLite file. Each thread reads it through a snapshot (sqlite_snapshot.h), and reads again if
- * the file has changed under it. A load that keeps being overtaken takes an ordinary connection,
- * with its locks, for that one load. */
+ * the file has changed under it. From then on, the load holds checkpoints back. Nothing but an
+ * ordinary connection, with its locks, does that for an application that closes again and again, so
+ * a load takes one as a last resort. */
 #include "source/kind.h"
 
 #include "base/hash.h"
@@ -12,8 +13,8 @@
 enum { STEPS_BETWEEN_CHECKS = 20000 }; /* of SQLite's virtual machine: well under a millisecond */
 #define LONGEST_BUSY_PAUSE (20 * MILLISECOND)
 
-/* A load does without locks for this many changes and this long, or for one part in so many of its
- * time. */
+/* A load does without an ordinary connection for this many changes that it could not hold back and
+ * this long, or for one part in so many of its time. */
 enum { PATIENT_CHANGES = 3, PATIENT_SHARE = 8 };
 #define PATIENT_TIME (100 * MILLISECOND)
 #define TIME_BETWEEN_LOOKS (10 * MILLISECOND) /* at whether a long read still holds */
@@ -174,13 +175,14 @@ static bool close_with_locks(struct reader *reader) {
 }
 
 /* Gives SNAPSHOT_CHANGED also where SQLite would have to make a file and may not. */
-static enum snapshot_result read_with_locks(const struct reader *overtaken, query_user *use,
+static enum snapshot_result read_with_locks(struct reader *overtaken, query_user *use,
                                             covey_error *error) {
     const struct job *job = overtaken->job;
     struct reader reader = {.job = job, .next_look = NEVER, .in_place_of = &overtaken->snapshot};
     int flags = snapshot_ordinary_flags(reader.in_place_of);
     if (!flags)
         return SNAPSHOT_CHANGED;
+    snapshot_allow_checkpoints(&overtaken->snapshot); /* this connection's own, too */
     int opened =
         sqlite3_open_v2(job->settings->path, &reader.connection, flags | SQLITE_OPEN_NOMUTEX, NULL);
     if (!snapshot_is_named(reader.in_place_of, job->settings->path)) {
@@ -199,12 +201,29 @@ static enum snapshot_result read_with_locks(const struct reader *overtaken, quer
     return status == COVEY_OK ? SNAPSHOT_READY : SNAPSHOT_FAILED;
 }
 
-static covey_status read_database(struct reader *reader, query_user *use, covey_error *error) {
+/* The changes that a load could not hold back. */
+struct changes {
+    int count;
+    micros since;
+};
+
+/* The first change says nothing, and the second may be an application that has closed for good. It
+ * is then about to replace the file, which is the worst time for an ordinary connection. */
+static bool has_lost_patience(struct changes *changes, micros most_patience) {
+    if (++changes->count <= 2)
+        changes->since = clock_now();
+    micros spent = clock_now() - changes->since;
+    return changes->count > 2 &&
+           ((changes->count > PATIENT_CHANGES && spent > PATIENT_TIME) || spent > most_patience);
+}
+
+static covey_status read_until_it_holds(struct reader *reader, query_user *use,
+                                        covey_error *error) {
     const struct job *job = reader->job;
     micros began = clock_now();
     micros most_patience = (job->deadline - began) / PATIENT_SHARE;
-    int locks = 0;
-    for (int changes = 0;;) {
+    struct changes changes = {0};
+    for (int locks = 0;;) {
         enum snapshot_result result = read_snapshot(reader, use, error);
         if (result == SNAPSHOT_READY)
             return COVEY_OK;
@@ -212,11 +231,10 @@ static covey_status read_database(struct reader *reader, query_user *use, covey_
             close_reader(reader);
         if (result == SNAPSHOT_REPLACED && !job_is_over(job))
             continue;
-        micros spent = clock_now() - began;
-        if (result == SNAPSHOT_UNSETTLED && spent > PATIENT_TIME)
+        if (result == SNAPSHOT_UNSETTLED && clock_now() - began > PATIENT_TIME)
             result = SNAPSHOT_CHANGED;
-        if (result == SNAPSHOT_CHANGED &&
-            ((++changes >= PATIENT_CHANGES && spent > PATIENT_TIME) || spent > most_patience))
+        if (result == SNAPSHOT_CHANGED && !snapshot_block_checkpoints(&reader->snapshot) &&
+            has_lost_patience(&changes, most_patience))
             result = read_with_locks(reader, use, error);
         if (result == SNAPSHOT_READY || result == SNAPSHOT_FAILED)
             return error->status;
@@ -225,6 +243,12 @@ static covey_status read_database(struct reader *reader, query_user *use, covey_
             return FAIL(error, COVEY_TIMEOUT, "the database was still %s",
                         is_locked ? "locked" : "changing");
     }
+}
+
+static covey_status read_database(struct reader *reader, query_user *use, covey_error *error) {
+    covey_status status = read_until_it_holds(reader, use, error);
+    snapshot_allow_checkpoints(&reader->snapshot);
+    return status;
 }
 
 static void load(const struct job *job, void **slot) {

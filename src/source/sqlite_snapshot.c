@@ -223,21 +223,33 @@ bool snapshot_end(struct snapshot *snapshot) {
     return snapshot->has_held;
 }
 
+bool snapshot_block_checkpoints(struct snapshot *snapshot) {
+    struct side_path side;
+    bool has_stayed = wal_index_is_in_use(&snapshot->blocker);
+    if (!has_stayed)
+        snapshot_allow_checkpoints(snapshot);
+    if (has_stayed || wal_index_open(&snapshot->blocker, side_path(&side, snapshot, "-shm")))
+        wal_index_block_checkpoints(&snapshot->blocker);
+    return has_stayed;
+}
+
+void snapshot_allow_checkpoints(struct snapshot *snapshot) {
+    wal_index_reset(&snapshot->blocker);
+}
+
 /* An ordinary connection makes a log if there is none. One that is made without the right to write
  * would lock the application out. With that right, the last connection to close moves the log into
- * the database and removes it. That is safe only if the log is known to be this file's.
- *
- * Out of WAL mode a snapshot locks the file itself. What overtakes it then is a copy in place,
- * which may end as a WAL database. */
+ * the database and removes it. That is safe only if the log is known to be this file's. */
 int snapshot_ordinary_flags(const struct snapshot *snapshot) {
     struct stamp wal;
     snapshot_stamp_wal(snapshot, &wal);
     if (has_unfinished_journal(snapshot))
         return has_writer(snapshot->vfs.database) ? 0 : SQLITE_OPEN_READONLY;
-    if (read_version(snapshot->vfs.database) != VERSION_WAL)
+    uint8_t version = read_version(snapshot->vfs.database);
+    if (version == VERSION_ROLLBACK)
+        return SQLITE_OPEN_READONLY;
+    if (version != VERSION_WAL || access(snapshot->path, W_OK) != 0)
         return 0;
-    if (access(snapshot->path, W_OK) != 0)
-        return wal_index_is_in_use(&snapshot->vfs.index) ? SQLITE_OPEN_READONLY : 0;
     return snapshot->has_met_writer || wal.size == 0 ? SQLITE_OPEN_READWRITE : SQLITE_OPEN_READONLY;
 }
 
@@ -245,6 +257,7 @@ void snapshot_close(struct snapshot *snapshot) {
     sqlite3_file *file = snapshot->vfs.database;
     unlock(snapshot);
     close_wal(snapshot);
+    snapshot_allow_checkpoints(snapshot);
     wal_index_free(&snapshot->vfs.index);
     if (file && file->pMethods)
         file->pMethods->xClose(file);

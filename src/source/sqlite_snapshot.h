@@ -3,7 +3,7 @@
  * An ordinary reader of a WAL database holds a lock on it. While it does, the application cannot
  * leave WAL mode, and its last connection cannot move the log into the database and remove it. A
  * log that is left behind is applied to whichever file next has that name. So no such lock is taken
- * here, nor any on the log's index. A read goes ahead, and is checked afterwards:
+ * here. A read goes ahead, and is checked afterwards:
  *
  *   The log is            A read uses                      It holds if
  *   missing or empty      the database alone               the database has not changed
@@ -36,6 +36,7 @@ struct snapshot {
     struct sqlite_vfs vfs; /* to read it through */
     const char *path;      /* with links resolved, as SQLite keeps its other files by that one */
     struct stamp database, wal;
+    struct wal_index blocker; /* of checkpoints; it outlasts a read, and nothing is copied to it */
     bool is_locked;
     bool has_held;       /* the last read, so that the next can go on from it */
     bool has_met_writer; /* who changed this very file during a read */
@@ -54,6 +55,11 @@ bool snapshot_holds(struct snapshot *snapshot);
 
 /* Ends a read, and says whether it has held. */
 bool snapshot_end(struct snapshot *snapshot);
+
+/* Between reads: keeps checkpoints from passing the next ones, for as long as the application stays
+ * connected. True if it has stayed since the last call, so that another read is worth trying. */
+bool snapshot_block_checkpoints(struct snapshot *snapshot);
+void snapshot_allow_checkpoints(struct snapshot *snapshot);
 
 /* Whether the path still leads to its file. */
 bool snapshot_is_named(const struct snapshot *snapshot, const char *path);

@@ -19,10 +19,19 @@ static struct sqlite_vfs *vfs_of(sqlite3_file *file) {
     return ((struct file *)file)->vfs;
 }
 
+/* SQLite would take the rest of a page that is cut short for zeros. */
+static int read_database(sqlite3_file *database, void *data, int size, sqlite3_int64 at) {
+    int code = database->pMethods->xRead(database, data, size, at);
+    sqlite3_int64 end = 0;
+    if (code == SQLITE_IOERR_SHORT_READ && at > 0)
+        database->pMethods->xFileSize(database, &end);
+    return end > at ? SQLITE_CORRUPT : code;
+}
+
 static int read_file(sqlite3_file *file, void *data, int size, sqlite3_int64 at) {
     struct sqlite_vfs *vfs = vfs_of(file);
     if (!((struct file *)file)->is_wal)
-        return vfs->database->pMethods->xRead(vfs->database, data, size, at);
+        return read_database(vfs->database, data, size, at);
     ssize_t got = pread(vfs->wal, data, (size_t)size, at);
     if (got < 0)
         return SQLITE_IOERR_READ;

@@ -13,7 +13,8 @@
 enum {
     REGION_SIZE = 32768,
     FRAMES_IN_REGION = 4096,
-    IN_USE_AT = 128, /* every connection holds a lock on this byte */
+    READ_LOCK_0_AT = 123, /* a checkpoint needs this byte to itself */
+    IN_USE_AT = 128,      /* every connection holds a lock on this byte */
 };
 
 /* The start of the file. It takes the place of some frames in the first region. */
@@ -191,7 +192,20 @@ bool wal_index_holds(const struct wal_index *index) {
            continues(&now, &index->copied);
 }
 
+static bool set_read_lock_0(const struct wal_index *index, short type) {
+    struct flock lock = {
+        .l_type = type, .l_whence = SEEK_SET, .l_start = READ_LOCK_0_AT, .l_len = 1};
+    return fcntl(index->file->descriptor, F_OFD_SETLK, &lock) == 0;
+}
+
+void wal_index_block_checkpoints(struct wal_index *index) {
+    index->blocks_checkpoints = index->blocks_checkpoints || set_read_lock_0(index, F_RDLCK);
+}
+
 void wal_index_reset(struct wal_index *index) {
+    if (index->blocks_checkpoints)
+        set_read_lock_0(index, F_UNLCK);
+    index->blocks_checkpoints = false;
     if (region_count(index) > 0)
         memset(region_list(index)[0], 0, sizeof(struct index_start));
     if (index->file)

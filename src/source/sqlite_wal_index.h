@@ -1,6 +1,6 @@
 /* The index of a write-ahead log, in one reader's own memory. It is either a copy of the -shm file
- * that an application keeps up, or SQLite fills it from the log. That file is only read, and never
- * locked. https://sqlite.org/walformat.html has its layout.
+ * that an application keeps up, or SQLite fills it from the log. That file is only read.
+ * https://sqlite.org/walformat.html has its layout.
  *
  * Private to src/source. */
 #ifndef COVEY_SOURCE_SQLITE_WAL_INDEX_H
@@ -23,6 +23,7 @@ struct wal_header {
 struct wal_index {
     struct index_file *file; /* that it is a copy of, or NULL */
     struct wal_header copied;
+    bool blocks_checkpoints;
     struct buffer regions; /* pointers, which SQLite keeps while its connection is open */
 };
 
@@ -37,6 +38,10 @@ bool wal_index_copy(struct wal_index *index);
 
 /* Whether the database and the log still have every page as the copy says. */
 bool wal_index_holds(const struct wal_index *index);
+
+/* Keeps the application's checkpoints from writing the database, until wal_index_reset. That of its
+ * last connection, as it closes, takes no notice. It does nothing while a checkpoint is running. */
+void wal_index_block_checkpoints(struct wal_index *index);
 
 /* NULL when out of memory. */
 void *wal_index_region(struct wal_index *index, size_t region);

@@ -15,7 +15,7 @@ import pytest
 from helpers import GROUP, TIMEOUT, Hammer, scaled
 
 import covey
-from covey.testing import Cluster
+from covey.testing import Cluster, wait_until
 
 QUERY = "SELECT v FROM t WHERE k = ?"
 MODES = ("delete", "wal")
@@ -24,6 +24,9 @@ SLOW_PAIR = """
     WITH RECURSIVE n(i) AS (SELECT 0 UNION ALL SELECT i + 1 FROM n WHERE i < CAST(?2 AS INTEGER))
     SELECT (SELECT v FROM t) || ' ' || (SELECT count(*) FROM n) || ' ' || (SELECT v FROM u)
     WHERE ?1 NOT NULL"""
+ENDLESS_ON_OLD_ROWS = """WITH RECURSIVE n(i) AS (
+    SELECT 0 UNION ALL SELECT i + 1 FROM n, t WHERE i < CAST(? AS INTEGER) AND v != 'new')
+    SELECT count(*) FROM n"""
 
 
 def connect(path):
@@ -208,10 +211,7 @@ def remove_log_and_copy_over(path, mode, value):
 
 @pytest.mark.parametrize("replace", [None, rename_over, remove_log_and_copy_over])
 def test_a_load_that_has_taken_locks_leaves_no_log_behind(serve_source, path, replace):
-    query = """WITH RECURSIVE n(i) AS (
-        SELECT 0 UNION ALL SELECT i + 1 FROM n, t WHERE i < CAST(? AS INTEGER) AND v != 'new')
-        SELECT count(*) FROM n"""
-    node = serve_source(source(create(path, "wal", 0), query))
+    node = serve_source(source(create(path, "wal", 0), ENDLESS_ON_OLD_ROWS))
     log = path.with_name("data.db-wal")
     steps = 10**15 if replace else scaled(400_000)  # the first ends only on the new file
     with ThreadPoolExecutor() as threads:
@@ -226,6 +226,60 @@ def test_a_load_that_has_taken_locks_leaves_no_log_behind(serve_source, path, re
     assert not log.exists() or (replace and log.stat().st_size == 0)
     with connect(path) as application:
         assert (application.execute(QUERY, "k").fetchone() == ("new",)) == bool(replace)
+
+
+def write_until_checkpoints_are_held_back(application):
+    def is_held_back():
+        application.execute("UPDATE t SET v = v + 1")
+        _, frames, moved = application.execute("PRAGMA wal_checkpoint").fetchone()
+        return frames > moved + 20
+
+    wait_until(is_held_back, "a load to hold checkpoints back")
+
+
+def leave_wal_mode(path, mode, value):
+    execute(path, "PRAGMA journal_mode = delete")
+    rename_over(path, mode, value)
+
+
+@pytest.mark.parametrize("replace", [rename_over, copy_over, leave_wal_mode])
+def test_a_slow_load_does_not_keep_the_log_of_a_connected_writer(serve_source, path, replace):
+    node = serve_source(source(create(path, "wal", 0), ENDLESS_ON_OLD_ROWS))
+    with ThreadPoolExecutor() as threads:
+        load = threads.submit(node.client.get, GROUP, 10**15, timeout=TIMEOUT)
+        with connect(path) as application:
+            write_until_checkpoints_are_held_back(application)
+        left = [each.name for each in path.parent.iterdir()]
+        replace(path, "wal", "new")
+        assert (left, load.result()) == (["data.db"], b"1")
+    with connect(path) as application:
+        assert application.execute(QUERY, "k").fetchone() == ("new",)
+
+
+def test_a_slow_load_ends_under_a_connected_writer_and_lets_checkpoints_go(serve_source, path):
+    node = serve_source(source(create(path, "wal", 0), SLOW_PAIR, key_separator=":"))
+    with ThreadPoolExecutor() as threads, connect(path) as application:
+        application.execute("PRAGMA wal_autocheckpoint = 1")
+        load = threads.submit(node.client.get, GROUP, f"k:{scaled(400_000)}", timeout=TIMEOUT)
+        while not load.done():
+            application.executescript("BEGIN; UPDATE t SET v = v + 1; UPDATE u SET v = v + 1; END")
+        first, _, second = load.result().split()
+        assert first == second
+        assert application.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone() == (0, 0, 0)
+
+
+def test_a_slow_load_ends_while_the_file_is_touched(serve_source, path):
+    node = serve_source(source(create(path, "delete", 0), SLOW_PAIR, key_separator=":"))
+    with Hammer(path.touch):
+        assert node.client.get(GROUP, f"k:{scaled(400_000)}", timeout=TIMEOUT).endswith(b" 0")
+
+
+def test_a_file_that_is_cut_within_a_page_is_not_read(serve_source, path):
+    create(path, "delete", "x" * 3000)
+    os.truncate(path, path.stat().st_size - 800)
+    node = serve_source(source(path, "SELECT v FROM u WHERE ? NOT NULL"))
+    with pytest.raises(covey.SourceError, match="malformed"):
+        fresh(node)
 
 
 def test_a_backup_may_have_the_counter_of_a_later_schema(serve_source, path):
