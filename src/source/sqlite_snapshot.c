@@ -228,9 +228,14 @@ bool snapshot_block_checkpoints(struct snapshot *snapshot) {
     bool has_stayed = wal_index_is_in_use(&snapshot->blocker);
     if (!has_stayed)
         snapshot_allow_checkpoints(snapshot);
-    if (has_stayed || wal_index_open(&snapshot->blocker, side_path(&side, snapshot, "-shm")))
+    if (has_stayed || wal_index_open(&snapshot->blocker, side_path(&side, snapshot, "-shm"))) {
         wal_index_block_checkpoints(&snapshot->blocker);
-    return has_stayed;
+        return has_stayed;
+    }
+    /* A log without an index is that of a writer in exclusive mode, which nothing holds back. */
+    struct stamp wal;
+    snapshot_stamp_wal(snapshot, &wal);
+    return wal.size > 0;
 }
 
 void snapshot_allow_checkpoints(struct snapshot *snapshot) {

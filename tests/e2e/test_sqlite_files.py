@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from helpers import GROUP, TIMEOUT, Hammer, scaled
+from helpers import GROUP, TIMEOUT, Hammer, scaled, sleep_for
 
 import covey
 from covey.testing import Cluster, wait_until
@@ -254,6 +254,22 @@ def test_a_slow_load_does_not_keep_the_log_of_a_connected_writer(serve_source, p
         assert (left, load.result()) == (["data.db"], b"1")
     with connect(path) as application:
         assert application.execute(QUERY, "k").fetchone() == ("new",)
+
+
+def test_a_slow_load_does_not_lie_in_wait_for_an_exclusive_writer(serve_source, path):
+    node = serve_source(source(create(path, "wal", 0), ENDLESS_ON_OLD_ROWS))
+    with ThreadPoolExecutor() as threads:
+        load = threads.submit(node.client.get, GROUP, 10**15, timeout=TIMEOUT)
+        with contextlib.closing(sqlite3.connect(path, isolation_level=None)) as application:
+            application.execute("PRAGMA locking_mode = EXCLUSIVE")  # before any read, so no -shm
+            application.execute("PRAGMA synchronous = OFF")
+            for _ in range(100):
+                application.execute("UPDATE t SET v = v + 1")
+                sleep_for(0.005)
+        sleep_for(0.05)
+        left = [each.name for each in path.parent.iterdir()]
+        rename_over(path, "wal", "new")
+        assert (left, load.result()) == (["data.db"], b"1")
 
 
 def test_a_slow_load_ends_under_a_connected_writer_and_lets_checkpoints_go(serve_source, path):
