@@ -262,7 +262,7 @@ def test_a_slow_load_does_not_lie_in_wait_for_an_exclusive_writer(serve_source, 
         load = threads.submit(node.client.get, GROUP, 10**15, timeout=TIMEOUT)
         with contextlib.closing(sqlite3.connect(path, isolation_level=None)) as application:
             application.execute("PRAGMA locking_mode = EXCLUSIVE")  # before any read, so no -shm
-            application.execute("PRAGMA synchronous = OFF")
+            application.executescript("PRAGMA synchronous = OFF; PRAGMA wal_autocheckpoint = 5")
             for _ in range(100):
                 application.execute("UPDATE t SET v = v + 1")
                 sleep_for(0.005)
