@@ -95,8 +95,13 @@ static bool could_fit(const struct http_response *response, size_t size) {
            (size <= most + most / 4 + 4 * KIB && find_content_codings(response, &coding) > 0);
 }
 
+/* A redirect's body is read and dropped, since libcurl tells where it leads only at its end. */
+static bool keeps_no_body(const struct http_response *response) {
+    return response->code == 204 || response->code / 100 == 3;
+}
+
 bool response_add_body(struct http_response *response, covey_bytes part) {
-    if (response_is_redirect(response)) /* libcurl tells where it leads only at its end */
+    if (keeps_no_body(response))
         return true;
     int64_t declared = 0;
     if (response->body.size == 0 && response_is_value(response))
@@ -168,7 +173,7 @@ covey_status response_finish(struct http_response *response, covey_error *error)
                     LONGEST_FIELDS);
     if (!response->has_fields)
         return FAIL(error, COVEY_SOURCE_ERROR, "the response was cut off in its headers");
-    if (response->code == 204 || response->code / 100 == 3) /* no body has been kept */
+    if (keeps_no_body(response))
         return COVEY_OK;
     covey_status status = response->is_too_large ? COVEY_OK : check_framing(response, error);
     if (status != COVEY_OK)

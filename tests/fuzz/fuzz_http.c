@@ -24,6 +24,7 @@ void fuzz_prepare(struct corpus *corpus) {
                              "Date: Sun, 06 Nov 1994 08:49:37 GMT\n"
                              "Expires: Sunday, 06-Nov-94 08:49:37 GMT\n"
                              "Last-Modified: Sun Nov  6 08:49:37 1994\n\nno%20sesame"));
+    add_seed(corpus, LITERAL("HTTP/2 204\nContent-Encoding: gzip\n\n" URL URL));
     add_seed(corpus, LITERAL("HTTP/2 200\nContent-Encoding: deflate\n\n\x78\x9c\x2b\3\0\0w\0w"));
     add_seed(corpus, LITERAL("HTTP/2 200\nContent-Encoding: gzip\nTransfer-Encoding: chunked\n\n"
                              "\x1f\x8b\x08\0\0\0\0\0\0\3\3\0\0\0\0\0\0\0\0\0"));
