@@ -139,7 +139,9 @@ static covey_status check_framing(const struct http_response *response, covey_er
 static covey_status decode(struct http_response *response, covey_error *error) {
     covey_bytes coding;
     size_t count = find_content_codings(response, &coding);
-    if (count == 0 || bytes_are(field_first(response_fields(response), "content-length"), "0"))
+    bool is_empty = response->body.size == 0 &&
+                    bytes_are(field_first(response_fields(response), "content-length"), "0");
+    if (count == 0 || is_empty)
         return COVEY_OK;
     if (count > 1)
         return FAIL(error, COVEY_SOURCE_ERROR, "cannot decode more than one Content-Encoding");

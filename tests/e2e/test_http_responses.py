@@ -91,6 +91,13 @@ def test_bodies_are_decoded(node, server):
         node.client.get(GROUP, server.add(encoded("gzip", gzip.compress(b"the disk is full"), 500)))
 
 
+def test_chunks_are_decoded_whatever_length_is_declared(node, server):
+    body = gzip.compress(b"value")
+    head = response("Content-Encoding: gzip", "Transfer-Encoding: chunked", body=b"")
+    key = server.add(head + b"%x\r\n%s\r\n0\r\n\r\n" % (len(body), body))
+    assert node.client.get(GROUP, key) == b"value"
+
+
 def test_decoding_stops_at_max_value(node, server):
     # The second has no end, which a decoder that stops in time never finds out.
     for body in (gzip.compress(bytes(MAX_VALUE + 1)), gzip.compress(bytes(MIB))[:-4]):
