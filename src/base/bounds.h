@@ -19,5 +19,6 @@
 
 #define DEFAULT_MAX_VALUE (16 * MIB)
 #define DEFAULT_TIMEOUT (5 * SECOND)
+#define DEFAULT_HOLD (3 * SECOND)
 
 #endif

@@ -17,6 +17,10 @@ struct answer {
     bool has_group_ttl; /* this and the next are as in an entry */
     bool must_revalidate;
 
+    /* For a claim: */
+    bool is_fallback; /* the value is only for when the computation fails */
+    uint64_t token;   /* 0 unless the reader is to compute the value */
+
     /* Between peers: */
     bool unfinished;  /* the read's deadline came first, so asking again makes sense */
     bool overtaken;   /* no answer yet, but a write has made it too old for new readers */
@@ -31,6 +35,11 @@ PRINTF_LIKE(2, 3) struct answer answer_failure(covey_status status, const char *
 
 static inline struct answer answer_from_error(const covey_error *error) {
     return answer_failure(error->status, "%s", error->message);
+}
+
+/* For a peer, which is to route its request again. */
+static inline struct answer answer_ask_again(void) {
+    return (struct answer){.status = COVEY_UNAVAILABLE, .unfinished = true};
 }
 
 static inline bool answer_failed(const struct answer *answer) {

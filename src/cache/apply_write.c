@@ -2,22 +2,32 @@
  * the key's lock. */
 #include "cache/apply_write.h"
 
+#include "cache/claim.h"
 #include "cache/entries.h"
 #include "cache/fetch.h"
 #include "cache/flight.h"
 #include "cache/lease.h"
+#include "cache/load.h"
+#include "cache/tombstones.h"
 #include "cache/versions.h"
 
 #include <inttypes.h>
 
-static void invalidate(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
-                       covey_bytes key, struct effect *effect) {
+/* Puts the entry in place of the key's value, or with NULL removes that. False when out of memory.
+ */
+static bool replace(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
+                    covey_bytes key, covey_value *entry, struct effect *effect) {
     flight_detach(work, stripe, hash, key);
     fetch_recall(stripe, hash, key);
     version_advance(stripe, hash);
     lease_holders(stripe, hash, key, work->now, effect);
     if (effect->tombstone_until)
-        entries_add_tombstone(stripe, hash, effect->tombstone_until);
+        tombstone_add(stripe, hash, effect);
+    bool stored = entry && shard_insert(stripe->shard, hash, entry, false);
+    if (!stored)
+        entries_drop(stripe, hash, key);
+    claim_void(work, stripe, hash, key);
+    return stored || !entry;
 }
 
 covey_status group_check_value(struct group *group, covey_bytes key, size_t value_size,
@@ -39,12 +49,8 @@ bool cache_set(struct deferred_work *work, struct group *group, covey_value *ent
                struct effect *effect) {
     uint64_t hash = store_hash(group->store, entry_key(entry));
     struct stripe *stripe = stripe_lock(group, hash);
-    invalidate(work, stripe, hash, entry_key(entry), effect);
-    /* A lifetime that the caller chose is kept exactly, without jitter. */
-    entry_set_expires(entry, ttl == TTL_OF_GROUP ? entries_expiry(stripe, work->now, ttl)
-                                                 : micros_after(work->now, ttl));
-    entry->has_group_ttl = ttl == TTL_OF_GROUP;
-    bool stored = shard_insert(stripe->shard, hash, entry, false);
+    entries_set_lifetime(stripe, entry, work->now, ttl);
+    bool stored = replace(work, stripe, hash, entry_key(entry), entry, effect);
     stripe_unlock(stripe);
     entries_trim(work, group, entry_cost(entry));
     return stored;
@@ -54,9 +60,68 @@ void cache_delete(struct deferred_work *work, struct group *group, covey_bytes k
                   struct effect *effect) {
     uint64_t hash = store_hash(group->store, key);
     struct stripe *stripe = stripe_lock(group, hash);
-    invalidate(work, stripe, hash, key, effect);
-    entries_drop(stripe, hash, key);
+    replace(work, stripe, hash, key, NULL, effect);
     stripe_unlock(stripe);
+}
+
+/* What the swap is compared with: this node's value, else the offer, else a not-found. */
+static struct answer value_held(const struct deferred_work *work, struct stripe *stripe,
+                                uint64_t hash, const struct swap *swap) {
+    covey_value *entry = shard_find(stripe->shard, hash, swap->key);
+    if (entry_is_within(entry, 0, work->now))
+        return entries_answer(entry, work->now);
+    bool takes_offer = swap->offer.entry && work->now < swap->offer.expires &&
+                       !(swap->offer_is_unsure && tombstone_blocks(stripe, hash, NULL, work->now));
+    return takes_offer ? answer_share(&swap->offer) : (struct answer){.status = COVEY_NOT_FOUND};
+}
+
+enum swap_result cache_swap(struct deferred_work *work, struct group *group,
+                            const struct swap *swap, covey_value **held, struct effect *effect) {
+    uint64_t hash = store_hash(group->store, swap->key);
+    struct stripe *stripe = stripe_lock(group, hash);
+    struct answer old = value_held(work, stripe, hash, swap);
+    enum swap_result result = SWAP_DONE;
+    if (group->settings.has_source) {
+        result = SWAP_HAS_SOURCE;
+    } else if (!entry_values_equal(old.entry, swap->expected)) {
+        count(stripe, COUNTER_SWAP_CONFLICTS);
+        result = SWAP_DIFFERS;
+    } else if (!old.entry && !swap->entry) {
+        result = SWAP_STAYS_ABSENT;
+    } else {
+        if (swap->entry && old.entry && swap->ttl == TTL_OF_GROUP)
+            entry_set_lifetime(swap->entry, &old);
+        else if (swap->entry)
+            entries_set_lifetime(stripe, swap->entry, work->now, swap->ttl);
+        if (!replace(work, stripe, hash, swap->key, swap->entry, effect))
+            result = SWAP_NO_MEMORY;
+    }
+    stripe_unlock(stripe);
+    *held = entry_retain(result == SWAP_DIFFERS ? old.entry : NULL);
+    answer_release(&old);
+    if (result == SWAP_DONE && swap->entry)
+        entries_trim(work, group, entry_cost(swap->entry));
+    return result;
+}
+
+bool cache_swap_conflicts(const struct deferred_work *work, struct group *group, covey_bytes key,
+                          const covey_value *expected, covey_value **held) {
+    uint64_t hash = store_hash(group->store, key);
+    struct stripe *stripe = stripe_lock(group, hash);
+    covey_value *entry = shard_find(stripe->shard, hash, key);
+    bool conflicts = entry_is_within(entry, 0, work->now) && !entry_values_equal(entry, expected);
+    stripe->counters.values[COUNTER_SWAP_CONFLICTS] += conflicts;
+    *held = entry_retain(conflicts ? entry : NULL);
+    stripe_unlock(stripe);
+    return conflicts;
+}
+
+uint64_t cache_version(struct group *group, covey_bytes key) {
+    uint64_t hash = store_hash(group->store, key);
+    struct stripe *stripe = stripe_lock(group, hash);
+    uint64_t version = version_of(stripe, hash);
+    stripe_unlock(stripe);
+    return version;
 }
 
 void cache_flush(struct deferred_work *work, struct group *group, struct effect *effect) {
@@ -66,8 +131,9 @@ void cache_flush(struct deferred_work *work, struct group *group, struct effect 
         fetches_recall_all(stripe);
         versions_advance_all(stripe);
         effect->leased |= leases_exist(stripe);
-        entries_add_tombstone_for_all(stripe, effect->tombstone_until);
+        tombstones_add_for_all(stripe, effect->tombstone_until);
         shard_clear(stripe->shard);
+        claims_void(work, stripe);
         stripe_unlock(stripe);
     }
     context_clean_up_soon(group->context, work->now);

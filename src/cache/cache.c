@@ -3,6 +3,7 @@
 
 #include "base/random.h"
 #include "cache/apply_write.h"
+#include "cache/claim.h"
 #include "cache/entries.h"
 #include "cache/fetch.h"
 #include "cache/flight.h"
@@ -126,7 +127,9 @@ static void for_each_stripe(struct deferred_work *work, stripe_action *act) {
 
 static void tick_stripe(struct deferred_work *work, struct stripe *stripe) {
     reads_expire(work, stripe, work->now);
-    context_lower_alarm(stripe->group->context, waiters_next_deadline(stripe));
+    claims_expire(work, stripe);
+    context_lower_alarm(stripe->group->context,
+                        LESSER(waiters_next_deadline(stripe), claims_next_lapse(stripe)));
 }
 
 void cache_tick(struct deferred_work *work) {
@@ -162,6 +165,7 @@ static void reroute_stripe(struct deferred_work *work, struct stripe *stripe) {
     fetches_recall_all(stripe);
     versions_advance_all(stripe);
     flights_detach_unkept(work, stripe);
+    claims_abandon(work, stripe, true);
     reads_resume(work, stripe);
 }
 

@@ -1,9 +1,9 @@
 /* One node's groups. The cache has no sockets, no threads and no clock: it reaches sources through
  * a cache_host and the cluster through cache_peers. Every call is thread-safe unless it says not.
  *
- * Locking: all that is known of a key (its entry, flight, fetch, hot copy and leases) is under the
- * lock of one stripe. The cluster may call in with its own lock held; the cache calls out with a
- * lock held only to `route`, `owner`, `wake` and a read's `overtaken`. */
+ * Locking: all that is known of a key (its entry, flight, claim, fetch, hot copy and leases) is
+ * under the lock of one stripe. The cluster may call in with its own lock held; the cache calls out
+ * with a lock held only to `route`, `owner`, `wake` and a read's `overtaken`. */
 #ifndef COVEY_CACHE_CACHE_H
 #define COVEY_CACHE_CACHE_H
 
@@ -38,8 +38,9 @@ void cache_wake_by(struct cache *cache, micros when);
 /* Takes back answered loads, leaving the list empty. */
 void cache_loaded(struct deferred_work *work, struct list *loads);
 
-/* Routes have changed: held reads are tried again, hot copies are dropped and versions advance. It
- * takes each stripe's lock, so afterwards no call of `route` that began before is running. */
+/* Routes have changed: held reads are tried again, hot copies are dropped, versions advance, and
+ * claims on keys that have moved are voided. It takes each stripe's lock, so afterwards no call of
+ * `route` that began before is running. */
 void cache_reroute(struct deferred_work *work);
 
 /* Detaches the flights of keys that `route` does not keep here. */

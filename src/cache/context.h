@@ -14,6 +14,7 @@ struct cache_context {
     uint64_t first_version;
 
     atomic_uint_least64_t groups_digest; /* group.c */
+    atomic_uint_least64_t tokens_given;  /* claim.c */
     atomic_bool stopping;                /* set by cache.c */
     _Atomic(micros) alarm;               /* cache_tick sets it, and the functions below lower it */
     atomic_bool cleanup_due; /* a store has work that should not wait for the next upkeep */

@@ -25,12 +25,20 @@
     COUNT(SETS, "sets", "Keys that clients set through this node.")                                \
     COUNT(DELETES, "deletes", "Keys that clients deleted through this node.")                      \
     COUNT(FLUSHES, "flushes", "Flushes that clients made through this node.")                      \
+    COUNT(SWAPS, "swaps", "Swaps that clients tried through this node.")                           \
+    COUNT(SWAP_CONFLICTS, "swap_conflicts", "Swaps for which this node held another value.")       \
+    COUNT(CLAIMS, "claims", "Tokens that this node gave to clients, to compute a value.")          \
+    COUNT(FILLS, "fills", "Computed values that this node kept.")                                  \
+    COUNT(CLAIMS_RELEASED, "claims_released", "Tokens that were given back without a value.")      \
+    COUNT(CLAIMS_LAPSED, "claims_lapsed", "Tokens that were not renewed in time.")                 \
+    COUNT(CLAIMS_VOIDED, "claims_voided", "Tokens that lost their claim to a write or a move.")    \
     COUNT(EVICTIONS, "evictions", "Entries removed to make room.")                                 \
     COUNT(EXPIRATIONS, "expirations", "Entries removed because their time was up.")                \
     COUNT(HANDED_OUT, "handed_out", "Entries passed on to a new owner.")                           \
     COUNT(HANDED_IN, "handed_in", "Entries taken over from a previous owner.")                     \
     GAUGE(ENTRIES, "entries", "Entries held, hot copies included.")                                \
     GAUGE(HOT_ENTRIES, "hot_entries", "Hot copies held.")                                          \
+    GAUGE(CLAIMS_HELD, "claims_held", "Keys that a client is computing.")                          \
     GAUGE(BYTES, "bytes", "Bytes held: keys, values and bookkeeping.")                             \
     GAUGE(HOT_BYTES, "hot_bytes", "Bytes held in hot copies.")                                     \
     GAUGE(MEMORY, "memory", "The most bytes that the group may hold.")                             \

@@ -2,14 +2,13 @@
 
 #include "base/hash.h"
 #include "base/random.h"
-#include "base/ttl_map.h"
 #include "cache/load.h"
+#include "cache/tombstones.h"
 
 #include <stdlib.h>
 
 struct entries {
-    STRIPE_ALIGNED struct ttl_set tombstones;
-    uint64_t random; /* for jitter */
+    STRIPE_ALIGNED uint64_t random; /* for jitter */
 };
 
 static struct entries *entries_of(const struct stripe *stripe) {
@@ -18,10 +17,8 @@ static struct entries *entries_of(const struct stripe *stripe) {
 
 struct entries *entries_new(const struct group *group, uint64_t seed) {
     struct entries *entries = allocate_aligned(stripe_count(group) * sizeof *entries);
-    for (unsigned i = 0; entries && i < stripe_count(group); i++) {
-        ttl_map_init(&entries[i].tombstones.map);
+    for (unsigned i = 0; entries && i < stripe_count(group); i++)
         entries[i].random = hash_bytes(bytes_of(&i, sizeof i), seed);
-    }
     return entries;
 }
 
@@ -110,6 +107,13 @@ micros entries_expiry(struct stripe *stripe, micros now, micros ttl) {
     return micros_after(now, ttl - (micros)cut);
 }
 
+/* A lifetime that the caller chose is kept exactly, without jitter. */
+void entries_set_lifetime(struct stripe *stripe, covey_value *entry, micros now, micros ttl) {
+    entry->has_group_ttl = ttl == TTL_OF_GROUP;
+    entry_set_expires(entry, entry->has_group_ttl ? entries_expiry(stripe, now, ttl)
+                                                  : micros_after(now, ttl));
+}
+
 bool entries_can_keep(const struct policy *policy, size_t key_size, size_t value_size) {
     return value_size <= policy->memory / 4 && key_size <= policy->memory / 4;
 }
@@ -131,7 +135,7 @@ static void limit_lifetime(const struct policy *policy, covey_value *entry, micr
         entry_set_expires(entry, now + ttl - (micros)((double)ttl * random_fraction(random) / 2));
 }
 
-static bool allows(const struct policy *policy, const covey_value *entry) {
+bool entries_allow(const struct policy *policy, const covey_value *entry) {
     return entry->value_size <= policy->max_value &&
            entries_can_keep(policy, entry->key_size, entry->value_size);
 }
@@ -145,7 +149,7 @@ struct revision {
 static bool revise(void *context, covey_value *entry) {
     struct revision *revision = context;
     limit_lifetime(revision->policy, entry, revision->now, &revision->random);
-    return allows(revision->policy, entry);
+    return entries_allow(revision->policy, entry);
 }
 
 void entries_apply_policy(struct group *group, const struct policy *before,
@@ -156,28 +160,15 @@ void entries_apply_policy(struct group *group, const struct policy *before,
 }
 
 bool entries_take_over(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
-                       covey_value *entry, bool warm) {
+                       covey_value *entry, bool warm, const struct peer_moment *giver) {
     covey_bytes key = entry_key(entry);
     limit_lifetime(policy_of(stripe), entry, work->now, &entries_of(stripe)->random);
     bool taken = work->now < shard_entry_removable_at(stripe->shard, entry) &&
                  !shard_find(stripe->shard, hash, key) &&
-                 !ttl_set_has(&entries_of(stripe)->tombstones, hash, work->now) &&
-                 allows(policy_of(stripe), entry) &&
+                 !tombstone_blocks(stripe, hash, giver, work->now) &&
+                 entries_allow(policy_of(stripe), entry) &&
                  (warm || store_has_room(stripe->group->store, entry)) &&
                  shard_insert(stripe->shard, hash, entry, !warm);
     stripe->counters.values[COUNTER_HANDED_IN] += taken;
     return taken;
-}
-
-void entries_add_tombstone(struct stripe *stripe, uint64_t hash, micros until) {
-    ttl_set_add(&entries_of(stripe)->tombstones, hash, until);
-}
-
-void entries_add_tombstone_for_all(struct stripe *stripe, micros until) {
-    struct ttl_set *tombstones = &entries_of(stripe)->tombstones;
-    tombstones->all_until = GREATER(tombstones->all_until, until);
-}
-
-void entries_expire_tombstones(struct stripe *stripe, micros now) {
-    ttl_set_expire(&entries_of(stripe)->tombstones, now);
 }

@@ -1,12 +1,13 @@
-/* A group's use of its store: lifetimes, tombstones, and telling the embedding program what has
+/* A group's use of its store: lifetimes, and telling the embedding program what has
  * been evicted. Private to src/cache. */
 #ifndef COVEY_CACHE_ENTRIES_H
 #define COVEY_CACHE_ENTRIES_H
 
 #include "cache/answer.h"
+#include "cache/effect.h"
 #include "cache/stripe.h"
 
-/* To free(), after entries_expire_tombstones at NEVER. NULL when out of memory. */
+/* To free(). NULL when out of memory. */
 struct entries *entries_new(const struct group *group, uint64_t seed);
 
 /* The entry if it is of any use, even stale, without a new reference. */
@@ -36,7 +37,11 @@ bool entries_fallback(struct deferred_work *work, struct stripe *stripe, uint64_
 
 /* When something stored now expires. `ttl` may be TTL_OF_GROUP. */
 micros entries_expiry(struct stripe *stripe, micros now, micros ttl);
+/* For an entry from a client, before it is stored. */
+void entries_set_lifetime(struct stripe *stripe, covey_value *entry, micros now, micros ttl);
 bool entries_can_keep(const struct policy *policy, size_t key_size, size_t value_size);
+/* The same, and the value is within max_value. */
+bool entries_allow(const struct policy *policy, const covey_value *entry);
 void entries_drop(struct stripe *stripe, uint64_t hash, covey_bytes key);
 
 /* Brings the entries into line with a policy that has become stricter than `before`. It takes the
@@ -46,12 +51,7 @@ void entries_apply_policy(struct group *group, const struct policy *before,
 
 /* Stores a previous owner's entry, as cache_accept says. True if it did; entries_trim follows. */
 bool entries_take_over(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
-                       covey_value *entry, bool warm);
-
-/* A tombstone marks a key that was written lately, and blocks entries_take_over for it. */
-void entries_add_tombstone(struct stripe *stripe, uint64_t hash, micros until);
-void entries_add_tombstone_for_all(struct stripe *stripe, micros until);
-void entries_expire_tombstones(struct stripe *stripe, micros now);
+                       covey_value *entry, bool warm, const struct peer_moment *giver);
 
 /* These two are called with no stripe's lock held; see store_trim and store_sweep. */
 void entries_trim(struct deferred_work *work, struct group *group, size_t added);

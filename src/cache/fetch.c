@@ -9,7 +9,9 @@
  * keep: a not-found, an error, a value too large.
  *
  * When the owner says that a write has overtaken the load, the fetch is detached as the flight was:
- * it still answers its waiters, and the latecomers go ahead without it. */
+ * it still answers its waiters, and the latecomers go ahead without it.
+ *
+ * A claim goes in a fetch of its own, detached from the start, since no two can share a token. */
 #include "cache/fetch.h"
 
 #include "base/keymap.h"
@@ -58,7 +60,7 @@ static struct fetch *find(struct stripe *stripe, uint64_t hash, covey_bytes key)
 }
 
 static struct fetch *start(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
-                           covey_bytes key) {
+                           covey_bytes key, micros hold) {
     struct fetch *fetch = group_allocate(stripe->group, size_of(key));
     if (!fetch)
         return NULL;
@@ -67,7 +69,10 @@ static struct fetch *start(struct deferred_work *work, struct stripe *stripe, ui
         (struct peer_read){.group = stripe->group, .key = fetch->keyed.key, .hash = hash};
     list_init(&fetch->waiters);
     list_init(&fetch->latecomers);
-    keymap_add(&fetches_of(stripe)->by_key, &fetch->keyed);
+    fetch->peer_read.hold = hold;
+    fetch->detached = hold != 0;
+    if (!fetch->detached)
+        keymap_add(&fetches_of(stripe)->by_key, &fetch->keyed);
     list_append(&work->fetches, &fetch->peer_read.link);
     return fetch;
 }
@@ -100,17 +105,27 @@ struct list *fetch_join(struct deferred_work *work, struct stripe *stripe, uint6
     if (fetch)
         count(stripe, COUNTER_COALESCED);
     else
-        fetch = start(work, stripe, hash, key);
+        fetch = start(work, stripe, hash, key, 0);
     if (!fetch)
         return NULL;
     return fetch->sent ? &fetch->latecomers : &fetch->waiters;
+}
+
+struct list *fetch_claim(struct deferred_work *work, struct stripe *stripe,
+                         const struct read *read) {
+    struct fetch *fetch = start(work, stripe, read->hash, read->key, read->hold);
+    return fetch ? &fetch->waiters : NULL;
+}
+
+bool fetch_is_awaited(struct peer_read *peer_read) {
+    return !list_is_empty(&OWNER_OF(peer_read, struct fetch, peer_read)->waiters);
 }
 
 void fetch_renew(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
                  covey_bytes key) {
     if (group_is_full(stripe->group) || find(stripe, hash, key))
         return;
-    struct fetch *fetch = start(work, stripe, hash, key);
+    struct fetch *fetch = start(work, stripe, hash, key, 0);
     if (fetch)
         fetch->renews = true;
 }
@@ -151,8 +166,8 @@ void fetch_send(struct deferred_work *work, struct stripe *stripe, struct peer_r
     fetch->recalled = false;
     fetch->recalls = fetches_of(stripe)->recalls;
     fetch->peer_read.peer = route.peer;
-    fetch->peer_read.wants_lease =
-        route.may_lease && (fetch->renews || hot_is_wanted(stripe, fetch->keyed.hash));
+    fetch->peer_read.wants_lease = route.may_lease && !fetch->detached &&
+                                   (fetch->renews || hot_is_wanted(stripe, fetch->keyed.hash));
     fetch->peer_read.version = fetch->earlier.version;
     fetch->peer_read.sent = work->now;
     fetch->peer_read.deadline = deadline_of(fetch, work->now);

@@ -6,6 +6,7 @@
 #define COVEY_CACHE_FETCH_H
 
 #include "cache/answer.h"
+#include "cache/pending_read.h"
 #include "cache/stripe.h"
 
 /* To free(). NULL when out of memory. */
@@ -14,6 +15,10 @@ struct fetches *fetches_new(const struct group *group);
 /* The list in which a new reader waits for the owner's answer. NULL if there is no room. */
 struct list *fetch_join(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
                         covey_bytes key);
+/* The same for a claim. */
+struct list *fetch_claim(struct deferred_work *work, struct stripe *stripe,
+                         const struct read *read);
+bool fetch_is_awaited(struct peer_read *peer_read);
 /* Fetches in the background to renew a hot copy. */
 void fetch_renew(struct deferred_work *work, struct stripe *stripe, uint64_t hash, covey_bytes key);
 

@@ -279,6 +279,17 @@ struct stripe *flight_resubmit(struct deferred_work *work, covey_load *load, str
     return stripe;
 }
 
+/* To a claim, a key that is not found means that it may now have a token. */
+static void resume_claims(struct flight *flight, struct list *orphans) {
+    LIST_EACH (at, &flight->waiters) {
+        if (waiter_at(at)->hold) {
+            waiter_at(at)->has_peeked = true;
+            list_remove(at);
+            list_append(orphans, at);
+        }
+    }
+}
+
 size_t flight_peeked(struct deferred_work *work, struct stripe *stripe, struct peer_read *peer_read,
                      const struct answer *answer, struct list *orphans) {
     struct flight *flight = OWNER_OF(peer_read, struct flight, peek);
@@ -300,6 +311,7 @@ size_t flight_peeked(struct deferred_work *work, struct stripe *stripe, struct p
     } else {
         if (!group->open) /* the waiters are told so, and not that the key is missing */
             list_move(orphans, &flight->waiters);
+        resume_claims(flight, orphans);
         finish(work, stripe, flight,
                (struct answer){.status = COVEY_NOT_FOUND, .expires = work->now});
     }

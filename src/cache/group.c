@@ -3,12 +3,14 @@
 #include "base/hash.h"
 #include "cache/apply_write.h"
 #include "cache/budget.h"
+#include "cache/claim.h"
 #include "cache/entries.h"
 #include "cache/fetch.h"
 #include "cache/flight.h"
 #include "cache/hot.h"
 #include "cache/lease.h"
 #include "cache/read.h"
+#include "cache/tombstones.h"
 #include "cache/versions.h"
 #include "cache/waiters.h"
 
@@ -26,11 +28,16 @@ static bool make_parts(struct group *group, const char *name) {
     group->leases = leases_new(group);
     group->flights = flights_new(group);
     group->fetches = fetches_new(group);
+    group->claims = claims_new(group);
+    group->tombstones = tombstones_new(group);
     return group->name && group->store && group->budget && group->entries && group->versions &&
-           group->waiters && group->hot && group->leases && group->flights && group->fetches;
+           group->waiters && group->hot && group->leases && group->flights && group->fetches &&
+           group->claims && group->tombstones;
 }
 
 static void free_group(struct group *group) {
+    free(group->tombstones);
+    free(group->claims);
     free(group->fetches);
     free(group->flights);
     free(group->leases);
@@ -61,6 +68,8 @@ struct group *group_new(struct cache_context *context, const char *name) {
 }
 
 void group_destroy(struct group *group) {
+    for (unsigned i = 0; i < stripe_count(group); i++)
+        claims_clear(&group->stripes[i]);
     group_expire(group, NEVER);
     free_group(group);
 }
@@ -70,7 +79,7 @@ void group_expire(struct group *group, micros now) {
         struct stripe *stripe = stripe_lock_at(group, i);
         hot_expire(stripe, now);
         leases_expire(stripe, now);
-        entries_expire_tombstones(stripe, now);
+        tombstones_expire(stripe, now);
         flights_expire_backoffs(stripe, now);
         if (i == 0)
             hot_adjust(group, policy_of(stripe));
@@ -83,21 +92,31 @@ static void set_open(struct group *group, bool open) {
         group->context->groups_digest ^= hash_bytes(covey_text(group->name), 0);
 }
 
-static void configure(struct group *group, const struct group_settings *settings) {
+static void configure(struct deferred_work *work, struct group *group,
+                      const struct group_settings *settings) {
     for (unsigned i = 0; i < stripe_count(group); i++)
         stripe_lock_at(group, i);
     group->settings = *settings;
-    struct policy *policy = &group->settings.policy;
-    if (!settings->has_source) /* nothing would ever replace a stale value */
-        policy->stale_while_revalidate = policy->stale_if_error = 0;
+    const struct policy *policy = &settings->policy;
     store_set_limits(group->store, &(struct store_limits){
                                        .bytes = policy->memory,
                                        .entries = policy->max_entries,
                                        .eviction = policy->eviction,
                                        .grace = policy_grace(policy),
                                    });
-    for (unsigned i = 0; i < stripe_count(group); i++)
+    for (unsigned i = 0; i < stripe_count(group); i++) {
+        if (settings->has_source || !group->open)
+            claims_abandon(work, &group->stripes[i], false);
         stripe_unlock(&group->stripes[i]);
+    }
+}
+
+static void resume_reads(struct deferred_work *work, struct group *group) {
+    for (unsigned i = 0; i < stripe_count(group); i++) {
+        struct stripe *stripe = stripe_lock_at(group, i);
+        reads_resume(work, stripe);
+        stripe_unlock(stripe);
+    }
 }
 
 void group_open(struct deferred_work *work, struct group *group,
@@ -107,24 +126,21 @@ void group_open(struct deferred_work *work, struct group *group,
         cache_flush(work, group, &(struct effect){0});
     struct policy before = group_policy(group);
     const struct policy *policy = &settings->policy;
-    configure(group, settings);
+    configure(work, group, settings);
     hot_adjust(group, policy);
     /* A closed group's policy is all zeros, so nothing is stricter. */
     entries_apply_policy(group, &before, policy, work->now);
     if (policy->hot_lease < before.hot_lease || policy->ttl < before.ttl)
         cache_recall_all(group);
     set_open(group, true);
+    resume_reads(work, group);
 }
 
 void group_close(struct deferred_work *work, struct group *group) {
     set_open(group, false);
-    configure(group, &(struct group_settings){0});
+    configure(work, group, &(struct group_settings){0});
     cache_flush(work, group, &(struct effect){0});
-    for (unsigned i = 0; i < stripe_count(group); i++) {
-        struct stripe *stripe = stripe_lock_at(group, i);
-        reads_resume(work, stripe);
-        stripe_unlock(stripe);
-    }
+    resume_reads(work, group);
 }
 
 void group_detach_started(struct deferred_work *work, struct group *group) {
@@ -145,6 +161,13 @@ const char *group_name(const struct group *group) {
 
 struct store *group_store(struct group *group) {
     return group->store;
+}
+
+bool group_has_source(struct group *group) {
+    struct stripe *stripe = stripe_lock_at(group, 0);
+    bool has_source = group->settings.has_source;
+    stripe_unlock(stripe);
+    return has_source;
 }
 
 struct policy group_policy(struct group *group) {

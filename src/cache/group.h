@@ -30,6 +30,7 @@ void group_detach_started(struct deferred_work *work, struct group *group);
 bool group_is_open(const struct group *group);
 const char *group_name(const struct group *group);
 struct store *group_store(struct group *group);
+bool group_has_source(struct group *group);
 struct policy group_policy(struct group *group);
 void group_counters(struct group *group, struct counters *counters);
 void group_count(struct group *group, enum counter counter, uint64_t amount);

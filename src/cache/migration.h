@@ -3,7 +3,7 @@
 #define COVEY_CACHE_MIGRATION_H
 
 #include "cache/answer.h"
-#include "cache/peers.h"
+#include "cache/effect.h"
 
 /* An entry, fresh or still of use as a stale one, for a new owner that asks; false if there is
  * none. */
@@ -11,7 +11,11 @@ bool cache_peek(const struct deferred_work *work, struct group *group, covey_byt
                 struct answer *answer);
 
 /* Takes over an entry from a previous owner, unless the key is here already or has a tombstone from
- * a recent write. Only a `warm` entry may evict others. The entry is borrowed. */
-void cache_accept(struct deferred_work *work, struct group *group, covey_value *entry, bool warm);
+ * a recent write. Only a `warm` entry may evict others. The entry is borrowed.
+ *
+ * `giver` says when the entry was read, so that the giver's own earlier writes do not block it. Nor
+ * do this node's then, so pass NULL unless those had all ended before it was read. */
+void cache_accept(struct deferred_work *work, struct group *group, covey_value *entry, bool warm,
+                  const struct peer_moment *giver);
 
 #endif

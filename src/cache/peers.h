@@ -19,8 +19,9 @@ enum route_kind {
 
 struct route {
     enum route_kind kind;
-    peer_id peer;       /* the owner; with ROUTE_HERE, a previous owner worth asking, if any */
-    bool foreign;       /* a peer's request for a key that this node takes to be another's */
+    peer_id peer;    /* the owner; with ROUTE_HERE, a previous owner worth asking, if any */
+    bool foreign;    /* a peer's request for a key that this node takes to be another's */
+    bool is_parting; /* it is foreign, and this node is leaving: what it stored now would be lost */
     bool keeps_nothing; /* with ROUTE_HERE: a write could miss this node, so it only loads */
     bool may_lease;     /* a hot copy may be asked for */
 };
@@ -34,6 +35,7 @@ struct peer_read {
     peer_id peer;
     bool peek; /* only what is in memory, and no load */
     bool wants_lease;
+    micros hold;      /* of a claim, or 0 */
     uint64_t version; /* of an earlier answer, or 0 */
     micros sent;
     micros deadline;

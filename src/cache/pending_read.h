@@ -13,6 +13,7 @@ struct read {
     struct task done; /* `run` is called exactly once, from some thread's work_finish */
     struct group *group;
     covey_bytes key;
+    micros hold;           /* for a claim: how long a token is to hold it; else 0 */
     uint64_t version;      /* of the peer's earlier answer, or 0 */
     struct timer deadline; /* only `due`, which the cache may change while the read waits */
     /* Optional: told when the flight that it waits for is detached. It runs under the stripe's
@@ -25,6 +26,7 @@ struct read {
     /* Set by read.c, waiters.c and flight.c: */
     bool is_waiting;
     bool owner_lacks_group; /* fetch.c sets this one */
+    bool has_peeked;        /* a claim's key was not found at the previous owner */
     uint64_t hash;
     micros last_deadline;  /* the caller's; with `stale_wait`, `deadline` is due before it */
     struct flight *flight; /* that it waits for, or NULL */

@@ -1,12 +1,13 @@
 /* The read path, top to bottom.
  *
- * Whatever is in a stripe (an entry, a flight, a hot copy) is reached by every write to its key
- * before that write is answered. So a read may use what it finds without asking who the owner is,
- * and needs a route only to start something new. The exception is a flight that keeps nothing: see
- * flight_to_join. */
+ * Whatever is in a stripe (an entry, a flight, a claim, a hot copy) is reached by every write to
+ * its key before that write is answered. So a read may use what it finds without asking who the
+ * owner is, and needs a route only to start something new. The exception is a flight that keeps
+ * nothing: see flight_to_join. */
 #include "cache/read.h"
 
 #include "cache/budget.h"
+#include "cache/claim.h"
 #include "cache/entries.h"
 #include "cache/fetch.h"
 #include "cache/flight.h"
@@ -70,16 +71,22 @@ static bool answer_here(struct deferred_work *work, struct stripe *stripe, const
         *answer = (struct answer){.same = true};
         return true;
     }
-    if (answer_stale(work, stripe, read, answer))
-        return true;
+    if (stripe->group->settings.has_source)
+        return answer_stale(work, stripe, read, answer);
     *answer = (struct answer){.status = COVEY_NOT_FOUND, .expires = work->now};
-    return !stripe->group->settings.has_source && previous == NO_PEER;
+    return previous == NO_PEER;
+}
+
+/* Without a source, nothing that a get does would ever replace a stale value. */
+static bool takes_stale(const struct stripe *stripe, const struct read *read) {
+    return stripe->group->settings.has_source || read->hold;
 }
 
 /* How long the read waits for a load: less than it might, if there is a stale value to take. */
 static micros deadline_for_load(const struct stripe *stripe, const struct read *read, micros now) {
     const struct policy *policy = policy_of(stripe);
-    if (policy->stale_wait == 0 || now + policy->stale_wait >= read->last_deadline)
+    if (policy->stale_wait == 0 || now + policy->stale_wait >= read->last_deadline ||
+        !takes_stale(stripe, read))
         return read->last_deadline;
     const covey_value *entry = shard_find(stripe->shard, read->hash, read->key);
     return entry_is_within(entry, policy->stale_if_error, now) ? now + policy->stale_wait
@@ -100,13 +107,51 @@ static bool queue(struct deferred_work *work, struct stripe *stripe, struct read
         flight_join(work, flight, read);
         return true;
     }
-    struct list *waiters = route.kind == ROUTE_PEER
-                               ? fetch_join(work, stripe, read->hash, read->key)
-                           : route.kind == ROUTE_HOLD ? waiters_held(stripe)
-                                                      : NULL;
+    struct list *waiters = NULL;
+    if (route.kind == ROUTE_HOLD)
+        waiters = waiters_held(stripe);
+    else if (route.kind == ROUTE_PEER && is_claim(stripe, read))
+        waiters = fetch_claim(work, stripe, read);
+    else if (route.kind == ROUTE_PEER)
+        waiters = fetch_join(work, stripe, read->hash, read->key);
     if (waiters)
         list_append(waiters, &read->done.link);
     return waiters != NULL;
+}
+
+/* Before a token is given for a key that this node knows nothing of, the previous owner is asked.
+ */
+static bool peeks_first(struct stripe *stripe, const struct read *read, struct route route) {
+    return route.peer != NO_PEER && !read->has_peeked &&
+           !claim_exists(stripe, read->hash, read->key) &&
+           !shard_find(stripe->shard, read->hash, read->key);
+}
+
+/* Returns true with the answer, or false once the read waits for the holder of the claim. */
+static bool claim_here(struct deferred_work *work, struct stripe *stripe, struct read *read,
+                       struct route route, struct answer *answer) {
+    if (route.is_parting) { /* the peer is about to learn of the new owner */
+        *answer = answer_ask_again();
+        return true;
+    }
+    if (route.keeps_nothing) { /* a write could miss the token */
+        *answer = read->owner_lacks_group
+                      ? answer_failure(COVEY_UNAVAILABLE, "the key's owner has no group %s",
+                                       stripe->group->name)
+                      : answer_failure(COVEY_UNAVAILABLE, "the node has no member list yet");
+        return true;
+    }
+    struct list *waiters = claim_ask(work, stripe, read, answer);
+    if (!waiters)
+        return true;
+    if (read->must_not_wait) {
+        *answer = waiter_refusal(stripe, read);
+        return true;
+    }
+    count(stripe, COUNTER_COALESCED);
+    waiter_set_deadline(stripe, read, deadline_for_load(stripe, read, work->now));
+    list_append(waiters, &read->done.link);
+    return false;
 }
 
 /* A peer is to ask again. It is then refused as a whole, and loads the key itself. */
@@ -147,15 +192,13 @@ static bool answer_or_queue(struct deferred_work *work, struct stripe *stripe, s
     }
     struct route route = route_for(stripe, read);
     work->foreign |= route.foreign;
+    if (route.kind == ROUTE_HERE && is_claim(stripe, read) && !peeks_first(stripe, read, route))
+        return claim_here(work, stripe, read, route, answer);
     if (route.kind == ROUTE_HERE && answer_here(work, stripe, read, route.peer, answer))
         return true;
     if (!read->must_not_wait && queue(work, stripe, read, route))
         return false;
-    if (read->must_not_wait || group_is_full(stripe->group))
-        *answer = answer_failure(COVEY_OVERLOADED, TOO_MANY_WAITING, stripe->group->name);
-    else
-        *answer = (struct answer){.status = COVEY_OVERLOADED}; /* out of memory */
-    count(stripe, COUNTER_OVERLOADS);
+    *answer = waiter_refusal(stripe, read);
     return true;
 }
 
@@ -178,7 +221,7 @@ void cache_read(struct deferred_work *work, struct read *read) {
     read->hash = store_hash(read->group->store, read->key);
     read->last_deadline = read->deadline.due;
     read->flight = NULL;
-    read->owner_lacks_group = false;
+    read->owner_lacks_group = read->has_peeked = false;
     struct stripe *stripe = stripe_lock(read->group, read->hash);
     count(stripe, read->from_peer ? COUNTER_PEER_REQUESTS : COUNTER_GETS);
     struct answer answer;
@@ -217,17 +260,19 @@ void reads_send_fetches(struct deferred_work *work) {
     }
 }
 
-void cache_answered(struct deferred_work *work, struct peer_read *peer_read,
+bool cache_answered(struct deferred_work *work, struct peer_read *peer_read,
                     const struct answer *answer) {
     struct list orphans;
     list_init(&orphans);
     struct stripe *stripe = stripe_lock(peer_read->group, peer_read->hash);
+    bool is_awaited = peer_read->peek || fetch_is_awaited(peer_read);
     size_t added = peer_read->peek ? flight_peeked(work, stripe, peer_read, answer, &orphans)
                                    : fetch_answered(work, stripe, peer_read, answer, &orphans);
     place_again(work, stripe, &orphans);
     stripe_unlock(stripe);
     if (added)
         entries_trim(work, stripe->group, added);
+    return is_awaited;
 }
 
 void cache_resubmit(struct deferred_work *work, struct list *loads) {
@@ -250,14 +295,23 @@ void reads_resume(struct deferred_work *work, struct stripe *stripe) {
 /* To a reader whose time is up, a source that hangs has failed. False if nothing can cover that. */
 static bool fall_back(struct deferred_work *work, struct stripe *stripe, struct read *read) {
     struct answer answer;
-    if (!entries_fallback(work, stripe, read->hash, read->key, &answer))
+    if (!takes_stale(stripe, read) ||
+        !entries_fallback(work, stripe, read->hash, read->key, &answer))
         return false;
     if (answer.stale && read->flight)
         flight_set_overdue(read->flight);
+    else if (answer.stale)
+        claim_set_overdue(stripe, read->hash, read->key);
     stripe->counters.values[COUNTER_STALE_ERRORS] += answer.stale;
     flight_leave(work, read);
     waiter_finish(work, stripe, read, answer);
     return true;
+}
+
+static struct answer not_filled_in_time(void) {
+    struct answer answer = answer_failure(COVEY_TIMEOUT, "the key was not filled in time");
+    answer.unfinished = true;
+    return answer;
 }
 
 void reads_expire(struct deferred_work *work, struct stripe *stripe, micros due) {
@@ -272,12 +326,15 @@ void reads_expire(struct deferred_work *work, struct stripe *stripe, micros due)
             continue;
         if (due < read->last_deadline) { /* the stale value has gone during stale_wait */
             waiter_set_deadline(stripe, read, read->last_deadline);
-            flight_join(work, read->flight, read);
+            if (read->flight)
+                flight_join(work, read->flight, read);
             continue;
         }
-        stripe->counters.values[COUNTER_TIMEOUTS] += !read->from_peer;
+        /* A computation may take longer than any one claim waits, and the client asks again. */
+        bool is_routine = is_claim(stripe, read) && due != NEVER;
+        stripe->counters.values[COUNTER_TIMEOUTS] += !read->from_peer && !is_routine;
         flight_leave(work, read);
-        waiter_finish(work, stripe, read, answer_share(&late));
+        waiter_finish(work, stripe, read, is_routine ? not_filled_in_time() : answer_share(&late));
     }
     answer_release(&late);
 }

@@ -22,8 +22,9 @@ void cache_read(struct deferred_work *work, struct read *read);
 void cache_cancel(struct deferred_work *work, struct read *read, const struct answer *failure);
 
 /* Takes back a peer_read. `answer` is borrowed; it is NULL if the peer was lost, and the key's
- * readers are then routed anew. After an answer that is `overtaken`, the real one is to follow. */
-void cache_answered(struct deferred_work *work, struct peer_read *peer_read,
+ * readers are then routed anew. After an answer that is `overtaken`, the real one is to follow.
+ * False if every reader has gone, so that nobody has got a token that the answer has. */
+bool cache_answered(struct deferred_work *work, struct peer_read *peer_read,
                     const struct answer *answer);
 
 /* Takes back loads that were never started, leaving the list empty. They are submitted again under

@@ -33,14 +33,16 @@ struct group {
     struct group_settings settings; /* changed under every stripe's lock, read under any */
 
     /* Each is defined in one file, and holds that file's state for every stripe. */
-    struct budget *budget;     /* budget.c */
-    struct entries *entries;   /* entries.c */
-    struct versions *versions; /* versions.c */
-    struct waiters *waiters;   /* waiters.c */
-    struct hot_copies *hot;    /* hot.c */
-    struct leases *leases;     /* lease.c */
-    struct flights *flights;   /* flight.c */
-    struct fetches *fetches;   /* fetch.c */
+    struct budget *budget;         /* budget.c */
+    struct entries *entries;       /* entries.c */
+    struct versions *versions;     /* versions.c */
+    struct waiters *waiters;       /* waiters.c */
+    struct hot_copies *hot;        /* hot.c */
+    struct leases *leases;         /* lease.c */
+    struct flights *flights;       /* flight.c */
+    struct fetches *fetches;       /* fetch.c */
+    struct claims *claims;         /* claim.c */
+    struct tombstones *tombstones; /* tombstones.c */
 
     struct stripe stripes[];
 };

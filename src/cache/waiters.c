@@ -1,5 +1,7 @@
 #include "cache/waiters.h"
 
+#include "cache/budget.h"
+
 struct waiters {
     STRIPE_ALIGNED struct timers deadlines;
     struct list held;
@@ -43,6 +45,13 @@ micros waiters_next_deadline(const struct stripe *stripe) {
 struct read *waiters_overdue(struct stripe *stripe, micros due) {
     struct timer *timer = timers_due(&waiters_of(stripe)->deadlines, due);
     return timer ? OWNER_OF(timer, struct read, deadline) : NULL;
+}
+
+struct answer waiter_refusal(struct stripe *stripe, const struct read *read) {
+    count(stripe, COUNTER_OVERLOADS);
+    if (read->must_not_wait || group_is_full(stripe->group))
+        return answer_failure(COVEY_OVERLOADED, TOO_MANY_WAITING, stripe->group->name);
+    return (struct answer){.status = COVEY_OVERLOADED}; /* out of memory */
 }
 
 void waiter_finish(struct deferred_work *work, struct stripe *stripe, struct read *read,

@@ -1,5 +1,5 @@
 /* The reads that wait in a stripe. Each is in the stripe's deadlines and in exactly one list: a
- * flight's, a fetch's, or that of the held reads. Private to src/cache. */
+ * flight's, a fetch's, a claim's, or that of the held reads. Private to src/cache. */
 #ifndef COVEY_CACHE_WAITERS_H
 #define COVEY_CACHE_WAITERS_H
 
@@ -23,6 +23,9 @@ void waiter_set_deadline(struct stripe *stripe, struct read *read, micros due);
 micros waiters_next_deadline(const struct stripe *stripe);
 /* A read whose deadline is at or before `due`, or NULL. */
 struct read *waiters_overdue(struct stripe *stripe, micros due);
+
+/* The answer to a read for whose flight, fetch or claim there is no room. It is counted. */
+struct answer waiter_refusal(struct stripe *stripe, const struct read *read);
 
 /* Gives a read, waiting or not, its answer, which it takes over. */
 void waiter_finish(struct deferred_work *work, struct stripe *stripe, struct read *read,

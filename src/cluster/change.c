@@ -21,6 +21,27 @@ size_t changes_bytes(const struct cluster *cluster) {
     return cluster->changes->bytes;
 }
 
+static void free_change(struct change *change) {
+    answer_release(&change->outcome);
+    covey_names_destroy(change->unreached);
+    covey_value_release(change->entry);
+    covey_value_release(change->expected);
+    free(change);
+}
+
+/* False when out of memory. */
+static bool copy_values(struct change *change, const struct write *write) {
+    const struct write_condition *condition = &write->condition;
+    bool has_value =
+        write->kind == WRITE_FILL || (write_stores(write->kind) && !condition->removes);
+    bool has_expected = write->kind == WRITE_SWAP && !condition->expects_absent;
+    if (has_value)
+        change->entry = entry_new(write->keys[0], write->value);
+    if (has_expected)
+        change->expected = entry_new(bytes_of(NULL, 0), condition->expected);
+    return (change->entry || !has_value) && (change->expected || !has_expected);
+}
+
 struct change *change_new(struct cluster *cluster, const struct write *write, micros now) {
     size_t size = sizeof(struct change);
     for (size_t i = 0; i < write->key_count; i++)
@@ -34,16 +55,19 @@ struct change *change_new(struct cluster *cluster, const struct write *write, mi
                               .kind = write->kind,
                               .ttl = write->ttl,
                               .skips_owner = write->skips_owner,
+                              .token = write->condition.token,
+                              .hold = write->condition.hold,
                               .began = now,
-                              .size = size + sizeof(struct part) + write->value.size,
+                              .size = size + sizeof(struct part) + write->value.size +
+                                      write->condition.expected.size,
                               .key_count = write->key_count};
     char *key_space = (char *)&change->keys[change->key_count];
     for (size_t i = 0; i < change->key_count; i++) {
         change->keys[i] = bytes_copy(key_space, write->keys[i]);
         key_space += write->keys[i].size;
     }
-    if (write->kind == WRITE_SET && !(change->entry = entry_new(write->keys[0], write->value))) {
-        free(change);
+    if (!copy_values(change, write)) {
+        free_change(change);
         return NULL;
     }
     return change;
@@ -67,20 +91,28 @@ void change_release_value(struct change *change) {
 }
 
 void change_fail(struct change *change, struct answer failure) {
-    if (change->outcome.status == COVEY_OK)
-        change->outcome = failure;
-    else
+    if (change->outcome.status != COVEY_OK) {
         answer_release(&failure);
+        return;
+    }
+    answer_release(&change->outcome);
+    change->outcome = failure;
 }
 
 void change_fail_for_time(struct change *change) {
-    change_fail(change,
-                change->cluster->membership->stopped
-                    ? answer_failure(COVEY_UNAVAILABLE,
-                                     "the node is stopping; the write may or may not be done")
-                    : answer_failure(COVEY_TIMEOUT,
-                                     "the write was not confirmed in time; it may or may not "
-                                     "be done"));
+    const char *result = change->attempts ? "may or may not be done" : "was not done";
+    change_fail(
+        change,
+        change->cluster->membership->stopped
+            ? answer_failure(COVEY_UNAVAILABLE, "the node is stopping; the write %s", result)
+            : answer_failure(COVEY_TIMEOUT, "the write was not confirmed in time; it %s", result));
+}
+
+void change_take_conflict(struct change *change, covey_value *held) {
+    if (change->outcome.status == COVEY_OK)
+        change->outcome.entry = held;
+    else
+        covey_value_release(held);
 }
 
 void change_take_unreached(struct change *change, const msgpack_object *names) {
@@ -99,6 +131,10 @@ static void change_answer(struct change *change, struct deferred_work *work) {
     change->write = NULL;
     timers_remove(&change->cluster->changes->deadlines, &change->deadline);
     write->outcome = answer_share(&change->outcome);
+    write->succeeded = change->succeeded;
+    write->may_have_applied = change->attempts > 0;
+    if (change->kind == WRITE_SWAP && change->succeeded && change->outcome.status == COVEY_OK)
+        write->outcome.entry = entry_retain(change->entry);
     write->unreached = change->unreached;
     change->unreached = NULL;
     work_defer(work, &write->done);
@@ -109,6 +145,8 @@ void changes_expire(struct cluster *cluster, struct deferred_work *work, micros 
         struct change *change = OWNER_OF(timer, struct change, deadline);
         change_fail_for_time(change);
         change_answer(change, work);
+        change->deadline.due =
+            0; /* so a thread that read the clock earlier starts nothing either */
     }
     cache_wake_by(work->cache, timers_next(&cluster->changes->deadlines));
 }
@@ -118,10 +156,7 @@ void change_release(struct change *change, struct deferred_work *work) {
         return;
     change_answer(change, work);
     change->cluster->changes->bytes -= change->size;
-    answer_release(&change->outcome);
-    covey_names_destroy(change->unreached);
-    covey_value_release(change->entry);
-    free(change);
+    free_change(change);
 }
 
 struct part *part_new(struct change *change, size_t capacity) {
@@ -131,6 +166,8 @@ struct part *part_new(struct change *change, size_t capacity) {
         return NULL;
     }
     *part = (struct part){.change = change};
+    list_init(&part->open);
+    list_init(&part->swap.link);
     change->parts++;
     return part;
 }
@@ -143,6 +180,7 @@ struct part *part_whole(struct change *change) {
 }
 
 void part_end(struct part *part, struct deferred_work *work) {
+    answer_release(&part->swap.offer);
     change_release(part->change, work);
     free(part);
 }

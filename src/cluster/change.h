@@ -6,6 +6,8 @@
 #include "cluster/write.h"
 #include "membership/calls.h"
 
+#define MOST_WRITE_BYTES (128 * MIB) /* in all changes together */
+
 /* It has its own copy of the keys, because it goes on after the caller's deadline: a node that was
  * missed must still be recorded. */
 struct change {
@@ -15,7 +17,10 @@ struct change {
     struct timer deadline;
     struct group *group;
     enum write_kind kind;
-    covey_value *entry; /* of a set */
+    covey_value *entry;    /* the value, if it has one */
+    covey_value *expected; /* by a swap; NULL for an absent key */
+    uint64_t token;
+    micros hold;
     micros ttl;
     micros began;
     bool skips_owner;
@@ -23,6 +28,10 @@ struct change {
     struct answer outcome;
     covey_names *unreached;
     size_t size;
+
+    /* Whichever file applies or forwards a part writes these; see struct write. */
+    bool succeeded;
+    unsigned attempts; /* those that may have been applied */
 
     /* serve_write.c writes these. The last three show whether the sender has given up on a set. */
     bool from_peer;
@@ -35,11 +44,16 @@ struct change {
     covey_bytes keys[];
 };
 
+struct part;
+typedef void part_action(struct part *part, struct deferred_work *work);
+
 /* Those keys of a change that go to one node; for a flush, none. */
 struct part {
     struct change *change; /* set by part_new */
+    part_action
+        *route_again; /* set by route_write.c, for the files below it that make a part wait */
 
-    /* For route_write.c: */
+    /* For route_write.c and forward.c: */
     struct list link;
     struct peer_call forward;
     struct lost_set {
@@ -57,6 +71,25 @@ struct part {
     bool redo;             /* that peer may have passed the old value on, so all must drop it */
     uint64_t peer_changes; /* when the last round of drops began */
     uint64_t last_lease;
+    uint64_t serial; /* this node's, when it applied the part */
+
+    /* For open_writes.c: */
+    struct list open;
+    uint64_t opened_in; /* an epoch */
+
+    /* For swap.c. route_write.c takes it out of the waiting swaps, and invalidate.c reads the
+     * offer. */
+    struct swap_progress {
+        struct list link;
+        unsigned rounds; /* since it last started over */
+        unsigned calls;
+        bool is_spoiled;
+        bool is_unsure;   /* some peer has not said whether it is busy */
+        uint64_t version; /* this and the next are from the start of the first round */
+        uint64_t arrivals;
+        micros paused_until;
+        struct answer offer;
+    } swap;
 
     /* change.c fills these in, and route_write.c divides them. */
     size_t key_count;
@@ -82,6 +115,8 @@ void change_release_value(struct change *change);
 /* The first failure stands. It takes over the answer. */
 void change_fail(struct change *change, struct answer failure);
 void change_fail_for_time(struct change *change);
+/* The result of a swap that was not made. It takes over the reference, which may be NULL. */
+void change_take_conflict(struct change *change, covey_value *held);
 /* Adds the nodes that an owner has listed as unreached. */
 void change_take_unreached(struct change *change, const msgpack_object *names);
 

@@ -7,11 +7,13 @@
 #include "cluster/isolation.h"
 #include "cluster/lock.h"
 #include "cluster/missed_writes.h"
+#include "cluster/open_writes.h"
 #include "cluster/ownership.h"
 #include "cluster/peer_events.h"
 #include "cluster/ping.h"
 #include "cluster/route_write.h"
 #include "cluster/serve.h"
+#include "cluster/swap.h"
 #include "cluster/view.h"
 #include "membership/health.h"
 #include "membership/membership.h"
@@ -50,10 +52,13 @@ struct cluster *cluster_new(struct cache *cache, const struct transport *transpo
     cluster->behind = behind_new();
     cluster->changes = changes_new();
     cluster->held_writes = held_writes_new();
+    cluster->open_writes = open_writes_new();
+    cluster->waiting_swaps = waiting_swaps_new();
     cluster->handoff = handoff_new();
     cluster->ownership = ownership_new();
     if (!cluster->membership || !cluster->views || !cluster->missed_writes || !cluster->behind ||
-        !cluster->changes || !cluster->held_writes || !cluster->handoff || !cluster->ownership) {
+        !cluster->changes || !cluster->held_writes || !cluster->open_writes ||
+        !cluster->waiting_swaps || !cluster->handoff || !cluster->ownership) {
         cluster_destroy(cluster);
         return NULL;
     }
@@ -99,6 +104,8 @@ void cluster_destroy(struct cluster *cluster) {
         peer_forget(cluster, peer);
     free(cluster->ownership);
     free(cluster->handoff);
+    free(cluster->waiting_swaps);
+    free(cluster->open_writes);
     free(cluster->held_writes);
     free(cluster->changes);
     free(cluster->behind);
@@ -160,9 +167,10 @@ void cluster_link_reply(struct cluster *cluster, struct deferred_work *work, lin
 void cluster_serve(struct cluster *cluster, struct deferred_work *work,
                    const struct peer_request *request, struct reply_path *path) {
     static void (*const handlers[PEER_OP_COUNT])(const struct incoming_call *) = {
-        [PEER_PING] = serve_ping,       [PEER_FETCH] = serve_fetch, [PEER_PEEK] = serve_peek,
-        [PEER_WRITE] = serve_write,     [PEER_DROP] = serve_drop,   [PEER_RECALL] = serve_recall,
-        [PEER_HANDOFF] = serve_handoff,
+        [PEER_PING] = serve_ping,       [PEER_FETCH] = serve_fetch,   [PEER_PEEK] = serve_peek,
+        [PEER_WRITE] = serve_write,     [PEER_DROP] = serve_drop,     [PEER_RECALL] = serve_recall,
+        [PEER_HANDOFF] = serve_handoff, [PEER_CLAIM] = serve_fetch,   [PEER_RENEW] = serve_write,
+        [PEER_FILL] = serve_write,      [PEER_RELEASE] = serve_write, [PEER_SWAP] = serve_write,
     };
     const struct incoming_call incoming = {cluster, work, request, path};
     covey_error error;

@@ -24,6 +24,8 @@ struct cluster {
     struct behind *behind;               /* behind.c */
     struct changes *changes;             /* change.c */
     struct held_writes *held_writes;     /* route_write.c */
+    struct open_writes *open_writes;     /* open_writes.c */
+    struct waiting_swaps *waiting_swaps; /* swap.c */
     struct handoff *handoff;             /* handoff.c */
     struct ownership *ownership;         /* ownership.c */
 };

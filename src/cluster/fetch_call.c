@@ -3,8 +3,10 @@
 #include "base/bounds.h"
 #include "cache/group.h"
 #include "cache/read.h"
+#include "cluster/forward.h"
 #include "cluster/item.h"
 #include "cluster/lock.h"
+#include "cluster/route_write.h"
 #include "membership/calls.h"
 #include "membership/health.h"
 
@@ -12,10 +14,21 @@
 
 struct fetch_call {
     struct peer_call call;
+    struct cluster *cluster;
     size_t open;
     size_t count;
     struct peer_read *peer_reads[]; /* NULL once answered */
 };
+
+/* If the reader has gone, the other waiters should not have to wait for the token to lapse. */
+static void take_token(struct cluster *cluster, struct deferred_work *work,
+                       struct peer_read *peer_read, const struct answer *answer) {
+    char space[LIMIT_KEY];
+    covey_bytes key = bytes_copy(space, peer_read->key);
+    struct group *group = peer_read->group;
+    if (!cache_answered(work, peer_read, answer) || answer_failed(answer))
+        write_give_back(cluster, work, group, key, answer->token);
+}
 
 static bool take_answers(struct peer_call *call, struct deferred_work *work,
                          const struct reply *reply) {
@@ -33,7 +46,10 @@ static bool take_answers(struct peer_call *call, struct deferred_work *work,
             fetch_call->peer_reads[index] = NULL;
             fetch_call->open--;
         }
-        cache_answered(work, peer_read, &answer);
+        if (answer.token)
+            take_token(fetch_call->cluster, work, peer_read, &answer);
+        else
+            cache_answered(work, peer_read, &answer);
         answer_release(&answer);
     }
     return items && fetch_call->open > 0;
@@ -42,10 +58,11 @@ static bool take_answers(struct peer_call *call, struct deferred_work *work,
 static void end_fetch_call(struct peer_call *call, struct deferred_work *work,
                            enum call_outcome how, const struct reply *reply) {
     struct fetch_call *fetch_call = OWNER_OF(call, struct fetch_call, call);
-    struct answer refusal = {0};
+    struct answer refusal =
+        how == CALL_ANSWERED ? refusal_of_old_owner(call, reply) : (struct answer){0};
     if (how == CALL_ANSWERED && reply->status == COVEY_NO_GROUP)
         refusal.status = COVEY_NO_GROUP; /* the cache loads the keys itself */
-    else if (how == CALL_ANSWERED && fetch_call->open > 0)
+    else if (how == CALL_ANSWERED && fetch_call->open > 0 && refusal.status == COVEY_OK)
         refusal =
             answer_failure(reply->status == COVEY_OVERLOADED ? COVEY_OVERLOADED : COVEY_UNAVAILABLE,
                            "the owner, node %s, refused the fetch: %.*s", call->peer->name,
@@ -60,13 +77,19 @@ static void end_fetch_call(struct peer_call *call, struct deferred_work *work,
 
 static void put_peer_read(struct buffer *frame, const struct peer_read *peer_read, micros now) {
     if (!peer_read->peek)
-        put_array(frame, 4);
+        put_array(frame, peer_read->hold ? 5 : 4);
     put_bin(frame, peer_read->key);
     if (!peer_read->peek) {
         put_duration(frame, peer_read->deadline - now);
         put_bool(frame, peer_read->wants_lease);
         put_uint(frame, peer_read->version);
     }
+    if (peer_read->hold)
+        put_duration(frame, peer_read->hold);
+}
+
+static enum peer_op op_of(const struct peer_read *peer_read) {
+    return peer_read->peek ? PEER_PEEK : peer_read->hold ? PEER_CLAIM : PEER_FETCH;
 }
 
 /* The reads share a peer, a group and a kind. */
@@ -83,10 +106,9 @@ static void send_together(struct cluster *cluster, struct deferred_work *work,
             cache_answered(work, OWNER_OF(link, struct peer_read, link), lost ? NULL : &no_memory);
         return;
     }
-    *fetch_call = (struct fetch_call){.call = {.peer = peer,
-                                               .op = first->peek ? PEER_PEEK : PEER_FETCH,
-                                               .end = end_fetch_call,
-                                               .partial = take_answers}};
+    *fetch_call = (struct fetch_call){
+        .call = {.peer = peer, .op = op_of(first), .end = end_fetch_call, .partial = take_answers},
+        .cluster = cluster};
     micros deadline = 0;
     for (struct list *link; (link = list_take(peer_reads));) {
         struct peer_read *peer_read = OWNER_OF(link, struct peer_read, link);
@@ -118,7 +140,7 @@ void peer_reads_send(void *context, struct deferred_work *work, struct list *pee
         LIST_EACH (at, peer_reads) {
             const struct peer_read *peer_read = OWNER_OF(at, struct peer_read, link);
             if (peer_read->peer != first.peer || peer_read->group != first.group ||
-                peer_read->peek != first.peek)
+                op_of(peer_read) != op_of(&first))
                 continue;
             list_remove(at);
             list_append(&together, at);

@@ -1,6 +1,6 @@
-/* Sending fetches and peeks. All that one batch of work asks of one peer and group goes in one
- * message. The answers come back in as many as it takes, so a slow key holds up no other. Private
- * to src/cluster. */
+/* Sending fetches, claims and peeks. All that one batch of work asks of one peer and group goes in
+ * one message. The answers come back in as many as it takes, so a slow key holds up no other.
+ * Private to src/cluster. */
 #ifndef COVEY_CLUSTER_FETCH_CALL_H
 #define COVEY_CLUSTER_FETCH_CALL_H
 

@@ -154,10 +154,11 @@ static void send_batch(struct cluster *cluster, micros now, struct batch *batch,
     batch->pass = cluster->handoff->pass;
     batch->group = cluster->handoff->group;
     peer_call_begin(cluster->membership, &batch->call,
-                    now + cluster->membership->settings.down_after, &frame, 5);
+                    now + cluster->membership->settings.down_after, &frame, 6);
     put_text_field(&frame, "group", group_name(batch->group));
     put_uint_field(&frame, "to", peer->status.incarnation);
     put_duration_field(&frame, "at", peer_clock_at(peer, now));
+    put_uint_field(&frame, "serial", cluster->membership->status_serial);
     put_bool_field(&frame, "warm", warm);
     put_text(&frame, "entries");
     put_array(&frame, batch->count);

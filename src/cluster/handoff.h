@@ -3,9 +3,10 @@
  *
  * Two things keep a batch that is on its way from undoing a write. While a node hands off it grants
  * no ownership leases, so every write goes to every node and leaves a tombstone there, which blocks
- * a handed-over value. And a batch says when it was read, on the receiver's own clock as far as the
- * sender can be sure of it; the receiver refuses one that is older than a tombstone lasts.
- * Lifetimes count from that same moment, so none grows on the way. */
+ * a handed-over value unless that was read after the write (cache/tombstones.c). And a batch says
+ * when it was read, on the receiver's own clock as far as the sender can be sure of it; the
+ * receiver refuses one that is older than a tombstone lasts. Lifetimes count from that same moment,
+ * so none grows on the way. */
 #ifndef COVEY_CLUSTER_HANDOFF_H
 #define COVEY_CLUSTER_HANDOFF_H
 

@@ -27,11 +27,16 @@ void incoming_refuse(const struct incoming_call *incoming, covey_status status,
     incoming_reply(incoming, &frame);
 }
 
-struct group *incoming_group(const struct incoming_call *incoming) {
+struct group *incoming_any_group(const struct incoming_call *incoming) {
     covey_bytes name;
     return read_bytes(read_field(incoming->request->fields, "group"), &name)
-               ? cache_group(incoming->work->cache, name)
+               ? cache_any_group(incoming->work->cache, name)
                : NULL;
+}
+
+struct group *incoming_group(const struct incoming_call *incoming) {
+    struct group *group = incoming_any_group(incoming);
+    return group && group_is_open(group) ? group : NULL;
 }
 
 bool incoming_keys(const struct incoming_call *incoming, covey_bytes **keys, size_t *count) {

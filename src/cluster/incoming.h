@@ -24,6 +24,8 @@ void incoming_refuse(const struct incoming_call *incoming, covey_status status,
 
 /* The group that the request names, or NULL. */
 struct group *incoming_group(const struct incoming_call *incoming);
+/* The same, but the group may be closed. */
+struct group *incoming_any_group(const struct incoming_call *incoming);
 /* The request's keys, in an array to free(). If it returns false, it has refused the request. */
 bool incoming_keys(const struct incoming_call *incoming, covey_bytes **keys, size_t *count);
 

@@ -1,8 +1,10 @@
 #include "cluster/invalidate.h"
 
 #include "cache/apply_write.h"
+#include "cache/group.h"
 #include "cluster/behind.h"
 #include "cluster/missed_writes.h"
+#include "cluster/open_writes.h"
 #include "cluster/ownership_lease.h"
 #include "membership/health.h"
 
@@ -72,7 +74,7 @@ static struct invalidation *begin_call(struct part *part, struct peer *peer, mic
     sent->part = part;
     part->calls++;
     peer_call_begin(part->change->cluster->membership, &sent->call, deadline, frame,
-                    op == PEER_DROP ? 3 + BEHIND_FIELDS : 2);
+                    op == PEER_DROP ? 3 + BEHIND_FIELDS + !part->is_replay : 2);
     put_part_keys(frame, part);
     return sent;
 }
@@ -101,6 +103,7 @@ static void miss_down_peers(struct part *part) {
 static void begin_drops(struct part *part, struct deferred_work *work) {
     struct cluster *cluster = part->change->cluster;
     micros round = cluster->membership->settings.down_after;
+    open_write_begin(part);
     miss_down_peers(part); /* first, so that the drops tell of them */
     missed_writes_note_write(cluster, work->now);
     part->peer_changes = peer_changes(cluster);
@@ -112,6 +115,7 @@ static void begin_drops(struct part *part, struct deferred_work *work) {
         if (!sent)
             continue;
         put_duration_field(&frame, "round", round);
+        put_uint_field(&frame, "applied", part->serial);
         put_behind(cluster, peer, &frame, work->now);
         peer_call_send(cluster->membership, &sent->call, &frame);
     }
@@ -135,6 +139,7 @@ static void advance(struct part *part, struct deferred_work *work) {
         buffer_free(&effect.holders);
         part->leased |= effect.leased;
         part->redo = part->is_replay = false;
+        part->serial = ++cluster->membership->status_serial;
         begin_drops(part, work);
     }
     /* A node that arrived during the round has no tombstone, and may have been handed the old
@@ -144,8 +149,10 @@ static void advance(struct part *part, struct deferred_work *work) {
         begin_drops(part, work);
     if (part->calls == 0 && !part->recalling && part->leased)
         begin_recalls(part, work);
-    if (part->calls == 0)
+    if (part->calls == 0) {
+        open_write_end(part, work->now);
         part_end(part, work);
+    }
 }
 
 static void recall_holders(struct part *part, const struct buffer *holders) {
@@ -162,12 +169,42 @@ static void recall_holders(struct part *part, const struct buffer *holders) {
 }
 
 /* The peers know which nodes are behind, by the pings that brought their leases. */
-static bool may_write_alone(const struct cluster *cluster, micros now) {
+bool may_write_alone(const struct cluster *cluster, micros now) {
     FOR_EACH_PEER (peer, cluster->membership) {
         if (!peer_is_reachable(peer) && !has_missed_writes(peer))
             return false;
     }
     return ownership_leases_cover(cluster, now);
+}
+
+/* False if it has changed nothing. */
+static bool swap_here(struct part *part, struct deferred_work *work, struct effect *effect) {
+    struct change *change = part->change;
+    struct swap swap = {part->keys[0], change->expected, change->entry,
+                        change->ttl,   part->swap.offer, part->swap.is_unsure};
+    covey_value *held;
+    enum swap_result result = cache_swap(work, change->group, &swap, &held, effect);
+    change->succeeded = result == SWAP_DONE || result == SWAP_STAYS_ABSENT;
+    change_take_conflict(change, held);
+    if (result == SWAP_HAS_SOURCE)
+        change_fail(change, answer_failure(COVEY_BAD_REQUEST, NO_SWAP_WITH_SOURCE,
+                                           group_name(change->group)));
+    else if (result == SWAP_NO_MEMORY)
+        change_fail(change, (struct answer){.status = COVEY_OVERLOADED});
+    return result == SWAP_DONE || result == SWAP_NO_MEMORY;
+}
+
+/* False if it has changed nothing. */
+static bool apply_here(struct part *part, struct deferred_work *work, struct effect *effect) {
+    struct change *change = part->change;
+    if (change->kind == WRITE_SWAP)
+        return swap_here(part, work, effect);
+    if (change->kind != WRITE_SET)
+        drop_here(work, change->group, part->keys, part->key_count, effect);
+    else if (!cache_set(work, change->group, change->entry, change->ttl, effect))
+        change_fail(change, (struct answer){.status = COVEY_OVERLOADED});
+    change_release_value(change);
+    return true;
 }
 
 void invalidate(struct part *part, struct deferred_work *work, bool may_skip) {
@@ -178,11 +215,12 @@ void invalidate(struct part *part, struct deferred_work *work, bool may_skip) {
         .tombstone_until =
             alone ? 0
                   : tombstone_until(cluster, work->now, cluster->membership->settings.down_after)};
-    if (change->kind != WRITE_SET)
-        drop_here(work, change->group, part->keys, part->key_count, &effect);
-    else if (!cache_set(work, change->group, change->entry, change->ttl, &effect))
-        change_fail(change, (struct answer){.status = COVEY_OVERLOADED});
-    change_release_value(change);
+    if (!apply_here(part, work, &effect)) {
+        part_end(part, work);
+        return;
+    }
+    change->attempts++;
+    part->serial = ++cluster->membership->status_serial;
     part->leased = effect.leased;
     part->peer_changes = peer_changes(cluster);
     missed_writes_note_write(cluster, work->now);
@@ -199,8 +237,8 @@ void invalidate(struct part *part, struct deferred_work *work, bool may_skip) {
 void invalidate_peer(struct part *part, struct deferred_work *work, struct peer *peer) {
     struct buffer frame = {0};
     micros deadline = work->now + part->change->cluster->membership->settings.down_after;
-    struct invalidation *sent = begin_call(part, peer, deadline, &frame, PEER_DROP);
     part->is_replay = true;
+    struct invalidation *sent = begin_call(part, peer, deadline, &frame, PEER_DROP);
     if (sent) {
         sent->is_replay = true;
         replay_started(peer);

@@ -15,6 +15,9 @@
 #include "cache/effect.h"
 #include "cluster/change.h"
 
+/* True if this node holds ownership leases that cover its own keys. */
+bool may_write_alone(const struct cluster *cluster, micros now);
+
 /* Applies the part here, brings it to every other node that may hold its keys, and ends it.
  * `may_skip` says that the peers' ownership leases cover these keys. */
 void invalidate(struct part *part, struct deferred_work *work, bool may_skip);

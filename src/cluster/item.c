@@ -31,7 +31,7 @@ void put_item(struct buffer *buffer, size_t index, const struct answer *answer, 
                                              : ITEM_UNFINISHED);
         return;
     }
-    put_array(buffer, is_peek ? 10 : 7);
+    put_array(buffer, is_peek ? 10 : answer->token ? 9 : 7);
     put_uint(buffer, index);
     put_uint(buffer, answer->status);
     if (answer->status == COVEY_OK)
@@ -44,8 +44,12 @@ void put_item(struct buffer *buffer, size_t index, const struct answer *answer, 
     put_bool(buffer, answer->stale);
     put_duration(buffer, answer->lease);
     put_uint(buffer, answer->version);
-    if (is_peek)
+    if (is_peek) {
         put_lifetime_details(buffer, answer, now);
+    } else if (answer->token) {
+        put_uint(buffer, answer->token);
+        put_bool(buffer, answer->is_fallback);
+    }
 }
 
 struct answer read_item_answer(const msgpack_object *item, const struct peer_read *peer_read) {
@@ -72,6 +76,8 @@ struct answer read_item_answer(const msgpack_object *item, const struct peer_rea
     answer.expires = micros_after(peer_read->sent, read_duration(read_item(item, 3)));
     if (peer_read->peek)
         read_lifetime_details(item, 7, peer_read->group, peer_read->sent, &answer);
+    if (peer_read->hold && read_uint(read_item(item, 7), &answer.token))
+        answer.is_fallback = read_flag(read_item(item, 8));
     answer.stale = read_flag(read_item(item, 4));
     answer.lease = read_duration(read_item(item, 5));
     read_uint(read_item(item, 6), &answer.version);

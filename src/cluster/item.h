@@ -1,7 +1,8 @@
 /* The answer for one key of a fetch or a peek, on the wire:
  * [index, kind, value or message or nil, time left, stale, lease, version].
  * `kind` is a covey_status by its number, or one of those below. After ITEM_OVERTAKEN the
- * answer is still to come. A peek's answer ends with the three items of put_lifetime_details. */
+ * answer is still to come. A peek's answer ends with the three items of put_lifetime_details, and a
+ * claim's that has a token with [token, whether the value is a fallback]. */
 #ifndef COVEY_CLUSTER_ITEM_H
 #define COVEY_CLUSTER_ITEM_H
 

@@ -3,6 +3,7 @@
 #include "cache/cache.h"
 #include "cluster/behind.h"
 #include "cluster/handoff.h"
+#include "cluster/open_writes.h"
 #include "cluster/ownership_lease.h"
 #include "cluster/view.h"
 #include "membership/health.h"
@@ -78,7 +79,8 @@ static void mark_holders(const struct membership *membership) {
 /* For the states that need a new view. */
 static void enter(struct cluster *cluster, struct deferred_work *work, enum ownership_state state) {
     const struct view *old = view_current(cluster);
-    struct view view = {.former = members_former(cluster->membership)};
+    struct view view = {.former = members_former(cluster->membership),
+                        .leaving = cluster->membership->leaving};
     find_live_members(cluster->membership, &view.now);
     view.keep_rule = state == REVOKING ? KEEP_AS_LEASED : state == OPEN ? KEEP_ANY : KEEP_OWN;
     if (state == REVOKING)
@@ -162,7 +164,8 @@ void ownership_settle(struct cluster *cluster, struct deferred_work *work) {
     }
 }
 
-/* A node that has missed a write must hear of it before it passes anything on. */
+/* A node that has missed a write must hear of it before it passes anything on. And a write of its
+ * own that is still on its way would drop the value that it hands over. */
 static bool may_hand_off(const struct cluster *cluster, micros now) {
     const struct membership *membership = cluster->membership;
     FOR_EACH_PEER (peer, membership) {
@@ -174,6 +177,7 @@ static bool may_hand_off(const struct cluster *cluster, micros now) {
             return false;
     }
     return !others_will_replay(cluster, membership->name) && !handoff_is_paused(cluster, now) &&
+           !open_writes_predate_view(cluster) &&
            (membership->leaving || now >= cluster->ownership->foreign_at + FOREIGN_QUIET);
 }
 

@@ -1,14 +1,15 @@
 #include "cluster/route_write.h"
 
+#include "base/bounds.h"
+#include "cache/apply_write.h"
 #include "cache/cache.h"
+#include "cache/token.h"
+#include "cluster/forward.h"
 #include "cluster/invalidate.h"
+#include "cluster/swap.h"
 #include "cluster/view.h"
-#include "membership/health.h"
-#include "membership/status.h"
 
 #include <stdlib.h>
-
-#define MOST_WRITE_BYTES (128 * MIB)
 
 struct held_writes {
     struct list parts; /* that cannot be sent or applied yet */
@@ -27,120 +28,52 @@ static void hold(struct part *part) {
     list_append(&part->change->cluster->held_writes->parts, &part->link);
 }
 
-/* A client is not told no_group, for its own node has the group; and no write is not_found. */
-static covey_status status_for_client(covey_status owners) {
-    return owners == COVEY_NO_GROUP || owners == COVEY_NOT_FOUND ? COVEY_UNAVAILABLE : owners;
+/* A sender that gives up on this node raises its epoch, or waits until the write is too late. */
+static bool is_abandoned(const struct change *change, micros now) {
+    const struct peer *sender = peer_by_id(change->cluster->membership, change->sender);
+    return now >= change->apply_by || (sender && sender->status.epoch != change->sender_epoch);
 }
 
-static void end_forward(struct peer_call *call, struct deferred_work *work, enum call_outcome how,
-                        const struct reply *reply) {
-    struct part *part = OWNER_OF(call, struct part, forward);
+static bool is_sent_back(const struct change *change, struct route route, micros now) {
+    return write_stores(change->kind) && change->from_peer &&
+           (is_abandoned(change, now) || route.is_parting);
+}
+
+static void swap_when_ready(struct part *part, struct deferred_work *work) {
     struct change *change = part->change;
-    /* A lost set may lie in a frozen node's socket. One of revision 0 would apply it however late,
-     * so a delete is kept for that node as a missed write. */
-    if (how == CALL_ANSWERED)
-        part->lost.peer = NO_PEER;
-    else if (change->kind == WRITE_SET && part->lost.peer == NO_PEER)
-        part_miss(part, call->peer);
-    if (how != CALL_ANSWERED ||
-        (reply_is_ok(reply) && read_flag(read_field(reply->result, "again")))) {
-        route_part(part, work);
-        return;
-    }
-    /* Other nodes may have the group, and be loading its keys for themselves. */
-    if (reply->status == COVEY_NO_GROUP && change->kind == WRITE_DELETE) {
-        invalidate(part, work, false);
-        return;
-    }
-    if (!reply_is_ok(reply))
-        change_fail(change,
-                    answer_failure(status_for_client(reply->status),
-                                   "the owner, node %s, says: %.*s", call->peer->name,
-                                   (int)reply->message.size, (const char *)reply->message.data));
-    else
-        change_take_unreached(change, read_field(reply->result, "unreached"));
-    part_end(part, work);
-}
-
-/* The writes that wait for one owner may take only as much as they leave free: half of the budget
- * for one that has stalled, a quarter for a second, and so on. */
-static bool has_room_for(const struct cluster *cluster, const struct peer *owner) {
-    size_t held = peer_held_bytes(owner);
-    return !peer_backlog_is_full(owner) &&
-           (held == 0 || held + changes_bytes(cluster) < MOST_WRITE_BYTES);
-}
-
-static void forward(struct part *part, struct deferred_work *work, struct peer *owner) {
-    struct change *change = part->change;
-    if (!has_room_for(change->cluster, owner)) {
-        change_fail(change, answer_failure(COVEY_OVERLOADED,
-                                           "too many writes are waiting for node %s", owner->name));
+    covey_value *held;
+    /* Such a swap only reads what is here, as a get would. */
+    if (cache_swap_conflicts(work, change->group, part->keys[0], change->expected, &held)) {
+        change_take_conflict(change, held);
         part_end(part, work);
         return;
     }
-    const struct membership *membership = change->cluster->membership;
-    bool is_set = change->kind == WRITE_SET;
-    if (is_set && !owner->status.knows_epoch) { /* nothing is known of its clock yet */
+    enum swap_step step = swap_prepare(part, work);
+    if (step == SWAP_MAY_APPLY)
+        invalidate(part, work, false);
+    else if (step == SWAP_PAUSES)
         hold(part);
-        return;
-    }
-    bool has_limit = is_set && owner->status.revision >= 1;
-    bool has_ttl = is_set && change->ttl != TTL_OF_GROUP;
-    struct buffer frame = {0};
-    part->forward = (struct peer_call){
-        .peer = owner, .op = PEER_WRITE, .held = change->size, .end = end_forward};
-    peer_call_begin(change->cluster->membership, &part->forward, change->deadline.due, &frame,
-                    3 + is_set + has_ttl + 2 * has_limit);
-    put_part_keys(&frame, part);
-    put_duration_field(&frame, "timeout", change->deadline.due - work->now);
-    if (is_set) {
-        put_text(&frame, "value");
-        put_bin(&frame, entry_value(change->entry));
-    }
-    if (has_ttl)
-        put_duration_field(&frame, "ttl", change->ttl);
-    if (has_limit) {
-        micros until = LESSER(change->deadline.due, work->now + membership->settings.down_after);
-        part->lost = (struct lost_set){owner->id, owner->status.runs, membership->epoch, until};
-        put_uint_field(&frame, "to", owner->status.incarnation);
-        put_duration_field(&frame, "until", peer_clock_at(owner, until));
-    }
-    peer_call_send(change->cluster->membership, &part->forward, &frame);
-}
-
-/* A sender that gives up on this node raises its epoch, or waits until the set is too late. */
-static bool is_abandoned(const struct change *change, micros now) {
-    const struct peer *sender = peer_by_id(change->cluster->membership, change->sender);
-    return change->kind == WRITE_SET && change->from_peer &&
-           (now >= change->apply_by || (sender && sender->status.epoch != change->sender_epoch));
-}
-
-/* A set is not sent elsewhere while its first owner could still apply it. Otherwise:
- *   1. the stand-in applies the set, and it is answered;
- *   2. a later write reaches every node, the first owner too;
- *   3. the set arrives there at last, and is served. */
-static bool may_still_land(const struct part *part, micros now) {
-    const struct lost_set *lost = &part->lost;
-    if (lost->peer == NO_PEER || now >= lost->until)
-        return false;
-    const struct peer *owner = peer_by_id(part->change->cluster->membership, lost->peer);
-    return owner && !peer_is_gone(owner) && owner->status.runs == lost->runs &&
-           owner->status.knows_epoch <= lost->epoch;
 }
 
 static void send_part(struct part *part, struct deferred_work *work, struct route route) {
     struct change *change = part->change;
     struct cluster *cluster = change->cluster;
+    part->route_again = route_part;
     if (route.foreign)
         work->foreign = true;
     if (route.kind == ROUTE_PEER) {
-        forward(part, work, peer_by_id(cluster->membership, route.peer));
+        if (!forward(part, work, peer_by_id(cluster->membership, route.peer)))
+            hold(part);
     } else if (route.kind == ROUTE_HOLD) {
         hold(part);
-    } else if (is_abandoned(change, work->now)) {
-        change_fail(change, (struct answer){.status = COVEY_UNAVAILABLE, .unfinished = true});
+    } else if (is_sent_back(change, route, work->now)) {
+        change_fail(change, answer_ask_again());
         part_end(part, work);
+    } else if (change->kind == WRITE_SWAP &&
+               (route.foreign || !may_write_alone(cluster, work->now))) {
+        swap_when_ready(part, work);
     } else {
+        answer_release(&part->swap.offer); /* from before the cluster settled */
         invalidate(part, work, !route.foreign);
     }
 }
@@ -150,6 +83,29 @@ static struct route route_key(const struct change *change, covey_bytes key) {
     if (route.kind != ROUTE_PEER)
         route.peer = NO_PEER;
     return route;
+}
+
+static enum token_result use_token(struct part *part, struct deferred_work *work) {
+    struct change *change = part->change;
+    if (change->kind == WRITE_FILL)
+        return cache_fill(work, change->group, change->entry, change->token, change->ttl);
+    return change->kind == WRITE_RENEW
+               ? cache_renew(work, change->group, part->keys[0], change->token, change->hold)
+               : cache_release(work, change->group, part->keys[0], change->token);
+}
+
+/* A token that this node knows is good here, whoever owns the key. Any other is void, unless the
+ * owner knows it. */
+static void route_token(struct part *part, struct deferred_work *work) {
+    struct change *change = part->change;
+    enum token_result result = use_token(part, work);
+    struct route route = route_key(change, part->keys[0]);
+    bool is_elsewhere = result == TOKEN_UNKNOWN && !change->from_peer;
+    change->succeeded = result == TOKEN_USED;
+    if (is_elsewhere && route.kind != ROUTE_HERE)
+        send_part(part, work, route);
+    else
+        part_end(part, work);
 }
 
 static void fail_without_members(struct part *part, struct deferred_work *work) {
@@ -166,6 +122,7 @@ static void fail_without_members(struct part *part, struct deferred_work *work) 
 /* Splits off the keys that go the same way as the first, until none are left. */
 static void route_part(struct part *part, struct deferred_work *work) {
     struct change *change = part->change;
+    list_remove(&part->swap.link);
     if (change->cluster->membership->stopped || work->now >= change->deadline.due) {
         change_fail_for_time(change);
         part_end(part, work);
@@ -177,12 +134,14 @@ static void route_part(struct part *part, struct deferred_work *work) {
         part_end(part, work);
         return;
     }
-    if (may_still_land(part, work->now)) {
-        cache_wake_by(work->cache, part->lost.until);
+    if (write_uses_token(change->kind)) {
+        route_token(part, work);
+        return;
+    }
+    if (forward_may_still_land(part, work)) {
         hold(part);
         return;
     }
-    part->lost.peer = NO_PEER;
     if (view_current(change->cluster)->keep_rule == KEEP_NONE) {
         fail_without_members(part, work);
         return;
@@ -229,6 +188,7 @@ struct change *write_prepare(struct cluster *cluster, struct deferred_work *work
     struct change *change = is_empty ? NULL : change_new(cluster, write, work->now);
     write->outcome = (struct answer){.status = change || is_empty ? COVEY_OK : COVEY_OVERLOADED};
     write->unreached = NULL;
+    write->succeeded = write->may_have_applied = false;
     if (!change)
         work_defer(work, &write->done);
     return change;
@@ -245,4 +205,17 @@ void write_route(struct change *change, struct deferred_work *work, struct write
     if (change->parts > 1)
         cache_wake_by(work->cache, change->deadline.due);
     change_release(change, work);
+}
+
+void write_give_back(struct cluster *cluster, struct deferred_work *work, struct group *group,
+                     covey_bytes key, uint64_t token) {
+    struct write write = {.group = group,
+                          .kind = WRITE_RELEASE,
+                          .keys = &key,
+                          .key_count = 1,
+                          .condition.token = token,
+                          .deadline = work->now + DEFAULT_TIMEOUT};
+    struct change *change = change_new(cluster, &write, work->now);
+    if (change)
+        write_route(change, work, NULL);
 }

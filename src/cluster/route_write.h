@@ -15,6 +15,10 @@ struct change *write_prepare(struct cluster *cluster, struct deferred_work *work
 /* Takes the change, and sees that the write is answered by its deadline. */
 void write_route(struct change *change, struct deferred_work *work, struct write *write);
 
+/* Releases a token that no client has got. Out of memory, it leaves the token to lapse. */
+void write_give_back(struct cluster *cluster, struct deferred_work *work, struct group *group,
+                     covey_bytes key, uint64_t token);
+
 /* Routes the writes that were held, once anything has changed. */
 void writes_resume(struct cluster *cluster, struct deferred_work *work);
 

@@ -1,15 +1,19 @@
-/* Answering a peer's fetch or peek. The answers that are ready together go back in one message. */
+/* Answering a peer's fetch, claim or peek. The answers that are ready together go back in one
+ * message. */
 #include "cluster/serve.h"
 
 #include "base/bounds.h"
 #include "cache/budget.h"
 #include "cache/migration.h"
 #include "cache/read.h"
+#include "cache/token.h"
 #include "cluster/behind.h"
 #include "cluster/handoff.h"
 #include "cluster/item.h"
 #include "cluster/lock.h"
+#include "cluster/missed_writes.h"
 #include "cluster/peer_events.h"
+#include "cluster/swap.h"
 #include "membership/health.h"
 #include "membership/senders.h"
 
@@ -23,6 +27,7 @@ struct item_batch {
     struct reply_path *path;
     uint64_t id;
     bool is_peek;
+    const bool *busy; /* for the peek before a swap; else NULL */
     struct buffer items;
     size_t count;
 };
@@ -33,7 +38,9 @@ static void batch_send(struct item_batch *batch) {
     struct buffer frame = {0};
     buffer_reserve(&frame, batch->items.size + 32);
     reply_begin(&frame, &batch->id, COVEY_OK);
-    put_map(&frame, 1);
+    put_map(&frame, batch->busy ? 2 : 1);
+    if (batch->busy)
+        put_bool_field(&frame, "busy", *batch->busy);
     put_text(&frame, "items");
     put_array(&frame, batch->count);
     buffer_append(&frame, batch->items.data, batch->items.size);
@@ -48,7 +55,7 @@ static void batch_send(struct item_batch *batch) {
 static void batch_add(struct item_batch *batch, size_t index, const struct answer *answer,
                       micros now) {
     bool is_large = answer->status == COVEY_OK && answer->entry && answer->entry->value_size > 64;
-    bool waits = is_large && !batch->path->has_room(batch->path);
+    bool waits = is_large && !answer->token && !batch->busy && !batch->path->has_room(batch->path);
     put_item(&batch->items, index, waits ? &(struct answer){.unfinished = true} : answer,
              batch->is_peek, now);
     batch->count++;
@@ -69,6 +76,9 @@ struct served_fetch {
     bool send_due;
     bool found_full;
     size_t open;
+    struct cluster *cluster;
+    peer_id sender; /* NO_PEER if it was not in contact when it asked */
+    uint64_t incarnation;
     struct group *group;
     size_t size;
     struct fetch_read reads[];
@@ -107,9 +117,28 @@ static void read_overtaken(struct read *overtaken, struct deferred_work *work) {
     pthread_mutex_unlock(&fetch->lock);
 }
 
+static bool has_lost_sender(const struct served_fetch *fetch) {
+    cluster_lock(fetch->cluster);
+    const struct peer *peer = peer_by_id(fetch->cluster->membership, fetch->sender);
+    bool is_there =
+        peer && peer_is_reachable(peer) && peer->status.incarnation == fetch->incarnation;
+    cluster_unlock(fetch->cluster, NULL);
+    return fetch->sender != NO_PEER && !is_there;
+}
+
+/* Each waiter of a node that has died would hold up the others for as long as a token lasts. */
+static void release_if_lost(const struct served_fetch *fetch, struct read *read,
+                            struct deferred_work *work) {
+    if (!read->answer.token || !has_lost_sender(fetch))
+        return;
+    cache_release(work, read->group, read->key, read->answer.token);
+    read->answer.unfinished = true;
+}
+
 static void read_done(struct task *task, struct deferred_work *work) {
     struct fetch_read *read = OWNER_OF(task, struct fetch_read, read.done);
     struct served_fetch *fetch = read->fetch;
+    release_if_lost(fetch, &read->read, work);
     pthread_mutex_lock(&fetch->lock);
     batch_add(&fetch->batch, (size_t)(read - fetch->reads), &read->read.answer, work->now);
     answer_release(&read->read.answer);
@@ -118,9 +147,9 @@ static void read_done(struct task *task, struct deferred_work *work) {
     pthread_mutex_unlock(&fetch->lock);
 }
 
-/* The sender, if it may have hot copies: a recall must be able to reach it. The cluster's lock is
- * taken only if the sender says something new of itself. */
-static peer_id lease_holder_of(const struct incoming_call *incoming) {
+/* Only such a sender may have hot copies, for a recall must be able to reach it. The cluster's lock
+ * is taken only if the sender says something new of itself. */
+static peer_id sender_in_contact(const struct incoming_call *incoming) {
     struct cluster *cluster = incoming->cluster;
     peer_id id = senders_find(cluster->membership, &incoming->request->sender);
     if (id != NO_PEER)
@@ -150,7 +179,7 @@ static size_t size_for(const msgpack_object *keys) {
 
 static void start_reads(const struct incoming_call *incoming, struct served_fetch *fetch,
                         const msgpack_object *keys) {
-    peer_id lease_holder = lease_holder_of(incoming);
+    peer_id sender = fetch->sender = sender_in_contact(incoming);
     size_t count = read_length(keys);
     char *key_space = (char *)&fetch->reads[count];
     for (size_t i = 0; i < count; i++) {
@@ -163,9 +192,10 @@ static void start_reads(const struct incoming_call *incoming, struct served_fetc
                               .group = fetch->group,
                               .from_peer = true,
                               .must_not_wait = fetch->found_full,
-                              .peer = read_flag(read_item(item, 2)) ? lease_holder : NO_PEER,
+                              .peer = read_flag(read_item(item, 2)) ? sender : NO_PEER,
                               .deadline.due = incoming->work->now + timeout};
         read_uint(read_item(item, 3), &read->version);
+        read->hold = LESSER(read_duration(read_item(item, 4)), LIMIT_TIMEOUT);
         read_bytes(read_item(item, 0), &read->key);
         read->key = bytes_copy(key_space, read->key);
         key_space += read->key.size;
@@ -195,9 +225,34 @@ void serve_fetch(const struct incoming_call *incoming) {
     fetch->send_ready.run = send_ready;
     fetch->open = read_length(keys);
     fetch->found_full = found_full;
+    fetch->cluster = incoming->cluster;
+    fetch->incarnation = incoming->request->sender.incarnation;
     fetch->group = group;
     fetch->size = size;
     start_reads(incoming, fetch, keys);
+}
+
+/* A write that the peer has missed would drop what its swap stores. See swap.h for the rest. */
+static void serve_peek_for_swap(const struct incoming_call *incoming, covey_bytes key,
+                                micros waited) {
+    struct cluster *cluster = incoming->cluster;
+    struct group *group = incoming_group(incoming);
+    struct answer answer = {.unfinished = true};
+    micros now = incoming->work->now;
+    cluster_lock(cluster);
+    const struct peer *peer = peer_observe_sender(incoming);
+    bool busy = !peer || has_missed_writes(peer) || !incoming->path->has_room(incoming->path) ||
+                (group && !swaps_give_way(cluster, peer, group, key, waited, now));
+    if (!busy && group && !others_will_replay(cluster, cluster->membership->name) &&
+        cache_peek(incoming->work, group, key, &answer))
+        handoff_note_given(cluster, now);
+    cluster_unlock(cluster, incoming->work);
+    struct item_batch batch = {
+        .path = incoming->path, .id = incoming->request->id, .is_peek = true, .busy = &busy};
+    batch_add(&batch, 0, &answer, now);
+    answer_release(&answer);
+    batch_send(&batch);
+    incoming->path->release(incoming->path);
 }
 
 void serve_peek(const struct incoming_call *incoming) {
@@ -205,6 +260,12 @@ void serve_peek(const struct incoming_call *incoming) {
     size_t count;
     if (!incoming_keys(incoming, &keys, &count))
         return;
+    const msgpack_object *swap = read_field(incoming->request->fields, "swap");
+    if (swap && count == 1) {
+        serve_peek_for_swap(incoming, keys[0], read_duration(swap));
+        free(keys);
+        return;
+    }
     struct group *group = incoming_group(incoming);
     struct item_batch batch = {
         .path = incoming->path, .id = incoming->request->id, .is_peek = true};

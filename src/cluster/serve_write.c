@@ -24,17 +24,13 @@ struct peer_write {
 static void answer_peer(struct task *task, struct deferred_work *work) {
     (void)work;
     struct peer_write *forwarded = OWNER_OF(task, struct peer_write, write.done);
-    struct answer *outcome = &forwarded->write.outcome;
-    bool refused = outcome->status != COVEY_OK && !outcome->unfinished;
     struct buffer frame = {0};
-    reply_begin(&frame, &forwarded->id, refused ? outcome->status : COVEY_OK);
-    if (refused) {
-        put_str(&frame, answer_message(outcome));
+    if (forwarded->write.outcome.unfinished) {
+        reply_begin(&frame, &forwarded->id, COVEY_OK);
+        put_map(&frame, 1);
+        put_bool_field(&frame, "again", true);
     } else {
-        put_map(&frame, 2);
-        put_bool_field(&frame, "again", outcome->unfinished);
-        put_text(&frame, "unreached");
-        put_names(&frame, forwarded->write.unreached);
+        write_put_reply(&frame, forwarded->id, &forwarded->write, true, true);
     }
     forwarded->path->send(forwarded->path, &frame);
     forwarded->path->release(forwarded->path);
@@ -72,27 +68,40 @@ static void route_for_peer(const struct incoming_call *incoming, struct write *w
     cluster_unlock(cluster, incoming->work);
 }
 
-void serve_write(const struct incoming_call *incoming) {
+/* All but the keys. */
+static struct write read_write(const struct incoming_call *incoming) {
     const msgpack_object *fields = incoming->request->fields;
     const msgpack_object *ttl = read_field(fields, "ttl");
     micros timeout = LESSER(read_duration(read_field(fields, "timeout")), LIMIT_TIMEOUT);
-    covey_bytes *keys;
     struct write write = {.done.run = answer_peer,
                           .group = incoming_group(incoming),
                           .ttl = ttl ? read_duration(ttl) : TTL_OF_GROUP,
                           .deadline = incoming->work->now + timeout};
+    struct write_condition *condition = &write.condition;
+    condition->removes = !read_bytes(read_field(fields, "value"), &write.value);
+    condition->expects_absent = !read_bytes(read_field(fields, "expected"), &condition->expected);
+    condition->token = read_count(fields, "token");
+    condition->hold = LESSER(read_duration(read_field(fields, "hold")), LIMIT_TIMEOUT);
+    while (write_names(write.kind)->peer_op != incoming->request->op)
+        write.kind++;
+    if (write.kind == WRITE_SET && condition->removes)
+        write.kind = WRITE_DELETE;
+    return write;
+}
+
+void serve_write(const struct incoming_call *incoming) {
+    struct write write = read_write(incoming);
+    covey_bytes *keys;
     if (!incoming_keys(incoming, &keys, &write.key_count))
         return;
     write.keys = keys;
-    write.kind = read_bytes(read_field(fields, "value"), &write.value) ? WRITE_SET : WRITE_DELETE;
     struct peer_write *forwarded = NULL;
     covey_error error;
     if (!write.group)
         incoming_refuse(incoming, COVEY_NO_GROUP, "it has no such group");
-    else if (write.kind == WRITE_SET ? write.key_count != 1 : write.key_count > LIMIT_KEYS)
+    else if (write.kind == WRITE_DELETE ? write.key_count > LIMIT_KEYS : write.key_count != 1)
         incoming_refuse(incoming, COVEY_BAD_REQUEST, "the number of keys is wrong");
-    else if (write.kind == WRITE_SET &&
-             group_check_value(write.group, keys[0], write.value.size, &error) != COVEY_OK)
+    else if (write_check(&write, &error) != COVEY_OK)
         incoming_refuse(incoming, error.status, error.message);
     else if (!(forwarded = malloc(sizeof *forwarded)))
         incoming_refuse(incoming, COVEY_OVERLOADED, "out of memory");
@@ -103,19 +112,12 @@ void serve_write(const struct incoming_call *incoming) {
     free(keys);
 }
 
-/* A group that has been removed counts too, for peers may still have hot copies from it. */
-static struct group *group_to_drop_from(const struct incoming_call *incoming) {
-    covey_bytes name;
-    return read_bytes(read_field(incoming->request->fields, "group"), &name)
-               ? cache_any_group(incoming->work->cache, name)
-               : NULL;
-}
-
 void serve_drop(const struct incoming_call *incoming) {
     struct cluster *cluster = incoming->cluster;
     const msgpack_object *round = read_field(incoming->request->fields, "round");
     const msgpack_object *age = read_field(incoming->request->fields, "age");
-    struct group *group = group_to_drop_from(incoming);
+    /* A group that has been removed counts too, for peers may still have hot copies from it. */
+    struct group *group = incoming_any_group(incoming);
     micros now = incoming->work->now;
     covey_bytes *keys;
     size_t count;
@@ -131,7 +133,11 @@ void serve_drop(const struct incoming_call *incoming) {
     if (is_known)
         behind_take(cluster, incoming->work, peer, incoming->request->fields, true);
     cluster_settle(cluster, incoming->work);
-    struct effect effect = {.tombstone_until =
+    struct peer_moment writer = {0};
+    if (is_known && read_uint(read_field(incoming->request->fields, "applied"), &writer.serial))
+        writer = (struct peer_moment){peer->id, sender->incarnation, writer.serial};
+    struct effect effect = {.writer = &writer,
+                            .tombstone_until =
                                 round ? tombstone_until(cluster, now, read_duration(round)) : 0};
     if (group && age && count == 0 && store_entries(group_store(group)) > 0)
         LOG_WARN(

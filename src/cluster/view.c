@@ -96,5 +96,6 @@ struct route view_route(const struct view *view, covey_bytes key, bool from_peer
         return (struct route){ROUTE_PEER, owner, .may_lease = view->keep_rule != KEEP_AS_LEASED};
     if (!may_keep(view, key, owner == NO_PEER))
         return (struct route){ROUTE_HOLD, .foreign = owner != NO_PEER};
-    return (struct route){ROUTE_HERE, previous_owner(view, key), .foreign = owner != NO_PEER};
+    return (struct route){ROUTE_HERE, previous_owner(view, key), .foreign = owner != NO_PEER,
+                          .is_parting = owner != NO_PEER && view->leaving};
 }

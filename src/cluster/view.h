@@ -19,6 +19,7 @@ enum keep_rule {
 struct view {
     struct routing now;
     enum keep_rule keep_rule;
+    bool leaving;
     struct routing leased;    /* with KEEP_AS_LEASED */
     struct placement *former; /* the list before the last change, until the cluster settles */
 };

@@ -80,7 +80,7 @@ void peer_call_send(struct membership *membership, struct peer_call *call, struc
         return;
     }
     calls->sent.all += frame->size;
-    if (call->op != PEER_FETCH && call->op != PEER_PEEK)
+    if (!peer_op_is_read(call->op))
         calls->sent.writes += frame->size;
     call->sent_through = calls->sent;
     if (peer_backlog_overflows(call->peer))

@@ -12,7 +12,7 @@ enum call_outcome { CALL_ANSWERED, CALL_LOST, CALL_TIMED_OUT };
 /* Bytes of requests, counted from a peer's first. */
 struct sent_bytes {
     uint64_t all;
-    uint64_t writes; /* all but the fetches and peeks */
+    uint64_t writes; /* all but the fetches, claims and peeks */
 };
 
 struct peer_call {

@@ -26,7 +26,7 @@ struct membership {
 
     uint64_t epoch;         /* cluster/ownership.c raises it when this node's view changes */
     micros started_at;      /* and sets this once each peer has answered or been given up on */
-    uint64_t status_serial; /* cluster/behind.c numbers the statuses that it sends */
+    uint64_t status_serial; /* src/cluster numbers its statuses and its writes */
 
     /* Any file sets this when it changes something that others may act on. cluster/lock.c clears
      * it and lets them act, before the lock is released. */

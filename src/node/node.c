@@ -1,5 +1,6 @@
 /* Putting a node together and taking it apart. */
 #include "node/state.h"
+#include "service/write.h"
 
 #include "base/bounds.h"
 #include "base/random.h"
@@ -20,6 +21,7 @@
 #include <stdlib.h>
 #include <zmq.h>
 
+#define MOST_WAIT_FOR_WRITES (2 * SECOND)
 #define NO_RESOURCES "out of descriptors or memory"
 
 enum { STRIPES = 32, MOST_SOCKETS = 32768, LEAVE_POLL_MS = 5 };
@@ -169,6 +171,13 @@ void covey_node_leave(covey_node *node) {
         poll(NULL, 0, LEAVE_POLL_MS);
 }
 
+/* The front end goes on meanwhile, since a write may need this node to answer its owner. */
+static void finish_writes(covey_node *node) {
+    for (micros end = clock_now() + MOST_WAIT_FOR_WRITES;
+         !service_end_writes(node->service) && clock_now() < end;)
+        poll(NULL, 0, 1);
+}
+
 /* Fails what waits. From here on nothing new can be parked. */
 static void fail_the_waiting(covey_node *node) {
     struct deferred_work work;
@@ -181,6 +190,8 @@ static void fail_the_waiting(covey_node *node) {
 /* True if they had been started. */
 static bool stop_threads(covey_node *node) {
     discovery_stop(node->discovery);
+    if (node->front && cluster_has_left(node->cluster))
+        finish_writes(node);
     front_stop(node->front);
     if (node->cluster)
         fail_the_waiting(node);

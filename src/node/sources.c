@@ -18,6 +18,7 @@ struct sources {
     struct reaper *reaper;
     pthread_rwlock_t lock; /* over `by_group`; held for reading, it keeps a binding current */
     struct keymap by_group;
+    atomic_bool stopped;
 
     /* For the thread that starts, reloads or stops the node: */
     struct list current;
@@ -77,6 +78,7 @@ struct sources *sources_new(covey_node *node) {
 void sources_stop(struct sources *sources) {
     if (!sources)
         return;
+    sources->stopped = true;
     LIST_EACH (at, &sources->current)
         replace(sources, BINDING_AT(at), NULL);
     reaper_destroy(sources->reaper, &sources->retired);
@@ -95,14 +97,22 @@ void sources_destroy(struct sources *sources) {
 void sources_load(struct sources *sources, struct group *group, struct list *loads) {
     pthread_rwlock_rdlock(&sources->lock);
     struct binding *binding = binding_of(sources, group);
-    if (binding) {
+    if (binding)
         source_submit(binding->source, loads);
-    } else {
+    pthread_rwlock_unlock(&sources->lock);
+    if (binding)
+        return;
+    if (sources->stopped) {
         LIST_EACH (at, loads)
             load_fail(OWNER_OF(at, covey_load, link), COVEY_UNAVAILABLE,
                       "the source of group %s has been stopped", group_name(group));
+        return;
     }
-    pthread_rwlock_unlock(&sources->lock);
+    /* A reload has removed the source while the loads were on their way. */
+    struct deferred_work work;
+    work_begin(&work, sources->node->cache, clock_now());
+    cache_resubmit(&work, loads);
+    work_finish(&work);
 }
 
 void sources_reprioritize(struct sources *sources, struct group *group, covey_load *load) {

@@ -4,6 +4,7 @@
 #include "base/keymap.h"
 #include "base/random.h"
 #include "server/client_socket.h"
+#include "wire/reply.h"
 #include "wire/request.h"
 
 #include <stdlib.h>
@@ -32,6 +33,8 @@ struct connection {
     atomic_size_t unread_small; /* the part of it that is in small replies */
     size_t uncounted;           /* this and `active` are the front end thread's */
     bool active;
+    atomic_bool wants_goodbye;
+    atomic_bool has_lost_reply; /* so a goodbye would not be true */
     struct client_socket socket;
     struct parked_gets gets;
     char id[];
@@ -158,6 +161,11 @@ static void count_small(struct connection *connection, zmq_msg_t *frame, size_t 
     }
 }
 
+static void note_lost_reply(struct connection *connection) {
+    connection->has_lost_reply = true;
+    service_count(connection->service, NODE_REPLIES_DROPPED, 1);
+}
+
 void envelope_send(struct envelope *envelope, void *router, zmq_msg_t *frame) {
     struct connection *connection = envelope->connection;
     const int more = ZMQ_SNDMORE | ZMQ_DONTWAIT;
@@ -166,7 +174,7 @@ void envelope_send(struct envelope *envelope, void *router, zmq_msg_t *frame) {
     /* A large reply was let in when it was made, and must not cost the small ones their place. */
     if (is_small && atomic_load_explicit(&connection->unread_small, memory_order_relaxed) >=
                         limit_for(connection, DROP_AT)) {
-        service_count(connection->service, NODE_REPLIES_DROPPED, 1);
+        note_lost_reply(connection);
     } else if (zmq_send(router, connection->id, connection->keyed.key.size, more) >= 0) {
         const struct buffer *hops = envelope->hops;
         for (size_t at = 0; hops && at < hops->size; at += 1 + (uint8_t)hops->data[at])
@@ -189,13 +197,22 @@ bool envelope_is_from_cache(const struct envelope *envelope) {
     return routing_id_is_of_cache(sender);
 }
 
+/* The record is then kept until the client closes, so there must be a way to tell that. */
+bool envelope_ask_goodbye(const struct envelope *envelope) {
+    struct connection *connection = envelope->connection;
+    bool is_possible = !envelope->delimited && connection->socket.descriptor >= 0;
+    if (is_possible)
+        connection->wants_goodbye = true;
+    return is_possible;
+}
+
 struct envelope envelope_copy_direct(const struct envelope *envelope) {
     envelope->connection->references++;
     return (struct envelope){envelope->connection, envelope->delimited, NULL};
 }
 
 void envelope_drop(struct envelope *envelope) {
-    service_count(envelope->connection->service, NODE_REPLIES_DROPPED, 1);
+    note_lost_reply(envelope->connection);
     envelope_release(envelope);
 }
 
@@ -251,7 +268,8 @@ void connections_sweep(struct connections *connections) {
         return;
     LIST_EACH (at, &connections->rest) {
         struct connection *connection = OWNER_OF(at, struct connection, link);
-        if (!connection->active && connection->references == 1)
+        if (!connection->active && connection->references == 1 &&
+            (!connection->wants_goodbye || client_socket_is_closed(connection->socket)))
             forget(connections, connection);
         else
             connection->active = false;
@@ -284,6 +302,19 @@ bool connections_cancel_closed(struct connections *connections, struct deferred_
             return true;
     }
     return false;
+}
+
+void connections_say_goodbye(struct connections *connections, void *router) {
+    struct buffer frame = {0};
+    reply_refusal(&frame, NULL, COVEY_UNAVAILABLE, covey_text("the node has stopped"));
+    LIST_EACH (at, &connections->rest) {
+        struct connection *connection = OWNER_OF(at, struct connection, link);
+        if (connection->wants_goodbye && !connection->has_lost_reply && !frame.failed &&
+            zmq_send(router, connection->id, connection->keyed.key.size,
+                     ZMQ_SNDMORE | ZMQ_DONTWAIT) >= 0)
+            zmq_send(router, frame.data, frame.size, ZMQ_DONTWAIT);
+    }
+    buffer_free(&frame);
 }
 
 void connections_destroy(struct connections *connections) {

@@ -33,6 +33,9 @@ void envelope_release(struct envelope *envelope);
 /* Whether the sender, behind any proxies, is a node that has this one as its source. */
 bool envelope_is_from_cache(const struct envelope *envelope);
 
+/* Notes that the sender wants connections_say_goodbye. False if it cannot have it. */
+bool envelope_ask_goodbye(const struct envelope *envelope);
+
 struct service *connection_service(const struct connection *connection);
 struct parked_gets *connection_gets(struct connection *connection);
 
@@ -65,6 +68,10 @@ void connections_sweep(struct connections *connections);
 void connections_find_closed(struct connections *connections);
 /* Cancels some of those gets. True if more may be left. */
 bool connections_cancel_closed(struct connections *connections, struct deferred_work *work);
+
+/* For when every request that was read has had its reply. It tells those who asked that no other
+ * request of theirs was served. */
+void connections_say_goodbye(struct connections *connections, void *router);
 
 /* Sends or drops the message, and releases it and the envelope. */
 void envelope_send(struct envelope *envelope, void *router, zmq_msg_t *frame);

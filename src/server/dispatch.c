@@ -16,7 +16,8 @@ static covey_status handle_report(struct request_context *served) {
     else if (served->request.op == OP_CLUSTER)
         service_encode_cluster(service, &encoder);
     else
-        service_encode_ping(service, &encoder);
+        service_encode_ping(service, &encoder,
+                            served->request.goodbye && envelope_ask_goodbye(served->envelope));
     return connection_check_room(served->envelope->connection, reply->size, &served->error);
 }
 
@@ -45,7 +46,7 @@ static covey_status serve_client(struct request_context *served, enum role role)
         status = find_group(served, &served->error);
     if (status != COVEY_OK)
         return status;
-    if (op != OP_GET)
+    if (op != OP_GET && op != OP_CLAIM)
         return op == OP_MGET ? handle_mget(served) : handle_write(served);
     struct key_text text;
     covey_bytes key;

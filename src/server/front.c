@@ -220,6 +220,8 @@ void front_destroy(struct front *front) {
     if (!front)
         return;
     send_replies(front);
+    if (front->router)
+        connections_say_goodbye(front->connections, front->router);
     workers_free(&front->workers);
     outbox_free(&front->outbox);
     if (front->router)

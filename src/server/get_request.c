@@ -1,4 +1,4 @@
-/* `get` and `mget`. */
+/* `get`, `mget` and `claim`. */
 #include "server/handlers.h"
 
 #include "cache/read.h"
@@ -7,9 +7,11 @@
 
 enum { LIFETIME_SIZE = 10 }; /* at most, of one key's part in put_lifetimes */
 
-enum reply_form { FORM_VALUE, FORM_META, FORM_LIST };
+enum reply_form { FORM_VALUE, FORM_META, FORM_LIST, FORM_CLAIM };
 
 static enum reply_form form_of(const struct request *request) {
+    if (request->op == OP_CLAIM)
+        return FORM_CLAIM;
     return request->op == OP_MGET ? FORM_LIST : request->meta ? FORM_META : FORM_VALUE;
 }
 
@@ -30,6 +32,22 @@ static void put_meta(struct buffer *reply, const struct get *get, micros now) {
     put_bool_field(reply, "stale", answer->stale);
     put_text_field(reply, "owner", cache_owner(get->group, get->items->key).text);
     put_text_field(reply, "via", via_name(answer->via));
+}
+
+static void put_claim(struct buffer *reply, const struct answer *answer) {
+    bool has_value = answer->status == COVEY_OK;
+    bool is_stale = answer->stale && !answer->is_fallback;
+    put_map(reply, (size_t)has_value + is_stale + (answer->token != 0));
+    if (has_value) {
+        put_text(reply, answer->is_fallback ? "fallback" : "value");
+        put_bin(reply, entry_value(answer->entry));
+    }
+    if (is_stale)
+        put_bool_field(reply, "stale", true);
+    if (answer->token) {
+        put_text(reply, "token");
+        put_token(reply, answer->token);
+    }
 }
 
 static void put_result(struct buffer *reply, const struct answer *answer) {
@@ -82,7 +100,10 @@ static void put_reply(struct buffer *reply, const struct envelope *envelope, uin
         return;
     }
     covey_status status = form == FORM_LIST ? COVEY_OK : get->items->answer.status;
-    bool has_lifetimes = status == COVEY_OK && envelope_is_from_cache(envelope);
+    if (status == COVEY_NOT_FOUND && get->items->answer.token)
+        status = COVEY_OK;
+    bool has_lifetimes =
+        status == COVEY_OK && form != FORM_CLAIM && envelope_is_from_cache(envelope);
     buffer_reserve(reply, size + 128 + (has_lifetimes ? get->count * LIFETIME_SIZE : 0));
     put_array(reply, has_lifetimes ? 4 : 3);
     put_uint(reply, id);
@@ -91,6 +112,8 @@ static void put_reply(struct buffer *reply, const struct envelope *envelope, uin
         put_list(reply, get);
     else if (form == FORM_META && status == COVEY_OK)
         put_meta(reply, get, now);
+    else if (form == FORM_CLAIM && status == COVEY_OK)
+        put_claim(reply, &get->items->answer);
     else
         put_result(reply, &get->items->answer);
     if (has_lifetimes)
@@ -141,6 +164,7 @@ static covey_status run_get(struct request_context *served, struct get_item *ite
                       .items = items,
                       .count = count,
                       .timeout = timeout_of(served),
+                      .hold = served->request.op == OP_CLAIM ? served->request.hold : 0,
                       .handler = &handler,
                       .context = served,
                       .caller = connection_gets(served->envelope->connection)};

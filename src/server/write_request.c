@@ -1,4 +1,4 @@
-/* `set`, `delete` and `flush`. */
+/* `set`, `delete`, `flush`, `swap`, `renew`, `fill` and `release`. */
 #include "server/handlers.h"
 
 #include "service/write.h"
@@ -8,6 +8,7 @@
 struct write_state {
     struct pending_write pending;
     struct deferred_reply deferred;
+    bool tells_refusal;
 };
 
 static void finish(struct pending_write *pending, struct deferred_work *work) {
@@ -15,14 +16,13 @@ static void finish(struct pending_write *pending, struct deferred_work *work) {
     struct write_state *state = OWNER_OF(pending, struct write_state, pending);
     struct write *write = &pending->write;
     struct buffer reply = {0};
-    reply_begin(&reply, &state->deferred.id, write->outcome.status);
-    if (write->outcome.status == COVEY_OK) {
-        put_map(&reply, 1);
-        put_text(&reply, "unreached");
-        put_names(&reply, write->unreached);
-    } else {
-        put_str(&reply, answer_message(&write->outcome));
-    }
+    covey_error error;
+    /* A swap that was made has had room for its value since before, and must not seem to fail. */
+    size_t size = write->succeeded ? 0 : answer_value_size(&write->outcome);
+    if (connection_check_room(state->deferred.envelope.connection, size, &error) == COVEY_OK)
+        write_put_reply(&reply, state->deferred.id, write, false, state->tells_refusal);
+    else
+        reply_failure(&reply, &state->deferred.id, error.status, error.message);
     deferred_reply_send(&state->deferred, &reply);
     write_release(write);
     free(state);
@@ -39,10 +39,29 @@ static covey_status read_keys(struct request_context *served, covey_bytes **keys
     return status;
 }
 
+static enum write_kind kind_of(enum op op) {
+    enum write_kind kind = 0;
+    while (write_names(kind)->op != op)
+        kind++;
+    return kind;
+}
+
+static struct write_condition condition_of(const struct request *request) {
+    if (request->op != OP_SWAP)
+        return (struct write_condition){.token = read_token(request->condition),
+                                        .hold = request->hold};
+    struct write_condition condition = {.removes = !request->has_value};
+    condition.expects_absent = !read_bytes(request->condition, &condition.expected);
+    return condition;
+}
+
 covey_status handle_write(struct request_context *served) {
     const struct request *request = &served->request;
     covey_bytes *keys;
     covey_status status = read_keys(served, &keys);
+    if (status == COVEY_OK && request->op == OP_SWAP)
+        status = connection_check_room(served->envelope->connection, request->value.size,
+                                       &served->error);
     if (status != COVEY_OK)
         return status;
     struct write_state *state = malloc(sizeof *state);
@@ -50,16 +69,16 @@ covey_status handle_write(struct request_context *served) {
         return FAIL_MEMORY(&served->error);
     struct write_request write = {
         .group = served->group,
-        .kind = request->op == OP_SET      ? WRITE_SET
-                : request->op == OP_DELETE ? WRITE_DELETE
-                                           : WRITE_FLUSH,
+        .kind = kind_of(request->op),
         .keys = keys,
         .key_count = request->key_count,
         .value = request->value,
+        .condition = condition_of(request),
         .ttl = request->ttl,
         .timeout = request->timeout,
     };
     state->pending.finish = finish;
+    state->tells_refusal = request->meta;
     state->deferred = defer_reply(served);
     service_write(served->context->service, &served->context->work, &write, &state->pending);
     return COVEY_OK;

@@ -18,6 +18,10 @@ struct service {
     /* Requests under way, by whether they came before the node had left, or after. */
     atomic_size_t open_requests[2];
     atomic_bool has_left;
+
+    /* write.c */
+    atomic_size_t open_writes;
+    atomic_bool refuses_writes;
 };
 
 #endif

@@ -37,10 +37,12 @@ static void write_log_line(const struct service *service, struct group *group, c
                                        [VIA_HOT] = "hit on a hot copy",
                                        [VIA_PEER] = "from a peer",
                                        [VIA_SOURCE] = "after a load"};
+    const char *way = answer_failed(answer) ? "failed"
+                      : answer->token       ? "a token to compute it"
+                                            : ways[answer->via];
     log_line(service->log, COVEY_LOG_DEBUG, "get %s %s: %s, %s%s, owner %s", group_name(group),
-             quote(key).text, covey_status_name(answer->status),
-             answer_failed(answer) ? "failed" : ways[answer->via], answer->stale ? ", stale" : "",
-             cache_owner(group, key).text);
+             quote(key).text, covey_status_name(answer->status), way,
+             answer->stale ? ", stale" : "", cache_owner(group, key).text);
 }
 
 static inline void log_get(const struct service *service, struct group *group, covey_bytes key,
@@ -202,6 +204,7 @@ static void fill_record(struct parked_get *parked, struct get *get, micros deadl
         }
         *miss++ = (struct miss){.read = {.done.run = miss_answered,
                                          .group = get->group,
+                                         .hold = get->hold,
                                          .key = bytes_copy(key_space, item->key),
                                          .deadline.due = deadline},
                                 .get = parked,

@@ -1,5 +1,5 @@
-/* A get of one key or of many. Hits are answered at once. If any key must wait, the whole get is
- * parked as one record, which counts against its group's limits (cache/budget.h). */
+/* A get of one key or of many, or a claim. Hits are answered at once. If any key must wait, the
+ * whole get is parked as one record, which counts against its group's limits (cache/budget.h). */
 #ifndef COVEY_SERVICE_GET_H
 #define COVEY_SERVICE_GET_H
 
@@ -24,6 +24,7 @@ struct get {
     struct get_item *items;
     size_t count;   /* at most LIMIT_KEYS */
     micros timeout; /* 0 for the default */
+    micros hold;    /* for a claim, which has one key: how long a token lasts; else 0 */
     const struct get_handler *handler;
     void *context;              /* for the handler's `park` */
     struct parked_gets *caller; /* NULL if it cannot be cancelled */

@@ -73,11 +73,13 @@ void service_encode_cluster(struct service *service, struct encoder *encoder) {
     cluster_encode_report(service->cluster, encoder);
 }
 
-void service_encode_ping(struct service *service, struct encoder *encoder) {
-    encode_map(encoder, 3);
+void service_encode_ping(struct service *service, struct encoder *encoder, bool says_goodbye) {
+    encode_map(encoder, 3 + says_goodbye);
     encode_text_field(encoder, "node", service->name);
     encode_text_field(encoder, "version", covey_version());
     encode_uint_field(encoder, "protocol", PROTOCOL_VERSION);
+    if (says_goodbye)
+        encode_bool_field(encoder, "goodbye", true);
 }
 
 covey_status service_check_ready(struct service *service, covey_error *error) {

@@ -27,7 +27,7 @@ covey_status service_group_counter(struct group *group, const char *name, uint64
 /* The results of the protocol's `stats`, `cluster` and `ping`. */
 void service_encode_stats(struct service *service, struct encoder *encoder);
 void service_encode_cluster(struct service *service, struct encoder *encoder);
-void service_encode_ping(struct service *service, struct encoder *encoder);
+void service_encode_ping(struct service *service, struct encoder *encoder, bool says_goodbye);
 
 /* Gives COVEY_UNAVAILABLE, and why, while callers should prefer another node. */
 covey_status service_check_ready(struct service *service, covey_error *error);

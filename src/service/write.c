@@ -1,30 +1,35 @@
 #include "service/write.h"
 
 #include "base/bounds.h"
-#include "cache/apply_write.h"
+#include "cache/group.h"
 #include "service/context.h"
 #include "wire/request.h"
 
 #include <stdio.h>
 
-static const struct {
-    const char *name;
-    enum counter counter;
-} kinds[] = {[WRITE_SET] = {"set", COUNTER_SETS},
-             [WRITE_DELETE] = {"delete", COUNTER_DELETES},
-             [WRITE_FLUSH] = {"flush", COUNTER_FLUSHES}};
-
-static covey_status check(const struct write_request *request, covey_error *error) {
-    if (!group_is_open(request->group)) /* a reload has come since the caller found it */
-        return FAIL(error, COVEY_NO_GROUP, "group %s has been removed", group_name(request->group));
-    if (request->key_count > LIMIT_KEYS)
+static covey_status check(const struct service *service, const struct write *write,
+                          covey_error *error) {
+    if (service->refuses_writes && !write->skips_owner)
+        return FAIL(error, COVEY_UNAVAILABLE, "the node is stopping; the write was not done");
+    if (!group_is_open(write->group)) /* a reload has come since the caller found it */
+        return FAIL(error, COVEY_NO_GROUP, "group %s has been removed", group_name(write->group));
+    if (write->key_count > LIMIT_KEYS)
         return FAIL(error, COVEY_TOO_LARGE, "a delete takes at most %zu keys", LIMIT_KEYS);
     covey_status status = COVEY_OK;
-    for (size_t i = 0; i < request->key_count && status == COVEY_OK; i++)
-        status = key_check(request->keys[i], error);
-    if (status == COVEY_OK && request->kind == WRITE_SET)
-        status = group_check_value(request->group, request->keys[0], request->value.size, error);
-    return status;
+    for (size_t i = 0; i < write->key_count && status == COVEY_OK; i++)
+        status = key_check(write->keys[i], error);
+    return status == COVEY_OK ? write_check(write, error) : status;
+}
+
+/* The uses of a token are counted by the node that gave it. */
+static void count_write(const struct write_request *request) {
+    static const enum counter counters[] = {[WRITE_SET] = COUNTER_SETS,
+                                            [WRITE_DELETE] = COUNTER_DELETES,
+                                            [WRITE_FLUSH] = COUNTER_FLUSHES,
+                                            [WRITE_SWAP] = COUNTER_SWAPS};
+    if (!request->from_source && !write_uses_token(request->kind))
+        group_count(request->group, counters[request->kind],
+                    request->kind == WRITE_FLUSH ? 1 : request->key_count);
 }
 
 static void log_write(const struct log *log, const struct write_request *request,
@@ -32,7 +37,7 @@ static void log_write(const struct log *log, const struct write_request *request
     char more[40] = "";
     if (request->key_count > 1)
         snprintf(more, sizeof more, " and %zu more", request->key_count - 1);
-    log_line(log, COVEY_LOG_DEBUG, "%s %s%s%s%s%s%s%s", kinds[request->kind].name,
+    log_line(log, COVEY_LOG_DEBUG, "%s %s%s%s%s%s%s%s", op_name(write_names(request->kind)->op),
              group_name(request->group), request->key_count ? " " : "",
              request->key_count ? quote(request->keys[0]).text : "", more,
              request->from_source ? ", from the source" : "", status == COVEY_OK ? "" : ": ",
@@ -42,16 +47,16 @@ static void log_write(const struct log *log, const struct write_request *request
 static void finish(struct task *task, struct deferred_work *work) {
     struct pending_write *pending = OWNER_OF(task, struct pending_write, write.done);
     struct open_request request = pending->request;
+    struct service *service = pending->service;
     pending->finish(pending, work);
+    service->open_writes--;
     service_close_request(request);
 }
 
 void service_write(struct service *service, struct deferred_work *work,
                    const struct write_request *request, struct pending_write *pending) {
-    covey_error error;
-    covey_status status = check(request, &error);
-    if (log_wants(service->log, COVEY_LOG_DEBUG))
-        log_write(service->log, request, status);
+    service->open_writes++; /* before the check, so that service_end_writes misses none */
+    pending->service = service;
     pending->request = service_open_request(service);
     pending->write = (struct write){
         .done.run = finish,
@@ -60,17 +65,25 @@ void service_write(struct service *service, struct deferred_work *work,
         .keys = request->keys,
         .key_count = request->key_count,
         .value = request->value,
+        .condition = request->condition,
         .ttl = request->ttl ? request->ttl : TTL_OF_GROUP,
         .deadline = work->now + (request->timeout ? request->timeout : DEFAULT_TIMEOUT),
         .skips_owner = request->from_source,
     };
+    covey_error error;
+    covey_status status = check(service, &pending->write, &error);
+    if (log_wants(service->log, COVEY_LOG_DEBUG))
+        log_write(service->log, request, status);
     if (status != COVEY_OK) {
         pending->write.outcome = answer_from_error(&error);
         work_defer(work, &pending->write.done);
         return;
     }
-    if (!request->from_source)
-        group_count(request->group, kinds[request->kind].counter,
-                    request->kind == WRITE_FLUSH ? 1 : request->key_count);
+    count_write(request);
     cluster_write(service->cluster, work, &pending->write);
+}
+
+bool service_end_writes(struct service *service) {
+    service->refuses_writes = true;
+    return service->open_writes == 0;
 }

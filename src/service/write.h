@@ -1,4 +1,4 @@
-/* A set, a delete or a flush. */
+/* A set, a delete, a flush or a swap, or a use of a claim's token. */
 #ifndef COVEY_SERVICE_WRITE_H
 #define COVEY_SERVICE_WRITE_H
 
@@ -8,9 +8,10 @@
 struct write_request {
     struct group *group;
     enum write_kind kind;
-    const covey_bytes *keys; /* these and the value are needed during service_write only */
+    const covey_bytes *keys; /* these and the values are needed during service_write only */
     size_t key_count;
     covey_bytes value;
+    struct write_condition condition;
     micros ttl;       /* 0 for the group's */
     micros timeout;   /* 0 for the default */
     bool from_source; /* the source is telling every node of this same change */
@@ -22,6 +23,7 @@ struct pending_write {
      * the result in `write.outcome` and `write.unreached`, and ends with write_release. */
     void (*finish)(struct pending_write *pending, struct deferred_work *work);
     struct write write;
+    struct service *service;
     struct open_request request;
 };
 
@@ -29,5 +31,9 @@ struct pending_write {
  * done in part. */
 void service_write(struct service *service, struct deferred_work *work,
                    const struct write_request *request, struct pending_write *pending);
+
+/* Refuses every write from now on, so that a stop leaves none with an unknown outcome. True once
+ * those under way have ended. */
+bool service_end_writes(struct service *service);
 
 #endif

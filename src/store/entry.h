@@ -52,6 +52,11 @@ static inline covey_bytes entry_value(const covey_value *entry) {
     return bytes_of(entry->bytes + entry->key_size, entry->value_size);
 }
 
+/* NULL is equal to NULL alone. */
+static inline bool entry_values_equal(const covey_value *one, const covey_value *other) {
+    return one && other ? bytes_equal(entry_value(one), entry_value(other)) : one == other;
+}
+
 /* Empty if there is none. */
 covey_bytes entry_validator(const covey_value *entry);
 

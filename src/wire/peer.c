@@ -8,7 +8,9 @@ static const char *const op_names[PEER_OP_COUNT] = {
     [PEER_PING] = PREFIX "ping",       [PEER_FETCH] = PREFIX "fetch",
     [PEER_PEEK] = PREFIX "peek",       [PEER_WRITE] = PREFIX "write",
     [PEER_DROP] = PREFIX "drop",       [PEER_RECALL] = PREFIX "recall",
-    [PEER_HANDOFF] = PREFIX "handoff",
+    [PEER_HANDOFF] = PREFIX "handoff", [PEER_CLAIM] = PREFIX "claim",
+    [PEER_RENEW] = PREFIX "renew",     [PEER_FILL] = PREFIX "fill",
+    [PEER_RELEASE] = PREFIX "release", [PEER_SWAP] = PREFIX "swap",
 };
 
 bool peer_request_is(const msgpack_object *root) {

@@ -11,8 +11,9 @@ enum { PEER_VERSION = 1 };
 
 /* What a node can do within that version. Pings carry it; 0.1.0 sends none, which reads as 0.
  *   1: it refuses a forwarded set that comes after its `until`.
- *   2: it keeps `must_revalidate` with an entry that it takes over. */
-enum { PEER_REVISION = 2 };
+ *   2: it keeps `must_revalidate` with an entry that it takes over.
+ *   3: it has claims and swaps. */
+enum { PEER_REVISION = 3 };
 
 enum peer_op {
     PEER_PING,
@@ -22,8 +23,18 @@ enum peer_op {
     PEER_DROP,
     PEER_RECALL,
     PEER_HANDOFF,
+    PEER_CLAIM,
+    PEER_RENEW,
+    PEER_FILL,
+    PEER_RELEASE,
+    PEER_SWAP,
     PEER_OP_COUNT,
 };
+
+/* Its answers are items, which may come in several replies. */
+static inline bool peer_op_is_read(enum peer_op op) {
+    return op == PEER_FETCH || op == PEER_PEEK || op == PEER_CLAIM;
+}
 
 /* On the wire: [version, name, incarnation, epoch, pairing, addressee, cluster]. */
 struct sender {

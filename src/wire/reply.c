@@ -1,12 +1,25 @@
 #include "wire/reply.h"
 
-void reply_begin(struct buffer *buffer, const uint64_t *id, covey_status status) {
-    put_array(buffer, 3);
+static void put_head(struct buffer *buffer, size_t length, const uint64_t *id,
+                     covey_status status) {
+    put_array(buffer, length);
     if (id)
         put_uint(buffer, *id);
     else
         put_nil(buffer);
     put_text(buffer, covey_status_name(status));
+}
+
+void reply_begin(struct buffer *buffer, const uint64_t *id, covey_status status) {
+    put_head(buffer, 3, id, status);
+}
+
+void reply_refusal(struct buffer *buffer, const uint64_t *id, covey_status status,
+                   covey_bytes message) {
+    put_head(buffer, 4, id, status);
+    put_str(buffer, message);
+    put_map(buffer, 1);
+    put_bool_field(buffer, "refused", true);
 }
 
 void reply_failure(struct buffer *buffer, const uint64_t *id, covey_status status,

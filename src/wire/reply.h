@@ -12,6 +12,10 @@ void reply_begin(struct buffer *buffer, const uint64_t *id, covey_status status)
 void reply_failure(struct buffer *buffer, const uint64_t *id, covey_status status,
                    const char *message);
 
+/* The same, with a fourth element which says that the request has changed nothing. */
+void reply_refusal(struct buffer *buffer, const uint64_t *id, covey_status status,
+                   covey_bytes message);
+
 struct reply {
     bool has_id;
     uint64_t id;
@@ -20,6 +24,10 @@ struct reply {
     const msgpack_object *extra; /* a fourth element, or NULL */
     covey_bytes message;         /* the result, if it is text */
 };
+
+static inline bool reply_is_refusal(const struct reply *reply) {
+    return read_flag(read_field(reply->extra, "refused"));
+}
 
 /* Gives COVEY_OK if the frame is a reply, whatever its status. `reply` points into the frame and
  * the reader. */

@@ -1,8 +1,11 @@
 #include "wire/request.h"
 
+#include "wire/writer.h"
+
 #include "base/bounds.h"
 #include "base/status.h"
 
+#include <endian.h>
 #include <inttypes.h>
 #include <stdio.h>
 
@@ -20,6 +23,11 @@ static const struct {
     [OP_STATS] = {"stats", 5, 0, ""},
     [OP_CLUSTER] = {"cluster", 7, 0, ""},
     [OP_PING] = {"ping", 4, 0, ""},
+    [OP_CLAIM] = {"claim", 5, 2, ", group, key"},
+    [OP_RENEW] = {"renew", 5, 3, ", group, key, token"},
+    [OP_FILL] = {"fill", 4, 4, ", group, key, token, value"},
+    [OP_RELEASE] = {"release", 7, 3, ", group, key, token"},
+    [OP_SWAP] = {"swap", 4, 4, ", group, key, expected, value"},
 };
 
 const char *op_name(enum op op) {
@@ -49,16 +57,53 @@ static covey_status decode_ms(const msgpack_object *options, const char *name, m
     return COVEY_OK;
 }
 
+static covey_status decode_flag(const msgpack_object *options, const char *name, bool *flag,
+                                covey_error *error) {
+    const msgpack_object *option = read_field(options, name);
+    if (option && option->type != MSGPACK_OBJECT_BOOLEAN && option->type != MSGPACK_OBJECT_NIL)
+        return FAIL(error, COVEY_BAD_REQUEST, "%s must be true or false", name);
+    *flag = read_flag(option);
+    return COVEY_OK;
+}
+
 /* Unknown options are ignored, so that a newer client works with an older node. */
 static covey_status decode_options(const msgpack_object *options, struct request *request,
                                    covey_error *error) {
-    const msgpack_object *meta = read_field(options, "meta");
-    if (meta && meta->type != MSGPACK_OBJECT_BOOLEAN && meta->type != MSGPACK_OBJECT_NIL)
-        return FAIL(error, COVEY_BAD_REQUEST, "meta must be true or false");
-    request->meta = read_flag(meta);
-    covey_status status = decode_ms(options, "timeout_ms", &request->timeout, error);
+    covey_status status = decode_flag(options, "meta", &request->meta, error);
+    if (status == COVEY_OK)
+        status = decode_ms(options, "timeout_ms", &request->timeout, error);
+    if (status == COVEY_OK)
+        status = decode_ms(options, "ttl_ms", &request->ttl, error);
+    if (status == COVEY_OK && (request->op == OP_CLAIM || request->op == OP_RENEW))
+        status = decode_ms(options, "hold_ms", &request->hold, error);
+    if (status == COVEY_OK && request->op == OP_PING)
+        status = decode_flag(options, "goodbye", &request->goodbye, error);
     request->timeout = LESSER(request->timeout, LIMIT_TIMEOUT);
-    return status == COVEY_OK ? decode_ms(options, "ttl_ms", &request->ttl, error) : status;
+    request->hold = LESSER(request->hold, LIMIT_TIMEOUT);
+    return status;
+}
+
+/* What follows the key. */
+static covey_status decode_operands(const msgpack_object *root, struct request *request,
+                                    covey_error *error) {
+    bool is_swap = request->op == OP_SWAP;
+    covey_bytes bytes;
+    if (request->op != OP_SET) {
+        request->condition = read_item(root, 4);
+        if (!read_bytes(request->condition, &bytes) &&
+            !(is_swap && read_is(request->condition, MSGPACK_OBJECT_NIL)))
+            return FAIL(error, COVEY_BAD_REQUEST, "%s",
+                        is_swap ? "what a swap expects must be a str, a bin or nil"
+                                : "the token must be the bin that the claim gave");
+    }
+    if (request->op == OP_RENEW || request->op == OP_RELEASE)
+        return COVEY_OK;
+    const msgpack_object *value = read_item(root, request->condition ? 5 : 4);
+    request->has_value = read_bytes(value, &request->value);
+    if (!request->has_value && !(is_swap && read_is(value, MSGPACK_OBJECT_NIL)))
+        return FAIL(error, COVEY_BAD_REQUEST, "the value must be %s",
+                    is_swap ? "a str, a bin or nil" : "a str or a bin");
+    return COVEY_OK;
 }
 
 static covey_status decode_arguments(const msgpack_object *root, struct request *request,
@@ -66,8 +111,8 @@ static covey_status decode_arguments(const msgpack_object *root, struct request 
     size_t count = ops[request->op].argument_count;
     if (count >= 1 && !read_bytes(read_item(root, 2), &request->group))
         return FAIL(error, COVEY_BAD_REQUEST, "the group must be a str or a bin");
-    if (count >= 3 && !read_bytes(read_item(root, 4), &request->value))
-        return FAIL(error, COVEY_BAD_REQUEST, "the value must be a str or a bin");
+    if (count >= 3 && decode_operands(root, request, error) != COVEY_OK)
+        return COVEY_BAD_REQUEST;
     if (count < 2)
         return COVEY_OK;
 
@@ -88,7 +133,7 @@ static covey_status decode_arguments(const msgpack_object *root, struct request 
 
 covey_status request_decode(const msgpack_object *root, struct request *request,
                             covey_error *error) {
-    *request = (struct request){.timeout = DEFAULT_TIMEOUT};
+    *request = (struct request){.timeout = DEFAULT_TIMEOUT, .hold = DEFAULT_HOLD};
     request->has_id = read_uint(read_item(root, 0), &request->id);
     covey_bytes op;
     if (!request->has_id || !read_bytes(read_item(root, 1), &op))
@@ -121,6 +166,18 @@ bool request_salvage_id(covey_bytes frame, uint64_t *id) {
     for (size_t at = 2; at < LESSER(end, frame.size); at++)
         *id = *id << 8 | data[at];
     return end <= frame.size;
+}
+
+void put_token(struct buffer *buffer, uint64_t token) {
+    put_bin(buffer, bytes_of(&(uint64_t){htobe64(token)}, sizeof token));
+}
+
+uint64_t read_token(const msgpack_object *object) {
+    covey_bytes bytes;
+    uint64_t token = 0;
+    if (read_bytes(object, &bytes) && bytes.size == sizeof token)
+        memcpy(&token, bytes.data, sizeof token);
+    return be64toh(token);
 }
 
 covey_status key_check(covey_bytes key, covey_error *error) {

@@ -3,6 +3,7 @@
 #define COVEY_WIRE_REQUEST_H
 
 #include "base/bounds.h"
+#include "base/buffer.h"
 #include "wire/reader.h"
 
 enum { PROTOCOL_VERSION = 1 };
@@ -13,7 +14,22 @@ enum { PROTOCOL_VERSION = 1 };
 
 bool routing_id_is_of_cache(covey_bytes routing_id);
 
-enum op { OP_GET, OP_MGET, OP_SET, OP_DELETE, OP_FLUSH, OP_STATS, OP_CLUSTER, OP_PING, OP_COUNT };
+enum op {
+    OP_GET,
+    OP_MGET,
+    OP_SET,
+    OP_DELETE,
+    OP_FLUSH,
+    OP_STATS,
+    OP_CLUSTER,
+    OP_PING,
+    OP_CLAIM,
+    OP_RENEW,
+    OP_FILL,
+    OP_RELEASE,
+    OP_SWAP,
+    OP_COUNT,
+};
 
 /* It points into the frame and the reader that it was decoded with. */
 struct request {
@@ -24,10 +40,18 @@ struct request {
     const msgpack_object *keys; /* not looked at yet: see request_key */
     size_t key_count;
     covey_bytes value;
+    const msgpack_object *condition; /* a token, or what a swap expects; checked, but not read */
+    bool has_value;                  /* only a swap's can be nil */
     micros timeout;
     micros ttl; /* 0 if not given */
+    micros hold;
     bool meta;
+    bool goodbye;
 };
+
+/* A token goes to clients as eight bytes. Any others read as 0, which is no token's number. */
+void put_token(struct buffer *buffer, uint64_t token);
+uint64_t read_token(const msgpack_object *object);
 
 /* `has_id` and `id` are right even when it fails. */
 covey_status request_decode(const msgpack_object *root, struct request *request,

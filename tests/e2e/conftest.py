@@ -63,6 +63,18 @@ def start(make_cluster, origin, cleanup):
 
 
 @pytest.fixture
+def start_plain(make_cluster):
+    """The same as `start`, but the group has no source."""
+
+    def start_cluster(nodes=3, *, settings=None, **group):
+        cluster = make_cluster({GROUP: group}, nodes, **settings or {})
+        cluster.start()
+        return cluster
+
+    return start_cluster
+
+
+@pytest.fixture
 def serve_source(make_cluster):
     """serve_source(source, **group) gives a running node with one group, GROUP."""
 

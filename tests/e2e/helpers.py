@@ -144,6 +144,12 @@ class Dealer:
     def call(self, *request):
         return self.reply(self.send(*request))
 
+    def result(self, *request):
+        """The result of a request that must succeed."""
+        status, result = self.call(*request)
+        assert status == "ok", result
+        return result
+
     def has_replied(self, request_id):
         """Whether the reply had come by the time that the node answered a later ping."""
         self.call("ping")

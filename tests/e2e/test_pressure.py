@@ -223,15 +223,13 @@ def test_a_reload_sends_queued_loads_to_the_new_source(start, origin, cleanup, d
     ("groups", "status"), [({"other": {}}, "no_group"), ({GROUP: {}}, "not_found")]
 )
 def test_queued_loads_do_not_reach_a_source_that_is_removed(start, origin, dial, groups, status):
-    cluster = start(1, source=origin.source(concurrency=1), settings={"workers": 1})
+    cluster = start(1, source=origin.source(concurrency=1))
     client = dial(cluster["a"])
     origin.hold()
     client.send("get", GROUP, "running", TIMEOUT_OPTION)
     origin.wait_for_loads(1)
     queued = client.send("get", GROUP, "queued", TIMEOUT_OPTION)
     wait_for_counter(cluster, "loads", 2)
-    # A load is counted just before it is queued. The one worker takes this only after both.
-    client.reply(client.send("delete", GROUP, "another"))
 
     cluster.groups = groups
     cluster.reload()

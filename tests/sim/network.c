@@ -124,7 +124,7 @@ static void hand_request(struct sim *sim, const struct packet *packet, struct de
     *back = (struct return_path){{always_room, send_reply, release_path}, packet->connection};
     packet->connection->references++;
     cluster_serve(packet->event.node->cluster, work, &request, &back->path);
-    bool is_read = request.op == PEER_FETCH || request.op == PEER_PEEK;
+    bool is_read = peer_op_is_read(request.op);
     if (is_read && !list_is_empty(&work->fetches))
         sim_fail(sim, ANY_KEY, "%s forwards a peer's fetch", packet->event.node->name);
 }

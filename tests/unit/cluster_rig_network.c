@@ -50,7 +50,7 @@ static bool has_room(struct reply_path *path) {
 
 static void send_reply(struct reply_path *path, struct buffer *frame) {
     struct rig_reply_path *return_path = (struct rig_reply_path *)path;
-    bool comes_in_parts = return_path->reply.op == PEER_FETCH || return_path->reply.op == PEER_PEEK;
+    bool comes_in_parts = peer_op_is_read(return_path->reply.op);
     assert_true(return_path->in_use && (return_path->replies == 0 || comes_in_parts));
     return_path->replies++;
     if (frame->failed) { /* as the front end does */

@@ -294,7 +294,7 @@ static void use_writes(const void *context) {
         rig_read(rig, "held", (struct read){.from_peer = true, .peer = THE_PEER});
     bool stored = cache_set(&rig->work, rig->group, fresh, TTL_OF_GROUP, &effect);
     cache_delete(&rig->work, rig->group, LITERAL("held"), &effect);
-    cache_accept(&rig->work, rig->group, handed, true);
+    cache_accept(&rig->work, rig->group, handed, true, NULL);
     answer_all(rig, "old");
     alloc_fault_end();
     assert_true(stored || alloc_fault_happened());

@@ -183,7 +183,7 @@ TEST(a_hand_off_neither_replaces_a_value_nor_undoes_a_write) {
     const char *const keys[] = {"k", "deleted", "new"};
     for (size_t i = 0; i < COUNT_OF(keys); i++) {
         covey_value *entry = entry_new(covey_text(keys[i]), LITERAL("handed"));
-        cache_accept(&rig->work, rig->group, entry, true);
+        cache_accept(&rig->work, rig->group, entry, true, NULL);
         covey_value_release(entry);
     }
     assert_got(rig_get(rig, "k"), "old");
@@ -200,9 +200,9 @@ TEST(a_tombstone_holds_for_work_that_began_before_it_expired) {
                  &(struct effect){.tombstone_until = rig->work.now + SECOND});
     rig_wait(rig, 2 * SECOND);
     covey_value *entry = entry_new(LITERAL("k"), LITERAL("handed"));
-    cache_accept(&stalled, rig->group, entry, true);
+    cache_accept(&stalled, rig->group, entry, true, NULL);
     assert_int_equal(rig_counter(rig, COUNTER_ENTRIES), 0);
-    cache_accept(&rig->work, rig->group, entry, true);
+    cache_accept(&rig->work, rig->group, entry, true, NULL);
     assert_got(rig_get(rig, "k"), "handed");
     covey_value_release(entry);
     cache_rig_destroy(rig);
