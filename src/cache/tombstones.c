@@ -27,11 +27,13 @@ struct tombstones *tombstones_new(const struct group *group) {
     return tombstones;
 }
 
-static bool is_same_run(const struct peer_moment *one, const struct peer_moment *other) {
-    return one->peer == other->peer && one->incarnation == other->incarnation;
+/* `present` is of the peer's present run. A write by an earlier one has reached every node by now,
+ * or was never answered. */
+static bool is_past(const struct peer_moment *moment, const struct peer_moment *present) {
+    return moment->peer == present->peer &&
+           (moment->incarnation != present->incarnation || moment->serial <= present->serial);
 }
 
-/* A write by a peer's earlier run has reached every node by now, or was never answered. */
 void tombstone_add(struct stripe *stripe, uint64_t hash, const struct effect *effect) {
     struct tombstone *tombstone = (struct tombstone *)ttl_set_add_item(
         set_of(stripe), sizeof *tombstone, hash, effect->tombstone_until);
@@ -40,7 +42,7 @@ void tombstone_add(struct stripe *stripe, uint64_t hash, const struct effect *ef
         return;
     if (writer->peer != tombstone->writer.peer)
         tombstone->others_until = tombstone->writer_until;
-    if (!is_same_run(writer, &tombstone->writer) || writer->serial > tombstone->writer.serial)
+    if (writer->peer != tombstone->writer.peer || is_past(&tombstone->writer, writer))
         tombstone->writer = *writer;
     tombstone->writer_until = GREATER(tombstone->writer_until, effect->tombstone_until);
 }
@@ -61,7 +63,6 @@ bool tombstone_blocks(const struct stripe *stripe, uint64_t hash, const struct p
         return true;
     const struct tombstone *tombstone =
         (struct tombstone *)ttl_map_find(&set_of(stripe)->map, hash, bytes_of(NULL, 0));
-    bool wrote_first =
-        is_same_run(giver, &tombstone->writer) && tombstone->writer.serial <= giver->serial;
-    return now < tombstone->others_until || (now < tombstone->writer_until && !wrote_first);
+    return now < tombstone->others_until ||
+           (now < tombstone->writer_until && !is_past(&tombstone->writer, giver));
 }

@@ -11,7 +11,6 @@
 #include "cluster/handoff.h"
 #include "cluster/item.h"
 #include "cluster/lock.h"
-#include "cluster/missed_writes.h"
 #include "cluster/peer_events.h"
 #include "cluster/swap.h"
 #include "membership/health.h"
@@ -232,7 +231,8 @@ void serve_fetch(const struct incoming_call *incoming) {
     start_reads(incoming, fetch, keys);
 }
 
-/* A write that the peer has missed would drop what its swap stores. See swap.h for the rest. */
+/* What a peer stores before it is up here may be dropped by a replay, or passed over by this node's
+ * own swaps. See swap.h for the rest. */
 static void serve_peek_for_swap(const struct incoming_call *incoming, covey_bytes key,
                                 micros waited) {
     struct cluster *cluster = incoming->cluster;
@@ -241,7 +241,8 @@ static void serve_peek_for_swap(const struct incoming_call *incoming, covey_byte
     micros now = incoming->work->now;
     cluster_lock(cluster);
     const struct peer *peer = peer_observe_sender(incoming);
-    bool busy = !peer || has_missed_writes(peer) || !incoming->path->has_room(incoming->path) ||
+    bool busy = !peer || peer_state(peer) != PEER_UP || peer_is_behind(peer) ||
+                !incoming->path->has_room(incoming->path) ||
                 (group && !swaps_give_way(cluster, peer, group, key, waited, now));
     if (!busy && group && !others_will_replay(cluster, cluster->membership->name) &&
         cache_peek(incoming->work, group, key, &answer))

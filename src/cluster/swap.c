@@ -14,6 +14,7 @@
 #define PAUSE_SHARE 8
 #define LEAST_PAUSE (MILLISECOND / 2)
 #define MOST_PAUSE (50 * MILLISECOND)
+#define TIME_TO_CATCH_UP (500 * MILLISECOND)
 
 enum { BUCKETS = 256 };
 
@@ -67,17 +68,21 @@ bool swaps_give_way(struct cluster *cluster, const struct peer *peer, struct gro
     return key_written_until(cluster, group, key) != NEVER;
 }
 
-/* Nothing is taken from a node that may have missed a write. */
-static void take_offer(const struct question *question, const msgpack_object *result) {
+/* Nothing is taken from a node that may have missed a write. As a rule it soon catches up, and the
+ * value that it still has then is good. */
+static void take_offer(const struct question *question, const msgpack_object *result, micros now) {
     struct part *part = question->part;
     const struct peer *peer = question->call.peer;
-    if (peer_state(peer) != PEER_UP || peer_is_behind(peer) || question->sent < peer_up_since(peer))
-        return;
     struct peer_read asked = {
         .group = part->change->group, .key = part->keys[0], .peek = true, .sent = question->sent};
     struct answer offer = read_item_answer(read_item(read_field(result, "items"), 0), &asked);
-    part->swap.is_spoiled |= offer.status == COVEY_OVERLOADED;
-    if (offer.status == COVEY_OK && !offer.stale && !part->swap.offer.entry)
+    bool has_value = offer.status == COVEY_OK && !offer.stale;
+    bool is_trusted = peer_state(peer) == PEER_UP && !peer_is_behind(peer) &&
+                      question->sent >= peer_up_since(peer);
+    part->swap.is_spoiled |=
+        offer.status == COVEY_OVERLOADED ||
+        (has_value && !is_trusted && now < part->change->began + TIME_TO_CATCH_UP);
+    if (has_value && is_trusted && !part->swap.offer.entry)
         part->swap.offer = answer_share(&offer);
     answer_release(&offer);
 }
@@ -92,7 +97,7 @@ static void end_question(struct peer_call *call, struct deferred_work *work, enu
         part->swap.is_spoiled = true;
     } else {
         part->swap.is_unsure |= !busy; /* 0.1.0 does not say */
-        take_offer(question, reply->result);
+        take_offer(question, reply->result, work->now);
     }
     free(question);
     if (--part->swap.calls == 0)

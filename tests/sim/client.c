@@ -8,15 +8,6 @@
 
 enum { MOST_WRITTEN = 3 };
 
-#define WRITE_TIMEOUT (5 * SECOND)
-
-struct asking {
-    struct node *node;
-    unsigned run;
-    micros began;
-    micros deadline;
-};
-
 struct reading {
     struct read read;
     struct asking asking;
@@ -32,13 +23,12 @@ struct writing {
     unsigned versions[MOST_KEYS];
 };
 
-static struct asking begin_asking(struct node *node, micros timeout) {
+struct asking begin_asking(struct node *node, micros timeout) {
     node->sim->open_requests++;
     return (struct asking){node, node->run, node->sim->now, node->sim->now + timeout};
 }
 
-/* False if the node has stopped, so that the client never got this reply. */
-static bool end_asking(const struct asking *asking, covey_status status) {
+bool end_asking(const struct asking *asking, covey_status status) {
     struct node *node = asking->node;
     struct sim *sim = node->sim;
     sim->open_requests--;
@@ -56,31 +46,50 @@ static bool end_asking(const struct asking *asking, covey_status status) {
     return true;
 }
 
+void key_begin_write(struct key *key) {
+    key->writes++;
+    key->writes_begun++;
+}
+
+void key_end_write(const struct sim *sim, struct key *key, bool done) {
+    key->writes--;
+    key->written_at = GREATER(key->written_at, done ? sim->now : sim->now + 2 * DOWN_AFTER);
+}
+
+static unsigned floor_for(const struct asking *asking, int key, unsigned floor) {
+    return GREATER(floor,
+                   history_floor(&asking->node->sim->keys[key], asking->node, asking->began));
+}
+
 static void check_not_found(struct sim *sim, const struct reading *reading) {
-    for (unsigned version = reading->floor; version <= sim->keys[reading->key].version; version++) {
+    unsigned floor = floor_for(&reading->asking, reading->key, reading->floor);
+    for (unsigned version = floor; version <= sim->keys[reading->key].version; version++) {
         if (version_is_absent(reading->key, version))
             return;
     }
     sim_fail(sim, reading->key, "%s does not find %s, which has existed since v%u",
-             reading->asking.node->name, reading->name.text, reading->floor);
+             reading->asking.node->name, reading->name.text, floor);
 }
 
-static void check_value(struct sim *sim, const struct reading *reading) {
-    const struct answer *answer = &reading->read.answer;
+void check_value(const struct asking *asking, int key, unsigned floor,
+                 const struct answer *answer) {
+    struct sim *sim = asking->node->sim;
     const struct policy *policy = &sim->policy;
-    const char *node = reading->asking.node->name;
+    const char *node = asking->node->name;
+    struct key_name name = key_name(key);
     struct value value;
-    if (!value_parse(entry_value(answer->entry), reading->key, &value))
-        sim_fail(sim, reading->key, "%s returns %s for %s", node,
-                 quote(entry_value(answer->entry)).text, reading->name.text);
-    else if (history_rank(&sim->keys[reading->key], &value) < reading->floor)
-        sim_fail(sim, reading->key,
-                 "%s returns %s v%u via %s to a read that began after v%u was written", node,
-                 reading->name.text, value.version, via_name(answer->via), reading->floor);
-    else if (reading->asking.began >
-             value.born + policy->ttl + (answer->stale ? policy_grace(policy) : 0))
-        sim_fail(sim, reading->key, "%s returns %s past its lifetime", node, reading->name.text);
+    floor = floor_for(asking, key, floor);
+    if (!value_parse(entry_value(answer->entry), key, &value))
+        sim_fail(sim, key, "%s returns %s for %s", node, quote(entry_value(answer->entry)).text,
+                 name.text);
+    else if (history_rank(&sim->keys[key], &value) < floor)
+        sim_fail(sim, key, "%s returns %s v%u via %s to a read that began after v%u was written",
+                 node, name.text, value.version, via_name(answer->via), floor);
+    else if (asking->began > value.born + policy->ttl + (answer->stale ? policy_grace(policy) : 0))
+        sim_fail(sim, key, "%s returns %s past its lifetime", node, name.text);
     sim->hot_reads += answer->via == VIA_HOT;
+    covey_value_release(sim->keys[key].last_read);
+    sim->keys[key].last_read = entry_retain(answer->entry);
 }
 
 static covey_bytes answer_text(const struct answer *answer) {
@@ -97,18 +106,27 @@ static void read_done(struct task *task, struct deferred_work *work) {
                   reading->asking.node->name, (double)reading->asking.began / MILLISECOND,
                   covey_status_name(answer->status), via_name(answer->via),
                   answer->status == COVEY_NOT_FOUND ? "" : quote(answer_text(answer)).text);
-    if (end_asking(&reading->asking, answer->status) && !answer_failed(answer)) {
-        unsigned floor =
-            history_floor(&sim->keys[reading->key], reading->asking.node, reading->asking.began);
-        reading->floor = GREATER(reading->floor, floor);
-        (answer->status == COVEY_OK ? check_value : check_not_found)(sim, reading);
+    /* A claim may well wait for one computation after another. */
+    bool is_routine = reading->read.hold && answer->status == COVEY_TIMEOUT;
+    if (end_asking(&reading->asking, is_routine ? COVEY_OK : answer->status) &&
+        !answer_failed(answer)) {
+        if (answer->status == COVEY_OK)
+            check_value(&reading->asking, reading->key, reading->floor, answer);
+        else if (!sim->lacks_source)
+            check_not_found(sim, reading);
+        if (answer->stale && sim->lacks_source && !reading->read.hold)
+            sim_fail(sim, reading->key, "a get has a stale value that it cannot refresh");
+        if (answer->token)
+            computation_start(&reading->asking, reading->key, answer->token);
+        else if (reading->read.hold && answer->status == COVEY_NOT_FOUND)
+            sim_fail(sim, reading->key, "a claim has neither a value nor a token");
         sim->reads_checked++;
     }
     answer_release(answer);
     free(reading);
 }
 
-void client_read(struct node *node, int key, micros timeout) {
+static void read_or_claim(struct node *node, int key, micros timeout, micros hold) {
     struct reading *reading = sim_allocate(sizeof *reading);
     struct deferred_work work;
     node_begin(node, &work);
@@ -119,12 +137,21 @@ void client_read(struct node *node, int key, micros timeout) {
     reading->read = (struct read){.done.run = read_done,
                                   .group = node->group,
                                   .key = covey_text(reading->name.text),
+                                  .hold = hold,
                                   .deadline.due = work.now + timeout};
     if (cache_hit(&work, node->group, reading->read.key, &reading->read.answer))
         work_defer(&work, &reading->read.done);
     else
         cache_read(&work, &reading->read);
     node_finish(node, &work);
+}
+
+void client_read(struct node *node, int key, micros timeout) {
+    read_or_claim(node, key, timeout, 0);
+}
+
+void client_claim(struct node *node, int key, micros timeout) {
+    read_or_claim(node, key, timeout, HOLD);
 }
 
 struct set_deadline {
@@ -171,8 +198,7 @@ static void write_done(struct task *task, struct deferred_work *work) {
                   writing->asking.node->name, key_name(writing->first + i).text,
                   writing->versions[i], covey_status_name(write->outcome.status),
                   names.size ? names.data : " none");
-        key->writes--;
-        key->written_at = done ? sim->now : sim->now + 2 * DOWN_AFTER;
+        key_end_write(sim, key, done);
         if (done)
             history_add_write(sim, key, writing->versions[i], write->unreached);
     }
@@ -202,7 +228,8 @@ bool client_write(struct node *node, enum write_kind kind, int key, int key_coun
         names[i] = key_name(first + i);
         keys[i] = covey_text(names[i].text);
         writing->versions[i] = history_next_version(written);
-        sim->racing_writes += written->writes++ > 0;
+        sim->racing_writes += written->writes > 0;
+        key_begin_write(written);
         sim_trace(sim, first + i, "the source has %s v%u; a client of %s %s", names[i].text,
                   written->version, node->name, verbs[kind]);
     }

@@ -115,7 +115,8 @@ void node_configure(struct node *node, micros down_after, micros handoff_time) {
 static void open_group(struct node *node) {
     struct deferred_work work;
     node_begin(node, &work);
-    group_open(&work, node->group, &(struct group_settings){node->sim->policy, .has_source = true});
+    group_open(&work, node->group,
+               &(struct group_settings){node->sim->policy, .has_source = !node->sim->lacks_source});
     work_finish(&work);
 }
 

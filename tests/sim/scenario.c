@@ -51,13 +51,9 @@ static void choose_settings(struct sim *sim) {
     sim->load_time = (sim_chance(sim, 0.5) ? 5 : 150) * MILLISECOND;
 }
 
-static bool can_be_asked(const struct node *node) {
-    return node_is_awake(node) && group_is_open(node->group);
-}
-
 static void write_through(struct node *node, int key) {
     struct sim *sim = node->sim;
-    if (!can_be_asked(node))
+    if (!node_can_be_asked(node))
         return;
     if (sim_chance(sim, 0.05))
         client_write(node, WRITE_FLUSH, 0, 0);
@@ -69,12 +65,20 @@ static void write_through(struct node *node, int key) {
 static void request(struct sim *sim, double write_share) {
     struct node *node = any_node(sim);
     int key = (int)sim_below(sim, sim_chance(sim, 0.5) ? 2 : sim->key_count);
-    if (sim_chance(sim, write_share)) {
+    if (sim->keeps_counters || (sim->lacks_source && sim_chance(sim, 0.15))) {
+        if (node_can_be_asked(node) && (!sim->keeps_counters || sim_chance(sim, write_share)))
+            client_increment(node, (int)sim_below(sim, COUNTERS));
+    } else if (sim->lacks_source && sim_chance(sim, write_share)) {
+        if (node_can_be_asked(node))
+            client_touch(node, key);
+    } else if (sim_chance(sim, write_share)) {
         write_through(node, key);
         while (sim_chance(sim, 0.15))
             write_through(any_node(sim), key);
-    } else if (can_be_asked(node)) {
-        client_read(node, key, sim_chance(sim, 0.1) ? 20 * MILLISECOND : 5 * SECOND);
+    } else if (node_can_be_asked(node)) {
+        micros timeout = sim_chance(sim, 0.1) ? 20 * MILLISECOND : 5 * SECOND;
+        (sim->lacks_source && sim_chance(sim, 0.5) ? client_claim : client_read)(node, key,
+                                                                                 timeout);
     }
 }
 
@@ -206,6 +210,10 @@ static void heal(struct sim *sim, double write_share) {
 
 static void check_at_rest(struct sim *sim) {
     sim_run(sim, 6 * SECOND);
+    for (int i = 0; sim->lacks_source && i < sim->node_count; i++) { /* to void the lapsed tokens */
+        if (node_can_be_asked(&sim->nodes[i]) && client_write(&sim->nodes[i], WRITE_FLUSH, 0, 0))
+            sim_run(sim, SECOND);
+    }
     for (struct node *node = sim->nodes; node < sim->nodes + sim->node_count; node++) {
         struct counters counters;
         if (!node->cache)
@@ -220,6 +228,7 @@ static void check_at_rest(struct sim *sim) {
 
 void scenario_play(struct sim *sim) {
     choose_settings(sim);
+    sim->lacks_source = sim->seed % 3 == 2;
     int size = sim->seed % 5000 == 499 ? 100
                : sim->seed % 50 == 49  ? 10 + (int)sim_below(sim, 20)
                                        : 3 + (int)sim_below(sim, 3);
@@ -236,4 +245,48 @@ void scenario_play(struct sim *sim) {
         heal(sim, write_share);
     }
     check_at_rest(sim);
+}
+
+static bool is_settled(const struct sim *sim) {
+    for (const struct node *node = sim->nodes; node < sim->nodes + sim->node_count; node++) {
+        if (node->cache && (node->leaving || !cluster_health(node->cluster).settled))
+            return false;
+    }
+    return true;
+}
+
+static void settle(struct sim *sim, double share) {
+    micros end = sim->now + 60 * SECOND;
+    do
+        traffic(sim, 100 * MILLISECOND, share);
+    while (!is_settled(sim) && sim->now < end && !sim->failed);
+    if (!is_settled(sim))
+        sim_fail(sim, ANY_KEY, "the cluster does not settle");
+}
+
+void scenario_play_counters(struct sim *sim) {
+    sim->lacks_source = sim->keeps_counters = true;
+    sim->slowness = sim_chance(sim, 0.5) ? 0.1 : 0;
+    double share = sim_chance(sim, 0.5) ? 1 : 0.1;
+    sim_add_nodes(sim, 2 + (int)sim_below(sim, 3));
+    sim->troubled_until = NEVER / 2; /* a swap may be lost with a node that leaves */
+    settle(sim, share);
+    for (int round = 0; round < 6 && !sim->failed; round++) {
+        struct node *node = any_node(sim);
+        if (sim_chance(sim, 0.25)) {
+            sim_add_nodes(sim, 1);
+            for (int i = 0; i < sim->node_count; i++) {
+                traffic(sim, sim_below(sim, 500 * MILLISECOND), share);
+                node_learn_members(&sim->nodes[i]);
+            }
+            /* Several nodes have written each key, and their tombstones block a hand-off. */
+            settle(sim, share);
+            traffic(sim, 2 * DOWN_AFTER, share / 10);
+        } else {
+            node_leave(node);
+            settle(sim, share);
+            node_start(node);
+        }
+        settle(sim, share);
+    }
 }

@@ -36,8 +36,11 @@ void sim_destroy(struct sim *sim) {
         event->run(sim, event, true);
     }
     history_bind_all(sim);
-    for (int i = 0; i < MOST_KEYS; i++)
+    for (int i = 0; i < MOST_KEYS; i++) {
         buffer_free(&sim->keys[i].set_ranks);
+        covey_value_release(sim->keys[i].last_read);
+    }
+    buffer_free(&sim->replaced);
     free(sim->trace);
     reader_free(&sim->reader);
     free(sim);

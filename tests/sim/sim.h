@@ -7,9 +7,11 @@
 #include "base/timers.h"
 #include "cluster/cluster.h"
 
-enum { MOST_NODES = 112, MOST_KEYS = 64, ANY_KEY = -1, TRACE_LINES = 2000 };
+enum { MOST_NODES = 112, MOST_KEYS = 64, COUNTERS = 4, ANY_KEY = -1, TRACE_LINES = 2000 };
 
 #define DOWN_AFTER (2 * SECOND)
+#define WRITE_TIMEOUT (5 * SECOND)
+#define HOLD (600 * MILLISECOND)
 
 struct sim;
 
@@ -50,10 +52,15 @@ struct key {
     unsigned version; /* at the source */
     unsigned floor;   /* no read that starts now, on any node, may see an older version */
     struct buffer set_ranks;
-    int writes; /* under way */
+    int writes; /* under way, fills and touches too */
+    unsigned writes_begun;
     micros written_at;
     int loading;
     micros load_began;
+    covey_value *last_read;
+    uint64_t token; /* the latest that was given, unless it has been released */
+    micros claimed_at;
+    micros held_until; /* at least */
 };
 
 struct sim {
@@ -64,6 +71,7 @@ struct sim {
     struct reader reader;
 
     struct policy policy;
+    bool lacks_source; /* clients compute the values, and swap */
     unsigned ring_points;
     int node_count;
     struct node nodes[MOST_NODES];
@@ -72,6 +80,12 @@ struct sim {
     struct list open_writes;
     bool strangers_hidden; /* a fault may have kept a node from hearing of one that it does not list
                             */
+
+    bool keeps_counters; /* nothing is to happen that could lose one */
+    unsigned last_seen[COUNTERS];
+    unsigned counter_starts[COUNTERS];
+    micros counting_since[COUNTERS];
+    struct buffer replaced; /* a bool for each number that an increment has tried to store */
 
     double loss;     /* the chance that a message is lost */
     double slowness; /* the chance that one takes long */
@@ -86,7 +100,7 @@ struct sim {
 
     int open_requests;
     unsigned long loads, messages[PEER_OP_COUNT], reads_checked, hot_reads, clean_writes,
-        listing_writes, racing_writes;
+        listing_writes, racing_writes, fills_kept, fills_refused, increments;
     covey_status last_status;
     size_t last_unreached;
 
@@ -145,6 +159,10 @@ static inline bool node_is_awake(const struct node *node) {
     return node->cache && node->sim->now >= node->frozen_until;
 }
 
+static inline bool node_can_be_asked(const struct node *node) {
+    return node_is_awake(node) && group_is_open(node->group);
+}
+
 /* network.c */
 
 struct transport network_transport(struct node *node);
@@ -161,6 +179,8 @@ bool network_is_clear(const struct node *a, const struct node *b);
 /* source.c */
 
 void source_start_loads(void *context, struct group *group, struct list *loads);
+/* True if the cluster has been steady, and free of faults, since a little before then. */
+bool sim_is_calm_since(struct sim *sim, micros since);
 void source_fail_loads(struct node *node, struct deferred_work *work);
 struct key_name {
     char text[8];
@@ -178,9 +198,40 @@ bool value_parse(covey_bytes bytes, int key, struct value *value);
 
 /* client.c */
 
+/* A request to a node. Its end checks that the reply is in time, and has a cause if it is a
+ * failure. It returns false if the node has stopped, so that the client never got the reply. */
+struct asking {
+    struct node *node;
+    unsigned run;
+    micros began;
+    micros deadline;
+};
+struct asking begin_asking(struct node *node, micros timeout);
+bool end_asking(const struct asking *asking, covey_status status);
+
+void key_begin_write(struct key *key);
+void key_end_write(const struct sim *sim, struct key *key, bool done);
+
+static inline bool key_is_unwritten_since(const struct key *key, micros since) {
+    return key->writes == 0 && key->written_at < since;
+}
+
+/* Judges a value that a request was given. `floor` is the key's from when it was sent. */
+void check_value(const struct asking *asking, int key, unsigned floor, const struct answer *answer);
+
 void client_read(struct node *node, int key, micros timeout);
+void client_claim(struct node *node, int key, micros timeout);
 /* Changes the source and then writes. False for a set of a version that is an absence. */
 bool client_write(struct node *node, enum write_kind kind, int key, int key_count);
+
+/* computation.c */
+
+void computation_start(const struct asking *claim, int key, uint64_t token);
+
+/* swaps.c */
+
+void client_touch(struct node *node, int key);
+void client_increment(struct node *node, int counter);
 
 /* history.c */
 
@@ -205,5 +256,7 @@ void history_bind_all(struct sim *sim);
 
 /* Plays the seed's own mix of settings, requests and faults. */
 void scenario_play(struct sim *sim);
+/* Increments through orderly restarts and changes of the member list, which must lose nothing. */
+void scenario_play_counters(struct sim *sim);
 
 #endif

@@ -60,12 +60,16 @@ static bool is_steady(struct sim *sim) {
     return true;
 }
 
+bool sim_is_calm_since(struct sim *sim, micros since) {
+    return sim->troubled_until + 2 * SECOND < since && sim->changed_at + SECOND < since &&
+           is_steady(sim);
+}
+
 static void check_one_load(struct node *node, int index) {
     struct sim *sim = node->sim;
     struct key *key = &sim->keys[index];
-    if (key->loading > 0 && key->writes == 0 && key->written_at < key->load_began &&
-        sim->troubled_until + 2 * SECOND < key->load_began &&
-        sim->changed_at + SECOND < key->load_began && is_steady(sim))
+    if (key->loading > 0 && key_is_unwritten_since(key, key->load_began) &&
+        sim_is_calm_since(sim, key->load_began))
         sim_fail(sim, index, "%s loads %s while it is being loaded", node->name,
                  key_name(index).text);
     if (key->loading++ == 0)

@@ -16,11 +16,11 @@ struct seeds {
 };
 
 /* Tracing is slow, so a failing seed is played once more with it on. */
-static void explain(uint64_t seed, int key) {
+static void explain(void (*play)(struct sim *), uint64_t seed, int key) {
     struct sim *sim = sim_new(seed);
     sim->tracing = true;
     sim->traced_key = key;
-    scenario_play(sim);
+    play(sim);
     sim_print_trace(sim);
     print_error("seed %" PRIu64 ": %s\n", seed, sim->failure);
     sim_destroy(sim);
@@ -29,6 +29,7 @@ static void explain(uint64_t seed, int key) {
 static void every_seed_keeps_the_promises(void **state) {
     const struct seeds *seeds = *state;
     unsigned long reads = 0, hot_reads = 0, writes = 0, listing = 0, racing = 0, handoffs = 0;
+    unsigned long kept = 0, refused = 0, increments = 0;
     for (uint64_t seed = seeds->first; seed < seeds->first + seeds->count; seed++) {
         struct sim *sim = sim_new(seed);
         scenario_play(sim);
@@ -39,10 +40,13 @@ static void every_seed_keeps_the_promises(void **state) {
         writes += sim->clean_writes + sim->listing_writes;
         listing += sim->listing_writes;
         racing += sim->racing_writes;
+        kept += sim->fills_kept;
+        refused += sim->fills_refused;
+        increments += sim->increments;
         handoffs += sim->messages[PEER_HANDOFF];
         sim_destroy(sim);
         if (failed) {
-            explain(seed, key);
+            explain(scenario_play, seed, key);
             fail();
         }
     }
@@ -50,6 +54,23 @@ static void every_seed_keeps_the_promises(void **state) {
                   "races of writes and %lu hand-offs\n",
                   reads, hot_reads, writes, listing, racing, handoffs);
     assert_true(seeds->count < 100 || (hot_reads > 0 && listing > 0 && racing > 0 && handoffs > 0));
+    print_message("%lu fills kept and %lu refused; %lu increments checked\n", kept, refused,
+                  increments);
+    assert_true(seeds->count < 100 || (kept > 0 && refused > 0 && increments > 0));
+}
+
+static void counters_outlast_orderly_changes(void **state) {
+    const struct seeds *seeds = *state;
+    for (uint64_t seed = seeds->first; seed <= seeds->first + seeds->count / 5; seed++) {
+        struct sim *sim = sim_new(seed);
+        scenario_play_counters(sim);
+        bool failed = sim->failed || sim->increments == 0;
+        sim_destroy(sim);
+        if (failed) {
+            explain(scenario_play_counters, seed, ANY_KEY);
+            fail();
+        }
+    }
 }
 
 TEST(a_write_costs_one_round_trip_at_any_size) {
@@ -322,6 +343,7 @@ int main(int argc, char **argv) {
                           argc > 2 ? strtoull(argv[2], NULL, 10) : 1};
     const struct CMUnitTest tests[] = {
         cmocka_unit_test_prestate(every_seed_keeps_the_promises, &seeds),
+        cmocka_unit_test_prestate(counters_outlast_orderly_changes, &seeds),
         cmocka_unit_test(a_write_costs_one_round_trip_at_any_size),
         cmocka_unit_test(a_stampede_makes_one_load_of_each_key_as_its_owner_dies),
         cmocka_unit_test(a_stand_in_keeps_nothing_while_the_owner_may_rely_on_its_lease),
