@@ -1,9 +1,11 @@
 /* A blocking client of a running cluster. A client is used by one thread at a time and does not
  * survive fork(): open one for each thread and process. It takes no signals and prints nothing.
  *
- * It talks to one endpoint and moves to the next when that one fails. A read is then repeated. A
- * write is repeated only if it had not been sent. With no endpoint left, a call gives
- * COVEY_UNAVAILABLE at once, and the next call tries them all again. */
+ * It talks to one endpoint and moves to the next when that one fails. A read, a delete or a flush
+ * is then repeated, and a set only if it cannot have been applied. With no endpoint left, a call
+ * gives COVEY_UNAVAILABLE at once, and the next call tries them all again. Two kinds of write keep
+ * trying until the timeout instead: a delete or a flush that some node may have begun, and any
+ * write soon after the client's node has stopped in good order, since it may be restarting. */
 #ifndef COVEY_CLIENT_H
 #define COVEY_CLIENT_H
 
@@ -16,8 +18,8 @@ extern "C" {
 
 typedef struct covey_client covey_client;
 
-/* `endpoints` is one endpoint, or several separated by commas. A malformed one gives
- * COVEY_BAD_REQUEST. Nothing is connected until the first request. */
+/* `endpoints` is one endpoint, or several separated by commas; tcp:// may be left out. A malformed
+ * one gives COVEY_BAD_REQUEST. Nothing is connected until the first request. */
 COVEY_API covey_status covey_client_open(const char *endpoints, covey_client **client,
                                          covey_error *error);
 COVEY_API void covey_client_close(covey_client *client); /* takes NULL */

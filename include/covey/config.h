@@ -29,7 +29,8 @@ COVEY_API void covey_config_destroy(covey_config *config); /* takes NULL */
 COVEY_API covey_status covey_config_set_option(covey_config *config, const char *name,
                                                const char *value, covey_error *error);
 
-/* Adds a member of the cluster. A node whose config has no members stands alone, with no socket. */
+/* Adds a member of the cluster, whose endpoint may leave out tcp://. A node whose config has no
+ * members stands alone, with no socket. */
 COVEY_API covey_status covey_config_add_node(covey_config *config, const char *name,
                                              const char *endpoint, covey_error *error);
 

@@ -25,11 +25,12 @@ static const struct unit decimal_sizes[] = {
 };
 
 static const struct unit durations[] = {
+    {604800 * SECOND, {"w", "wk", "wks", "week", "weeks"}},
     {86400 * SECOND, {"d", "day", "days"}},
-    {3600 * SECOND, {"h", "hr", "hour", "hours"}},
+    {3600 * SECOND, {"h", "hr", "hrs", "hour", "hours"}},
     {60 * SECOND, {"m", "min", "mins", "minute", "minutes"}},
     {SECOND, {"s", "sec", "secs", "second", "seconds"}},
-    {MILLISECOND, {"ms", "msec", "millisecond", "milliseconds"}},
+    {MILLISECOND, {"ms", "msec", "msecs", "millisecond", "milliseconds"}},
     {1, {"us"}},
     {0},
 };

@@ -17,7 +17,7 @@ bool units_read_size(const char *text, uint64_t *size);
 /* A size, with or without "/s" after it. */
 bool units_read_rate(const char *text, uint64_t *size);
 
-/* 250ms, 90s, 1.5m, 1h30m or 1d. Only 0 may go without a unit. The result is less than NEVER. */
+/* 250ms, 90s, 1.5m, 1h30m, 1d or 2w. Only 0 may go without a unit. The result is below NEVER. */
 bool units_read_duration(const char *text, micros *duration);
 
 /* 12.5% gives 0.125. Only 0 may go without the sign. */

@@ -2,12 +2,12 @@
  * getopt_long would allow, so that adding one cannot break a script. */
 #include "cli/cli.h"
 
+#include "base/suggestion.h"
 #include "base/units.h"
 
 #include <ctype.h>
 #include <inttypes.h>
 #include <stdio.h>
-#include <stdlib.h>
 
 static const struct {
     const char *name;
@@ -80,13 +80,33 @@ static bool is_flag(const char *argument) {
     return argument[0] == '-' && argument[1] && !isdigit((unsigned char)argument[1]);
 }
 
+/* Names are compared without their dashes, which would make any two short ones look alike. */
+static covey_status refuse_unknown(const struct command *command, const char *argument,
+                                   covey_error *error) {
+    const size_t dashes = strlen("--");
+    char wrong[64];
+    covey_bytes name = name_of(argument + strspn(argument, "-"));
+    snprintf(wrong, sizeof wrong, "%.*s", (int)LESSER(name.size, sizeof wrong),
+             (const char *)name.data);
+    struct suggestion names = {.wrong = wrong};
+    for (int flag = 0; flag < FLAG_COUNT; flag++) {
+        if (command->flags & TAKES(flag))
+            suggestion_offer(&names, flags[flag].name + dashes);
+    }
+    if (names.nearest)
+        names.nearest -= dashes;
+    error_format(error, COVEY_BAD_REQUEST, "%s has no flag %s", command->name,
+                 quote(name_of(argument)).text);
+    suggestion_add_to(&names, error);
+    return COVEY_BAD_REQUEST;
+}
+
 /* `next` is the following argument if the flag takes it, or else NULL. */
 static covey_status take_flag(struct invocation *invocation, const char *argument, const char *next,
                               covey_error *error) {
     int flag = find_flag(argument, invocation->command->flags);
     if (flag == FLAG_COUNT)
-        return FAIL(error, COVEY_BAD_REQUEST, "%s has no flag %s", invocation->command->name,
-                    quote(name_of(argument)).text);
+        return refuse_unknown(invocation->command, argument, error);
     const char *equals = strchr(argument, '=');
     const char *value = equals ? equals + 1 : next;
     if (invocation->flags[flag])
@@ -150,9 +170,6 @@ covey_status flag_milliseconds(const struct invocation *invocation, enum flag fl
     return COVEY_OK;
 }
 
-covey_bytes *operand_keys(const struct invocation *invocation) {
-    covey_bytes *keys = calloc(invocation->operand_count, sizeof *keys);
-    for (size_t i = 1; keys && i < invocation->operand_count; i++)
-        keys[i - 1] = covey_text(invocation->operands[i]);
-    return keys;
+bool operand_is_input(const struct invocation *invocation, size_t index) {
+    return index < invocation->first_literal && strcmp(invocation->operands[index], "-") == 0;
 }

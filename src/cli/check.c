@@ -34,7 +34,7 @@ static covey_status check_node(const covey_config *config, const struct node_con
 }
 
 /* Without a name, the file may be checked on a machine that is none of its nodes. */
-static covey_status check_nodes(const covey_config *config, const char *name, covey_error *error) {
+static covey_status check_nodes(covey_config *config, const char *name, covey_error *error) {
     struct node_config self = {.name = "any"};
     covey_status status = name ? config_find_self(config, name, &self, error) : COVEY_OK;
     if (name || config_discovers(config))

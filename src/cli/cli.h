@@ -79,6 +79,7 @@ extern const struct command delete_command;
 extern const struct command flush_command;
 extern const struct command get_command;
 extern const struct command keygen_command;
+extern const struct command ping_command;
 extern const struct command serve_command;
 extern const struct command set_command;
 extern const struct command stats_command;
@@ -100,8 +101,8 @@ covey_status flag_count(const struct invocation *invocation, enum flag flag, uin
 /* Reads a flag's duration, of at least a millisecond. Without the flag, `*ms` is 0. */
 covey_status flag_milliseconds(const struct invocation *invocation, enum flag flag, uint64_t *ms,
                                covey_error *error);
-/* The operands after the group, as keys to free(). NULL when out of memory. */
-covey_bytes *operand_keys(const struct invocation *invocation);
+/* Whether that operand is a "-" that stands for standard input. After "--" it stands for itself. */
+bool operand_is_input(const struct invocation *invocation, size_t index);
 
 /* connect.c */
 
@@ -142,6 +143,8 @@ void put_time_span(struct buffer *text, uint64_t ms);
 /* Asks for the stats, and makes sure that they have `groups`, with the command's GROUP if any. */
 covey_status stats_fetch(const struct invocation *invocation, const msgpack_object **stats,
                          covey_error *error);
+/* Adds "did you mean" to a COVEY_NO_GROUP, and leaves other errors alone. It asks the node. */
+void suggest_group(const struct invocation *invocation, covey_error *error);
 void put_stats_heading(struct buffer *text, const msgpack_object *stats);
 
 /* watch.c */

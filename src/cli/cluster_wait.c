@@ -64,15 +64,10 @@ static covey_status add_contact(struct survey *survey, covey_bytes endpoint,
 
 static covey_status add_given(struct survey *survey, covey_error *error) {
     covey_status status = COVEY_OK;
-    const char *rest = given_endpoints(survey->invocation);
-    while (status == COVEY_OK && *(rest += strspn(rest, ", "))) {
-        size_t size = strcspn(rest, ",");
-        size_t trimmed = size;
-        while (rest[trimmed - 1] == ' ')
-            trimmed--;
-        status = add_contact(survey, bytes_of(rest, trimmed), NULL, error);
-        rest += size;
-    }
+    const char *endpoint;
+    for (size_t i = 0;
+         status == COVEY_OK && (endpoint = call_endpoint_at(survey->invocation->client, i)); i++)
+        status = add_contact(survey, covey_text(endpoint), NULL, error);
     return status;
 }
 

@@ -1,11 +1,11 @@
 #include "cli/cli.h"
 
 #include "cli/grid.h"
+#include "cli/keys.h"
 #include "client/call.h"
 #include "store/entry.h"
 #include "wire/json.h"
 
-#include <stdlib.h>
 #include <unistd.h>
 
 /* What is shown of one key. */
@@ -22,6 +22,7 @@ struct listing {
     struct buffer text;
     struct grid grid; /* its alignment is NULL if the output is not a table */
     enum exit_code code;
+    covey_error no_group; /* with --meta: the first such failure, explained */
 };
 
 static void put_json(struct buffer *json, const struct answer *answer) {
@@ -110,22 +111,25 @@ static void get_with_meta(struct listing *listing, covey_bytes key) {
     struct answer answer = {.key = key, .status = call_send(invocation->client, &meta, &error)};
     if (answer.status == COVEY_OK && !read_bytes(read_field(meta, "value"), &answer.value))
         answer.status = call_fail_malformed(invocation->client, &error);
+    if (answer.status == COVEY_NO_GROUP && listing->no_group.status == COVEY_OK) {
+        listing->no_group = error;
+        suggest_group(invocation, &listing->no_group);
+    }
     if (answer.status == COVEY_OK)
         answer.meta = meta;
+    else if (answer.status == COVEY_NO_GROUP)
+        answer.message = listing->no_group.message;
     else if (answer.status != COVEY_NOT_FOUND)
         answer.message = error.message;
     show(listing, &answer);
 }
 
-static covey_status get_all(struct listing *listing, covey_error *error) {
+static covey_status get_some(struct listing *listing, const covey_bytes *keys, size_t count,
+                             covey_error *error) {
     const struct invocation *invocation = listing->invocation;
-    size_t count = invocation->operand_count - 1;
-    covey_bytes *keys = operand_keys(invocation);
-    covey_result *results = calloc(count, sizeof *results);
-    covey_status status = keys && results
-                              ? covey_client_get_many(invocation->client, invocation->operands[0],
-                                                      keys, count, results, error)
-                              : FAIL_MEMORY(error);
+    covey_result results[KEYS_IN_REQUEST];
+    covey_status status = covey_client_get_many(invocation->client, invocation->operands[0], keys,
+                                                count, results, error);
     for (size_t i = 0; i < count && status == COVEY_OK; i++) {
         struct answer answer = {
             .key = keys[i], .status = results[i].status, .message = results[i].message};
@@ -134,29 +138,47 @@ static covey_status get_all(struct listing *listing, covey_error *error) {
         show(listing, &answer);
         covey_results_release(&results[i], 1);
     }
-    free(results);
-    free(keys);
     return status;
 }
 
-static enum exit_code run(const struct invocation *invocation) {
+/* After a failure, the keys that were read before it are still printed. */
+static enum exit_code get_all(const struct invocation *invocation, const struct keys *keys) {
     bool meta = invocation->flags[FLAG_META] != NULL;
     struct listing listing = {.invocation = invocation};
-    if (!invocation->flags[FLAG_JSON] && (meta || invocation->operand_count > 2)) {
+    if (!invocation->flags[FLAG_JSON] && (meta || keys->count > 1)) {
         listing.grid.alignment = meta ? "<<<<<" : "<<";
         grid_add_headings(&listing.grid, meta ? "KEY OWNER VIA EXPIRES VALUE" : "KEY VALUE");
     }
     covey_error error;
-    if (meta) {
-        for (size_t i = 1; i < invocation->operand_count; i++)
-            get_with_meta(&listing, covey_text(invocation->operands[i]));
-    } else if (get_all(&listing, &error) != COVEY_OK) {
-        buffer_free(&listing.grid.cells);
-        return report_failure(invocation, &error);
+    size_t done = 0;
+    while (done < keys->count) {
+        size_t count = LESSER(keys->count - done, meta ? 1 : KEYS_IN_REQUEST);
+        if (meta)
+            get_with_meta(&listing, keys->items[done]);
+        else if (get_some(&listing, keys->items + done, count, &error) != COVEY_OK)
+            break;
+        done += count;
     }
-    if (listing.grid.alignment)
+    if (listing.grid.alignment && done > 0)
         grid_finish(&listing.grid, &listing.text);
-    return print_text(&listing.text) == EXIT_DONE ? listing.code : EXIT_FAILED;
+    else
+        buffer_free(&listing.grid.cells);
+    if (print_text(&listing.text) != EXIT_DONE)
+        return EXIT_FAILED;
+    if (done == keys->count)
+        return listing.code;
+    keys_note_progress(keys, done, "read", &error);
+    return report_failure(invocation, &error);
+}
+
+static enum exit_code run(const struct invocation *invocation) {
+    struct keys keys;
+    covey_error error;
+    enum exit_code code = keys_collect(invocation, &keys, &error) == COVEY_OK
+                              ? get_all(invocation, &keys)
+                              : report_failure(invocation, &error);
+    keys_free(&keys);
+    return code;
 }
 
 const struct command get_command = {
@@ -165,7 +187,8 @@ const struct command get_command = {
     .summary = "read keys, loading those that are not cached",
     .details =
         "Prints the value of one key, exactly, or a table for several. With --json it prints\n"
-        "one line for each key. It exits with 1 if a key does not exist.",
+        "one line for each key. It exits with 1 if a key does not exist. A KEY of - stands for\n"
+        "the lines of standard input.",
     .least_operands = 2,
     .most_operands = SIZE_MAX,
     .flags = CLIENT_FLAGS | TAKES(FLAG_META),

@@ -1,13 +1,16 @@
 /* The `covey` program: finds the subcommand, and prints the help. */
 #include "cli/cli.h"
 
+#include "base/suggestion.h"
+
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/resource.h>
 
 static const struct command *const commands[] = {
-    &serve_command, &check_command, &get_command,     &set_command,   &delete_command,
-    &flush_command, &stats_command, &cluster_command, &bench_command, &keygen_command,
+    &serve_command,   &check_command, &get_command,    &set_command,
+    &delete_command,  &flush_command, &ping_command,   &stats_command,
+    &cluster_command, &bench_command, &keygen_command,
 };
 
 static void print_overview(FILE *to) {
@@ -59,13 +62,31 @@ static const char *take_word(char **arguments, size_t *count) {
     return word;
 }
 
+/* `command` is NULL if none was recognised. */
+static enum exit_code report_usage(const struct command *command, const covey_error *error) {
+    bool is_question = error->message[strlen(error->message) - 1] == '?';
+    print_error("%s%s `covey %s%s--help`", error->message, is_question ? " See" : "; see",
+                command ? command->name : "", command ? " " : "");
+    return EXIT_USAGE;
+}
+
+static enum exit_code report_unknown(const char *word) {
+    struct suggestion names = {.wrong = word};
+    for (size_t i = 0; i < COUNT_OF(commands); i++)
+        suggestion_offer(&names, commands[i]->name);
+    suggestion_offer(&names, word[0] == '-' ? "--help" : "help");
+    suggestion_offer(&names, "--version");
+    covey_error error;
+    error_format(&error, COVEY_BAD_REQUEST, "%s is not a command", quote(covey_text(word)).text);
+    suggestion_add_to(&names, &error);
+    return report_usage(NULL, &error);
+}
+
 static enum exit_code run(const struct command *command, char **arguments, size_t count) {
     struct invocation invocation = {.command = command};
     covey_error error;
-    if (arguments_parse(&invocation, arguments, count, &error) != COVEY_OK) {
-        print_error("%s; see `covey %s --help`", error.message, command->name);
-        return EXIT_USAGE;
-    }
+    if (arguments_parse(&invocation, arguments, count, &error) != COVEY_OK)
+        return report_usage(command, &error);
     bool ready = !(command->flags & TAKES(FLAG_ENDPOINT)) ||
                  connect_client(&invocation, given_endpoints(&invocation), &invocation.client,
                                 &error) == COVEY_OK;
@@ -90,11 +111,8 @@ static enum exit_code dispatch(char **arguments, size_t count) {
         return help ? EXIT_DONE : EXIT_USAGE;
     }
     const struct command *command = name ? find_command(name) : NULL;
-    if (!command) {
-        print_error("%s is not a command; see `covey --help`",
-                    quote(covey_text(name ? name : arguments[0])).text);
-        return EXIT_USAGE;
-    }
+    if (!command)
+        return report_unknown(name ? name : arguments[0]);
     if (!help)
         return run(command, arguments, count);
     print_help(command);

@@ -105,11 +105,13 @@ void print_json_failure(const struct invocation *invocation, const covey_error *
 }
 
 enum exit_code report_failure(const struct invocation *invocation, const covey_error *error) {
+    print_json_failure(invocation, error); /* first, as it asks the client about its last call */
+    covey_error explained = *error;
+    suggest_group(invocation, &explained);
     if (invocation->client)
-        print_error("%s: %s", covey_status_name(error->status), error->message);
+        print_error("%s: %s", covey_status_name(error->status), explained.message);
     else
-        print_error("%s", error->message);
-    print_json_failure(invocation, error);
+        print_error("%s", explained.message);
     return exit_code_for(error->status);
 }
 
@@ -119,16 +121,14 @@ enum exit_code report_no_memory(const struct invocation *invocation) {
 
 enum exit_code report_write(const struct invocation *invocation, covey_status status,
                             covey_names *unreached, const covey_error *error) {
-    if (status != COVEY_OK)
-        return report_failure(invocation, error);
     struct buffer json = {0};
     for (size_t i = 0; i < covey_names_count(unreached); i++)
         print_error("warning: node %s was unreached, and may serve old data until contact returns",
                     covey_names_at(unreached, i));
-    if (invocation->flags[FLAG_JSON]) {
+    if (status == COVEY_OK && invocation->flags[FLAG_JSON]) {
         json_put_written(&json, unreached);
         buffer_print(&json, "\n");
     }
     covey_names_destroy(unreached);
-    return print_text(&json);
+    return status == COVEY_OK ? print_text(&json) : report_failure(invocation, error);
 }

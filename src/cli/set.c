@@ -23,8 +23,7 @@ static covey_status read_input(struct buffer *value, covey_error *error) {
 
 static enum exit_code run(const struct invocation *invocation) {
     char **operands = invocation->operands;
-    bool from_input = invocation->operand_count == 2 ||
-                      (strcmp(operands[2], "-") == 0 && invocation->first_literal > 2);
+    bool from_input = invocation->operand_count == 2 || operand_is_input(invocation, 2);
     struct buffer input = {0};
     covey_names *unreached = NULL;
     uint64_t ttl_ms;

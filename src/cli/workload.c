@@ -1,6 +1,5 @@
 #include "cli/workload.h"
 
-#include "base/bounds.h"
 #include "base/random.h"
 
 #include <inttypes.h>
@@ -30,10 +29,10 @@ static uint64_t zipf_rank(struct workload *workload) {
 }
 
 static covey_bytes format_key(struct workload *workload, uint64_t number) {
-    workload->text[0] = 'k';
+    workload->line.text[0] = 'k';
     for (int at = 15; at > 0; at--, number /= 10)
-        workload->text[at] = (char)('0' + number % 10);
-    return bytes_of(workload->text, 16);
+        workload->line.text[at] = (char)('0' + number % 10);
+    return bytes_of(workload->line.text, 16);
 }
 
 static covey_status read_number(struct workload *workload, covey_bytes *key, covey_error *error) {
@@ -49,22 +48,14 @@ static covey_status read_number(struct workload *workload, covey_bytes *key, cov
 }
 
 static covey_status read_line(struct workload *workload, covey_bytes *key, covey_error *error) {
-    size_t size = 0;
-    for (int byte; (byte = getc_unlocked(workload->trace)) != EOF;) {
-        if (byte == '\n' || byte == '\r') {
-            if (size > 0)
-                break;
-        } else if (byte == '\0' || size == LIMIT_KEY) {
-            return FAIL(error, COVEY_BAD_REQUEST,
-                        "key %" PRIu64 " of the trace has a NUL or is too long; a trace is text "
-                        "with a key on each line, or goes with --binary",
-                        workload->taken + 1);
-        } else {
-            workload->text[size++] = (char)byte;
-        }
-    }
-    *key = bytes_of(workload->text, size);
-    return size ? COVEY_OK : COVEY_NOT_FOUND;
+    covey_status status =
+        key_read_line(workload->trace, workload->taken == 0, &workload->line, key, error);
+    if (status != COVEY_BAD_REQUEST)
+        return status;
+    return FAIL(error, status,
+                "key %" PRIu64 " of the trace %s; a trace is text with a key on each line, or goes "
+                "with --binary",
+                workload->taken + 1, error->message);
 }
 
 covey_status workload_next(struct workload *workload, covey_bytes *key, covey_error *error) {

@@ -4,9 +4,7 @@
 #ifndef COVEY_CLI_WORKLOAD_H
 #define COVEY_CLI_WORKLOAD_H
 
-#include "base/status.h"
-
-#include <stdio.h>
+#include "cli/keys.h"
 
 struct workload {
     uint64_t key_count;
@@ -17,7 +15,7 @@ struct workload {
 
     uint64_t taken;
     uint64_t random;
-    char text[4100];
+    struct key_line line;
 };
 
 /* The next key, which lasts until the next call; COVEY_NOT_FOUND when there are no more. */

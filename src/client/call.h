@@ -3,17 +3,11 @@
 #ifndef COVEY_CLIENT_CALL_H
 #define COVEY_CLIENT_CALL_H
 
+#include "client/call_kind.h"
 #include "transport/channel.h"
 #include "wire/reply.h"
 
 #include <covey/client.h>
-
-enum call_kind {
-    CALL_QUERY, /* about the node: it has no arguments and no options */
-    CALL_GET,   /* the only one that can give COVEY_NOT_FOUND */
-    CALL_GET_MANY,
-    CALL_WRITE,
-};
 
 /* Starts a request. The caller appends `arguments` values to the buffer and then, except in a
  * query, calls call_options. */
@@ -34,6 +28,11 @@ covey_status call_end(covey_client *client, covey_status status);
  * must be closed before the client is. */
 covey_status call_connect(covey_client *client, size_t index, struct channel *channel,
                           covey_error *error);
+
+/* The client's endpoints in their full form, and NULL past the last. */
+const char *call_endpoint_at(const covey_client *client, size_t index);
+/* The one that has answered the last call. */
+const char *call_current_endpoint(const covey_client *client);
 
 /* The failure of a call whose result does not have the shape that the protocol gives it. */
 covey_status call_fail_malformed(covey_client *client, covey_error *error);

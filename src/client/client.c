@@ -101,7 +101,7 @@ static covey_status send_write(covey_client *client, covey_names **unreached, co
 covey_status covey_client_set(covey_client *client, const char *group, covey_bytes key,
                               covey_bytes value, uint64_t ttl_ms, covey_names **unreached,
                               covey_error *error) {
-    struct buffer *request = begin_in_group(client, CALL_WRITE, "set", group, 2);
+    struct buffer *request = begin_in_group(client, CALL_SET, "set", group, 2);
     put_bin(request, key);
     put_bin(request, value);
     call_options(client, ttl_ms ? 1 : 0);
@@ -112,14 +112,14 @@ covey_status covey_client_set(covey_client *client, const char *group, covey_byt
 
 covey_status covey_client_delete(covey_client *client, const char *group, const covey_bytes *keys,
                                  size_t key_count, covey_names **unreached, covey_error *error) {
-    put_keys(begin_in_group(client, CALL_WRITE, "delete", group, 1), keys, key_count);
+    put_keys(begin_in_group(client, CALL_INVALIDATE, "delete", group, 1), keys, key_count);
     call_options(client, 0);
     return send_write(client, unreached, error);
 }
 
 covey_status covey_client_flush(covey_client *client, const char *group, covey_names **unreached,
                                 covey_error *error) {
-    begin_in_group(client, CALL_WRITE, "flush", group, 0);
+    begin_in_group(client, CALL_INVALIDATE, "flush", group, 0);
     call_options(client, 0);
     return send_write(client, unreached, error);
 }

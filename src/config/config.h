@@ -76,9 +76,9 @@ bool config_address_is_local(const char *address);
 
 /* Works out which node this process is, as covey_node_start describes. With discovery, `name` is
  * an endpoint and is the node's name too. With neither nodes nor discovery, the node is called
- * "local" and has no endpoint. The strings in `self` belong to the config or to `name`. */
-covey_status config_find_self(const covey_config *config, const char *name,
-                              struct node_config *self, covey_error *error);
+ * "local" and has no endpoint. The strings in `self` belong to the config. */
+covey_status config_find_self(covey_config *config, const char *name, struct node_config *self,
+                              covey_error *error);
 
 /* Has each group's source check its settings (that a query prepares, say), and puts the file, the
  * line and the group in front of the message. A server that is down is only a warning. */

@@ -5,6 +5,7 @@
 
 #include "config/message.h"
 
+#include <ctype.h>
 #include <yaml.h>
 
 #define MOST_DEPTH 16
@@ -193,14 +194,29 @@ static unsigned line_at(covey_bytes yaml, yaml_encoding_t encoding, size_t offse
     return line;
 }
 
+/* Whether that line, counted from 0, has the end of something like [::1]:7001. */
+static bool has_ipv6_endpoint(covey_bytes yaml, size_t wanted) {
+    const char *text = yaml.data;
+    size_t line = 0;
+    for (size_t at = 0; at + 2 < yaml.size; line += text[at++] == '\n') {
+        if (line == wanted && memcmp(text + at, "]:", 2) == 0 && isdigit((uint8_t)text[at + 2]))
+            return true;
+    }
+    return false;
+}
+
 /* A hint at the usual cause when libyaml stops at this character. */
-static const char *hint(const yaml_parser_t *parser) {
+static const char *hint(const yaml_parser_t *parser, covey_bytes yaml) {
     const yaml_char_t *next = parser->buffer.pointer;
     int at = parser->error == YAML_SCANNER_ERROR && next < parser->buffer.last ? *next : 0;
     if (at == '\t')
         return "; indent with spaces, not tabs";
     if (at == '`')
         return "; remove the backticks, or quote a value that starts with one";
+    if (parser->context && strstr(parser->context, "alias"))
+        return "; quote a value that starts with *";
+    if (has_ipv6_endpoint(yaml, parser->problem_mark.line))
+        return "; quote an endpoint that has an IPv6 address";
     if (parser->context && strstr(parser->context, "flow"))
         return "; inside {} or [], quote a value that holds a comma, a ?, a bracket or ${NAME}";
     return "";
@@ -216,9 +232,9 @@ static covey_status explain(struct builder *builder, const yaml_parser_t *parser
     }
     builder->line = (unsigned)parser->problem_mark.line + 1;
     if (!parser->context || parser->context_mark.line == parser->problem_mark.line)
-        return REFUSE(builder->error, "invalid YAML: %s%s", parser->problem, hint(parser));
+        return REFUSE(builder->error, "invalid YAML: %s%s", parser->problem, hint(parser, yaml));
     return REFUSE(builder->error, "invalid YAML: %s %s from line %zu%s", parser->problem,
-                  parser->context, parser->context_mark.line + 1, hint(parser));
+                  parser->context, parser->context_mark.line + 1, hint(parser, yaml));
 }
 
 static bool start_parser(yaml_parser_t *parser, covey_bytes yaml) {

@@ -5,14 +5,16 @@
 #include "config/document.h"
 #include "config/environment.h"
 #include "config/file.h"
+#include "config/merge.h"
 #include "config/message.h"
 #include "config/value.h"
 
-#define MERGE_KEY "<<"
+#define IGNORED_PREFIX "x-" /* of a top-level key that only holds anchors, as in Compose files */
 
 struct loader {
     covey_config *config;
     const char *path; /* NULL for text that is not from a file */
+    struct document *document;
     unsigned line;
     const char *header; /* the name of the one that is being read */
     size_t allowance;   /* the bytes that the environment may still add */
@@ -27,45 +29,31 @@ struct keys {
 static covey_status read_section(struct loader *loader, const struct section *section,
                                  const struct item *key, void *settings);
 
-static covey_status collect(struct loader *loader, const struct section *section,
-                            const struct item *map, struct keys *keys);
-
-static covey_status collect_merged(struct loader *loader, const struct section *section,
-                                   const struct item *value, struct keys *keys) {
-    bool several = value->kind == ITEM_LIST;
-    covey_status status = COVEY_OK;
-    for (const struct item *map = several ? value->first : value; map && !status;
-         map = several ? map->next : NULL) {
-        loader->line = map->line;
-        if (map->kind != ITEM_MAP)
-            return REFUSE(loader->error, MERGE_KEY " takes an alias of a map, or a list of them");
-        status = collect(loader, section, map, keys);
-    }
-    return status;
+static covey_status list_keys(struct loader *loader, const struct item *map,
+                              struct key_list *list) {
+    return merge_keys(loader->document, map, list, &loader->line, loader->error);
 }
 
-/* Adds the map's keys, and then those that it merges, to the ones that are not yet in `keys`. */
 static covey_status collect(struct loader *loader, const struct section *section,
                             const struct item *map, struct keys *keys) {
-    struct keys own = {0};
-    const struct item *merge = NULL;
-    for (const struct item *key = map->first; key; key = key->next->next) {
+    struct key_list list;
+    covey_status status = list_keys(loader, map, &list);
+    for (size_t i = 0; i < list.count && !status; i++) {
+        const struct item *key = list.keys[i];
         loader->line = key->line;
+        if (section == &top_section && starts_with(key->text, IGNORED_PREFIX))
+            continue;
         const struct option *option = option_find(section, key->text);
-        if (!option && strcmp(key->text, MERGE_KEY) != 0) {
+        if (!option) {
             option_explain_unknown(section, key->text, loader->error);
             return COVEY_BAD_REQUEST;
         }
-        const struct item **slot = option ? &own.of[option - section->options] : &merge;
+        const struct item **slot = &keys->of[option - section->options];
         if (*slot)
             return config_refuse_repeat("setting", key->text, (*slot)->line, loader->error);
         *slot = key;
     }
-    for (size_t row = 0; row < section->count; row++) {
-        if (!keys->of[row])
-            keys->of[row] = own.of[row];
-    }
-    return merge ? collect_merged(loader, section, merge->next, keys) : COVEY_OK;
+    return status;
 }
 
 static covey_status add_redacted_path(covey_config *config, const char *path, const char *written,
@@ -85,17 +73,17 @@ static covey_status read_value(struct loader *loader, const struct option *optio
     if (item->kind != ITEM_TEXT)
         return REFUSE(loader->error, "%s needs %s: %s", option->name,
                       item->kind == ITEM_NOTHING ? "a value" : "a single value", option->help);
-    struct buffer text = {0};
-    covey_status status = environment_expand(item->text, &text, &loader->allowance, loader->error);
+    struct expansion expansion = {0};
+    covey_status status =
+        environment_expand(item->text, &expansion, &loader->allowance, loader->error);
+    struct value value = {expansion.text.data, expansion.shown.data, loader->path, loader->header};
     if (!status)
-        status =
-            value_store(option, (struct value){text.data, item->text, loader->path, loader->header},
-                        settings, &loader->config->memory, loader->error);
-    if (!status && option->type == OPTION_PATH && strcmp(text.data, item->text) != 0)
+        status = value_store(option, value, settings, &loader->config->memory, loader->error);
+    if (!status && option->type == OPTION_PATH && strcmp(value.text, value.written) != 0)
         status =
             add_redacted_path(loader->config, *(const char **)((char *)settings + option->offset),
-                              item->text, loader->error);
-    buffer_free(&text);
+                              value.written, loader->error);
+    expansion_free(&expansion);
     return status;
 }
 
@@ -119,15 +107,16 @@ static covey_status read_headers(struct loader *loader, const struct option *opt
     if (map->kind != ITEM_MAP)
         return REFUSE(loader->error, "%s must be a map, such as {Accept: text/plain}",
                       option->name);
-    covey_status status = COVEY_OK;
-    size_t count = 0;
-    for (const struct item *key = map->first; key && !status; key = key->next->next) {
+    struct key_list list;
+    covey_status status = list_keys(loader, map, &list);
+    for (size_t i = 0; i < list.count && !status; i++) {
+        const struct item *key = list.keys[i];
         loader->line = key->line;
-        if (++count > MOST_LIST_ITEMS)
+        if (i == MOST_LIST_ITEMS)
             return REFUSE(loader->error, "there cannot be more than %d headers", MOST_LIST_ITEMS);
-        for (const struct item *first = map->first; first != key; first = first->next->next) {
-            if (strcasecmp(first->text, key->text) == 0)
-                return config_refuse_repeat("header", key->text, first->line, loader->error);
+        for (const struct item **first = list.keys; first < list.keys + i; first++) {
+            if (strcasecmp((*first)->text, key->text) == 0)
+                return config_refuse_repeat("header", key->text, (*first)->line, loader->error);
         }
         loader->header = key->text;
         status = read_value(loader, option, key->next, settings);
@@ -172,11 +161,11 @@ static covey_status read_named(struct loader *loader, const struct option *optio
     if (map->kind != ITEM_MAP && map->kind != ITEM_NOTHING)
         return REFUSE(loader->error, "%s must be a map with a \"name:\" for each, not %s",
                       option->name, map->kind == ITEM_LIST ? "a list" : "a single value");
-    covey_status status = COVEY_OK;
-    for (const struct item *key = map->first; key && !status; key = key->next->next) {
+    struct key_list list;
+    covey_status status = list_keys(loader, map, &list);
+    for (size_t i = 0; i < list.count && !status; i++) {
+        const struct item *key = list.keys[i];
         loader->line = key->line;
-        if (strcmp(key->text, MERGE_KEY) == 0)
-            return REFUSE(loader->error, MERGE_KEY " merges settings, not %s", option->name);
         status = option->type == OPTION_NODES ? read_node(loader, key) : read_group(loader, key);
     }
     return status;
@@ -268,7 +257,8 @@ static covey_status parse(covey_bytes yaml, const char *path, covey_config **res
     struct document document;
     covey_status status = document_read(&document, yaml, config->file, error);
     if (!status) {
-        struct loader loader = {config, path, .allowance = DOCUMENT_MOST_BYTES, .error = error};
+        struct loader loader = {config, path, &document, .allowance = DOCUMENT_MOST_BYTES,
+                                .error = error};
         status = read_top(&loader, document.root);
         message_locate(error, status, config->file, loader.line);
     }

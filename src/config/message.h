@@ -13,14 +13,4 @@ void message_locate(covey_error *error, covey_status status, const char *file, u
 /* Names appear in messages, so they may have none. */
 bool message_has_control_character(const char *text);
 
-/* Collects the valid names, to offer in place of a wrong one. Start with {.wrong = name}. */
-struct suggestion {
-    const char *wrong;
-    const char *nearest; /* NULL while no name is close */
-    size_t distance;
-    char all[256]; /* "a, b, c", ending in "..." if they do not fit */
-};
-
-void suggestion_offer(struct suggestion *suggestion, const char *name);
-
 #endif

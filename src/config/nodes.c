@@ -3,6 +3,7 @@
 #include "config/build.h"
 
 #include "base/bounds.h"
+#include "base/suggestion.h"
 #include "config/message.h"
 #include "config/value.h"
 #include "membership/ring.h"
@@ -227,33 +228,39 @@ static covey_status find_listed(const covey_config *config, const char *name,
     if (!name)
         return REFUSE(error, "no node is named like this host, %s; choose one with --node: %s",
                       wrong.text, names.all);
-    if (names.nearest)
-        return REFUSE(error, "there is no node %s; did you mean %s?", wrong.text,
-                      quote(covey_text(names.nearest)).text);
-    return REFUSE(error, "there is no node %s; the nodes are %s", wrong.text, names.all);
+    if (!names.nearest)
+        return REFUSE(error, "there is no node %s; the nodes are %s", wrong.text, names.all);
+    error_format(error, COVEY_BAD_REQUEST, "there is no node %s", wrong.text);
+    suggestion_add_to(&names, error);
+    return COVEY_BAD_REQUEST;
 }
 
-static covey_status check_discovered(const char *endpoint, covey_error *error) {
-    if (!endpoint)
+/* With discovery, a node's name is its endpoint. */
+static covey_status name_discovered(covey_config *config, const char *typed,
+                                    struct node_config *self, covey_error *error) {
+    if (!typed)
         return REFUSE(error, "with discovery, give the endpoint at which others reach this node "
                              "with --endpoint");
-    covey_status status = endpoint_check(endpoint, false, error);
-    if (!status && !is_reachable(endpoint))
-        return REFUSE(error, "other nodes cannot reach %s", quote(covey_text(endpoint)).text);
-    if (!status && strlen(endpoint) > LIMIT_NAME)
+    struct endpoint endpoint;
+    covey_status status = endpoint_read(typed, false, &endpoint, error);
+    if (status)
+        return status;
+    if (!is_reachable(endpoint.text))
+        return REFUSE(error, "other nodes cannot reach %s", quote(covey_text(typed)).text);
+    if (strlen(endpoint.text) > LIMIT_NAME)
         return REFUSE(error, "with discovery, an endpoint is at most %zu bytes", LIMIT_NAME);
-    return status;
+    self->name = self->endpoint = config_copy(&config->memory, covey_text(endpoint.text));
+    return self->name ? COVEY_OK : FAIL_MEMORY(error);
 }
 
-covey_status config_find_self(const covey_config *config, const char *name,
-                              struct node_config *self, covey_error *error) {
+covey_status config_find_self(covey_config *config, const char *name, struct node_config *self,
+                              covey_error *error) {
     covey_status status = COVEY_OK;
     unsigned line = 0;
     *self = (struct node_config){.name = STANDALONE_NAME};
     value_store_defaults(&node_section, self);
     if (config_discovers(config)) {
-        status = check_discovered(name, error);
-        self->name = self->endpoint = name;
+        status = name_discovered(config, name, self, error);
     } else if (config->node_count) {
         line = config->nodes[0].line;
         status = find_listed(config, name, self, error);

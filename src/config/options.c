@@ -1,6 +1,7 @@
 #include "config/options.h"
 
 #include "base/bounds.h"
+#include "base/suggestion.h"
 #include "config/message.h"
 
 #define MINUTE (60 * SECOND)
@@ -26,6 +27,20 @@ static const char *const row_counts[] = {"one", "many", NULL};
 
 static const char *const source_types[] = {"sqlite", "postgres", "mysql", "http",
                                            "dir",    "zmq",      NULL};
+
+/* What else people write for a choice. Messages and docs use the first word. */
+static const char *const synonyms[][5] = {
+    {"true", "yes", "y", "on", "1"},
+    {"false", "no", "n", "off", "0"},
+    {"error", "err"},
+    {"warning", "warn"},
+    {"s3fifo", "s3-fifo"},
+    {"sqlite", "sqlite3"},
+    {"postgres", "postgresql", "pgsql", "pg"},
+    {"mysql", "mariadb"},
+    {"dir", "directory", "folder"},
+    {"zmq", "zeromq"},
+};
 
 static const struct option source_options[] = {
     {"type", OPTION_WORD, SOURCE(type), .choices = source_types, .required = "*",
@@ -246,6 +261,17 @@ const struct option *option_find(const struct section *section, const char *name
     return NULL;
 }
 
+bool option_spells_choice(const char *text, const char *choice) {
+    for (size_t row = 0; row < COUNT_OF(synonyms); row++) {
+        const char *const *words = synonyms[row];
+        for (size_t i = 1; i < COUNT_OF(synonyms[row]) && words[i]; i++) {
+            if (bytes_are_ignoring_case(covey_text(text), words[i]))
+                return strcmp(words[0], choice) == 0;
+        }
+    }
+    return bytes_are_ignoring_case(covey_text(text), choice);
+}
+
 static bool is_home(const struct section *section, const char *name) {
     const struct option *option = option_find(section, name);
     return option && !option->generic;
@@ -260,15 +286,17 @@ void option_explain_unknown(const struct section *section, const char *name, cov
     for (size_t i = 0; i < section->count; i++)
         suggestion_offer(&names, section->options[i].name);
 
-    if (*home)
+    if (*home) {
         error_format(error, COVEY_BAD_REQUEST, "%s is not a setting of %s; it belongs %s",
                      shown.text, section->name, (*home)->where);
-    else if (names.nearest)
-        error_format(error, COVEY_BAD_REQUEST, "unknown setting %s; did you mean \"%s\"?",
-                     shown.text, names.nearest);
-    else
-        error_format(error, COVEY_BAD_REQUEST, "unknown setting %s; %s takes %s", shown.text,
-                     section->name, names.all);
+    } else if (names.nearest) {
+        error_format(error, COVEY_BAD_REQUEST, "unknown setting %s", shown.text);
+        suggestion_add_to(&names, error);
+    } else {
+        error_format(error, COVEY_BAD_REQUEST, "unknown setting %s; %s takes %s%s", shown.text,
+                     section->name, names.all,
+                     section == &top_section ? ", and ignores names that start with x-" : "");
+    }
 }
 
 static bool lists(const char *words, const char *word) {

@@ -76,6 +76,9 @@ static inline bool option_is_list(const struct option *option) {
 /* NULL if the section has no such option. */
 const struct option *option_find(const struct section *section, const char *name);
 
+/* Whether `text` is that choice or another word for it, in any case. */
+bool option_spells_choice(const char *text, const char *choice);
+
 /* Explains that `name` is not in `section`, with the nearest name or the place where it belongs. */
 void option_explain_unknown(const struct section *section, const char *name, covey_error *error);
 

@@ -1,6 +1,7 @@
 #include "config/value.h"
 
 #include "base/buffer.h"
+#include "base/suggestion.h"
 #include "base/units.h"
 #include "config/message.h"
 #include "wire/endpoint.h"
@@ -78,7 +79,8 @@ static covey_status store_duration(const struct assignment *to) {
     if (!endless || strcasecmp(to->value.text, "never") != 0) {
         if (!units_read_duration(to->value.text, &duration)) {
             snprintf(expected, sizeof expected,
-                     "a number with a unit (ms, s, m, h or d), such as 90s or 1h30m%s", or_never);
+                     "a number with a unit (ms, s, m, h, d or w), such as 90s or 1h30m%s",
+                     or_never);
             return expect(to, expected);
         }
         if (!in_bounds(to->option, (uint64_t)duration)) {
@@ -104,7 +106,7 @@ static covey_status store_choice(const struct assignment *to) {
     struct suggestion choices = {.wrong = to->value.text};
     for (unsigned i = 0; to->option->choices[i]; i++) {
         const char *choice = to->option->choices[i];
-        if (strcasecmp(choice, to->value.text) == 0) {
+        if (option_spells_choice(to->value.text, choice)) {
             if (to->option->type == OPTION_WORD)
                 *(const char **)to->field = choice;
             else
@@ -143,9 +145,10 @@ static covey_status print_absolute(const struct assignment *to, const char *path
 }
 
 static covey_status print_endpoint(const struct assignment *to, struct buffer *out) {
-    const char *text = to->value.text;
-    covey_status status = endpoint_check(text, to->option->listens, to->error);
-    if (status && (!may_show(to) || strcmp(text, to->value.written) != 0))
+    struct endpoint endpoint;
+    const char *text = endpoint.text;
+    covey_status status = endpoint_read(to->value.text, to->option->listens, &endpoint, to->error);
+    if (status && (!may_show(to) || strcmp(to->value.text, to->value.written) != 0))
         return expect(to, "like tcp://127.0.0.1:7001 or ipc://covey.sock");
     if (status)
         return status;
@@ -162,8 +165,7 @@ static covey_status print_endpoint(const struct assignment *to, struct buffer *o
 
 static bool is_address(const char *text, bool to_listen) {
     struct endpoint endpoint;
-    int size = snprintf(endpoint.text, sizeof endpoint.text, "tcp://%s", text);
-    return (size_t)size < sizeof endpoint.text && !endpoint_check(endpoint.text, to_listen, NULL);
+    return !strstr(text, "://") && !endpoint_read(text, to_listen, &endpoint, NULL);
 }
 
 static bool starts_url(const char *text) {

@@ -11,7 +11,7 @@
 #define NEEDS_RESTART "a change of %s needs a restart"
 
 covey_status settings_find_self(covey_node *node, const char *name, covey_error *error) {
-    const covey_config *config = node->first_config;
+    covey_config *config = node->first_config;
     struct endpoint address;
     covey_status status = config_find_self(config, name, &node->self, error);
     if (status != COVEY_OK)

@@ -17,7 +17,7 @@ void channel_release(struct channel *channel) {
 void channel_close(struct channel *channel) {
     channel_release(channel);
     dial_close(&channel->dial);
-    channel->up = false;
+    channel->up = channel->ended = false;
 }
 
 /* Reads the monitor. Returns what has gone wrong, or DIAL_QUIET. */
@@ -26,6 +26,11 @@ static enum dial_event find_fault(struct channel *channel) {
     while ((event = dial_event(&channel->dial)) == DIAL_UP)
         channel->up = true;
     return event;
+}
+
+bool channel_has_ended(struct channel *channel) {
+    channel->ended = channel->ended || find_fault(channel) != DIAL_QUIET;
+    return channel->ended;
 }
 
 /* Returns false when it is time to give up, and true if a message or an event may be ready. */
@@ -69,11 +74,11 @@ covey_status channel_connect(struct channel *channel, void *zmq, const char *end
                              const struct credentials *credentials, micros deadline, int stop,
                              covey_error *error) {
     /* A failure while the channel was idle is not this call's failure, so connect again. */
-    if (find_fault(channel) != DIAL_QUIET)
+    if (channel_has_ended(channel))
         channel_close(channel);
     covey_error cause;
     if (!channel->dial.socket &&
-        dial_open(&channel->dial, zmq, endpoint, credentials, &cause) != COVEY_OK)
+        dial_open_once(&channel->dial, zmq, endpoint, credentials, &cause) != COVEY_OK)
         return FAIL(error, COVEY_UNAVAILABLE, "cannot be reached (%s)", cause.message);
     while (!channel->up) {
         if (!await(channel, deadline, stop))
@@ -97,8 +102,9 @@ static bool send_frame(void *socket, covey_bytes frame, int flags) {
     return true;
 }
 
-covey_status channel_send(struct channel *channel, covey_bytes frame, covey_error *error) {
-    if (send_frame(channel->dial.socket, bytes_of("", 0), ZMQ_SNDMORE) &&
+covey_status channel_send(struct channel *channel, covey_bytes frame, bool delimited,
+                          covey_error *error) {
+    if ((!delimited || send_frame(channel->dial.socket, bytes_of("", 0), ZMQ_SNDMORE)) &&
         send_frame(channel->dial.socket, frame, 0))
         return COVEY_OK;
     int cause = errno;
@@ -123,20 +129,13 @@ covey_status channel_receive(struct channel *channel, micros deadline, int stop,
     if (!channel->up)
         return give_up(channel, CLOSED, error);
     for (;;) {
-        bool waiting = await(channel, deadline, stop);
+        bool waiting = !channel->ended && await(channel, deadline, stop);
         if (take_message(channel))
             break;
-        bool ended = find_fault(channel) != DIAL_QUIET;
-        /* The server may have replied and disconnected since take_message above. Close the
-         * connection, but keep the frame for the caller. */
-        if (ended && take_message(channel)) {
-            dial_close(&channel->dial);
-            channel->up = false;
-            break;
-        }
-        if (ended)
+        if (channel->ended)
             return give_up(channel, CLOSED, error);
-        if (!waiting)
+        /* The server may have sent more and disconnected since take_message, so look again. */
+        if (!channel_has_ended(channel) && !waiting)
             return FAIL(error, COVEY_TIMEOUT, "does not answer");
     }
     *frame = bytes_of(zmq_msg_data(&channel->frame), zmq_msg_size(&channel->frame));

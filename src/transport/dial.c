@@ -15,14 +15,18 @@
 #define WATCHED_EVENTS                                                                             \
     (ZMQ_EVENT_HANDSHAKE_SUCCEEDED | ZMQ_EVENT_DISCONNECTED | ZMQ_EVENT_CLOSED | HANDSHAKE_FAILURES)
 
+/* Twelve days. With reconnecting turned off, libzmq would drop what has arrived and is unread. */
+#define AS_GOOD_AS_NEVER_MS (1 << 30)
+
 /* ZMTP heartbeats stay off: libzmq 4.3 can abort on them. The queues have no limit because every
  * user of a dial bounds what it has in flight. */
-static bool configure(void *socket, const char *endpoint) {
+static bool configure(void *socket, const char *endpoint, bool reconnects) {
     int64_t largest = LIMIT_FRAME;
     return socket_set(socket, ZMQ_LINGER, 0) && socket_set(socket, ZMQ_SNDHWM, 0) &&
            socket_set(socket, ZMQ_RCVHWM, 0) && socket_set(socket, ZMQ_TCP_KEEPALIVE, 1) &&
            socket_set(socket, ZMQ_TCP_KEEPALIVE_IDLE, 60) &&
-           socket_set(socket, ZMQ_RECONNECT_IVL_MAX, 1000) &&
+           socket_set(socket, reconnects ? ZMQ_RECONNECT_IVL_MAX : ZMQ_RECONNECT_IVL,
+                      reconnects ? 1000 : AS_GOOD_AS_NEVER_MS) &&
            socket_set(socket, ZMQ_IPV6, strchr(endpoint, '[') != NULL) &&
            zmq_setsockopt(socket, ZMQ_MAXMSGSIZE, &largest, sizeof largest) == 0;
 }
@@ -37,14 +41,9 @@ static bool watch(struct dial *dial, void *zmq) {
            zmq_connect(dial->monitor, address) == 0;
 }
 
-covey_status dial_open(struct dial *dial, void *zmq, const char *endpoint,
-                       const struct credentials *credentials, covey_error *error) {
-    return dial_open_as(dial, NULL, zmq, endpoint, credentials, error);
-}
-
-covey_status dial_open_as(struct dial *dial, const char *routing_id, void *zmq,
-                          const char *endpoint, const struct credentials *credentials,
-                          covey_error *error) {
+static covey_status open_socket(struct dial *dial, const char *routing_id, bool reconnects,
+                                void *zmq, const char *endpoint,
+                                const struct credentials *credentials, covey_error *error) {
     *dial = (struct dial){0};
     struct endpoint resolved;
     covey_status status = endpoint_check(endpoint, false, error);
@@ -53,7 +52,7 @@ covey_status dial_open_as(struct dial *dial, const char *routing_id, void *zmq,
     if (status != COVEY_OK)
         return status;
     dial->socket = zmq_socket(zmq, ZMQ_DEALER);
-    if (dial->socket && configure(dial->socket, resolved.text) &&
+    if (dial->socket && configure(dial->socket, resolved.text, reconnects) &&
         (!routing_id ||
          zmq_setsockopt(dial->socket, ZMQ_ROUTING_ID, routing_id, strlen(routing_id)) == 0) &&
         curve_connect_as(dial->socket, credentials) && watch(dial, zmq) &&
@@ -63,6 +62,22 @@ covey_status dial_open_as(struct dial *dial, const char *routing_id, void *zmq,
     dial_close(dial);
     return FAIL(error, COVEY_UNAVAILABLE, "cannot connect to %s: %s", endpoint,
                 zmq_strerror(cause));
+}
+
+covey_status dial_open(struct dial *dial, void *zmq, const char *endpoint,
+                       const struct credentials *credentials, covey_error *error) {
+    return open_socket(dial, NULL, true, zmq, endpoint, credentials, error);
+}
+
+covey_status dial_open_as(struct dial *dial, const char *routing_id, void *zmq,
+                          const char *endpoint, const struct credentials *credentials,
+                          covey_error *error) {
+    return open_socket(dial, routing_id, true, zmq, endpoint, credentials, error);
+}
+
+covey_status dial_open_once(struct dial *dial, void *zmq, const char *endpoint,
+                            const struct credentials *credentials, covey_error *error) {
+    return open_socket(dial, NULL, false, zmq, endpoint, credentials, error);
 }
 
 void dial_close(struct dial *dial) {

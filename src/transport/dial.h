@@ -34,6 +34,10 @@ covey_status dial_open(struct dial *dial, void *zmq, const char *endpoint,
 covey_status dial_open_as(struct dial *dial, const char *routing_id, void *zmq,
                           const char *endpoint, const struct credentials *credentials,
                           covey_error *error);
+/* The same as dial_open, but libzmq does not connect again. So a message that was sent as the
+ * connection ended cannot reach the server's next run. */
+covey_status dial_open_once(struct dial *dial, void *zmq, const char *endpoint,
+                            const struct credentials *credentials, covey_error *error);
 void dial_close(struct dial *dial);
 
 /* The next event. It never blocks. */

@@ -75,7 +75,9 @@ const char *url_split(const char *url, struct address *address) {
     return split_tcp(host_port, address);
 }
 
-covey_status endpoint_check(const char *endpoint, bool to_listen, covey_error *error) {
+/* The message shows the endpoint as it was `typed`. */
+static covey_status check(const char *endpoint, const char *typed, bool to_listen,
+                          covey_error *error) {
     struct address address;
     const char *fault = endpoint_split(endpoint, &address);
     if (!fault && !to_listen && strcmp(address.host, "*") == 0)
@@ -83,5 +85,17 @@ covey_status endpoint_check(const char *endpoint, bool to_listen, covey_error *e
     if (!fault)
         return COVEY_OK;
     return FAIL(error, COVEY_BAD_REQUEST, "%s is not an endpoint like tcp://127.0.0.1:7001: %s",
-                quote(covey_text(endpoint)).text, fault);
+                quote(covey_text(typed)).text, fault);
+}
+
+covey_status endpoint_check(const char *endpoint, bool to_listen, covey_error *error) {
+    return check(endpoint, endpoint, to_listen, error);
+}
+
+covey_status endpoint_read(const char *typed, bool to_listen, struct endpoint *endpoint,
+                           covey_error *error) {
+    /* Text that is cut here is longer than any endpoint, so the check refuses it. */
+    snprintf(endpoint->text, sizeof endpoint->text, "%s%s", strstr(typed, "://") ? "" : "tcp://",
+             typed);
+    return check(endpoint->text, typed, to_listen, error);
 }

@@ -23,4 +23,9 @@ const char *url_split(const char *url, struct address *address);
  * host "*" is allowed only in an endpoint to listen on. */
 covey_status endpoint_check(const char *endpoint, bool to_listen, covey_error *error);
 
+/* The same for an endpoint that a person has typed, who may leave out tcp://. `endpoint` gets the
+ * full form, which is the only one that is compared, stored or sent. */
+covey_status endpoint_read(const char *typed, bool to_listen, struct endpoint *endpoint,
+                           covey_error *error);
+
 #endif

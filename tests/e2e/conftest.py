@@ -6,6 +6,7 @@ import json
 import subprocess
 
 import pytest
+from command_line import run_covey
 from databases import MariaDB, Postgres, SQLite
 from helpers import CONF, GROUP, TIMEOUT, ClosingServer, Dealer, Origin
 
@@ -22,6 +23,18 @@ def binary():
 def cleanup():
     with contextlib.ExitStack() as stack:
         yield stack
+
+
+@pytest.fixture
+def nobody(cleanup):
+    """An endpoint that refuses connections."""
+    return cleanup.enter_context(Port()).endpoint
+
+
+@pytest.fixture
+def covey(binary, nobody):
+    """Runs the program and checks its exit code. `at` is the node to ask, with a long timeout."""
+    return functools.partial(run_covey, binary, default=nobody)
 
 
 @pytest.fixture

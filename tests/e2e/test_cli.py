@@ -1,7 +1,6 @@
 """The `covey` program, against real nodes."""
 
 import base64
-import json
 import os
 import pty
 import re
@@ -13,47 +12,13 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from helpers import GROUP, MIB, TIMEOUT, take, value_of, wait_for_state
+from command_line import objects, rows
+from helpers import GROUP, MIB, take, value_of, wait_for_state
 
 from covey.testing import ClusterError, Port, wait_until
 
-COMMANDS = ["serve", "check", "get", "set", "delete", "flush", "stats", "cluster"]
+COMMANDS = ["serve", "check", "get", "set", "delete", "flush", "ping", "stats", "cluster"]
 ALL_BYTES = bytes(range(256))
-
-
-@pytest.fixture
-def nobody(cleanup):
-    """An endpoint that refuses connections."""
-    return cleanup.enter_context(Port()).endpoint
-
-
-@pytest.fixture
-def covey(binary, nobody):
-    """Runs the program and checks its exit code. `at` is the node to ask, with a long timeout."""
-
-    def run(*arguments, code=0, at=None, default=nobody, **options):
-        flags = ["--endpoint", at.endpoint, f"--timeout={TIMEOUT}s"] if at else []
-        options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "input": b""} | options
-        done = subprocess.run(
-            [binary, *flags, *arguments],
-            env=os.environ | {"COVEY_ENDPOINT": default},
-            timeout=2 * TIMEOUT,
-            check=False,
-            **options,
-        )
-        done.stderr = done.stderr.decode()
-        assert done.returncode == code, done.stderr
-        return done
-
-    return run
-
-
-def rows(done):
-    return [re.split(r" {2,}", line.strip()) for line in done.stdout.decode().splitlines()]
-
-
-def objects(done):
-    return [json.loads(line) for line in done.stdout.splitlines()]
 
 
 def from_json(field):
@@ -76,10 +41,14 @@ def test_help_and_version(covey):
     [
         ("fetch g k", '"fetch" is not a command'),
         ("--verbose", '"--verbose" is not a command'),
+        ("gte g k", '"gte" is not a command; did you mean "get"? See `covey --help`'),
+        ("del g k", 'did you mean "delete"?'),
+        ("--verison", 'did you mean "--version"?'),
         ("get g", "get needs GROUP KEY..."),
         ("flush g extra", 'flush does not expect the argument "extra"'),
-        ("get g k --jso", 'get has no flag "--jso"'),
-        ("get g k --ttl 5s", 'get has no flag "--ttl"'),
+        ("get g k --jso", 'get has no flag "--jso"; did you mean "--json"?'),
+        ("get g k -timout=1s", 'did you mean "--timeout"?'),
+        ("get g k --ttl 5s", 'get has no flag "--ttl"; see `covey get --help`'),
         ("get g k --json=yes", "--json takes no value"),
         ("get g k --timeout", "--timeout needs a value"),
         ("get g k --timeout --json", "--timeout needs a value"),
@@ -87,7 +56,7 @@ def test_help_and_version(covey):
         ("get g k --timeout 5", 'such as 500ms, 90s or 5m, and not "5"'),
         ("get g k --timeout 2h", "an hour at most"),
         ("set g k v --ttl 0", "--ttl takes a time from 1ms up"),
-        ("stats --endpoint localhost:7001", "is not an endpoint like tcp://"),
+        ("stats --endpoint localhost", "is not an endpoint like tcp://"),
         ("serve /nonexistent.yaml", "/nonexistent.yaml"),
     ],
 )
@@ -318,7 +287,7 @@ def test_with_discovery_a_node_is_named_by_its_endpoint(covey, binary, tmp_path,
     config = tmp_path / "covey.yaml"
     config.write_text(f"discovery: {{dns: '127.0.0.1:{port.number}'}}")
     assert "endpoint" in covey("serve", config, code=2).stderr
-    command = [binary, "serve", config, "--endpoint", port.endpoint]
+    command = [binary, "serve", config, "--endpoint", f"127.0.0.1:{port.number}"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as node:
         try:
             assert any("is serving on" in line for line in node.stderr)

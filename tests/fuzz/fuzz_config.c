@@ -47,8 +47,9 @@ static void add_example(struct corpus *corpus, const char *path) {
 }
 
 void fuzz_prepare(struct corpus *corpus) {
-    static const char *const words[] = {"${S}", "$${",  "&a ", "*a",     "<<: ",   "\n  ",
-                                        "---",  "%TAG", "50%", "ipc://", "tcp://", "[::1]"};
+    static const char *const words[] = {"${S}", "${S:-", "${U:-",  "x-",     "$${",
+                                        "&a ",  "*a",    "<<: ",   "\n  ",   "---",
+                                        "%TAG", "50%",   "ipc://", "tcp://", "[::1]"};
     for (size_t i = 0; i < COUNT_OF(words); i++)
         corpus_add_word(corpus, covey_text(words[i]));
     for (const struct section *const *section = all_sections; *section; section++)

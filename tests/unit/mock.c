@@ -22,11 +22,17 @@ static void send_message(void *socket, const struct message *message) {
     zmq_send(socket, message->body.data, message->body.size, 0);
 }
 
-/* Takes only what a REP socket would: the sender, an empty frame and the body. */
+/* Takes only what a REP socket would: the sender, an empty frame and the body. Like one, it
+ * drops a body that comes alone. */
 static bool receive(void *socket, struct message *message, zmq_msg_t *body) {
-    int size = zmq_recv(socket, message->address, sizeof message->address, 0);
+    int size;
+    do {
+        size = zmq_recv(socket, message->address, sizeof message->address, 0);
+        if (size <= 0 || zmq_msg_recv(body, socket, 0) < 0)
+            return false;
+    } while (!zmq_msg_more(body));
     message->address_size = (size_t)size;
-    return size > 0 && zmq_msg_recv(body, socket, 0) == 0 && zmq_msg_recv(body, socket, 0) >= 0;
+    return zmq_msg_size(body) == 0 && zmq_msg_recv(body, socket, 0) >= 0;
 }
 
 static enum mock_action handle_request(struct mock *mock, const msgpack_object *root,

@@ -89,6 +89,17 @@ static void expect(const struct cluster *cluster, covey_bytes key, covey_bytes e
     covey_value_release(value);
 }
 
+TEST(malformed_endpoints_are_refused) {
+    const char *lists[] = {"", "localhost", "tcp://127.0.0.1:7001,", "ipc://a,tcp://b", NULL};
+    for (size_t i = 0; i < COUNT_OF(lists); i++) {
+        covey_client *client;
+        covey_error error;
+        assert_int_equal(covey_client_open(lists[i], &client, &error), COVEY_BAD_REQUEST);
+        assert_contains(error.message, "endpoint");
+        assert_null(client);
+    }
+}
+
 TEST(a_get_has_a_value_is_not_found_or_fails_with_the_reason) {
     const struct cluster *cluster = *state;
     expect(cluster, LITERAL("\0\xff /"), LITERAL("\0\xff /"));
@@ -199,6 +210,7 @@ TEST(the_other_node_serves_when_one_stops_and_values_outlive_both) {
 
 int main(void) {
     const struct CMUnitTest tests[] = {
+        cmocka_unit_test(malformed_endpoints_are_refused),
         cmocka_unit_test_setup_teardown(a_get_has_a_value_is_not_found_or_fails_with_the_reason,
                                         start, stop),
         cmocka_unit_test_setup_teardown(get_many_gives_each_key_its_own_result, start, stop),

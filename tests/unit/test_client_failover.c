@@ -67,23 +67,23 @@ static covey_error failing_get(covey_client *client, covey_status status) {
     return error;
 }
 
+static covey_error check_write(const covey_client *client, const covey_error *error, bool unknown) {
+    assert_int_equal(covey_client_outcome_unknown(client), unknown);
+    assert_int_equal(strstr(error->message, "may or may not") != NULL, unknown);
+    return *error;
+}
+
 static covey_error flush(covey_client *client, covey_status status, bool unknown) {
     covey_error error = {0};
     assert_int_equal(covey_client_flush(client, "g", NULL, &error), status);
-    assert_int_equal(covey_client_outcome_unknown(client), unknown);
-    assert_int_equal(strstr(error.message, "may or may not") != NULL, unknown);
-    return error;
+    return check_write(client, &error, unknown);
 }
 
-TEST(malformed_endpoints_are_refused) {
-    const char *lists[] = {"", "localhost:7001", "tcp://127.0.0.1:7001,", "ipc://a,tcp://b", NULL};
-    for (size_t i = 0; i < COUNT_OF(lists); i++) {
-        covey_client *client;
-        covey_error error;
-        assert_int_equal(covey_client_open(lists[i], &client, &error), COVEY_BAD_REQUEST);
-        assert_contains(error.message, "endpoint");
-        assert_null(client);
-    }
+static covey_error set(covey_client *client, covey_status status, bool unknown) {
+    covey_error error = {0};
+    assert_int_equal(covey_client_set(client, "g", LITERAL("k"), LITERAL("v"), 0, NULL, &error),
+                     status);
+    return check_write(client, &error, unknown);
 }
 
 TEST(with_nobody_listening_it_says_so_and_a_later_call_tries_again) {
@@ -118,20 +118,20 @@ TEST(a_read_is_repeated_when_the_node_dies) {
     finish_pair(&pair, 1, 2);
 }
 
-TEST(a_write_is_not_repeated_when_the_node_dies) {
+TEST(a_set_is_not_repeated_when_the_node_dies) {
     struct pair pair;
     start_pair(&pair, mock_die, NULL, 0);
-    covey_error error = flush(pair.client, COVEY_UNAVAILABLE, true);
+    covey_error error = set(pair.client, COVEY_UNAVAILABLE, true);
     assert_contains(error.message, "closed the connection");
     assert_int_equal(pair.second.requests, 0);
     flush(pair.client, COVEY_OK, false);
     finish_pair(&pair, 1, 1);
 }
 
-TEST(a_write_is_not_repeated_when_the_node_stays_silent) {
+TEST(a_set_is_not_repeated_when_the_node_stays_silent) {
     struct pair pair;
     start_pair(&pair, mock_ignore, NULL, SHORT_MS);
-    flush(pair.client, COVEY_TIMEOUT, true);
+    set(pair.client, COVEY_TIMEOUT, true);
     finish_pair(&pair, 1, 0);
 }
 
@@ -192,6 +192,11 @@ TEST(a_slow_load_is_waited_for_and_a_late_pong_is_passed_over) {
     finish_pair(&pair, 2, 0);
 }
 
+static enum mock_action freeze_at_request(struct mock *mock, const struct mock_request *request,
+                                          struct buffer *reply) {
+    return mock->requests ? MOCK_IGNORE : mock_echo(mock, request, reply);
+}
+
 static enum mock_action answer_late(struct mock *mock, const struct mock_request *request,
                                     struct buffer *reply) {
     covey_bytes key = {0};
@@ -240,8 +245,81 @@ TEST(a_nodes_own_failures_are_passed_on_and_not_retried) {
     covey_error error = failing_get(pair.client, COVEY_TIMEOUT);
     assert_string_equal(error.message, "slow");
     assert_false(covey_client_outcome_unknown(pair.client));
-    flush(pair.client, COVEY_TIMEOUT, true);
+    set(pair.client, COVEY_TIMEOUT, true);
     finish_pair(&pair, 2, 0);
+}
+
+#define UNAVAILABLE "\223\253unavailable\244busy"
+#define REFUSED "\224\253unavailable\244busy\201\247refused\303"
+
+TEST(an_invalidation_goes_on_from_a_node_that_dies_freezes_or_fails) {
+    const covey_bytes replies[] = {LITERAL(UNAVAILABLE), LITERAL("\223\247timeout\244slow")};
+    struct pair pair;
+    for (size_t i = 0; i < COUNT_OF(replies); i++) {
+        start_pair(&pair, mock_canned, &replies[i], 0);
+        flush(pair.client, COVEY_OK, false);
+        finish_pair(&pair, 1, 1);
+    }
+    start_pair(&pair, mock_die, NULL, 0);
+    assert_int_equal(covey_client_delete(pair.client, "g", replies, 1, NULL, NULL), COVEY_OK);
+    finish_pair(&pair, 1, 1);
+    start_pair(&pair, freeze_at_request, NULL, SHORT_MS);
+    flush(pair.client, COVEY_OK, false);
+    finish_pair(&pair, 1, 1);
+}
+
+TEST(an_invalidation_is_repeated_until_the_timeout_and_its_outcome_stays_unknown) {
+    covey_bytes reply = LITERAL(UNAVAILABLE);
+    struct mock nodes[] = {{.handle = mock_canned, .context = &reply}, {.handle = mock_die}};
+    for (size_t i = 0; i < COUNT_OF(nodes); i++) {
+        mock_start(&nodes[i]);
+        covey_client *client = open_client(&nodes[i].endpoint, NULL, 1000);
+        micros began = clock_now();
+        covey_error error;
+        assert_int_not_equal(covey_client_flush(client, "g", NULL, &error), COVEY_OK);
+        check_write(client, &error, true);
+        assert_null(strstr(error.message, "not sent"));
+        assert_true(clock_now() - began > 750 * MILLISECOND);
+        covey_client_close(client);
+        mock_stop(&nodes[i]);
+    }
+    assert_true(nodes[0].requests > 1);
+}
+
+TEST(a_refused_set_goes_to_the_next_node_or_fails_plainly) {
+    covey_bytes reply = LITERAL(REFUSED);
+    struct pair pair;
+    start_pair(&pair, mock_canned, &reply, 0);
+    set(pair.client, COVEY_OK, false);
+    covey_client *alone = open_client(&pair.first.endpoint, NULL, 0);
+    covey_error error = set(alone, COVEY_UNAVAILABLE, false);
+    assert_string_equal(error.message, "busy");
+    covey_client_close(alone);
+    finish_pair(&pair, 2, 1);
+}
+
+/* Its first reply is the refusal at `context`, or else a goodbye. */
+static enum mock_action restart_once(struct mock *mock, const struct mock_request *request,
+                                     struct buffer *reply) {
+    if (request->is_ping || mock->requests > 1)
+        return mock_echo(mock, request, reply);
+    if (mock->context)
+        return mock_canned(mock, request, reply);
+    buffer_print(reply, "\224\300%s", &REFUSED[1]);
+    return MOCK_REPLY;
+}
+
+TEST(a_set_waits_for_its_only_node_when_that_stops_in_good_order) {
+    covey_bytes refusal = LITERAL("\224\253unavailable\264the node is stopping\201\247refused\303");
+    for (int refuses = 0; refuses < 2; refuses++) {
+        struct mock node = {.handle = restart_once, .context = refuses ? &refusal : NULL};
+        mock_start(&node);
+        covey_client *client = open_client(&node.endpoint, NULL, 0);
+        set(client, COVEY_OK, false);
+        assert_int_equal(node.requests, 2);
+        covey_client_close(client);
+        mock_stop(&node);
+    }
 }
 
 TEST(a_result_of_the_wrong_shape_is_a_failure) {
@@ -272,7 +350,7 @@ TEST(a_write_carries_its_options_and_returns_the_unreached) {
         covey_client_set(pair.client, "g", LITERAL("k"), LITERAL("v"), 1500, &unreached, NULL),
         COVEY_OK);
     assert_contains(mock_latest(&pair.first).text,
-                    "\"set\",\"g\",\"k\",\"v\",{\"ttl_ms\":1500,\"timeout_ms\":5");
+                    "\"set\",\"g\",\"k\",\"v\",{\"meta\":true,\"ttl_ms\":1500,\"timeout_ms\":5");
     assert_int_equal(covey_names_count(unreached), 2);
     assert_string_equal(covey_names_at(unreached, 0), "b");
     covey_names_destroy(unreached);
@@ -293,11 +371,10 @@ TEST(a_request_that_would_break_the_connection_is_not_sent) {
 
 int main(void) {
     const struct CMUnitTest tests[] = {
-        cmocka_unit_test(malformed_endpoints_are_refused),
         cmocka_unit_test(with_nobody_listening_it_says_so_and_a_later_call_tries_again),
         cmocka_unit_test(a_read_is_repeated_when_the_node_dies),
-        cmocka_unit_test(a_write_is_not_repeated_when_the_node_dies),
-        cmocka_unit_test(a_write_is_not_repeated_when_the_node_stays_silent),
+        cmocka_unit_test(a_set_is_not_repeated_when_the_node_dies),
+        cmocka_unit_test(a_set_is_not_repeated_when_the_node_stays_silent),
         cmocka_unit_test(a_write_goes_past_a_node_that_never_shakes_hands),
         cmocka_unit_test(a_read_leaves_a_node_that_freezes),
         cmocka_unit_test(a_write_is_kept_from_a_node_that_froze_while_the_client_was_idle),
@@ -305,6 +382,11 @@ int main(void) {
         cmocka_unit_test(a_late_reply_is_not_taken_for_the_next),
         cmocka_unit_test(a_read_leaves_a_node_that_is_stopping_or_sends_garbage),
         cmocka_unit_test(a_nodes_own_failures_are_passed_on_and_not_retried),
+        cmocka_unit_test(an_invalidation_goes_on_from_a_node_that_dies_freezes_or_fails),
+        cmocka_unit_test(
+            an_invalidation_is_repeated_until_the_timeout_and_its_outcome_stays_unknown),
+        cmocka_unit_test(a_refused_set_goes_to_the_next_node_or_fails_plainly),
+        cmocka_unit_test(a_set_waits_for_its_only_node_when_that_stops_in_good_order),
         cmocka_unit_test(a_result_of_the_wrong_shape_is_a_failure),
         cmocka_unit_test(a_write_carries_its_options_and_returns_the_unreached),
         cmocka_unit_test(a_request_that_would_break_the_connection_is_not_sent),

@@ -159,6 +159,7 @@ static covey_config *with_discovery(void) {
 
 TEST(with_discovery_self_is_an_endpoint) {
     check_self(with_discovery(), "tcp://127.0.0.1:1", "tcp://127.0.0.1:1");
+    check_self(with_discovery(), "127.0.0.1:1", "tcp://127.0.0.1:1");
     check_no_self(with_discovery(), NULL, "--endpoint");
     check_no_self(with_discovery(), "a", "not an endpoint");
     check_no_self(with_discovery(), "tcp://0.0.0.0:1", "cannot reach");

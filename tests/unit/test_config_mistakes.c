@@ -43,6 +43,9 @@ TEST(a_wrong_name_gets_the_nearest_one_or_its_place) {
         {GROUP "max_memory: 1m", "did you mean \"memory\"?"},
         {SOURCE "endpoints: []", "did you mean \"endpoint\"?"},
         {"nodes: {a: {colour: red}}", "a node takes endpoint, bind, http, weight"},
+        {"defaults: &d {}", "ignores names that start with x-"},
+        {GROUP "x-note: 1", "unknown setting \"x-note\""},
+        {"x-a: &a\n  tll: 1s\ngroups: {g: *a}", ":2: unknown setting \"tll\""},
         {"ttl: 1s", "\"ttl\" is not a setting of the top level; it belongs under a group's name"},
         {GROUP "query: q",
          ":3: \"query\" is not a setting of a group; it belongs under a group's source"},
@@ -57,14 +60,14 @@ TEST(a_repeat_gives_both_lines) {
         {"log: info\n\nlog: info", ":3: the setting \"log\" is repeated; it is also on line 1"},
         {"groups:\n  g:\n  g:", ":3: the group \"g\" is repeated; it is also on line 2"},
         {"nodes:\n  a: tcp://a:1\n  a: tcp://a:2", ":3: the node \"a\" is repeated"},
-        {SOURCE "{type: zmq, endpoint: ['tcp://a:1', 'tcp://a:1']}", "the same value twice"},
+        {SOURCE "{type: zmq, endpoint: ['tcp://a:1', 'a:1']}", "the same value twice"},
     };
     check_mistakes(mistakes, COUNT_OF(mistakes));
 }
 
 TEST(a_wrong_value_is_told_what_is_right) {
     const struct mistake mistakes[] = {
-        {GROUP "ttl: 30", ":3: ttl must be a number with a unit (ms, s, m, h or d)"},
+        {GROUP "ttl: 30", ":3: ttl must be a number with a unit (ms, s, m, h, d or w)"},
         {GROUP "ttl: 0", "ttl must be from 1ms to 3650d, or never, not \"0\""},
         {GROUP "ttl:", ":3: ttl needs a value"},
         {GROUP "ttl: [1s]", "ttl needs a single value"},
@@ -116,7 +119,10 @@ TEST(nodes_need_addresses_of_their_own) {
          "the same http address"},
         {"nodes: {a: 'tcp://h:1', b: {endpoint: 'tcp://h:2', http: 'h:1'}}", "one port for http"},
         {"nodes: {a: {endpoint: 'tcp://h:1', http: '*:1'}}", "one port for http"},
-        {"nodes: {a: '127.0.0.1:7001'}", "neither tcp:// nor ipc://"},
+        {"nodes: {a: 'http://127.0.0.1:7001'}", "neither tcp:// nor ipc://"},
+        {"nodes: {a: localhost}", "\"localhost\" is not an endpoint like tcp://"},
+        {"nodes: {a: 'h:1', b: 'tcp://h:1'}", "the same endpoint"},
+        {"nodes: {a: {endpoint: 'h:1', http: 'tcp://h:2'}}", "a host and a port"},
         {"nodes: {a: 'tcp://0.0.0.0:7001'}", "put that address under bind"},
         {"nodes: {a: {endpoint: 'tcp://h:1', http: 80}}", "a host and a port"},
         {"nodes: {a: {endpoint: 'tcp://h:1', weight: 0}}", "from 1 to 100"},
@@ -146,7 +152,11 @@ TEST(secrets_and_the_environment_stay_out_of_messages) {
     unsetenv("COVEY_TEST_UNSET");
     const struct mistake mistakes[] = {
         {"log: ${COVEY_TEST_UNSET}", ":1: the environment variable COVEY_TEST_UNSET is not set"},
-        {"log: ${NAME:-hunter2}", "write $${ for a plain ${"},
+        {"log: ${NAME-hunter2}", "${NAME} or ${NAME:-default}; write $${ for a plain ${"},
+        {"log: ${COVEY_TEST_UNSET:-hunter2}", "not the value of \"${COVEY_TEST_UNSET:-...}\""},
+        {"log: ${COVEY_TEST_UNSET:-hunter2", "the default of COVEY_TEST_UNSET has no closing }"},
+        {"log: ${COVEY_TEST_UNSET:-${COVEY_TEST_UNSET}}", "COVEY_TEST_UNSET is not set"},
+        {"nodes:\n  a: ${COVEY_TEST_UNSET:-hunter2}", "endpoint must be like tcp://"},
         {"log: ${COVEY_TEST_SECRET}", "not the value of \"${COVEY_TEST_SECRET}\""},
         {"down_after: ${COVEY_TEST_SECRET}", "down_after must be"},
         {"nodes:\n  a: tcp://${COVEY_TEST_SECRET}", "endpoint must be like tcp://"},
@@ -180,7 +190,10 @@ TEST(broken_yaml_gets_a_line_and_a_cause) {
         {"log: \"info\\0\"", "NUL"},
         {"groups: &a {g: *a}", "names no anchor"},
         {GROUP "<<: 1", "takes an alias of a map"},
-        {"groups: {<<: {a: {}}}", "merges settings, not groups"},
+        {"<<: {}\n<<: {}", ":2: << is repeated"},
+        {"nodes:\n  a: [::1]:7001", "quote an endpoint that has an IPv6 address"},
+        {"nodes:\n  a: [2001:db8::1]:7001", "quote an endpoint that has an IPv6 address"},
+        {"nodes:\n  a:\n    bind: *:7001", "quote a value that starts with *"},
     };
     check_mistakes(mistakes, COUNT_OF(mistakes));
     check_refused(LITERAL("log: info\n\0"), ":2: control characters are not allowed");
@@ -207,6 +220,10 @@ TEST(every_kind_of_size_has_a_limit) {
     check_many(SOURCE "type: zmq\n      endpoint:\n", "      - tcp://h:", "", 300, "more than 256");
     check_many("- &a [x]\n", "- &a [*a, ", "]", 20, "nested more than 16 deep");
     check_many("- &a [x]\n", "- &a [*a, *a, *a, *a, *a, *a, *a, *a, ", "]", 10, "too many values");
+    check_many("x-0: &a {log: info}\n", "x-", ": &a {<<: [*a, *a, *a, *a, *a, *a, *a, *a]}", 10,
+               "too many values");
+    check_many("", "x-", ":", 5000, "more than 4096 names");
+    check_many("log: |\n", "  ${A:-", "", 50000, "nested more than 8 deep");
 }
 
 TEST(a_ring_that_no_node_would_build_is_refused) {

@@ -57,14 +57,16 @@ TEST(durations_take_fractions_and_falling_units) {
     check_duration("0.29s", 290 * MILLISECOND);
     check_duration("1h30m", 5400 * SECOND);
     check_duration("1d 1s", 86401 * SECOND);
+    check_duration("1w", 604800 * SECOND);
+    check_duration("2 weeks 1d", 1296000 * SECOND);
     check_duration("5 Minutes", 300 * SECOND);
     check_duration("0", 0);
     check_duration("0s", 0);
 }
 
 TEST(durations_that_could_be_misread_are_refused) {
-    const char *const wrong[] = {"",     "30", "1h30", "1h0", "30m1h", "1s1s",     "1M",
-                                 "1,5m", "s",  "-1s",  "1w",  "never", "20000000d"};
+    const char *const wrong[] = {"",     "30", "1h30", "1h0",  "30m1h", "1s1s",     "1M",
+                                 "1,5m", "s",  "-1s",  "1d1w", "never", "20000000d"};
     micros duration = 7;
     for (size_t i = 0; i < COUNT_OF(wrong); i++)
         assert_false(units_read_duration(wrong[i], &duration));
