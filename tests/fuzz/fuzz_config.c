@@ -104,7 +104,7 @@ static void check_name(const char *name) {
     assert_true(bytes_are_utf8(covey_text(name)) && !strchr(name, '\n'));
 }
 
-static void check_config(const covey_config *config) {
+static void check_config(covey_config *config) {
     check_section(&top_section, config);
     assert_false(config_discovers(config) && config->node_count > 0);
     for (size_t i = 0; i < config->node_count; i++) {
