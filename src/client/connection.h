@@ -26,9 +26,4 @@ covey_status client_probe(covey_client *client, micros until, covey_error *fault
 /* Notes that the node is stopping in good order, and so may be back soon. */
 void client_expect_restart(covey_client *client);
 
-/* Whether the node says that the request has changed nothing. */
-static inline bool reply_is_refusal(const struct reply *reply) {
-    return read_flag(read_field(reply->extra, "refused"));
-}
-
 #endif
