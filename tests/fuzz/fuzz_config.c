@@ -47,8 +47,9 @@ static void add_example(struct corpus *corpus, const char *path) {
 }
 
 void fuzz_prepare(struct corpus *corpus) {
-    static const char *const words[] = {"${S}", "$${",  "&a ", "*a",     "<<: ",   "\n  ",
-                                        "---",  "%TAG", "50%", "ipc://", "tcp://", "[::1]"};
+    static const char *const words[] = {"${S}", "${S:-", "${U:-",  "x-",     "$${",
+                                        "&a ",  "*a",    "<<: ",   "\n  ",   "---",
+                                        "%TAG", "50%",   "ipc://", "tcp://", "[::1]"};
     for (size_t i = 0; i < COUNT_OF(words); i++)
         corpus_add_word(corpus, covey_text(words[i]));
     for (const struct section *const *section = all_sections; *section; section++)
@@ -103,7 +104,7 @@ static void check_name(const char *name) {
     assert_true(bytes_are_utf8(covey_text(name)) && !strchr(name, '\n'));
 }
 
-static void check_config(const covey_config *config) {
+static void check_config(covey_config *config) {
     check_section(&top_section, config);
     assert_false(config_discovers(config) && config->node_count > 0);
     for (size_t i = 0; i < config->node_count; i++) {
