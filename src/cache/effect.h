@@ -18,6 +18,12 @@ struct peer_moment {
     uint64_t serial;
 };
 
+/* When a previous owner read the entry that it hands over. */
+struct giver {
+    struct peer_moment moment;
+    bool follows_own_writes; /* this node's writes to the key had all ended by then */
+};
+
 struct effect {
     /* In: until when no previous owner's value for the key is to be taken, or 0. A hand-off that
      * was on its way would otherwise undo the write. */

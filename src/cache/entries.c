@@ -160,7 +160,7 @@ void entries_apply_policy(struct group *group, const struct policy *before,
 }
 
 bool entries_take_over(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
-                       covey_value *entry, bool warm, const struct peer_moment *giver) {
+                       covey_value *entry, bool warm, const struct giver *giver) {
     covey_bytes key = entry_key(entry);
     limit_lifetime(policy_of(stripe), entry, work->now, &entries_of(stripe)->random);
     bool taken = work->now < shard_entry_removable_at(stripe->shard, entry) &&

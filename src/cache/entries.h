@@ -51,7 +51,7 @@ void entries_apply_policy(struct group *group, const struct policy *before,
 
 /* Stores a previous owner's entry, as cache_accept says. True if it did; entries_trim follows. */
 bool entries_take_over(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
-                       covey_value *entry, bool warm, const struct peer_moment *giver);
+                       covey_value *entry, bool warm, const struct giver *giver);
 
 /* These two are called with no stripe's lock held; see store_trim and store_sweep. */
 void entries_trim(struct deferred_work *work, struct group *group, size_t added);

@@ -15,7 +15,7 @@ bool cache_peek(const struct deferred_work *work, struct group *group, covey_byt
 }
 
 void cache_accept(struct deferred_work *work, struct group *group, covey_value *entry, bool warm,
-                  const struct peer_moment *giver) {
+                  const struct giver *giver) {
     uint64_t hash = store_hash(group->store, entry_key(entry));
     struct stripe *stripe = stripe_lock(group, hash);
     bool taken = entries_take_over(work, stripe, hash, entry, warm, giver);

@@ -12,10 +12,8 @@ bool cache_peek(const struct deferred_work *work, struct group *group, covey_byt
 
 /* Takes over an entry from a previous owner, unless the key is here already or has a tombstone from
  * a recent write. Only a `warm` entry may evict others. The entry is borrowed.
- *
- * `giver` says when the entry was read, so that the giver's own earlier writes do not block it. Nor
- * do this node's then, so pass NULL unless those had all ended before it was read. */
+ * With a `giver`, writes that are known to have come before the entry was read do not block it. */
 void cache_accept(struct deferred_work *work, struct group *group, covey_value *entry, bool warm,
-                  const struct peer_moment *giver);
+                  const struct giver *giver);
 
 #endif

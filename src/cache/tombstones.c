@@ -6,7 +6,8 @@
 #include "base/ttl_map.h"
 
 struct tombstone {
-    struct ttl_item item; /* it lasts as long as any write blocks, this node's own too */
+    struct ttl_item item; /* it lasts as long as any write blocks */
+    micros own_until;
     struct peer_moment writer;
     micros writer_until;
     micros others_until;
@@ -38,8 +39,12 @@ void tombstone_add(struct stripe *stripe, uint64_t hash, const struct effect *ef
     struct tombstone *tombstone = (struct tombstone *)ttl_set_add_item(
         set_of(stripe), sizeof *tombstone, hash, effect->tombstone_until);
     const struct peer_moment *writer = effect->writer;
-    if (!tombstone || !writer)
+    if (!tombstone)
         return;
+    if (!writer) {
+        tombstone->own_until = GREATER(tombstone->own_until, effect->tombstone_until);
+        return;
+    }
     if (writer->peer != tombstone->writer.peer)
         tombstone->others_until = tombstone->writer_until;
     if (writer->peer != tombstone->writer.peer || is_past(&tombstone->writer, writer))
@@ -55,7 +60,7 @@ void tombstones_expire(struct stripe *stripe, micros now) {
     ttl_set_expire(set_of(stripe), now);
 }
 
-bool tombstone_blocks(const struct stripe *stripe, uint64_t hash, const struct peer_moment *giver,
+bool tombstone_blocks(const struct stripe *stripe, uint64_t hash, const struct giver *giver,
                       micros now) {
     if (!ttl_set_has(set_of(stripe), hash, now))
         return false;
@@ -64,5 +69,6 @@ bool tombstone_blocks(const struct stripe *stripe, uint64_t hash, const struct p
     const struct tombstone *tombstone =
         (struct tombstone *)ttl_map_find(&set_of(stripe)->map, hash, bytes_of(NULL, 0));
     return now < tombstone->others_until ||
-           (now < tombstone->writer_until && !is_past(&tombstone->writer, giver));
+           (now < tombstone->own_until && !giver->follows_own_writes) ||
+           (now < tombstone->writer_until && !is_past(&tombstone->writer, &giver->moment));
 }

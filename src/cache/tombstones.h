@@ -14,7 +14,7 @@ void tombstones_add_for_all(struct stripe *stripe, micros until);
 void tombstones_expire(struct stripe *stripe, micros now);
 
 /* `giver` is as for cache_accept. */
-bool tombstone_blocks(const struct stripe *stripe, uint64_t hash, const struct peer_moment *giver,
+bool tombstone_blocks(const struct stripe *stripe, uint64_t hash, const struct giver *giver,
                       micros now);
 
 #endif

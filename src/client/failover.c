@@ -14,8 +14,6 @@
 #define MOST_FAILOVER_TIMEOUT (2 * SECOND)
 /* A set cannot be repeated, so a node that has been quiet for longer is pinged before a write. */
 #define PING_AFTER_IDLE (100 * MILLISECOND)
-/* A node refuses writes for a while before it says goodbye. Such a refusal starts with this. */
-#define STOPPING "the node is stopping"
 #define FIRST_PAUSE (5 * MILLISECOND) /* between rounds; it doubles */
 #define MOST_PAUSE (100 * MILLISECOND)
 
@@ -104,7 +102,7 @@ static bool judge_write(covey_client *client, struct server *server) {
     fail_as_replied(reply, &server->fault);
     if (!reply_is_refusal(reply))
         client->may_be_applied = true;
-    else if (starts_with(server->fault.message, STOPPING))
+    else if (starts_with(server->fault.message, NODE_IS_STOPPING))
         client_expect_restart(client);
     return false;
 }

@@ -104,7 +104,7 @@ void change_fail_for_time(struct change *change) {
     change_fail(
         change,
         change->cluster->membership->stopped
-            ? answer_failure(COVEY_UNAVAILABLE, "the node is stopping; the write %s", result)
+            ? answer_failure(COVEY_UNAVAILABLE, NODE_IS_STOPPING "; the write %s", result)
             : answer_failure(COVEY_TIMEOUT, "the write was not confirmed in time; it %s", result));
 }
 

@@ -12,7 +12,7 @@
 
 static void accept_entry(const struct incoming_call *incoming, struct group *group,
                          const msgpack_object *item, micros read_at, bool warm,
-                         const struct peer_moment *giver) {
+                         struct peer_moment moment) {
     covey_bytes key;
     covey_bytes value = {0};
     bool absent = read_is(read_item(item, 1), MSGPACK_OBJECT_NIL);
@@ -27,8 +27,8 @@ static void accept_entry(const struct incoming_call *incoming, struct group *gro
     struct answer details = {.expires = micros_after(read_at, read_duration(read_item(item, 2)))};
     read_lifetime_details(item, 3, group, read_at, &details);
     entry_set_lifetime(entry, &details);
-    bool is_after_own_writes = key_written_until(incoming->cluster, group, key) < read_at;
-    cache_accept(incoming->work, group, entry, warm, is_after_own_writes ? giver : NULL);
+    struct giver giver = {moment, key_written_until(incoming->cluster, group, key) < read_at};
+    cache_accept(incoming->work, group, entry, warm, &giver);
     covey_value_release(entry);
 }
 
@@ -50,10 +50,10 @@ void serve_handoff(const struct incoming_call *incoming) {
                    to == cluster->membership->incarnation &&
                    incoming->work->now - read_at < cluster->membership->settings.down_after &&
                    view_takes_handoffs(view_current(cluster));
-    struct peer_moment giver = {peer ? peer->id : NO_PEER, incoming->request->sender.incarnation,
-                                read_count(fields, "serial")};
+    struct peer_moment moment = {peer ? peer->id : NO_PEER, incoming->request->sender.incarnation,
+                                 read_count(fields, "serial")};
     for (size_t i = 0; trusted && group && i < read_length(entries); i++)
-        accept_entry(incoming, group, read_item(entries, i), read_at, warm, &giver);
+        accept_entry(incoming, group, read_item(entries, i), read_at, warm, moment);
     cluster_unlock(cluster, incoming->work);
     incoming_reply_flags(incoming, "again", !trusted, NULL, false);
 }

@@ -3,6 +3,7 @@
 #include "base/bounds.h"
 #include "cache/group.h"
 #include "service/context.h"
+#include "wire/reply.h"
 #include "wire/request.h"
 
 #include <stdio.h>
@@ -10,7 +11,7 @@
 static covey_status check(const struct service *service, const struct write *write,
                           covey_error *error) {
     if (service->refuses_writes && !write->skips_owner)
-        return FAIL(error, COVEY_UNAVAILABLE, "the node is stopping; the write was not done");
+        return FAIL(error, COVEY_UNAVAILABLE, NODE_IS_STOPPING "; the write was not done");
     if (!group_is_open(write->group)) /* a reload has come since the caller found it */
         return FAIL(error, COVEY_NO_GROUP, "group %s has been removed", group_name(write->group));
     if (write->key_count > LIMIT_KEYS)

@@ -5,6 +5,9 @@
 #include "wire/reader.h"
 #include "wire/writer.h"
 
+/* A refusal whose message starts with this tells a client that the node may soon be back. */
+#define NODE_IS_STOPPING "the node is stopping"
+
 /* Writes [id, status, and leaves the result to the caller. A NULL id is written as nil. */
 void reply_begin(struct buffer *buffer, const uint64_t *id, covey_status status);
 
