@@ -17,7 +17,7 @@ from covey import CoveyError
 from covey.testing import Cluster, ClusterError
 
 from . import checker, report
-from .clients import FAILING_GROUPS, GROUPS, KEYS, Clients
+from .clients import COMPUTED_GROUP, FAILING_GROUPS, GROUPS, KEYS, Clients
 from .connections import Connections
 from .faults import DOWN_AFTER, Faults
 from .history import History
@@ -27,7 +27,12 @@ from .source import Source
 NODES = "abcde"
 SETTINGS = {"workers": 2, "down_after": f"{DOWN_AFTER * 1000:.0f}ms", "handoff_time": "2s"}
 # A run that checks less than this for each second of faults has shown nothing.
-LEAST_COUNTS = {checker.READS_AFTER_WRITES: 50, checker.WRITES_JUDGED: 2}
+LEAST_COUNTS = {
+    checker.READS_AFTER_WRITES: 50,
+    checker.WRITES_JUDGED: 2,
+    checker.FILLS_KEPT: 1,
+    checker.INCREMENTS_JUDGED: 0.5,
+}
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -61,6 +66,7 @@ def play(arguments: argparse.Namespace, history: History, folder: Path) -> None:
         enter, seed = stack.enter_context, arguments.seed
         source = enter(Source(list(itertools.chain(*KEYS.values())), FAILING_GROUPS, seed))
         groups = {name: group | {"source": source.settings()} for name, group in GROUPS.items()}
+        del groups[COMPUTED_GROUP]["source"]
         cluster = Cluster(groups, history.nodes, settings=SETTINGS, directory=folder)
         network = enter(Network(cluster, history.note_delay))
         stack.callback(cluster.close)

@@ -1,4 +1,5 @@
-"""Judges a history: no old value after a write, the bytes unchanged, and one reply in time."""
+"""Judges a history: no old value after a write, the bytes unchanged, one reply in time, no
+token given twice, and atomic swaps."""
 
 import bisect
 import itertools
@@ -17,6 +18,9 @@ READS_AFTER_WRITES = "reads judged against a write"
 READS_AFTER_MISSED_WRITES = "reads judged against a write that listed a node"
 READS_ON_LISTED_NODES = "reads judged on the listed node itself"
 WRITES_JUDGED = "writes judged"
+INCREMENTS_JUDGED = "swaps judged"
+FILLS_KEPT = "fills kept"
+FILLS_REFUSED = "fills not kept"
 WRITES_LOST = "writes excused, as all who knew of them may have stopped"
 
 
@@ -37,6 +41,8 @@ def check(history: History) -> Verdict:
     verdict = Verdict()
     _check_replies(history, verdict)
     _check_values(history, verdict)
+    _check_tokens(history, verdict)
+    _check_increments(history, verdict)
     verdict.violations.sort(key=lambda violation: violation.request.start)
     return verdict
 
@@ -112,6 +118,30 @@ def _check_values(history: History, verdict: Verdict) -> None:
                 verdict.counts[READS_AFTER_WRITES] += 1
                 verdict.counts[READS_AFTER_MISSED_WRITES] += bool(last.write.unreached)
                 verdict.counts[READS_ON_LISTED_NODES] += request.node in last.write.unreached
+
+
+def _check_tokens(history: History, verdict: Verdict) -> None:
+    verdict.counts[FILLS_KEPT], verdict.counts[FILLS_REFUSED] = (
+        history.fills[True],
+        history.fills[False],
+    )
+    given = set()
+    for request, token in history.tokens:
+        if token in given:
+            verdict.violations.append(Violation("a token that was given before", request))
+        given.add(token)
+
+
+def _check_increments(history: History, verdict: Verdict) -> None:
+    """Across a partition each side swaps for itself, so only a swap that reached all is judged."""
+    contact = Contact(history)
+    replaced = set()
+    for write, number in history.increments:
+        if contact.reached_all(write):
+            verdict.counts[INCREMENTS_JUDGED] += 1
+            if number in replaced:
+                verdict.violations.append(Violation("a second swap of one value", write.request))
+            replaced.add(number)
 
 
 def _check_replies(history: History, verdict: Verdict) -> None:

@@ -9,8 +9,9 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
+from .claims import Claims
 from .connections import Connections
-from .history import History, Key, Kind, Read, Write
+from .history import History, Key, Kind, Read, Request, Write
 from .source import Source
 
 TICK = 0.02
@@ -22,12 +23,14 @@ GROUPS: dict[str, dict[str, Any]] = {
     "lasting": {"hot_lease": "500ms", "negative_ttl": "1h"},
     "flushed": {"hot_lease": "500ms"},
     "expiring": {"ttl": "2s", "stale_while_revalidate": "2s", "stale_if_error": "1h"},
+    "computed": {"ttl": "2s", "stale_while_revalidate": "500ms", "stale_if_error": "1h"},
 }
-FLUSHED_GROUPS = "flushed", "expiring"
+COMPUTED_GROUP = "computed"  # it has no source
+FLUSHED_GROUPS = "flushed", "expiring", "computed"
 FAILING_GROUPS = {"expiring"}
 KEYS = {
     group: [Key(group, b"key-%d\0\xff" % number) for number in range(count)]
-    for group, count in {"lasting": 400, "flushed": 40, "expiring": 40}.items()
+    for group, count in {"lasting": 400, "flushed": 40, "expiring": 40, "computed": 40}.items()
 }
 
 
@@ -48,6 +51,7 @@ class Clients:
         self._skip_deletes = skip_deletes
         self._ready: list[str] = []
         self._written = deque(KEYS["lasting"][:1], maxlen=100)
+        self._claims = Claims(KEYS[COMPUTED_GROUP], connections, source, history, seed)
         # Each action, and how often a second it is taken for each node.
         self._rates: dict[Callable[[str], None], float] = {
             self._get_hot_key: 50,
@@ -58,12 +62,16 @@ class Clients:
             self._set_key: 1.5,
             self._race_on_key: 1,
             self._flush: 0.1,
+            self._claims.claim: 25,
+            self._claims.touch: 3,
+            self._claims.increment: 8,
         }
 
     def run_until(self, finished: Callable[[], bool]) -> None:
         while not finished():
             began = self._history.now()
             self._ready = self._connections.ready()
+            self._claims.take_due_steps(self._ready)
             for node in self._ready:
                 for action, rate in self._rates.items():
                     if self._random.random() < rate * TICK:
@@ -93,9 +101,7 @@ class Clients:
         def on_reply(status: str, result: Any) -> None:
             if status in ("ok", "not_found"):
                 data, via = (result["value"], result["via"]) if result else (None, "")
-                self._history.reads.append(
-                    Read(request, key, self._source.recognise(key, data), via)
-                )
+                self._note_read(request, key, data, via)
 
         self._connections.send(request, [*key], on_reply, meta=True)
 
@@ -113,13 +119,16 @@ class Clients:
 
         def on_reply(status: str, items: Any) -> None:
             if status == "ok":
-                self._history.reads += [
-                    Read(request, key, self._source.recognise(key, item))
-                    for key, item in zip(keys, items, strict=True)
-                    if not isinstance(item, list)
-                ]
+                for key, item in zip(keys, items, strict=True):
+                    if not isinstance(item, list):
+                        self._note_read(request, key, item)
 
         self._connections.send(request, [keys[0].group, [key.name for key in keys]], on_reply)
+
+    def _note_read(self, request: Request, key: Key, data: bytes | None, via: str = "") -> None:
+        """With no source, a key may be missing at any time."""
+        if data is not None or key.group != COMPUTED_GROUP:
+            self._history.reads.append(Read(request, key, self._source.recognise(key, data), via))
 
     def _delete_keys(self, node: str) -> None:
         self._delete(node, self._random.sample(self._some_group(), self._random.choice([1, 2, 6])))
@@ -174,4 +183,4 @@ class Clients:
         self._connections.send(write.request, arguments, on_reply)
 
     def _some_group(self) -> list[Key]:
-        return self._random.choices(list(KEYS.values()), [6, 1, 1])[0]
+        return self._random.choices(list(KEYS.values()), [6, 1, 1, 2])[0]

@@ -35,6 +35,10 @@ class Periods:
         index = bisect.bisect_left(self._ends, start)
         return index < len(self._starts) and self._starts[index] <= end
 
+    def covers(self, start: float, end: float) -> bool:
+        index = bisect.bisect_left(self._ends, end)
+        return index < len(self._starts) and self._starts[index] <= start
+
     def clear_for(self, length: float, start: float) -> float:
         """The end of the first stretch of that length, from `start` on, with no fault in it."""
         for index in range(bisect.bisect_left(self._ends, start), len(self._starts)):
@@ -94,6 +98,14 @@ class Contact:
                 and not self._is_taken_over(write, node, stop, binds_from[node])
             ),
             default=math.inf,
+        )
+
+    def reached_all(self, write: Write) -> bool:
+        """Whether every node that it may have missed was down all the while."""
+        request = write.request
+        return all(
+            since == request.end or self._down[node].covers(request.start, request.end)
+            for node, since in self.binds_from(write).items()
         )
 
     def _could_list(self, write: Write, node: str) -> bool:

@@ -8,6 +8,7 @@ import contextlib
 import enum
 import math
 import time
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -40,16 +41,23 @@ class Write:
     unreached: frozenset[str] = frozenset()
 
 
+class Increment(NamedTuple):
+    """A swap that put a new number in place of another. No number is stored twice."""
+
+    write: Write
+    replaced: int
+
+
 class Value(NamedTuple):
     """What a read was given. A not-found counts as the last version in which the key was absent."""
 
     version: int
-    set_by: Write | None = None  # None if it was loaded
+    set_by: Write | None = None  # None if it was loaded or computed
 
 
 @dataclass(slots=True, eq=False)
 class Read:
-    """One key of a get or mget that was answered with a value or with not-found."""
+    """One key of a request that was answered with a value or with not-found."""
 
     request: Request
     key: Key
@@ -92,6 +100,9 @@ class History:
     requests: list[Request] = field(default_factory=list)
     reads: list[Read] = field(default_factory=list)
     writes: list[Write] = field(default_factory=list)
+    increments: list[Increment] = field(default_factory=list)
+    tokens: list[tuple[Request, bytes]] = field(default_factory=list)
+    fills: Counter[bool] = field(default_factory=Counter)  # by whether they were kept
     faults: list[Fault] = field(default_factory=list)
     heard_until: float = math.inf  # when the clients last looked for replies
     began: float = field(default_factory=time.monotonic)

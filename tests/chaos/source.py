@@ -53,6 +53,10 @@ class Source:
         self._sets.append(write)
         return _encode(key, write.versions[key], len(self._sets))
 
+    def compute(self, key: Key) -> bytes:
+        """What a client that holds the key's token makes of it now."""
+        return _encode(key, self.versions[key], LOADED)
+
     def recognise(self, key: Key, data: bytes | None) -> Value | None:
         """None unless the source or a set has given exactly this answer for the key."""
         if data is None:

@@ -83,7 +83,9 @@ def test_one_of_many_claims_gets_the_token_and_the_rest_its_value(key):
         assert client.reply(request) == ("ok", {"value": b"\0value\xff"})
     assert key.ask("a", "claim") == {"value": b"\0value\xff"}
     assert 50 < key.cluster["a"].client.get_with_meta(GROUP, key.name).ttl <= 60
-    counted = {name: key.cluster.counter(GROUP, name) for name in ("claims", "fills", "claims_held")}
+    counted = {
+        name: key.cluster.counter(GROUP, name) for name in ("claims", "fills", "claims_held")
+    }
     assert counted == {"claims": 1, "fills": 1, "claims_held": 0}
     wait_until(lambda: key.cluster.counter(GROUP, "waiting_bytes") == 0, "the records to go")
 

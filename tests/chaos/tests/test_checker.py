@@ -5,7 +5,7 @@ import math
 import pytest
 
 from chaos import checker, report
-from chaos.history import Fault, History, Key, Kind, Read, Request, Value, Write
+from chaos.history import Fault, History, Increment, Key, Kind, Read, Request, Value, Write
 
 KEY = Key("things", b"key")
 BRIEF = 0.01
@@ -263,3 +263,22 @@ def test_the_report_shows_the_write_the_read_and_the_faults(story):
         (">", "request on a: ok, unreached c; the source had v2"),
         ("!", "get on b: ok, v1 as loaded"),
     ]
+
+
+def test_a_token_is_given_once(story):
+    story.history.tokens += [(story.request("a", 1, 2), token) for token in (b"one", b"two")]
+    assert not story.broken_rules()
+
+    story.history.tokens.append((story.request("b", 3, 4), b"one"))
+    assert story.broken_rules() == ["a token that was given before"]
+
+
+def test_two_swaps_replace_one_value_only_if_one_missed_a_running_node(story):
+    for node, unreached in ("a", "c"), ("c", ""):
+        write = Write(story.request(node, 10, 11), {}, frozenset(unreached))
+        story.history.increments.append(Increment(write, 7))
+    story.fault(Kind.DOWN, 5, 10.5, "c")
+    assert not story.broken_rules()
+
+    story.fault(Kind.DOWN, 10.5, 12, "c")
+    assert story.broken_rules() == ["a second swap of one value"]
