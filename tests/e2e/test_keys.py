@@ -98,6 +98,12 @@ def test_a_role_allows_no_more_than_it_says(secure, dial_as):
     (node,) = secure(peer="other.key")
     reads = [("get", GROUP, "k"), ("mget", GROUP, ["k"]), ("stats",), ("cluster",), ("ping",)]
     writes = [("set", GROUP, "k", "v"), ("delete", GROUP, "k"), ("flush", GROUP)]
+    writes += [
+        ("claim", GROUP, "k"),
+        ("swap", GROUP, "k", None, "v"),
+        ("fill", GROUP, "k", "t", "v"),
+    ]
+    writes += [("renew", GROUP, "k", "t"), ("release", GROUP, "k", "t")]
 
     for name, refused in [
         ("readers/reader", [*writes, PEER_REQUEST]),
@@ -108,7 +114,7 @@ def test_a_role_allows_no_more_than_it_says(secure, dial_as):
         client = dial_as(node.endpoint, name)
         requests = [*reads, *writes, PEER_REQUEST]
         assert [each for each in requests if client.call(*each)[0] == "denied"] == refused
-    assert node.client.stats()["counters"]["denied"] == 5
+    assert node.client.stats()["counters"]["denied"] == 10
     assert node.counter(GROUP, "sets") == 3
 
 

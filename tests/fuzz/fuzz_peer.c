@@ -25,6 +25,8 @@ enum step {
     RESTART,
     LEAVE,
     STALL,
+    CLAIM,
+    USE, /* a swap, or a use of a token */
     STEPS
 };
 
@@ -164,6 +166,13 @@ static void take_step(struct script *script, enum step step, unsigned argument) 
     case WRITE:
         start_write(node, detail);
         break;
+    case CLAIM:
+        cluster_rig_claim(node, (int)(detail % RIG_KEYS));
+        break;
+    case USE:
+        cluster_rig_use(node, WRITE_SWAP + detail / RIG_KEYS % 4, (int)(detail % RIG_KEYS),
+                        detail / RIG_KEYS >= 4);
+        break;
     case WAIT:
         cluster_rig_wait(rig, MILLISECOND << argument % 12);
         break;
@@ -242,8 +251,26 @@ static void put_step(struct buffer *seed, enum step step, unsigned argument) {
     buffer_append(seed, (uint8_t[]){(uint8_t)step, (uint8_t)argument}, 2);
 }
 
+static void put_claims(struct buffer *seed, enum peer_op op) {
+    enum write_kind kind = WRITE_SWAP;
+    while (op != PEER_CLAIM && write_names(kind)->peer_op != op)
+        kind++;
+    if (op == PEER_SWAP) /* so that it peeks first */
+        put_step(seed, LIST, 3 * RIG_NODES + 1);
+    for (unsigned i = 0; i < 2 * RIG_KEYS; i++)
+        put_step(seed, CLAIM, i / 2 * RIG_NODES + i % 2);
+    put_step(seed, WAIT, 3);
+    for (unsigned i = 0; i < 2 * RIG_KEYS; i++)
+        put_step(seed, USE, ((kind - WRITE_SWAP) * RIG_KEYS + i / 2) * RIG_NODES + i % 2);
+    put_step(seed, WAIT, 10);
+}
+
 /* A scenario in which the first node sends and receives messages of this kind. */
 static void put_scenario(struct buffer *seed, enum peer_op op) {
+    if (op >= PEER_CLAIM) {
+        put_claims(seed, op);
+        return;
+    }
     for (unsigned key = 0; op != PEER_PING && key < RIG_KEYS; key++) {
         unsigned times = op == PEER_RECALL ? 5 : 1; /* enough for a hot copy */
         put_step(seed, GET, ((times - 1) * RIG_KEYS + key) * RIG_NODES);
@@ -276,7 +303,9 @@ void fuzz_prepare(struct corpus *corpus) {
         put_scenario(&seed, kind / 2);
         corpus_add(corpus, &seed);
     }
-    corpus_add_strs(corpus, "a b c g k0 k1 ipc://b ok not_found no_group overloaded peer.ping "
-                            "peer.fetch peer.peek peer.write peer.drop peer.recall peer.handoff "
-                            "age again entries gave items keys owes round ttl unreached value");
+    corpus_add_strs(corpus,
+                    "a b c g k0 k1 ipc://b ok not_found no_group overloaded peer.ping "
+                    "peer.fetch peer.peek peer.write peer.drop peer.recall peer.handoff "
+                    "peer.claim peer.renew peer.fill peer.release peer.swap busy expected swap "
+                    "age again entries gave items keys owes round ttl unreached value");
 }

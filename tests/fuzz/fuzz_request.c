@@ -22,7 +22,11 @@ void fuzz_prepare(struct corpus *corpus) {
     add_seed(corpus, LITERAL("\223\1\244ping\202\252timeout_ms\317\0\0\0\0\0\0\0\1"
                              "\246ttl_ms\313\100\0\0\0\0\0\0\0"));
     add_seed(corpus, LITERAL("\224\317\0\0\0\0\0\0\0\1\243get\241g\323\200\0\0\0\0\0\0\0"));
-    corpus_add_strs(corpus, "get mget set delete flush stats cluster ping meta timeout_ms ttl_ms");
+    add_seed(corpus, LITERAL("\226\1\244swap\241g\241k\300\241v"));
+    add_seed(corpus, LITERAL("\226\1\245renew\241g\241k\304\01012345678\201\247hold_ms\5"));
+    corpus_add_strs(
+        corpus,
+        "get mget set delete flush stats cluster ping claim renew fill release swap meta timeout_ms ttl_ms hold_ms goodbye");
 }
 
 static bool lies_in(covey_bytes part, covey_bytes frame) {
@@ -67,10 +71,13 @@ static void check_request(const msgpack_object *root, covey_bytes frame) {
     assert_true(lies_in(request.group, frame) && lies_in(request.value, frame));
     assert_in_range(request.timeout, MILLISECOND, LIMIT_TIMEOUT);
     assert_in_range(request.ttl, 0, NEVER);
+    assert_in_range(request.hold, MILLISECOND, LIMIT_TIMEOUT);
+    assert_true(!read_token(request.condition) || request.condition->via.bin.size == 8);
     if (request.op == OP_MGET || request.op == OP_DELETE)
         assert_in_range(request.key_count, 0, LIMIT_KEYS);
     else
-        assert_int_equal(request.key_count, request.op == OP_GET || request.op == OP_SET);
+        assert_int_equal(request.key_count,
+                         request.op == OP_GET || request.op == OP_SET || request.op >= OP_CLAIM);
     for (size_t i = 0; i < request.key_count; i++)
         check_key(&request, i, frame);
 }

@@ -68,7 +68,8 @@ covey_status cluster_rig_start(struct rig_node *node, unsigned members) {
         node->cluster =
             cluster_new(node->cache, &transport, &self, &rig->log, random_next(&rig->random));
     node->group = node->cluster ? cache_reserve_group(node->cache, "g") : NULL;
-    if (!node->group) {
+    node->plain = node->group ? cache_reserve_group(node->cache, "p") : NULL;
+    if (!node->plain) {
         dismantle(node);
         return COVEY_OVERLOADED;
     }
@@ -77,6 +78,7 @@ covey_status cluster_rig_start(struct rig_node *node, unsigned members) {
     cluster_configure(node->cluster, &work,
                       &(struct cluster_settings){RIG_DOWN_AFTER, MIB, 5 * SECOND, NULL});
     group_open(&work, node->group, &(struct group_settings){rig->policy, .has_source = true});
+    group_open(&work, node->plain, &(struct group_settings){.policy = rig->policy});
     cluster_rig_finish(node, &work);
     covey_status status = cluster_rig_list(node, members);
     if (status != COVEY_OK)

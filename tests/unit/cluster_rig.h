@@ -22,6 +22,7 @@ struct rig_node {
     struct cache *cache; /* NULL while it is stopped */
     struct cluster *cluster;
     struct group *group;
+    struct group *plain;      /* a group with no source, whose values are not judged */
     unsigned run;             /* counts its starts and stops */
     bool cut_off;             /* messages to and from it vanish */
     link_id links[RIG_NODES]; /* the latest to each node */
@@ -59,6 +60,7 @@ struct rig_request {
     covey_status status;
     enum via via;
     size_t unreached;
+    bool has_value;
 };
 
 struct cluster_rig {
@@ -77,6 +79,7 @@ struct cluster_rig {
 
     unsigned versions[RIG_KEYS]; /* at the source */
     unsigned floors[RIG_KEYS];   /* no read that starts now may see an older version */
+    uint64_t tokens[RIG_KEYS];   /* the last that a claim got */
     size_t request_count;
     struct rig_request requests[MOST_REQUESTS];
     size_t sent, delivered;
@@ -125,6 +128,11 @@ struct rig_request *cluster_rig_get(struct rig_node *node, int key);
 /* Changes the source and then writes. A flush takes all the keys and a set one. */
 struct rig_request *cluster_rig_write(struct rig_node *node, enum write_kind kind, int first,
                                       int count);
+/* These two are in the plain group. A swap adds the key, or with `replaces` swaps its one possible
+ * value for itself. The other kinds use the key's last token. */
+struct rig_request *cluster_rig_claim(struct rig_node *node, int key);
+struct rig_request *cluster_rig_use(struct rig_node *node, enum write_kind kind, int key,
+                                    bool replaces);
 /* Waits for the request's reply. */
 covey_status cluster_rig_await(struct rig_request *request);
 /* Asserts that each running node gives the right answer for each key. */

@@ -72,6 +72,7 @@ static void end_request(struct rig_request *request, struct answer *answer) {
     request->done = true;
     request->status = answer->status;
     request->via = answer->via;
+    request->has_value = answer->status == COVEY_OK && answer->entry;
     answer_release(answer);
 }
 
@@ -94,16 +95,19 @@ static void read_done(struct task *task, struct deferred_work *work) {
     struct answer *answer = &request->read.answer;
     if (answer->status == COVEY_OK)
         assert_bytes(entry_key(answer->entry), request->read.key);
-    if (request->rig->judging && !answer_failed(answer))
+    if (answer->token)
+        request->rig->tokens[request->first] = answer->token;
+    if (request->rig->judging && !answer_failed(answer) && !request->read.hold)
         judge(request, answer);
     end_request(request, answer);
 }
 
-struct rig_request *cluster_rig_get(struct rig_node *node, int key) {
+static struct rig_request *start_read(struct rig_node *node, int key, micros hold) {
     struct rig_request *request = begin_request(node->rig, key, 1);
     request->versions[key] = node->rig->floors[key];
     request->read = (struct read){.done.run = read_done,
-                                  .group = node->group,
+                                  .group = hold ? node->plain : node->group,
+                                  .hold = hold,
                                   .key = cluster_rig_key(key),
                                   .deadline.due = request->deadline};
     struct deferred_work work;
@@ -111,6 +115,14 @@ struct rig_request *cluster_rig_get(struct rig_node *node, int key) {
     cache_read(&work, &request->read);
     cluster_rig_finish(node, &work);
     return request;
+}
+
+struct rig_request *cluster_rig_get(struct rig_node *node, int key) {
+    return start_read(node, key, 0);
+}
+
+struct rig_request *cluster_rig_claim(struct rig_node *node, int key) {
+    return start_read(node, key, SECOND);
 }
 
 static void write_done(struct task *task, struct deferred_work *work) {
@@ -131,6 +143,16 @@ static void write_done(struct task *task, struct deferred_work *work) {
     end_request(request, &write->outcome);
 }
 
+static struct rig_request *send_write(struct rig_node *node, struct rig_request *request) {
+    struct deferred_work work;
+    cluster_rig_begin(node, &work);
+    cluster_write(node->cluster, &work, &request->write);
+    request->write.keys = NULL;
+    request->write.value = request->write.condition.expected = (covey_bytes){0};
+    cluster_rig_finish(node, &work);
+    return request;
+}
+
 struct rig_request *cluster_rig_write(struct rig_node *node, enum write_kind kind, int first,
                                       int count) {
     struct rig_request *request = begin_request(node->rig, first, count);
@@ -148,13 +170,27 @@ struct rig_request *cluster_rig_write(struct rig_node *node, enum write_kind kin
                                     .value = covey_text(kind == WRITE_SET ? value.text : ""),
                                     .ttl = TTL_OF_GROUP,
                                     .deadline = request->deadline};
-    struct deferred_work work;
-    cluster_rig_begin(node, &work);
-    cluster_write(node->cluster, &work, &request->write);
-    request->write.keys = NULL;
-    request->write.value = (covey_bytes){0};
-    cluster_rig_finish(node, &work);
-    return request;
+    return send_write(node, request);
+}
+
+struct rig_request *cluster_rig_use(struct rig_node *node, enum write_kind kind, int key,
+                                    bool replaces) {
+    struct rig_request *request = begin_request(node->rig, key, 0);
+    covey_bytes name = cluster_rig_key(key);
+    struct value_text value = value_of(key, 0);
+    request->write = (struct write){.done.run = write_done,
+                                    .group = node->plain,
+                                    .kind = kind,
+                                    .keys = &name,
+                                    .key_count = 1,
+                                    .value = covey_text(value.text),
+                                    .condition = {.expected = covey_text(value.text),
+                                                  .expects_absent = !replaces,
+                                                  .token = node->rig->tokens[key],
+                                                  .hold = SECOND},
+                                    .ttl = TTL_OF_GROUP,
+                                    .deadline = request->deadline};
+    return send_write(node, request);
 }
 
 covey_status cluster_rig_await(struct rig_request *request) {

@@ -207,6 +207,57 @@ TEST(a_new_endpoint_is_taken_or_the_list_is_refused) {
     alloc_fault_run(move, NULL);
 }
 
+/* A token that is lost for lack of memory lapses, and the next claim gets another. */
+static void claim(const void *context) {
+    (void)context;
+    struct cluster_rig *rig = new_rig();
+    struct rig_node *node = &rig->nodes[A];
+    int key = cluster_rig_key_of(node, &rig->nodes[B]);
+    alloc_fault_begin();
+    expect(cluster_rig_claim(node, key));
+    struct rig_request *waiter = cluster_rig_claim(&rig->nodes[C], key);
+    expect(cluster_rig_use(node, WRITE_RENEW, key, false));
+    expect(cluster_rig_use(node, WRITE_RELEASE, key, false));
+    expect(waiter);
+    struct rig_request *fill = cluster_rig_use(node, WRITE_FILL, key, false);
+    expect(fill);
+    assert_true(fill->write.succeeded || alloc_fault_happened());
+    alloc_fault_end();
+    struct rig_request *last = cluster_rig_claim(node, key);
+    assert_in_range(cluster_rig_await(last), COVEY_OK, COVEY_NOT_FOUND);
+    assert_true(last->has_value || !fill->write.succeeded);
+    recover(rig);
+}
+
+TEST(a_claim_ends_and_a_fill_that_says_so_is_kept) {
+    alloc_fault_run(claim, NULL);
+}
+
+/* A takes the key for its own, while B has the value and keeps it for lack of A's list. */
+static void swap_elsewhere(const void *context) {
+    (void)context;
+    struct cluster_rig *rig = new_rig();
+    struct rig_node *node = &rig->nodes[A];
+    int key = cluster_rig_key_of(node, &rig->nodes[B]);
+    assert_int_equal(cluster_rig_await(cluster_rig_use(node, WRITE_SWAP, key, false)), COVEY_OK);
+    assert_int_equal(cluster_rig_list(node, 1 << A), COVEY_OK);
+    cluster_rig_wait(rig, 10 * MILLISECOND);
+    alloc_fault_begin();
+    struct rig_request *add = cluster_rig_use(node, WRITE_SWAP, key, false);
+    expect(add);
+    assert_true(add->status != COVEY_OK || (!add->write.succeeded && add->has_value));
+    struct rig_request *touch = cluster_rig_use(node, WRITE_SWAP, key, true);
+    expect(touch);
+    assert_true(touch->write.succeeded || alloc_fault_happened());
+    alloc_fault_end();
+    assert_int_equal(cluster_rig_list(node, ALL_NODES), COVEY_OK);
+    recover(rig);
+}
+
+TEST(a_swap_sees_the_value_at_a_peer_or_fails) {
+    alloc_fault_run(swap_elsewhere, NULL);
+}
+
 int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_fetch_gets_its_answer_or_overloaded),
@@ -217,6 +268,8 @@ int main(void) {
         cmocka_unit_test(a_node_joins_or_does_not_start),
         cmocka_unit_test(a_new_endpoint_is_taken_or_the_list_is_refused),
         cmocka_unit_test(a_missed_write_is_made_up_for),
+        cmocka_unit_test(a_claim_ends_and_a_fill_that_says_so_is_kept),
+        cmocka_unit_test(a_swap_sees_the_value_at_a_peer_or_fails),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
