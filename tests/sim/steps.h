@@ -26,5 +26,6 @@ void finish(struct sim *sim);
 /* Each runs the scenarios of one file, and returns how many failed. */
 int run_old_value_tests(void);
 int run_containment_tests(void);
+int run_swap_tests(void);
 
 #endif

@@ -35,7 +35,10 @@ static void send_swap(struct swapping *swapping, covey_bytes key, covey_bytes ex
 
 static bool end_swap(const struct swapping *swapping) {
     covey_status status = swapping->write.outcome.status;
-    return end_asking(&swapping->asking, status) && status == COVEY_OK;
+    /* A swap is not sent again, and here a node that has left does not finish its requests. */
+    bool has_cause = status == COVEY_UNAVAILABLE &&
+                     swapping->asking.node->sim->changed_at >= swapping->asking.began;
+    return end_asking(&swapping->asking, has_cause ? COVEY_OK : status) && status == COVEY_OK;
 }
 
 static void touch_done(struct task *task, struct deferred_work *work) {

@@ -359,6 +359,6 @@ int main(int argc, char **argv) {
         cmocka_unit_test(frozen_owners_leave_room_for_writes_to_others),
         cmocka_unit_test(sets_that_are_stored_and_wait_for_a_frozen_peer_take_little_room),
     };
-    return run_old_value_tests() + run_containment_tests() +
+    return run_old_value_tests() + run_containment_tests() + run_swap_tests() +
            cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -208,6 +208,34 @@ TEST(a_tombstone_holds_for_work_that_began_before_it_expired) {
     cache_rig_destroy(rig);
 }
 
+/* Whether a hand-off is taken after those writes. A write of NO_PEER's is this node's own. */
+static bool is_taken_after(const struct peer_moment *writes, size_t count, struct giver giver) {
+    struct cache_rig *rig = cache_rig_new((struct policy){0});
+    for (const struct peer_moment *write = writes; write < writes + count; write++)
+        cache_delete(
+            &rig->work, rig->group, LITERAL("k"),
+            &(struct effect){.tombstone_until = NEVER, .writer = write->peer ? write : NULL});
+    covey_value *entry = entry_new(LITERAL("k"), LITERAL("handed"));
+    cache_accept(&rig->work, rig->group, entry, true, &giver);
+    covey_value_release(entry);
+    bool taken = rig_counter(rig, COUNTER_ENTRIES) == 1;
+    cache_rig_destroy(rig);
+    return taken;
+}
+
+TEST(a_tombstone_lets_through_only_a_value_that_was_read_after_every_write) {
+    const struct peer_moment own = {0}, early = {1, 7, 10}, late = {1, 7, 20}, other = {2, 8, 5};
+    const struct giver giver = {.moment = {1, 7, 15}};
+    assert_true(is_taken_after(&early, 1, giver));
+    assert_true(is_taken_after(&late, 1, (struct giver){.moment = {1, 9, 1}})); /* a new run */
+    assert_false(is_taken_after((struct peer_moment[]){late, early}, 2, giver));
+    assert_false(is_taken_after((struct peer_moment[]){early, other}, 2, giver));
+    assert_false(is_taken_after((struct peer_moment[]){other, early}, 2, giver));
+    assert_false(is_taken_after((struct peer_moment[]){own, early}, 2, giver));
+    assert_true(
+        is_taken_after((struct peer_moment[]){own, early}, 2, (struct giver){giver.moment, true}));
+}
+
 /* A key that starts with 'h' is held, and any other has a previous owner. */
 static struct route route_in_flux(void *context, covey_bytes key, bool from_peer) {
     (void)context, (void)from_peer;
@@ -251,6 +279,7 @@ int main(void) {
         cmocka_unit_test(at_the_bound_misses_are_refused_and_hits_are_not),
         cmocka_unit_test(a_hand_off_neither_replaces_a_value_nor_undoes_a_write),
         cmocka_unit_test(a_tombstone_holds_for_work_that_began_before_it_expired),
+        cmocka_unit_test(a_tombstone_lets_through_only_a_value_that_was_read_after_every_write),
         cmocka_unit_test(reads_that_wait_as_their_group_is_removed_are_told_so),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
