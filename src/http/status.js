@@ -75,10 +75,11 @@ function showWarnings({ counters }, cluster) {
 
 // Groups. A chart's `of` is given a counter's rise per second, by name, and may give NaN.
 
+// A token that is given for a claim counts as a load.
 const CHARTS = [
   { id: "hits", label: "Hit ratio", of: (rate) => rate("hits") / rate("gets"), show: percent, top: 1 },
   { id: "gets", label: "Gets per second", of: (rate) => rate("gets"), show: brief },
-  { id: "loads", label: "Loads per second", of: (rate) => rate("loads"), show: brief },
+  { id: "loads", label: "Loads per second", of: (rate) => rate("loads") + rate("claims"), show: brief },
 ];
 
 const groups = new Map(); // by name: {card, option, last, history}
@@ -130,7 +131,7 @@ function showGroup(group, counters, now) {
   const { card, history } = group;
   const hits = counters.gets ? `, ${percent(counters.hits / counters.gets)} hits` : "";
   $(".totals", card).textContent =
-    `${count(counters.gets)} gets${hits}, ${count(counters.loads)} loads, ` +
+    `${count(counters.gets)} gets${hits}, ${count(counters.loads + counters.claims)} loads, ` +
     `${count(counters.load_errors)} failed`;
   CHARTS.forEach((chart, index) => {
     const points = history.map(({ at, values }) => ({ at, value: values[index] }));

@@ -65,12 +65,33 @@ TEST(a_swap_takes_no_value_that_its_own_node_is_dropping) {
     finish(sim);
 }
 
-TEST(of_two_owners_one_swaps_at_a_time_and_neither_starves) {
+/* A and B each list themselves alone. C lists both, which keeps them in contact. */
+static struct sim *cluster_with_two_owners(void) {
     struct sim *sim = cluster_without_source();
-    for (int node = A; node <= C; node++)
-        give_list(sim, node, node == C ? 1 << A | 1 << B | 1 << C : 1U << node | 1 << C);
+    give_list(sim, A, 1 << A);
+    give_list(sim, B, 1 << B);
     sim_run(sim, 3 * SECOND);
     sim->keeps_counters = true;
+    return sim;
+}
+
+TEST(a_swap_that_has_given_way_starts_over) {
+    struct sim *sim = cluster_with_two_owners();
+    network_cut(&sim->nodes[B], &sim->nodes[C], 100 * MILLISECOND);
+    client_increment(&sim->nodes[B], 0);
+    sim_run(sim, 10 * MILLISECOND);
+    client_increment(&sim->nodes[A], 0);
+    for (int i = 0; i < 8000 && store_entries(group_store(sim->nodes[A].group)) == 0; i++)
+        sim_run(sim, 10);
+    assert_int_equal(store_entries(group_store(sim->nodes[A].group)), 1);
+    network_cut(&sim->nodes[A], &sim->nodes[B], 200 * MILLISECOND); /* before its drop arrives */
+    sim_run(sim, SECOND);
+    assert_int_equal(sim->counter_starts[0], 1);
+    finish(sim);
+}
+
+TEST(of_two_owners_one_swaps_at_a_time_and_neither_starves) {
+    struct sim *sim = cluster_with_two_owners();
     sim->slowness = 0.05;
     for (int round = 0; round < 3000; round++) {
         client_increment(&sim->nodes[sim_below(sim, 3)], (int)sim_below(sim, COUNTERS));
@@ -98,6 +119,7 @@ int run_swap_tests(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_swap_takes_no_value_that_a_third_node_is_dropping),
         cmocka_unit_test(a_swap_takes_no_value_that_its_own_node_is_dropping),
+        cmocka_unit_test(a_swap_that_has_given_way_starts_over),
         cmocka_unit_test(of_two_owners_one_swaps_at_a_time_and_neither_starves),
         cmocka_unit_test(a_node_that_is_leaving_stores_nothing_for_a_peer),
     };
