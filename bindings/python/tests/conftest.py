@@ -88,15 +88,25 @@ class FakeNode:
         self.socket.rcvtimeo, self.socket.linger = TIMEOUT * 1000, 1000
         self.socket.bind(self.endpoint)
 
+    def receive(self):
+        """The next request that is not a ping, without its id. Answers a client's greeting."""
+        while True:
+            self._sender, frame = self.socket.recv_multipart()
+            self.request_id, *request = msgpack.unpackb(frame)
+            if request[0] != "ping":
+                return request
+            if request[1:] == [{"goodbye": True}]:
+                self.send(self.request_id, "ok", {"goodbye": True})
+
+    def send(self, *message):
+        """Sends to the client that was heard from last."""
+        self.socket.send_multipart([self._sender, msgpack.packb(message)])
+
     def respond(self, *reply):
         """Answers and returns the next request that is not a ping. With no reply, disconnects."""
-        while True:
-            sender, frame = self.socket.recv_multipart()
-            request_id, *request = msgpack.unpackb(frame)
-            if request != ["ping"]:
-                break
+        request = self.receive()
         if reply:
-            self.socket.send_multipart([sender, msgpack.packb([request_id, *reply])])
+            self.send(self.request_id, *reply)
         else:
             self.socket.close()
         return request

@@ -5,7 +5,6 @@ import itertools
 import os
 import sys
 import time
-from collections.abc import Iterator
 
 import zmq
 
@@ -13,7 +12,12 @@ from ._curve import Credentials
 from ._dispatcher import Dispatcher
 from ._handshake import HANDSHAKE_FAILED, KEY_REFUSED
 from ._protocol import unpack_reply
+from ._request import Request
 
+# How long `receive_result` blocks. Other threads cannot use the client meanwhile.
+FAST_REPLY_TIMEOUT = 0.002
+
+_EVENTS = zmq.EVENTS
 _NOWAIT = int(zmq.DONTWAIT)
 _READABLE = int(zmq.POLLIN)
 _NEVER_MS = 1_000_000_000
@@ -44,6 +48,8 @@ class Connection:
         """Starts connecting to `address`, the resolved form of `endpoint`. Raises OSError."""
         self.endpoint = endpoint
         self.up = False
+        self.may_have_events = True  # the monitor is read only when this is set
+        self._unread: bytes | None = None  # received, and left for `dispatch`
         opened = []
         try:
             context = _context(os.getpid())
@@ -67,6 +73,7 @@ class Connection:
             (zmq.RECONNECT_IVL, _NEVER_MS),
             (zmq.SNDHWM, 0),
             (zmq.RCVHWM, 0),
+            (zmq.RCVTIMEO, int(FAST_REPLY_TIMEOUT * 1000)),
             (zmq.TCP_KEEPALIVE, 1),
             (zmq.TCP_KEEPALIVE_IDLE, 60),
             (zmq.IPV6, address.startswith("tcp://[")),
@@ -84,7 +91,10 @@ class Connection:
         self.monitor.close()
 
     def is_up(self, check_closed: bool) -> bool:
-        return self.up and not (check_closed and _is_readable(self.monitor))
+        if check_closed and _is_readable(self.monitor):
+            self.may_have_events = True
+            return False
+        return self.up
 
     def send(self, frame: bytes) -> None:
         try:
@@ -93,35 +103,53 @@ class Connection:
             # The send queue is unbounded, so this means a disconnect. The monitor will report it.
             return
 
-    def dispatch_events(self, dispatcher: Dispatcher) -> None:
+    def receive_result(self, request: Request) -> bool:
+        """Blocks briefly in recv, which costs far less than a poll. True if the result came."""
+        if self._unread is not None:
+            return False
+        try:
+            self._unread = self.socket.recv()
+            reply_id, status, result, _ = unpack_reply(self._unread)
+        except (zmq.Again, ValueError):
+            return False
+        if reply_id != request.id or not request.is_result(status, result):
+            return False
+        request.result, request.answered, self._unread = result, True, None
+        return True
+
+    def dispatch(self, dispatcher: Dispatcher) -> None:
         """Passes pending events and replies to the dispatcher, which may close this connection."""
-        # Each event is two frames: its number with a value, then the address.
-        frames = list(_drain(self.monitor))[::2]
-        events = [int.from_bytes(frame[:2], sys.byteorder) for frame in frames]
-        failure = next((_FAILURES[event] for event in events if event in _FAILURES), None)
-        if events and not failure:
-            self.up = True
-            dispatcher.connection_made(self.endpoint, time.monotonic())
+        failure = self._dispatch_events(dispatcher) if self.may_have_events else None
         # Read replies after events, so that no reply that came before a disconnect is missed.
-        for frame in _drain(self.socket):
+        while self._unread is not None or _is_readable(self.socket):
+            frame = self.socket.recv(_NOWAIT) if self._unread is None else self._unread
+            self._unread = None
             try:
                 reply = unpack_reply(frame)
             except ValueError:
                 failure, self.up = "it does not speak Covey's protocol", False
                 break
             dispatcher.reply_received(self.endpoint, reply, time.monotonic())
+            if self.socket.closed:
+                return
         if failure:
             dispatcher.connection_lost(self.endpoint, failure, time.monotonic(), was_up=self.up)
 
+    def _dispatch_events(self, dispatcher: Dispatcher) -> str | None:
+        """Returns the reason if the connection has failed."""
+        self.may_have_events = False
+        events = []
+        while _is_readable(self.monitor):
+            # Each event is two frames: its number with a value, then the address.
+            events.append(int.from_bytes(self.monitor.recv_multipart()[0][:2], sys.byteorder))
+        failure = next((_FAILURES[event] for event in events if event in _FAILURES), None)
+        if events and not failure:
+            self.up = True
+            dispatcher.connection_made(self.endpoint, time.monotonic())
+        return failure
+
 
 def _is_readable(socket: zmq.Socket[bytes]) -> bool:
-    events = socket.get(zmq.EVENTS)
+    """Unlike a receive that fails, this keeps the GIL. It also rearms the socket's descriptor."""
+    events = socket.get(_EVENTS)
     return isinstance(events, int) and bool(events & _READABLE)
-
-
-def _drain(socket: zmq.Socket[bytes]) -> Iterator[bytes]:
-    while True:
-        try:
-            yield socket.recv(_NOWAIT)
-        except zmq.Again:
-            return

@@ -1,22 +1,46 @@
-"""Endpoints: tcp://host:port, tcp://[v6]:port and ipc://path."""
+"""Endpoints: tcp://host:port, tcp://[v6]:port and ipc://path. The tcp:// may be left out."""
 
 import ipaddress
+import os
 import re
 import socket
-import threading
-from concurrent.futures import Future
+from collections.abc import Iterable
 from typing import Any
+
+from ._threads import unpatched
 
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:7001"
 
 _TCP = re.compile(r"tcp://(?:\[(?P<v6>[^\]]+)\]|(?P<host>[\w.-]+)):(?P<port>[0-9]{1,5})")
 
 
+def with_scheme(endpoint: str) -> str:
+    return endpoint if "://" in endpoint else f"tcp://{endpoint}"
+
+
 def checked_endpoint(endpoint: str) -> str:
-    tcp = _TCP.fullmatch(endpoint)
-    if (tcp and 0 < int(tcp["port"]) < 65536) or re.fullmatch(r"ipc://.+", endpoint):
-        return endpoint
-    raise ValueError(f"an endpoint is tcp://host:port or ipc://path, not {endpoint!r}")
+    """The endpoint in full."""
+    if not isinstance(endpoint, str):
+        raise TypeError(f"an endpoint is a str, not {type(endpoint).__name__}")
+    full = with_scheme(endpoint)
+    tcp = _TCP.fullmatch(full)
+    if (tcp and 0 < int(tcp["port"]) < 65536) or re.fullmatch(r"ipc://.+", full):
+        return full
+    raise ValueError(f"an endpoint is host:port, tcp://host:port or ipc://path, not {endpoint!r}")
+
+
+def checked_endpoints(endpoints: str | Iterable[str] | None) -> list[str]:
+    """Takes a list, a string with commas, or None for $COVEY_ENDPOINT or else the default."""
+    if endpoints is None:
+        try:
+            return checked_endpoints(os.environ.get("COVEY_ENDPOINT") or DEFAULT_ENDPOINT)
+        except ValueError as error:
+            raise ValueError(f"COVEY_ENDPOINT: {error}") from None
+    if isinstance(endpoints, str):
+        endpoints = filter(None, map(str.strip, endpoints.split(",")))
+    if checked := [checked_endpoint(endpoint) for endpoint in endpoints]:
+        return checked
+    raise ValueError("a client needs at least one endpoint")
 
 
 def has_host_name(endpoint: str) -> bool:
@@ -40,7 +64,7 @@ def resolve(endpoint: str) -> str:
         return endpoint
     host, _, port = endpoint.removeprefix("tcp://").rpartition(":")
     try:
-        found = socket.getaddrinfo(host, int(port), type=socket.SOCK_STREAM)
+        found = unpatched("socket", "getaddrinfo")(host, int(port), type=socket.SOCK_STREAM)
     except UnicodeError as error:
         raise OSError(f"{host!r} is not a host name") from error
     for family, _, _, _, address in found:
@@ -54,38 +78,5 @@ def resolve(endpoint: str) -> str:
 
 def _has_route(ipv4_address: tuple[Any, ...]) -> bool:
     """Connecting a datagram socket sends nothing."""
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
-        return probe.connect_ex(ipv4_address) == 0
-
-
-class Resolver:
-    """Looks each name up on a thread of its own, so that a silent one holds up nothing else.
-
-    It belongs to one process. Its threads are daemons, which an exit does not wait for.
-    """
-
-    def __init__(self) -> None:
-        self._lookups: dict[str, Future[str]] = {}
-
-    def look_up(self, endpoint: str) -> Future[str]:
-        """The result of `resolve`. Callers share a lookup that is under way; none can cancel it."""
-        new: Future[str] = Future()
-        new.set_running_or_notify_cancel()
-        lookup = self._lookups.setdefault(endpoint, new)
-        if lookup is new:
-            thread = threading.Thread(
-                target=self._run, args=[endpoint], name="covey-lookup", daemon=True
-            )
-            try:
-                thread.start()
-            except RuntimeError as error:
-                self._lookups.pop(endpoint).set_exception(OSError(str(error)))
-        return lookup
-
-    def _run(self, endpoint: str) -> None:
-        try:
-            address = resolve(endpoint)
-        except OSError as error:
-            self._lookups.pop(endpoint).set_exception(error)
-        else:
-            self._lookups.pop(endpoint).set_result(address)
+    with unpatched("socket", "socket")(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+        return not probe.connect_ex(ipv4_address)

@@ -5,14 +5,15 @@ one side uses keys. So does a proxy with no backend. To tell these cases apart, 
 again and reads the server's ZMTP greeting. It does so only after a call has failed on every node.
 """
 
-import concurrent.futures
+import contextlib
 import socket
 import time
 
 from ._curve import Credentials
-from ._endpoints import Resolver
+from ._endpoints import resolve
 from ._errors import DeniedError, UnavailableError
 from ._request import Request
+from ._threads import new_waiter, start_thread, unpatched
 
 KEY_REFUSED = "it does not allow this client's key"
 HANDSHAKE_FAILED = "the handshake failed"
@@ -55,17 +56,29 @@ def _denial_reason(
     return "it uses no keys, and keys were given" if mechanism == b"NULL" and credentials else None
 
 
-def _read_mechanism(endpoint: str, deadline: float) -> bytes | None:
-    try:
-        resolved = Resolver().look_up(endpoint).result(max(deadline - time.monotonic(), 0))
-        family, address = _socket_address(resolved)
-        with socket.socket(family) as raw_socket, raw_socket.makefile("rb") as stream:
-            raw_socket.settimeout(max(deadline - time.monotonic(), 0))
-            raw_socket.connect(address)
-            raw_socket.sendall(_GREETING_PREFIX)
-            return (stream.read(_MECHANISM.stop) or b"")[_MECHANISM].rstrip(b"\0")
-    except (OSError, concurrent.futures.TimeoutError):
-        return None
+def _read_mechanism(endpoint: str, deadline: float) -> bytes:
+    """Asks on another thread, because a name lookup has no timeout and would block gevent's hub."""
+    greeting = bytearray()
+    waiter = new_waiter()
+
+    def read() -> None:
+        with contextlib.suppress(OSError):
+            greeting.extend(_read_greeting(endpoint, deadline))
+        waiter.wake()
+
+    with contextlib.suppress(OSError):
+        start_thread(read)
+        waiter.wait(max(deadline - time.monotonic(), 0))
+    return bytes(greeting[_MECHANISM]).rstrip(b"\0")
+
+
+def _read_greeting(endpoint: str, deadline: float) -> bytes:
+    family, address = _socket_address(resolve(endpoint))
+    with unpatched("socket", "socket")(family) as raw_socket, raw_socket.makefile("rb") as stream:
+        raw_socket.settimeout(max(deadline - time.monotonic(), 0))
+        raw_socket.connect(address)
+        raw_socket.sendall(_GREETING_PREFIX)
+        return stream.read(_MECHANISM.stop) or b""
 
 
 def _socket_address(endpoint: str) -> tuple[socket.AddressFamily, str | tuple[str, int]]:

@@ -13,6 +13,7 @@ import zmq.asyncio
 from ._auth import Authenticator
 from ._codecs import BYTES, Codec, checked_codec
 from ._curve import KeyFile
+from ._endpoints import with_scheme
 from ._loads import LoadHandler, Source
 from ._protocol import MAX_FRAME, Seconds, seconds
 
@@ -42,7 +43,7 @@ class Loader:
             raise ValueError("allow needs key=, the loader's own .key_secret file")
         if concurrency < 1:
             raise ValueError(f"concurrency is at least 1, not {concurrency}")
-        self.endpoint = endpoint
+        self.endpoint = with_scheme(endpoint)
         """Where it listens. Once it does, a port given as `*` has been filled in."""
         self._auth = None if key is None else Authenticator(key, allow)
         self._concurrency = concurrency

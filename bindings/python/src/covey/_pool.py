@@ -1,203 +1,194 @@
-"""The blocking client's connections. A call borrows those it needs, so threads share no socket."""
+"""The blocking client's calls. All the threads of a process share one connection to each node.
 
-import concurrent.futures
+A call posts its requests to the transport's thread and waits. That costs two thread switches, so a
+call that finds the transport idle first borrows the sockets and tries for a quick reply itself.
+
+An exception such as KeyboardInterrupt can strike between any two steps of a call. So a caller takes
+the lock only by `with`, and does all else by posting.
+"""
+
+import functools
 import os
+import sys
 import time
-from typing import Any
 
-import zmq
-
-from ._connection import Connection
+from ._connection import FAST_REPLY_TIMEOUT, Connection
 from ._curve import Credentials
-from ._dispatcher import TICK, Dispatcher, is_final
-from ._endpoints import Resolver, has_host_name
+from ._errors import UnavailableError
 from ._handshake import diagnose
-from ._protocol import Reply, unpack_reply
-from ._request import REFRESH, Request
+from ._request import Request
 from ._routes import Routes
+from ._thread_transport import ThreadTransport
+from ._threads import Waiter, new_lock, new_waiter, start_thread, thread_id, uses_gevent
+from ._transport import when_all_end
 
-# A call with one request first blocks in recv for this long, which costs far less than a poll.
-_FAST_REPLY_TIMEOUT_MS = 5
-_SWEEP_INTERVAL = 60.0
-_LOOKUP_POLL_INTERVAL = 0.002
+_FORK_CHECK_INTERVAL = 1.0
 
 
 class Pool:
-    """Belongs to one process. It needs no lock, because list append and pop are atomic."""
+    """Belongs to one process. It has no thread and no descriptor until its first call."""
 
     def __init__(self, routes: Routes, credentials: Credentials | None) -> None:
-        self._credentials = credentials
         self.pid = os.getpid()
         self._routes = routes
-        self._idle: dict[str, list[Connection]] = {}
-        self.resolver = Resolver()
-        self.closed = False
-        self._sweep_at = time.monotonic() + _SWEEP_INTERVAL
+        self._credentials = credentials
+        self._transport: ThreadTransport | None = None
+        self._start_lock = new_lock()
+        self._closed = False
+        self._borrowers: set[int] = set()  # the threads that hold the transport's lock, or soon may
+        self._own_thread: int | None = None
 
     def run(self, requests: list[Request], timeout: float) -> None:
         """Returns when each request has its result or its error."""
+        if not requests:
+            return
+        caller = thread_id()
+        if caller in self._borrowers or caller == self._own_thread or sys.is_finalizing():
+            self._run_apart(requests, timeout)
+            return
+        transport = self._transport or self._start()
         now = time.monotonic()
-        connection = self._acquire_for(requests[0], now) if len(requests) == 1 else None
-        reply = None
-        if connection:
-            request = requests[0]
-            reply = self._try_fast_reply(connection, request, timeout, now)
-            if reply and reply[0] == request.id and is_final(request, reply[1], reply[2]):
-                request.result = reply[2]
-                self.release(connection)
-                return
-        if now >= self._sweep_at:
-            self._sweep(now)
-        with _CallTransport(self, self._routes) as transport:
-            if connection:
-                transport.adopt(requests[0], timeout, connection, now, reply)
-            else:
-                transport.dispatcher.submit(requests, timeout, now)
-            transport.wait()
+        try:
+            waiter = None
+            if not self._borrowers and transport.is_idle() and not uses_gevent():
+                try:
+                    self._borrowers.add(caller)
+                    with transport.lock:
+                        if route := self._fast_route(transport, requests, now):
+                            waiter = _exchange(transport, route, timeout, now)
+                            if waiter is None:
+                                return
+                finally:
+                    self._borrowers.discard(caller)
+            self._wait(transport, waiter or _submit(transport, requests, timeout, now))
+        except BaseException:
+            if self.pid == os.getpid():
+                transport.post(lambda: transport.dispatcher.abandon(requests, time.monotonic()))
+                transport.wake()  # the exception may have cut short an earlier wakeup
+            raise
         diagnose(requests, self._credentials)
 
-    def _acquire_for(self, request: Request, now: float) -> Connection | None:
-        endpoint = self._routes.choose(request.owner, now)
-        return self.acquire(endpoint, request.write) if endpoint else None
-
-    def _try_fast_reply(
-        self, connection: Connection, request: Request, timeout: float, now: float
-    ) -> Reply | None:
-        try:
-            if self._routes.claim_refresh(now):
-                connection.send(REFRESH)
-            connection.send(request.frame(timeout))
-            return unpack_reply(connection.socket.recv())
-        except (zmq.Again, ValueError):
-            return None
-        except BaseException:
-            connection.close()
-            raise
-
-    def acquire(self, endpoint: str, check_closed: bool) -> Connection | None:
-        """An idle connection that is up, if there is one."""
-        while True:
-            try:
-                connection = self._idle[endpoint].pop()
-            except LookupError:
-                return None
-            if connection.is_up(check_closed):
-                return connection
-            connection.close()
-
-    def connect(self, endpoint: str, address: str) -> Connection:
-        connection = Connection(endpoint, address, self._credentials)
-        connection.socket.set(zmq.RCVTIMEO, _FAST_REPLY_TIMEOUT_MS)
-        return connection
-
-    def release(self, connection: Connection) -> None:
-        self._idle.setdefault(connection.endpoint, []).append(connection)
-        if self.closed:
-            self.close_idle(connection.endpoint)
-
-    def close_idle(self, endpoint: str) -> None:
-        while connection := self.acquire(endpoint, False):
-            connection.close()
-
-    def _sweep(self, now: float) -> None:
-        """Closes idle connections to nodes that are gone, which no request would try again."""
-        self._sweep_at = now + _SWEEP_INTERVAL
-        for endpoint in list(self._idle):
-            if connection := self.acquire(endpoint, True):
-                self.release(connection)
-
     def close(self) -> None:
-        """Closes idle connections. Calls in flight notice within a tick and close their own."""
-        if self.pid != os.getpid():
-            return
-        self.closed = True
-        for endpoint in list(self._idle):
-            self.close_idle(endpoint)
+        """Has the thread fail the calls in flight, close the connections and end."""
+        if self.pid == os.getpid():
+            self._closed = True
+            if transport := self._transport:
+                transport.stop()
 
+    def _start(self) -> ThreadTransport:
+        """Racing callers each start a thread. The threads settle which of them stays."""
+        transport = self._new_transport()
+        started = new_waiter()
 
-class _CallTransport:
-    """The transport of one call: the connections that it has borrowed from the pool."""
-
-    def __init__(self, pool: Pool, routes: Routes) -> None:
-        self._pool = pool
-        self._connections: dict[str, Connection] = {}
-        self._lookups: dict[str, concurrent.futures.Future[str]] = {}
-        self.dispatcher = Dispatcher(routes, self)
-
-    def __enter__(self) -> "_CallTransport":
-        return self
-
-    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
-        if error_type is None:
-            self.dispatcher.drop_suspect()
-        for connection in self._connections.values():
-            if error_type is None and connection.up:
-                self._pool.release(connection)
-            else:
-                connection.close()
-
-    def adopt(
-        self,
-        request: Request,
-        timeout: float,
-        connection: Connection,
-        sent_at: float,
-        reply: Reply | None,
-    ) -> None:
-        self._connections[connection.endpoint] = connection
-        self.dispatcher.adopt(request, timeout, connection.endpoint, sent_at)
-        if reply:
-            self.dispatcher.reply_received(connection.endpoint, reply, time.monotonic())
-
-    def wait(self) -> None:
-        while self.dispatcher.requests:
-            # A lookup has no socket to poll, so it and the sockets are checked by turns.
-            wait_ms = 0 if self._lookups else int(TICK * 1000)
-            self._await_lookups()
-            connections: dict[Any, Connection] = {
-                socket: connection
-                for connection in self._connections.values()
-                for socket in (connection.socket, connection.monitor)
-            }
-            ready = zmq.zmq_poll([(socket, zmq.POLLIN) for socket in connections], wait_ms)
-            for connection in {connections[socket] for socket, _ in ready}:
-                connection.dispatch_events(self.dispatcher)
-            self.dispatcher.tick(time.monotonic())
-            if self._pool.closed:
-                self.dispatcher.close()
-
-    def open(self, endpoint: str) -> None:
-        if connection := self._pool.acquire(endpoint, False):
-            self._connections[endpoint] = connection
-        elif has_host_name(endpoint):
-            self._lookups[endpoint] = self._pool.resolver.look_up(endpoint)
-        else:
-            self._connections[endpoint] = self._pool.connect(endpoint, endpoint)
-
-    def is_up(self, endpoint: str, check_closed: bool) -> bool:
-        connection = self._connections.get(endpoint)
-        return connection is not None and connection.is_up(check_closed)
-
-    def send(self, endpoint: str, frame: bytes) -> None:
-        self._connections[endpoint].send(frame)
-
-    def drop(self, endpoint: str) -> None:
-        self._lookups.pop(endpoint, None)
-        if connection := self._connections.pop(endpoint, None):
-            connection.close()
-        self._pool.close_idle(endpoint)  # the other connections to this node have the same fault
-
-    def _await_lookups(self) -> None:
-        """Connects to each endpoint whose lookup has ended."""
-        if not self._lookups:
-            return
-        concurrent.futures.wait(
-            self._lookups.values(), _LOOKUP_POLL_INTERVAL, concurrent.futures.FIRST_COMPLETED
-        )
-        for endpoint in [each for each, lookup in self._lookups.items() if lookup.done()]:
+        def run() -> None:
+            with self._start_lock:
+                chosen = self._transport is None
+                if chosen:
+                    self._transport, self._own_thread = transport, thread_id()
+            started.wake()
             try:
-                address = self._lookups.pop(endpoint).result()
-                self._connections[endpoint] = self._pool.connect(endpoint, address)
-            except OSError as error:
-                now = time.monotonic()
-                self.dispatcher.connection_lost(endpoint, str(error), now, was_up=False)
+                if self._closed or not chosen:
+                    transport.stop()
+                transport.run()
+            finally:
+                if chosen:  # after a failure, the next call starts afresh
+                    self._own_thread, self._transport = None, None
+
+        try:
+            start_thread(run)
+        except OSError as error:
+            raise UnavailableError(f"the client cannot start its thread: {error}") from error
+        self._wait(None, started)
+        return self._transport or transport
+
+    def _new_transport(self) -> ThreadTransport:
+        try:
+            return ThreadTransport(self._routes, self._credentials)
+        except OSError as error:
+            raise UnavailableError(f"the client cannot connect: {error}") from error
+
+    def _fast_route(
+        self, transport: ThreadTransport, requests: list[Request], now: float
+    ) -> dict[Connection, Request] | None:
+        """A ready connection of its own for each request, if there is one."""
+        if not transport.is_idle() or self._routes.is_refresh_due(now):
+            return None
+        transport.note_loan(now)
+        route = {}
+        for request in requests:
+            endpoint = self._routes.choose(request.owner, now)
+            if not endpoint or not transport.dispatcher.is_ready(endpoint):
+                return None
+            connection = transport.connections[endpoint]
+            if connection in route or not connection.is_up(request.write):
+                return None
+            route[connection] = request
+        return route
+
+    def _wait(self, transport: ThreadTransport | None, waiter: Waiter) -> None:
+        if transport and transport.stopped:
+            transport.run_posted()
+        while not waiter.wait(_FORK_CHECK_INTERVAL):
+            if self.pid != os.getpid():  # a greenlet lives on in the child, but the thread is gone
+                raise UnavailableError("the process forked during the call")
+
+    def _run_apart(self, requests: list[Request], timeout: float) -> None:
+        """Runs a call on connections of its own, when the pool's thread cannot serve it.
+
+        That is in a signal handler or a finalizer which has interrupted a holder of the lock, and
+        while the interpreter exits.
+        """
+        transport = self._new_transport()
+        ended: list[bool] = []
+        when_all_end(requests, lambda: ended.append(True))
+        transport.dispatcher.submit(requests, timeout, time.monotonic())
+        transport.run(until=lambda: bool(ended))
+
+
+def _submit(
+    transport: ThreadTransport, requests: list[Request], timeout: float, now: float
+) -> Waiter:
+    waiter = new_waiter()
+    when_all_end(requests, waiter.wake)
+    transport.post(functools.partial(transport.dispatcher.submit, requests, timeout, now))
+    return waiter
+
+
+def _exchange(
+    transport: ThreadTransport, route: dict[Connection, Request], timeout: float, now: float
+) -> Waiter | None:
+    """Sends the requests, and reads replies for as long as they are quick and plain results.
+
+    Returns None if all were. Otherwise the transport's thread takes over the rest.
+    """
+    try:
+        for connection, request in route.items():
+            connection.send(request.frame(timeout))
+        for connection, request in route.items():
+            if not connection.receive_result(request):
+                break
+            if len(route) > 1 and time.monotonic() - now > FAST_REPLY_TIMEOUT:
+                break
+        else:
+            return None
+    except BaseException:
+        _hand_over(transport, route, timeout, now)
+        raise
+    return _hand_over(transport, route, timeout, now)
+
+
+def _hand_over(
+    transport: ThreadTransport, route: dict[Connection, Request], timeout: float, sent_at: float
+) -> Waiter | None:
+    rest = {each.endpoint: request for each, request in route.items() if not request.answered}
+    if not rest:
+        return None
+
+    def adopt() -> None:
+        for endpoint, request in rest.items():
+            transport.dispatcher.adopt(request, timeout, endpoint, sent_at)
+
+    waiter = new_waiter()
+    when_all_end(list(rest.values()), waiter.wake)
+    transport.post(adopt)
+    return waiter

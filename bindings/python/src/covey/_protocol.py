@@ -8,7 +8,7 @@ import msgpack
 
 Key: TypeAlias = str | bytes | int
 Seconds: TypeAlias = float | timedelta
-Reply: TypeAlias = tuple[int | None, str, Any]
+Reply: TypeAlias = tuple[int | None, str, Any, bool]  # id, status, result, refused
 
 VERSION = 1
 DEFAULT_TIMEOUT = 5.0
@@ -62,4 +62,5 @@ def unpack_reply(frame: bytes) -> Reply:
         or not (type(reply[0]) is int or reply[0] is None)
     ):
         raise ValueError("not [id, status, result]")
-    return reply[0], reply[1], reply[2]
+    refused = len(reply) > 3 and type(reply[3]) is dict and reply[3].get("refused") is True
+    return reply[0], reply[1], reply[2], refused

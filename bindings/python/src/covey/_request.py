@@ -4,17 +4,21 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
-from ._errors import CoveyError, TooLargeError
+from ._errors import CoveyError, OutcomeUnknownError, TooLargeError
 from ._protocol import MAX_FRAME, pack
 
-# Background requests with fixed ids: the liveness probe and the member list refresh.
-# No call waits for their replies.
+# Background requests with fixed ids: the liveness probe, the member list refresh, and the greeting
+# that asks a node to say goodbye when it stops. No call waits for their replies.
 PROBE_ID = 0
 REFRESH_ID = 1
+GREETING_ID = 2
 PROBE = pack([PROBE_ID, "ping"])
 REFRESH = pack([REFRESH_ID, "cluster"])
+GREETING = pack([GREETING_ID, "ping", {"goodbye": True}])
 
-_ids = itertools.count(2)
+_REPEATABLE_WRITES = ("delete", "flush")
+
+_ids = itertools.count(3)
 
 
 class Request:
@@ -22,6 +26,8 @@ class Request:
 
     result: Any = None
     error: CoveyError | None = None
+    answered = False  # it ended with a node's own reply
+    at_most_once = False  # a write that must not be repeated if it may have been applied
     on_done: Callable[[], None] | None = None
 
     # The dispatcher manages the fields below.
@@ -29,10 +35,12 @@ class Request:
     deadline: float
     tried_at: float  # when the attempt on `endpoint` began
     endpoint: str | None = None  # the node tried last
-    tried: dict[str, str]  # each endpoint tried, and why the attempt failed
+    tried: dict[str, str]  # each endpoint tried in this round, and why the attempt failed
     reconnected: tuple[str, ...] = ()  # endpoints already retried on a new connection
     refusal: CoveyError | None = None  # the error to raise if no other node answers
-    write_sent = False  # a write that has been sent, and must not be sent again
+    unconfirmed = 0  # how many times a write has been sent and not refused
+    retry_at: float | None = None  # when the next round of attempts begins
+    last_round = ""  # why the previous round failed
 
     def __init__(
         self,
@@ -45,8 +53,12 @@ class Request:
         self.id = next(_ids)
         self.owner = owner
         self.operation = operation
+        self.arguments = arguments
         self.write = write
-        self._options = options or {}
+        self._options = dict(options) if options else {}
+        if write:
+            self._options["meta"] = True  # so that the node says if a failure changed nothing
+            self.at_most_once = operation not in _REPEATABLE_WRITES
         # Packed here so that bad arguments raise in the caller. The options, whose timeout shrinks
         # from one attempt to the next, replace the last byte (the packed None).
         self._head = pack((self.id, operation, *arguments, None))[:-1]
@@ -63,3 +75,26 @@ class Request:
         if self.error:
             raise self.error
         return self.result
+
+    def is_result(self, status: str, result: Any) -> bool:
+        """True if a reply ends the request, with no error to raise and nothing to retry."""
+        if status == "ok" and self.operation == "mget" and type(result) is list:
+            return not any(type(item) is list and item[:1] == ["unavailable"] for item in result)
+        return status in ("ok", "not_found")
+
+    def release_for(self, result: Any) -> "Request | None":
+        """If this is a claim and the result has a token, the request that gives it back."""
+        if self.operation != "claim" or type(result) is not dict or result.get("token") is None:
+            return None
+        return Request(self.owner, "release", *self.arguments[:2], result["token"])
+
+    def describe_attempts(self) -> str:
+        return "; ".join(f"{endpoint}: {reason}" for endpoint, reason in self.tried.items())
+
+    def failure(self, error: CoveyError) -> CoveyError:
+        """The error, unless this is a write that may have been applied."""
+        if not self.unconfirmed:
+            return error
+        return OutcomeUnknownError(
+            f"the {self.operation} may or may not have taken effect: {error}"
+        )

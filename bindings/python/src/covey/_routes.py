@@ -4,10 +4,11 @@ Threads share this state without a lock, because a fork could leave a lock held.
 assignment, and stale routes do not affect correctness: any node answers for any key.
 """
 
+import math
 from collections.abc import Container, Iterable
 from typing import Any, NamedTuple
 
-from ._endpoints import checked_endpoint
+from ._endpoints import checked_endpoint, checked_endpoints
 from ._ring import Ring
 
 REFRESH_INTERVAL = 5.0
@@ -27,11 +28,9 @@ class _Backoff(NamedTuple):
 
 
 class Routes:
-    def __init__(self, endpoints: str | Iterable[str], use_ring: bool) -> None:
-        seeds = [endpoints] if isinstance(endpoints, str) else endpoints
-        self.seeds = [checked_endpoint(endpoint) for endpoint in seeds]
-        if not self.seeds:
-            raise ValueError("a client needs at least one endpoint")
+    def __init__(self, endpoints: str | Iterable[str] | None, use_ring: bool) -> None:
+        self.seeds = checked_endpoints(endpoints)
+        self.node_stopped_at = -math.inf  # when a node last said that it was stopping
         self._use_ring = use_ring
         self._members: _Members | None = None
         self._backoffs: dict[str, _Backoff] = {}
@@ -41,6 +40,11 @@ class Routes:
         """The endpoint of the key's owner, if it is known."""
         members = self._members
         return members.endpoints[members.ring.owner(key)] if members else None
+
+    def endpoints(self) -> list[str]:
+        """The seeds, then the discovered nodes."""
+        members = self._members
+        return list(dict.fromkeys([*self.seeds, *(members.endpoints.values() if members else ())]))
 
     def choose(self, owner: str | None, now: float, tried: Container[str] = ()) -> str | None:
         """The next endpoint to try: the owner, seeds, discovered nodes, then those in backoff."""
@@ -68,9 +72,12 @@ class Routes:
     def mark_responsive(self, endpoint: str) -> None:
         self._backoffs.pop(endpoint, None)
 
+    def is_refresh_due(self, now: float) -> bool:
+        return now >= self._refresh_at and self._use_ring
+
     def claim_refresh(self, now: float) -> bool:
         """True if the caller should ask a node for the member list now."""
-        if now < self._refresh_at or not self._use_ring:
+        if not self.is_refresh_due(now):
             return False
         self._refresh_at = now + REFRESH_INTERVAL
         return True
@@ -83,8 +90,7 @@ class Routes:
             self._members = self._read_members(cluster)
         except (KeyError, TypeError, ValueError):
             return
-        known = {*self.seeds, *(self._members.endpoints.values() if self._members else ())}
-        for endpoint in self._backoffs.copy().keys() - known:
+        for endpoint in self._backoffs.copy().keys() - self.endpoints():
             self._backoffs.pop(endpoint, None)
 
     def _read_members(self, cluster: Any) -> _Members | None:
