@@ -111,10 +111,11 @@ class FakeNode:
             self.socket.close()
         return request
 
+    def close(self):
+        self.socket.close()
+
 
 @pytest.fixture
 def fake_node():
-    with Port() as port:
-        node = FakeNode(port)
+    with Port() as port, contextlib.closing(FakeNode(port)) as node:
         yield node
-        node.socket.close()

@@ -1,6 +1,8 @@
 """One client shared by threads, processes and tasks."""
 
 import asyncio
+import contextlib
+import gc
 import os
 import subprocess
 import sys
@@ -11,7 +13,11 @@ import pytest
 from helpers import GROUP, TIMEOUT, value_of
 
 import covey
-from covey.testing import wait_until
+from covey._async_transport import AsyncTransport
+from covey._pool import Pool
+from covey._request import Request
+from covey._routes import Routes
+from covey.testing import Port, wait_until
 
 
 def connections_to(node):
@@ -83,6 +89,72 @@ def test_parent_and_children_work_after_a_fork_and_exit_without_closing(cluster,
     )
     assert (done.returncode, done.stderr) == (0, b"")
     assert source.loads() == 5 * 51
+
+
+def test_forty_threads_share_connections_and_wait_for_no_slow_key(cluster, source):
+    before = [connections_to(node) for node in cluster]
+    cache = cluster.client()
+    cache.cluster()
+    cache.get(GROUP, "cached")
+    source.hold()
+
+    with ThreadPoolExecutor(40) as threads:
+        values = threads.map(lambda number: cache.get(GROUP, number), range(40))
+        try:
+            source.wait_for_loads(41)
+            assert cache.get(GROUP, "cached") == value_of("cached")
+            assert [connections_to(node) - 1 for node in cluster] == before
+        finally:
+            source.release()
+        assert list(values) == [value_of(number) for number in range(40)]
+
+
+def test_a_client_that_is_dropped_closes_its_connection(cluster):
+    node = cluster["a"]
+    before = connections_to(node)
+    cache = covey.Client(node.endpoint, timeout=TIMEOUT)
+    cache.ping()
+
+    del cache
+    gc.collect()
+
+    wait_until(lambda: connections_to(node) == before, "the connection to close")
+
+
+def test_thousands_of_requests_in_one_run(cluster):
+    routes = Routes(cluster.endpoints, True)
+    requests = [Request(None, "set", "plain", key, b"", write=True) for key in range(3000)]
+    with contextlib.closing(Pool(routes, None)) as pool:
+        pool.run(requests, TIMEOUT)
+    assert all(request.answered and not request.error for request in requests)
+
+
+def test_the_token_of_a_cancelled_claim_is_released(fake_node):
+    async def main():
+        with contextlib.closing(AsyncTransport(Routes(fake_node.endpoint, False), None)) as client:
+            claim = asyncio.create_task(client.run([Request(None, "claim", GROUP, b"k")], TIMEOUT))
+            await asyncio.to_thread(fake_node.receive)
+            claim.cancel()
+            await asyncio.wait([claim])
+            fake_node.send(fake_node.request_id, "ok", {"token": b"late"})
+            return await asyncio.to_thread(fake_node.receive)
+
+    assert asyncio.run(main())[:4] == ["release", GROUP, b"k", b"late"]
+
+
+def test_a_second_token_after_failover_is_released_while_the_client_is_idle(fake_node, threads):
+    with Port() as port, contextlib.closing(type(fake_node)(port)) as second:
+        claim = Request(None, "claim", GROUP, b"k")
+        routes = Routes([fake_node.endpoint, second.endpoint], False)
+        with contextlib.closing(Pool(routes, None)) as pool:
+            run = threads.submit(pool.run, [claim], TIMEOUT)
+            fake_node.receive()
+            second.respond("ok", {"token": b"kept"})
+            run.result()
+            fake_node.send(fake_node.request_id, "ok", {"token": b"late"})
+
+            assert fake_node.receive()[:4] == ["release", GROUP, b"k", b"late"]
+    assert (claim.result, claim.answered) == ({"token": b"kept"}, True)
 
 
 def test_concurrent_tasks_share_one_connection(cluster):
