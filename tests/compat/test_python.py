@@ -11,6 +11,11 @@ SUITES = ["client_api", "client_failover", "client_sharing", "loader", "testing"
 AMENDMENTS = {
     # An endpoint without tcp:// was an error, and is now accepted.
     "test_client_api.py": ('connect("localhost:7001")', 'connect("localhost")'),
+    # A write now has the option `meta`, which a released node ignores.
+    "test_vectors.py": (
+        'del options["timeout_ms"]',
+        'del options["timeout_ms"]; name in ("set", "delete") and options.pop("meta")',
+    ),
     # The fake node answers no ping. The client now holds back a set until its greeting, a ping with
     # an option, is answered, as every real node does.
     "conftest.py": (

@@ -71,7 +71,9 @@ def test_the_client_sends_the_example_requests_and_reads_the_replies(
 
     *sent, options = fake_node.respond(*reply[1:])
 
-    # The client chooses its own ids, and always states its timeout.
+    # The client chooses its own ids, and always states its timeout. A write asks for `meta`.
     del options["timeout_ms"]
+    if name in ("set", "delete"):
+        del options["meta"]
     assert ([*sent, options] if options else sent) == request[1:]
     assert result.result() == expected

@@ -5,6 +5,8 @@ import itertools
 import os
 import sys
 import time
+from collections.abc import Iterator
+from typing import cast
 
 import zmq
 
@@ -14,8 +16,9 @@ from ._handshake import HANDSHAKE_FAILED, KEY_REFUSED
 from ._protocol import unpack_reply
 from ._request import Request
 
-# How long `receive_result` blocks. Other threads cannot use the client meanwhile.
-FAST_REPLY_TIMEOUT = 0.002
+# How long `receive_result` blocks. Other threads cannot use the client meanwhile. A time below the
+# kernel's tick (often 4 ms) has each call set the hardware timer, which costs a tenth in a VM.
+FAST_REPLY_TIMEOUT = 0.005
 
 _EVENTS = zmq.EVENTS
 _NOWAIT = int(zmq.DONTWAIT)
@@ -60,6 +63,9 @@ class Connection:
             if credentials:
                 credentials.apply(self.socket)
             self._connect(address)
+            # Not by `fileno`, which imports a module and so fails while the interpreter exits.
+            self.descriptor = cast(int, self.socket.get(zmq.FD))
+            self.monitor_descriptor = cast(int, self.monitor.get(zmq.FD))
         except zmq.ZMQError as error:
             for socket in opened:
                 socket.close()
@@ -121,9 +127,7 @@ class Connection:
         """Passes pending events and replies to the dispatcher, which may close this connection."""
         failure = self._dispatch_events(dispatcher) if self.may_have_events else None
         # Read replies after events, so that no reply that came before a disconnect is missed.
-        while self._unread is not None or _is_readable(self.socket):
-            frame = self.socket.recv(_NOWAIT) if self._unread is None else self._unread
-            self._unread = None
+        for frame in self._drain():
             try:
                 reply = unpack_reply(frame)
             except ValueError:
@@ -134,6 +138,21 @@ class Connection:
                 return
         if failure:
             dispatcher.connection_lost(self.endpoint, failure, time.monotonic(), was_up=self.up)
+
+    def _drain(self) -> Iterator[bytes]:
+        if self._unread is not None:
+            frame, self._unread = self._unread, None
+            yield frame
+        # Asking first is cheaper than a receive that fails, but not for each frame of a long run.
+        for _ in range(3):
+            if not _is_readable(self.socket):
+                return
+            yield self.socket.recv(_NOWAIT)
+        while True:
+            try:
+                yield self.socket.recv(_NOWAIT)
+            except zmq.Again:
+                return
 
     def _dispatch_events(self, dispatcher: Dispatcher) -> str | None:
         """Returns the reason if the connection has failed."""

@@ -111,9 +111,8 @@ class Pool:
         self, transport: ThreadTransport, requests: list[Request], now: float
     ) -> dict[Connection, Request] | None:
         """A ready connection of its own for each request, if there is one."""
-        if not transport.is_idle() or self._routes.is_refresh_due(now):
+        if self._routes.is_refresh_due(now) or not transport.lend(now):
             return None
-        transport.note_loan(now)
         route = {}
         for request in requests:
             endpoint = self._routes.choose(request.owner, now)
@@ -188,6 +187,8 @@ def _hand_over(
         for endpoint, request in rest.items():
             transport.dispatcher.adopt(request, timeout, endpoint, sent_at)
 
+    if (now := time.monotonic()) - sent_at >= FAST_REPLY_TIMEOUT:
+        transport.note_slow_loan(now)
     waiter = new_waiter()
     when_all_end(list(rest.values()), waiter.wake)
     transport.post(adopt)

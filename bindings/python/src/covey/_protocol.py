@@ -48,7 +48,7 @@ def ttl_ms(ttl: Seconds) -> int:
 
 
 def pack(message: object) -> bytes:
-    frame: bytes = msgpack.packb(message)
+    frame: bytes = msgpack.Packer().pack(message)
     return frame
 
 

@@ -1,5 +1,6 @@
 """One client request, and its state across attempts on different nodes."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -55,9 +56,8 @@ class Request:
         self.operation = operation
         self.arguments = arguments
         self.write = write
-        self._options = dict(options) if options else {}
+        self._options = options
         if write:
-            self._options["meta"] = True  # so that the node says if a failure changed nothing
             self.at_most_once = operation not in _REPEATABLE_WRITES
         # Packed here so that bad arguments raise in the caller. The options, whose timeout shrinks
         # from one attempt to the next, replace the last byte (the packed None).
@@ -68,8 +68,10 @@ class Request:
     def frame(self, remaining: float) -> bytes:
         """Gives the node a slightly shorter timeout, so that its timeout reply arrives in time."""
         margin = 0.1 if remaining > 1 else remaining / 10
-        self._options["timeout_ms"] = max(1, int((remaining - margin) * 1000))
-        return self._head + pack(self._options)
+        timeout_ms = int((remaining - margin) * 1000) or 1
+        if self._options:
+            return self._head + pack({**self._options, **_options(self.write, timeout_ms)})
+        return self._head + _packed_options(self.write, timeout_ms)
 
     def result_or_raise(self) -> Any:
         if self.error:
@@ -98,3 +100,13 @@ class Request:
         return OutcomeUnknownError(
             f"the {self.operation} may or may not have taken effect: {error}"
         )
+
+
+def _options(write: bool, timeout_ms: int) -> dict[str, object]:
+    """With `meta`, the node says if a write that failed has changed nothing."""
+    return {"timeout_ms": timeout_ms, "meta": True} if write else {"timeout_ms": timeout_ms}
+
+
+@functools.lru_cache(64)
+def _packed_options(write: bool, timeout_ms: int) -> bytes:
+    return pack(_options(write, timeout_ms))

@@ -17,9 +17,11 @@ from ._routes import Routes
 from ._threads import Wakeup, new_lock, new_poll
 from ._transport import Transport
 
-# For this long after a loan, the loop reads the sockets once a tick and does not poll them. Polling
-# would wake it for each of the borrower's replies.
+# For this long after a loan, the loop reads the sockets at intervals and does not poll them.
+# Polling would wake it for each of the borrower's replies.
 _QUIET_AFTER_LOAN = 1.0
+_QUIET_READ_INTERVAL = 0.05
+_NO_LOANS_AFTER_DELAY = 1.0  # after a borrower's slow reply has kept another caller waiting
 
 
 class ThreadTransport(Transport):
@@ -44,6 +46,7 @@ class ThreadTransport(Transport):
         self._lent_at = -_QUIET_AFTER_LOAN
         self._lent = False  # since the loop last read the sockets
         self._quiet = False
+        self._no_loans_until = 0.0
 
     def post(self, callback: Callable[[], None]) -> None:
         self._posted.append(callback)
@@ -63,11 +66,18 @@ class ThreadTransport(Transport):
     def is_idle(self) -> bool:
         return not (self._wants_lock or self._posted or self.stopping or self.dispatcher.is_busy())
 
-    def note_loan(self, now: float) -> None:
-        """A borrower calls this under the lock, before it uses a socket."""
+    def lend(self, now: float) -> bool:
+        """True if the caller, which holds the lock, may use the sockets."""
+        if now < self._no_loans_until or not self.is_idle():
+            return False
         self._lent, self._lent_at = True, now
         if not self._quiet:
             self.wake()
+        return True
+
+    def note_slow_loan(self, now: float) -> None:
+        if self._posted:
+            self._no_loans_until = now + _NO_LOANS_AFTER_DELAY
 
     def run(self, until: Callable[[], bool] = lambda: False) -> None:
         """Runs the loop until `stop` or the condition, and closes the connections."""
@@ -116,7 +126,8 @@ class ThreadTransport(Transport):
                 self._read(self._scheduled_reads.pop())
             busy = self.dispatcher.is_busy()
             self._quiet = not busy and now - self._lent_at < _QUIET_AFTER_LOAN
-            self._timeout = self._tick_at - now if busy or self._quiet else None
+            idle_timeout = _QUIET_READ_INTERVAL if self._quiet else None
+            self._timeout = self._tick_at - now if busy else idle_timeout
 
     def _run_posted(self) -> None:
         while self._posted:

@@ -64,8 +64,8 @@ class Transport(ABC):
         if endpoint in self._lookups:
             self._lookups[endpoint] = False
         if connection := self.connections.pop(endpoint, None):
-            self._unwatch(connection.socket.fileno())
-            self._unwatch(connection.monitor.fileno())
+            self._unwatch(connection.descriptor)
+            self._unwatch(connection.monitor_descriptor)
             connection.close()
 
     def _shut_down(self, reason: str = "the client was closed") -> None:
@@ -92,8 +92,8 @@ class Transport(ABC):
 
     def _connect(self, endpoint: str, address: str) -> None:
         connection = self.connections[endpoint] = Connection(endpoint, address, self._credentials)
-        self._watch(connection.socket.fileno(), functools.partial(self._read, connection))
-        self._watch(connection.monitor.fileno(), functools.partial(self._read_events, connection))
+        self._watch(connection.descriptor, functools.partial(self._read, connection))
+        self._watch(connection.monitor_descriptor, functools.partial(self._read_events, connection))
         self._schedule_read(connection)
 
     def _read_events(self, connection: Connection) -> None:
