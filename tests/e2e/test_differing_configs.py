@@ -68,7 +68,7 @@ def test_a_client_that_goes_to_owners_turns_to_the_node_that_it_was_given(cluste
 
 
 def test_a_set_that_the_owner_cannot_take_says_so(cluster):
-    with pytest.raises(covey.OutcomeUnknownError, match=r"node c.*no such group"):
+    with pytest.raises(covey.UnavailableError, match=r"node c.*no such group"):
         cluster["a"].client.set(GROUP, next(cluster.keys_of("c")), "value")
 
 

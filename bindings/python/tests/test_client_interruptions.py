@@ -86,6 +86,17 @@ check("first")
     assert run(script) == "value of last"
 
 
+def test_forty_threads_on_three_nodes_hold_few_descriptors(run):
+    script = """
+from concurrent.futures import ThreadPoolExecutor
+before = len(os.listdir("/proc/self/fd"))
+with ThreadPoolExecutor(40) as threads:
+    list(threads.map(check, range(1000)))
+print(len(os.listdir("/proc/self/fd")) - before)
+"""
+    assert int(run(script)) <= 60
+
+
 def test_a_fork_while_other_threads_are_in_calls(run):
     run("""
 def hammer():

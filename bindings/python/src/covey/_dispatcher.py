@@ -325,9 +325,15 @@ class Dispatcher:
 
     def _probe_every_node(self, now: float) -> None:
         for endpoint in self._routes.endpoints():
-            is_open = endpoint in self._states or not self._open(endpoint, now)
-            if is_open and self._states[endpoint].probed_at is None:
+            if endpoint not in self._states and self._open(endpoint, now):
+                continue
+            state = self._states[endpoint]
+            if state.probed_at is None:
                 self._probe(endpoint, now)
+            elif now - state.probed_at >= MAX_PROBE_TIMEOUT:
+                # Calls avoid this node if another ends the outage. A handshake gets more time.
+                state.suspect |= state.greeted
+                self._routes.mark_failed(endpoint, now)
         if not self._states:
             self._outage = None
 
@@ -342,7 +348,7 @@ class Dispatcher:
                 request.retry_at = now + min(elapsed / 4, MAX_RETRY_DELAY)
         elif not self._pending_at(request):
             if request.result is None:
-                request.error = _not_taken(request, request.describe_attempts())
+                request.error = request.not_taken(request.describe_attempts())
             self._end(request)
 
     def _time_out(self, request: Request, now: float) -> None:
@@ -350,7 +356,7 @@ class Dispatcher:
         attempts = request.describe_attempts()
         states = [self._states[each] for each in self._pending_at(request)]
         if (request.last_round or not states) and not any(state.suspect for state in states):
-            error = _not_taken(request, request.last_round if states else attempts)
+            error = request.not_taken(request.last_round if states else attempts)
         else:
             error = TimeoutError(f"no reply within {request.timeout:g} s ({attempts})")
         self._fail(request, request.failure(error))
@@ -377,8 +383,3 @@ class Dispatcher:
         if self._requests.pop(request.id, None):
             for endpoint in request.tried:
                 self._detach(request, endpoint)
-
-
-def _not_taken(request: Request, attempts: str) -> CoveyError:
-    message = f"no node could take the {request.operation} ({attempts})"
-    return request.refusal or UnavailableError(message)

@@ -76,36 +76,39 @@ class Pool:
                 transport.stop()
 
     def _start(self) -> ThreadTransport:
-        """Racing callers each start a thread. The threads settle which of them stays."""
-        transport = self._new_transport()
+        """Each racing caller starts a thread, and all but the first of those end at once."""
+        outcome: list[ThreadTransport | OSError] = []
         started = new_waiter()
+        try:
+            start_thread(functools.partial(self._run_thread, outcome, started))
+        except OSError as error:
+            outcome.append(error)
+        else:
+            self._wait(None, started)
+        if isinstance(outcome[0], OSError):
+            raise UnavailableError(f"the client cannot start: {outcome[0]}") from outcome[0]
+        return outcome[0]
 
-        def run() -> None:
+    def _run_thread(self, outcome: list[ThreadTransport | OSError], started: Waiter) -> None:
+        try:
             with self._start_lock:
-                chosen = self._transport is None
-                if chosen:
-                    self._transport, self._own_thread = transport, thread_id()
+                if running := self._transport:
+                    outcome.append(running)
+                    return
+                transport = ThreadTransport(self._routes, self._credentials)
+                self._transport, self._own_thread = transport, thread_id()
+                outcome.append(transport)
+        except OSError as error:
+            outcome.append(error)
+            return
+        finally:
             started.wake()
-            try:
-                if self._closed or not chosen:
-                    transport.stop()
-                transport.run()
-            finally:
-                if chosen:  # after a failure, the next call starts afresh
-                    self._own_thread, self._transport = None, None
-
+        if self._closed:
+            transport.stop()
         try:
-            start_thread(run)
-        except OSError as error:
-            raise UnavailableError(f"the client cannot start its thread: {error}") from error
-        self._wait(None, started)
-        return self._transport or transport
-
-    def _new_transport(self) -> ThreadTransport:
-        try:
-            return ThreadTransport(self._routes, self._credentials)
-        except OSError as error:
-            raise UnavailableError(f"the client cannot connect: {error}") from error
+            transport.run()
+        finally:
+            self._own_thread, self._transport = None, None  # a later call starts afresh
 
     def _fast_route(
         self, transport: ThreadTransport, requests: list[Request], now: float
@@ -137,7 +140,10 @@ class Pool:
         That is in a signal handler or a finalizer which has interrupted a holder of the lock, and
         while the interpreter exits.
         """
-        transport = self._new_transport()
+        try:
+            transport = ThreadTransport(self._routes, self._credentials)
+        except OSError as error:
+            raise UnavailableError(f"the client cannot start: {error}") from error
         ended: list[bool] = []
         when_all_end(requests, lambda: ended.append(True))
         transport.dispatcher.submit(requests, timeout, time.monotonic())

@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
-from ._errors import CoveyError, OutcomeUnknownError, TooLargeError
+from ._errors import CoveyError, OutcomeUnknownError, TooLargeError, UnavailableError
 from ._protocol import MAX_FRAME, pack
 
 # Background requests with fixed ids: the liveness probe, the member list refresh, and the greeting
@@ -92,6 +92,10 @@ class Request:
 
     def describe_attempts(self) -> str:
         return "; ".join(f"{endpoint}: {reason}" for endpoint, reason in self.tried.items())
+
+    def not_taken(self, attempts: str) -> CoveyError:
+        message = f"no node could take the {self.operation} ({attempts})"
+        return self.refusal or UnavailableError(message)
 
     def failure(self, error: CoveyError) -> CoveyError:
         """The error, unless this is a write that may have been applied."""
