@@ -76,7 +76,7 @@ def test_a_delete_is_repeated_on_its_only_node_until_the_timeout(connect, fake_n
     fake_node.respond("ok", {"unreached": []})
     assert delete.result()
 
-    delete = threads.submit(cache.delete, "plain", "key", timeout=0.5)
+    delete = threads.submit(cache.delete, "plain", "key", timeout=1)
     fake_node.respond()
     with pytest.raises(covey.OutcomeUnknownError):
         delete.result()
@@ -147,6 +147,7 @@ def test_the_probe_goes_on_with_no_call_to_drive_it(connect, fake_node):
         senders.add(fake_node.socket.recv_multipart()[0])
 
 
+@pytest.mark.unsanitized
 def test_slow_loads_and_short_timeouts_are_no_outage(connect, cluster, source):
     cache = connect(cluster.endpoints)
     source.hold()

@@ -4,8 +4,10 @@ import asyncio
 import contextlib
 import gc
 import os
+import signal
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -140,6 +142,24 @@ def test_the_token_of_a_cancelled_claim_is_released(fake_node):
             return await asyncio.to_thread(fake_node.receive)
 
     assert asyncio.run(main())[:4] == ["release", GROUP, b"k", b"late"]
+
+
+def test_the_token_of_an_interrupted_claim_is_released(fake_node, threads):
+    def interrupt():
+        fake_node.receive()
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGUSR1)
+
+    with contextlib.ExitStack() as cleanup:
+        handler = signal.signal(signal.SIGUSR1, signal.default_int_handler)
+        cleanup.callback(signal.signal, signal.SIGUSR1, handler)
+        pool = Pool(Routes(fake_node.endpoint, False), None)
+        cleanup.callback(pool.close)
+        threads.submit(interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            pool.run([Request(None, "claim", GROUP, b"k")], TIMEOUT)
+        fake_node.send(fake_node.request_id, "ok", {"token": b"late"})
+
+        assert fake_node.receive()[:4] == ["release", GROUP, b"k", b"late"]
 
 
 def test_a_second_token_after_failover_is_released_while_the_client_is_idle(fake_node, threads):
