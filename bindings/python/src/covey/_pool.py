@@ -76,44 +76,46 @@ class Pool:
                 transport.stop()
 
     def _start(self) -> ThreadTransport:
-        """Racing callers each start a thread. The threads settle which of them stays."""
-        transport = self._new_transport()
+        """Each racing caller starts a thread, and all but the first of those end at once."""
+        outcome: list[ThreadTransport | OSError] = []
         started = new_waiter()
+        try:
+            start_thread(functools.partial(self._run_thread, outcome, started))
+        except OSError as error:
+            outcome.append(error)
+        else:
+            self._wait(None, started)
+        if isinstance(outcome[0], OSError):
+            raise UnavailableError(f"the client cannot start: {outcome[0]}") from outcome[0]
+        return outcome[0]
 
-        def run() -> None:
+    def _run_thread(self, outcome: list[ThreadTransport | OSError], started: Waiter) -> None:
+        try:
             with self._start_lock:
-                chosen = self._transport is None
-                if chosen:
-                    self._transport, self._own_thread = transport, thread_id()
+                if running := self._transport:
+                    outcome.append(running)
+                    return
+                transport = ThreadTransport(self._routes, self._credentials)
+                self._transport, self._own_thread = transport, thread_id()
+                outcome.append(transport)
+        except OSError as error:
+            outcome.append(error)
+            return
+        finally:
             started.wake()
-            try:
-                if self._closed or not chosen:
-                    transport.stop()
-                transport.run()
-            finally:
-                if chosen:  # after a failure, the next call starts afresh
-                    self._own_thread, self._transport = None, None
-
+        if self._closed:
+            transport.stop()
         try:
-            start_thread(run)
-        except OSError as error:
-            raise UnavailableError(f"the client cannot start its thread: {error}") from error
-        self._wait(None, started)
-        return self._transport or transport
-
-    def _new_transport(self) -> ThreadTransport:
-        try:
-            return ThreadTransport(self._routes, self._credentials)
-        except OSError as error:
-            raise UnavailableError(f"the client cannot connect: {error}") from error
+            transport.run()
+        finally:
+            self._own_thread, self._transport = None, None  # a later call starts afresh
 
     def _fast_route(
         self, transport: ThreadTransport, requests: list[Request], now: float
     ) -> dict[Connection, Request] | None:
         """A ready connection of its own for each request, if there is one."""
-        if not transport.is_idle() or self._routes.is_refresh_due(now):
+        if self._routes.is_refresh_due(now) or not transport.lend(now):
             return None
-        transport.note_loan(now)
         route = {}
         for request in requests:
             endpoint = self._routes.choose(request.owner, now)
@@ -138,7 +140,10 @@ class Pool:
         That is in a signal handler or a finalizer which has interrupted a holder of the lock, and
         while the interpreter exits.
         """
-        transport = self._new_transport()
+        try:
+            transport = ThreadTransport(self._routes, self._credentials)
+        except OSError as error:
+            raise UnavailableError(f"the client cannot start: {error}") from error
         ended: list[bool] = []
         when_all_end(requests, lambda: ended.append(True))
         transport.dispatcher.submit(requests, timeout, time.monotonic())
@@ -188,6 +193,8 @@ def _hand_over(
         for endpoint, request in rest.items():
             transport.dispatcher.adopt(request, timeout, endpoint, sent_at)
 
+    if (now := time.monotonic()) - sent_at >= FAST_REPLY_TIMEOUT:
+        transport.note_slow_loan(now)
     waiter = new_waiter()
     when_all_end(list(rest.values()), waiter.wake)
     transport.post(adopt)
