@@ -120,6 +120,16 @@ need_packages() {
         fail "apt could not install: ${names[*]}"
 }
 
+# Django's tests of a cache backend come only in its source distribution.
+unpack_django_tests() {
+    local folder=.venv/django-tests
+    .venv/bin/python -m pip download --quiet --disable-pip-version-check --no-deps \
+        --no-binary django --dest "$folder" "$(grep '^django==' tests/requirements.txt)"
+    tar --extract --file "$folder"/*.tar.gz --directory "$folder" --strip-components 2 \
+        --wildcards '*/tests/cache/*.py'
+    rm "$folder"/*.tar.gz
+}
+
 # Makes .venv again when its requirements have changed or the checkout has moved.
 need_venv() {
     local wanted
@@ -131,5 +141,6 @@ need_venv() {
     python3 -m venv --clear .venv
     .venv/bin/python -m pip install --quiet --disable-pip-version-check \
         --requirement tests/requirements.txt --editable bindings/python
+    unpack_django_tests
     echo "$wanted" >.venv/installed
 }

@@ -61,6 +61,32 @@ def test_writes(cache, cluster):
         )
 
 
+def test_set_many(cache, cluster):
+    values = {key: str(key).encode() for key in range(5000)}
+    assert cache.set_many("plain", values, ttl=3600).unreached == []
+    assert cache.get_many("plain", values) == values
+    assert 3400 < cache.get_with_meta("plain", 4999).ttl <= 3600
+    assert cache.set_many("plain", {}).unreached == []
+
+    group = cache.group("plain", codec=covey.JSON)
+    with pytest.raises(covey.BadRequestError, match="1 of 3 keys failed; ''") as caught:
+        group.set_many({7: [1], "": [2], "7": [3], "last": [4]})
+    assert list(caught.value.failed) == [""]
+    assert group.get_many([7, "last"]) == {7: [3], "last": [4]}
+
+
+def test_set_many_sends_before_any_reply(connect, fake_node, threads):
+    cache = connect(fake_node.endpoint, route=False)
+    call = threads.submit(cache.set_many, "plain", {"a": "1", "b": "2"})
+
+    assert [fake_node.receive()[2] for _ in range(2)] == [b"a", b"b"]
+    fake_node.send(fake_node.request_id, "ok", {"unreached": []})
+    fake_node.close()
+
+    assert list(call.exception().failed) == ["a"]
+    assert isinstance(call.exception(), covey.OutcomeUnknownError)
+
+
 def test_ping_stats_and_cluster(cache):
     assert cache.ping() == {"node": "a", "version": covey.__version__, "protocol": 1}
     assert cache.stats()["groups"]["plain"]["entries"] == 0
@@ -74,6 +100,7 @@ def test_groups_and_codecs(cache):
         (covey.TEXT, "é", "é".encode()),
         (covey.JSON, {"é": [1, None]}, '{"é":[1,null]}'.encode()),
         (covey.MSGPACK, {1: b"x"}, b"\x81\x01\xc4\x01x"),
+        (covey.PICKLE, {1: (timedelta(1),)}, pickle.dumps({1: (timedelta(1),)}, 5)),
         (compressed, bytes(99), zlib.compress(bytes(99))),
     ]:
         group = cache.group("plain", codec=codec)
@@ -140,8 +167,15 @@ def test_bad_arguments_are_refused_before_anything_is_sent(connect):
             (ValueError, "ttl", lambda: cache.set(GROUP, "key", "value", ttl=0)),
             (ValueError, "ttl", lambda: cache.set(GROUP, "key", "value", ttl=float("nan"))),
             (ValueError, "timeout", lambda: cache.ping(timeout=0)),
-            (ValueError, "tcp://host:port", lambda: connect("localhost:7001")),
-            (ValueError, "tcp://host:port", lambda: connect("tcp://localhost:70000")),
+            (TypeError, "a dict", lambda: cache.set_many(GROUP, [("key", "value")])),
+            (TypeError, "covey.JSON", lambda: cache.set_many(GROUP, {"a": "b", "c": {}})),
+            (TypeError, "not float", lambda: cache.incr(GROUP, "key", 0.5)),
+            (TypeError, "math.inf", lambda: cache.touch(GROUP, "key", None)),
+            (TypeError, "a function", lambda: cache.get_or_set(GROUP, "key", "value")),
+            (TypeError, "seconds", lambda: cache.get_or_set(GROUP, "key", str, ttl="5m")),
+            (ValueError, "ttl", lambda: cache.get_or_set(GROUP, "key", str, ttl=0)),
+            (ValueError, "host:port", lambda: connect("localhost")),
+            (ValueError, "host:port", lambda: connect("tcp://localhost:70000")),
             (ValueError, "at least one", lambda: connect([])),
             (covey.TooLargeError, "128 MiB", lambda: cache.set(GROUP, "key", bytes(128 * MIB))),
         ]:
@@ -169,7 +203,10 @@ def test_host_names_and_ipc_endpoints(connect, cluster):
 def test_the_async_classes_have_the_same_methods(pair):
     blocking, asynchronous = (
         {
-            name: inspect.signature(method).parameters
+            name: [
+                (each.name, each.kind, each.default)
+                for each in inspect.signature(method).parameters.values()
+            ]
             for name, method in vars(kind).items()
             if not name.startswith("_")
         }

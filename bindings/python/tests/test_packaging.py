@@ -12,10 +12,12 @@ pytestmark = pytest.mark.unsanitized
 PACKAGE = Path(__file__).parents[1]
 
 PROGRAM = """
-import importlib.metadata, importlib.resources, sys, covey, covey.testing
+import importlib.metadata, importlib.resources, importlib.util, sys, covey, covey.testing
 assert covey.__file__.startswith(sys.prefix)
 assert importlib.metadata.version("covey-cache") == covey.__version__
 assert importlib.resources.files("covey").joinpath("py.typed").is_file()
+assert "django" in importlib.metadata.metadata("covey-cache").get_all("Provides-Extra")
+assert not importlib.util.find_spec("django")
 
 with covey.Loader("tcp://127.0.0.1:*") as loader:
     loader.group("upper")(bytes.upper)

@@ -3,7 +3,7 @@
 from ._async_client import AsyncClient, AsyncGroup
 from ._calls import Entry, WriteResult
 from ._client import Client, Group
-from ._codecs import BYTES, JSON, MSGPACK, TEXT, Codec
+from ._codecs import BYTES, JSON, MSGPACK, PICKLE, TEXT, Codec
 from ._errors import (
     BadRequestError,
     CoveyError,
@@ -20,12 +20,14 @@ from ._loader import Loader
 from ._loads import Loaded
 from ._protocol import Key
 from ._ring import Ring
+from ._swaps import SwapResult
 from ._version import __version__
 
 __all__ = [
     "BYTES",
     "JSON",
     "MSGPACK",
+    "PICKLE",
     "TEXT",
     "AsyncClient",
     "AsyncGroup",
@@ -44,6 +46,7 @@ __all__ = [
     "OverloadedError",
     "Ring",
     "SourceError",
+    "SwapResult",
     "TimeoutError",
     "TooLargeError",
     "UnavailableError",

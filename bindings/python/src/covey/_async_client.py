@@ -2,41 +2,30 @@
 
 import asyncio
 import os
-from collections.abc import Iterable
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from typing import Any, Generic, overload
 
-from . import _calls
+from . import _cached, _calls, _claims, _steps, _swaps
 from ._async_transport import AsyncTransport
-from ._calls import Call, Entry, K, T, WriteResult
-from ._codecs import BYTES, Codec, V, Value, checked_codec, value_bytes
-from ._curve import KeyFile, read_credentials
-from ._endpoints import DEFAULT_ENDPOINT
+from ._base_client import BaseClient
+from ._cached import Async, AsyncDecorator, Cached, KeyFunction, P, R
+from ._calls import Entry, K, WriteResult
+from ._codecs import BYTES, Codec, V, Value, checked_codec
 from ._errors import UnavailableError
-from ._protocol import DEFAULT_TIMEOUT, Key, Seconds, checked_timeout
-from ._routes import Routes
+from ._protocol import Key, Seconds, checked_timeout
+from ._request import Request
+from ._steps import Steps, T
+from ._swaps import SwapResult
 
 
-class AsyncClient:
+class AsyncClient(BaseClient):
     """`Client` for asyncio. Concurrent calls share one connection to each node.
 
     It serves one event loop at a time, and reconnects in a later loop or after a fork.
     Cancelling a call does not affect the others. A cancelled write may still take effect.
     """
 
-    def __init__(
-        self,
-        endpoints: str | Iterable[str] = DEFAULT_ENDPOINT,
-        *,
-        timeout: Seconds = DEFAULT_TIMEOUT,
-        route: bool = True,
-        key: KeyFile | None = None,
-        server_key: KeyFile | None = None,
-    ) -> None:
-        self._transport: AsyncTransport | None = None
-        self._closed = False
-        self._timeout = checked_timeout(timeout)
-        self._routes = Routes(endpoints, route)
-        self._credentials = read_credentials(key, server_key)
+    _transport: AsyncTransport | None = None
 
     async def get(self, group: str, key: Key, *, timeout: Seconds | None = None) -> bytes | None:
         return await self._run(_calls.get(self._routes, group, key, BYTES), timeout)
@@ -60,8 +49,78 @@ class AsyncClient:
         ttl: Seconds | None = None,
         timeout: Seconds | None = None,
     ) -> WriteResult:
-        call = _calls.set_(self._routes, group, key, value_bytes(value), ttl)
-        return await self._run(call, timeout)
+        return await self._run(_calls.set_(self._routes, group, key, value, BYTES, ttl), timeout)
+
+    async def set_many(
+        self,
+        group: str,
+        values: Mapping[K, Value],
+        *,
+        ttl: Seconds | None = None,
+        timeout: Seconds | None = None,
+    ) -> WriteResult:
+        return await self._run(_calls.set_many(self._routes, group, values, BYTES, ttl), timeout)
+
+    async def add(
+        self,
+        group: str,
+        key: Key,
+        value: Value,
+        *,
+        ttl: Seconds | None = None,
+        timeout: Seconds | None = None,
+    ) -> bool:
+        return await self._run(_swaps.add(self._routes, group, key, value, BYTES, ttl), timeout)
+
+    async def incr(
+        self,
+        group: str,
+        key: Key,
+        delta: int = 1,
+        *,
+        ttl: Seconds | None = None,
+        timeout: Seconds | None = None,
+    ) -> int:
+        return await self._run(_swaps.incr(self._routes, group, key, delta, BYTES, ttl), timeout)
+
+    async def touch(
+        self, group: str, key: Key, ttl: Seconds, *, timeout: Seconds | None = None
+    ) -> bool:
+        return await self._run(_swaps.touch(self._routes, group, key, ttl), timeout)
+
+    async def swap(
+        self,
+        group: str,
+        key: Key,
+        expected: Value | None,
+        value: Value | None,
+        *,
+        ttl: Seconds | None = None,
+        timeout: Seconds | None = None,
+    ) -> SwapResult[bytes]:
+        steps = _swaps.swap(self._routes, group, key, expected, value, BYTES, ttl)
+        return await self._run(steps, timeout)
+
+    async def get_or_set(
+        self,
+        group: str,
+        key: Key,
+        compute: Callable[[], Awaitable[Value] | Value],
+        *,
+        ttl: Seconds | None = None,
+        timeout: Seconds | None = None,
+    ) -> bytes:
+        return await self._run(_claims.get_or_set(self, group, key, compute, BYTES, ttl), timeout)
+
+    def cached(
+        self,
+        group: str,
+        *,
+        ttl: Seconds | None = None,
+        key: KeyFunction | None = None,
+        timeout: Seconds | None = None,
+    ) -> AsyncDecorator:
+        return self.group(group).cached(ttl=ttl, key=key, timeout=timeout)
 
     async def delete(self, group: str, *keys: Key, timeout: Seconds | None = None) -> WriteResult:
         return await self._run(_calls.delete(self._routes, group, keys), timeout)
@@ -88,7 +147,7 @@ class AsyncClient:
     async def close(self) -> None:
         """Closes the connections. Calls in flight fail."""
         self._close_transport()
-        self._closed = True
+        self._close_pool()
 
     async def __aenter__(self) -> "AsyncClient":
         return self
@@ -96,21 +155,18 @@ class AsyncClient:
     async def __aexit__(self, *_: object) -> None:
         await self.close()
 
-    def __repr__(self) -> str:
-        return f"covey.AsyncClient({self._routes.seeds!r})"
+    def _run(self, steps: Steps[T], timeout: Seconds | None) -> Awaitable[T]:
+        limit = self._timeout if timeout is None else checked_timeout(timeout)
+        return _steps.run_async(steps, self._send, limit)
 
-    async def _run(self, call: Call[T], timeout: Seconds | None) -> T:
-        requests, finish = call
+    def _send(self, requests: list[Request], timeout: float) -> Awaitable[None]:
         transport = self._transport
         if transport is None or transport.loop is not asyncio.get_running_loop():
             if self._closed:
                 raise UnavailableError("the client was closed")
             self._close_transport()
             transport = self._transport = AsyncTransport(self._routes, self._credentials)
-        await transport.run(
-            requests, self._timeout if timeout is None else checked_timeout(timeout)
-        )
-        return finish()
+        return transport.run(requests, timeout)
 
     def _close_transport(self) -> None:
         transport = self._transport
@@ -135,22 +191,101 @@ class AsyncGroup(Generic[V]):
         self._codec = checked_codec(codec)
 
     async def get(self, key: Key, *, timeout: Seconds | None = None) -> V | None:
-        call = _calls.get(self._routes, self.name, key, self._codec)
-        return await self._client._run(call, timeout)
+        steps = _calls.get(self._routes, self.name, key, self._codec)
+        return await self._client._run(steps, timeout)
 
     async def get_with_meta(self, key: Key, *, timeout: Seconds | None = None) -> Entry[V] | None:
-        call = _calls.get_with_meta(self._routes, self.name, key, self._codec)
-        return await self._client._run(call, timeout)
+        steps = _calls.get_with_meta(self._routes, self.name, key, self._codec)
+        return await self._client._run(steps, timeout)
 
     async def get_many(self, keys: Iterable[K], *, timeout: Seconds | None = None) -> dict[K, V]:
-        call = _calls.get_many(self._routes, self.name, keys, self._codec)
-        return await self._client._run(call, timeout)
+        steps = _calls.get_many(self._routes, self.name, keys, self._codec)
+        return await self._client._run(steps, timeout)
 
     async def set(
         self, key: Key, value: V, *, ttl: Seconds | None = None, timeout: Seconds | None = None
     ) -> WriteResult:
-        encoded = self._codec.encode(value)
-        return await self._client.set(self.name, key, encoded, ttl=ttl, timeout=timeout)
+        steps = _calls.set_(self._routes, self.name, key, value, self._codec, ttl)
+        return await self._client._run(steps, timeout)
+
+    async def set_many(
+        self, values: Mapping[K, V], *, ttl: Seconds | None = None, timeout: Seconds | None = None
+    ) -> WriteResult:
+        steps = _calls.set_many(self._routes, self.name, values, self._codec, ttl)
+        return await self._client._run(steps, timeout)
+
+    async def add(
+        self, key: Key, value: V, *, ttl: Seconds | None = None, timeout: Seconds | None = None
+    ) -> bool:
+        steps = _swaps.add(self._routes, self.name, key, value, self._codec, ttl)
+        return await self._client._run(steps, timeout)
+
+    async def incr(
+        self,
+        key: Key,
+        delta: int = 1,
+        *,
+        ttl: Seconds | None = None,
+        timeout: Seconds | None = None,
+    ) -> int:
+        steps = _swaps.incr(self._routes, self.name, key, delta, self._codec, ttl)
+        return await self._client._run(steps, timeout)
+
+    async def touch(self, key: Key, ttl: Seconds, *, timeout: Seconds | None = None) -> bool:
+        return await self._client.touch(self.name, key, ttl, timeout=timeout)
+
+    async def swap(
+        self,
+        key: Key,
+        expected: V | None,
+        value: V | None,
+        *,
+        ttl: Seconds | None = None,
+        timeout: Seconds | None = None,
+    ) -> SwapResult[V]:
+        steps = _swaps.swap(self._routes, self.name, key, expected, value, self._codec, ttl)
+        return await self._client._run(steps, timeout)
+
+    async def get_or_set(
+        self,
+        key: Key,
+        compute: Callable[[], Awaitable[V] | V],
+        *,
+        ttl: Seconds | None = None,
+        timeout: Seconds | None = None,
+    ) -> V:
+        steps = _claims.get_or_set(self._client, self.name, key, compute, self._codec, ttl)
+        return await self._client._run(steps, timeout)
+
+    @overload
+    def cached(
+        self,
+        function: Callable[P, Async[R]],
+        /,
+        *,
+        ttl: Seconds | None = None,
+        key: KeyFunction | None = None,
+        timeout: Seconds | None = None,
+    ) -> Cached[P, Async[R], Async[WriteResult]]: ...
+    @overload
+    def cached(
+        self,
+        /,
+        *,
+        ttl: Seconds | None = None,
+        key: KeyFunction | None = None,
+        timeout: Seconds | None = None,
+    ) -> AsyncDecorator: ...
+    def cached(
+        self,
+        function: Any = None,
+        /,
+        *,
+        ttl: Seconds | None = None,
+        key: KeyFunction | None = None,
+        timeout: Seconds | None = None,
+    ) -> Any:
+        return _cached.cached(self, function, ttl, key, timeout)
 
     async def delete(self, *keys: Key, timeout: Seconds | None = None) -> WriteResult:
         return await self._client.delete(self.name, *keys, timeout=timeout)

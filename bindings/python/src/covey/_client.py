@@ -1,44 +1,28 @@
 """The blocking client."""
 
-import os
-import weakref
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Generic, overload
 
-from . import _calls
-from ._calls import Call, Entry, K, T, WriteResult
-from ._codecs import BYTES, Codec, V, Value, checked_codec, value_bytes
-from ._curve import KeyFile, read_credentials
-from ._endpoints import DEFAULT_ENDPOINT
-from ._errors import UnavailableError
-from ._pool import Pool
-from ._protocol import DEFAULT_TIMEOUT, Key, Seconds, checked_timeout
-from ._routes import Routes
+from . import _cached, _calls, _claims, _steps, _swaps
+from ._base_client import BaseClient
+from ._cached import Cached, Decorator, KeyFunction, P, R
+from ._calls import Entry, K, WriteResult
+from ._codecs import BYTES, Codec, V, Value, checked_codec
+from ._protocol import Key, Seconds, checked_timeout
+from ._request import Request
+from ._steps import Steps, T
+from ._swaps import SwapResult
 
 
-class Client:
+class Client(BaseClient):
     """A client of one cluster. Threads may share it, and it goes on working after a fork.
 
-    It connects when it is first used. With `route`, it learns the other nodes and sends each key
-    to its owner; without, it uses only `endpoints`, in order. `timeout` bounds a whole call,
-    failover included, and every method takes one of its own. For a cluster with keys, `key` is
-    this client's .key_secret file and `server_key` the cluster's .key file.
+    It connects when it is first used. `endpoints` defaults to COVEY_ENDPOINT, or else to
+    tcp://127.0.0.1:7001. With `route`, it learns the other nodes and sends each key to its owner;
+    without, it uses only `endpoints`, in order. `timeout` bounds a call, failover included, and
+    every method takes one of its own. For a cluster with keys, `key` is this client's .key_secret
+    file and `server_key` the cluster's .key file.
     """
-
-    def __init__(
-        self,
-        endpoints: str | Iterable[str] = DEFAULT_ENDPOINT,
-        *,
-        timeout: Seconds = DEFAULT_TIMEOUT,
-        route: bool = True,
-        key: KeyFile | None = None,
-        server_key: KeyFile | None = None,
-    ) -> None:
-        self._routes = Routes(endpoints, route)
-        self._credentials = read_credentials(key, server_key)
-        self._timeout = checked_timeout(timeout)
-        self._pools: dict[int, Pool] = {}  # by pid: a forked child must not use its parent's pool
-        self._closed = False
 
     def get(self, group: str, key: Key, *, timeout: Seconds | None = None) -> bytes | None:
         """The key's value, loaded from the source if need be. None if there is no such key."""
@@ -69,7 +53,96 @@ class Client:
         timeout: Seconds | None = None,
     ) -> WriteResult:
         """Puts a value in the cache, never in the source. `ttl` replaces the group's lifetime."""
-        return self._run(_calls.set_(self._routes, group, key, value_bytes(value), ttl), timeout)
+        return self._run(_calls.set_(self._routes, group, key, value, BYTES, ttl), timeout)
+
+    def set_many(
+        self,
+        group: str,
+        values: Mapping[K, Value],
+        *,
+        ttl: Seconds | None = None,
+        timeout: Seconds | None = None,
+    ) -> WriteResult:
+        """Sets the keys concurrently, and not atomically.
+
+        If any keys fail, the error has them in `failed`. The others have been set.
+        """
+        return self._run(_calls.set_many(self._routes, group, values, BYTES, ttl), timeout)
+
+    def add(
+        self,
+        group: str,
+        key: Key,
+        value: Value,
+        *,
+        ttl: Seconds | None = None,
+        timeout: Seconds | None = None,
+    ) -> bool:
+        """Sets the key only if it is absent, atomically. True if it was."""
+        return self._run(_swaps.add(self._routes, group, key, value, BYTES, ttl), timeout)
+
+    def incr(
+        self,
+        group: str,
+        key: Key,
+        delta: int = 1,
+        *,
+        ttl: Seconds | None = None,
+        timeout: Seconds | None = None,
+    ) -> int:
+        """Adds to an integer atomically, and returns the sum.
+
+        An absent key counts as 0 and gets the lifetime `ttl`. Any other keeps its expiry.
+        """
+        return self._run(_swaps.incr(self._routes, group, key, delta, BYTES, ttl), timeout)
+
+    def touch(self, group: str, key: Key, ttl: Seconds, *, timeout: Seconds | None = None) -> bool:
+        """Gives the key's value a new lifetime. False if the key is absent."""
+        return self._run(_swaps.touch(self._routes, group, key, ttl), timeout)
+
+    def swap(
+        self,
+        group: str,
+        key: Key,
+        expected: Value | None,
+        value: Value | None,
+        *,
+        ttl: Seconds | None = None,
+        timeout: Seconds | None = None,
+    ) -> SwapResult[bytes]:
+        """Stores `value` if the key holds `expected`, atomically. None stands for an absent key.
+
+        Without `ttl`, a value that is replaced passes its expiry on.
+        """
+        steps = _swaps.swap(self._routes, group, key, expected, value, BYTES, ttl)
+        return self._run(steps, timeout)
+
+    def get_or_set(
+        self,
+        group: str,
+        key: Key,
+        compute: Callable[[], Value],
+        *,
+        ttl: Seconds | None = None,
+        timeout: Seconds | None = None,
+    ) -> bytes:
+        """The key's value. If it is missing, one caller in the cluster runs `compute` for all.
+
+        The others wait for as long as that takes: `timeout` limits only a wait for a silent
+        cluster. If the cluster cannot be reached, each caller runs `compute` itself.
+        """
+        return self._run(_claims.get_or_set(self, group, key, compute, BYTES, ttl), timeout)
+
+    def cached(
+        self,
+        group: str,
+        *,
+        ttl: Seconds | None = None,
+        key: KeyFunction | None = None,
+        timeout: Seconds | None = None,
+    ) -> Decorator:
+        """`Group.cached`, for a function whose results are bytes."""
+        return self.group(group).cached(ttl=ttl, key=key, timeout=timeout)
 
     def delete(self, group: str, *keys: Key, timeout: Seconds | None = None) -> WriteResult:
         """Drops the keys from every node."""
@@ -101,9 +174,7 @@ class Client:
 
     def close(self) -> None:
         """Closes the connections. Calls in flight in other threads fail."""
-        self._closed = True
-        if pool := self._pools.pop(os.getpid(), None):
-            pool.close()
+        self._close_pool()
 
     def __enter__(self) -> "Client":
         return self
@@ -111,24 +182,12 @@ class Client:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def __repr__(self) -> str:
-        return f"covey.Client({self._routes.seeds!r})"
+    def _run(self, steps: Steps[T], timeout: Seconds | None) -> T:
+        limit = self._timeout if timeout is None else checked_timeout(timeout)
+        return _steps.run(steps, self._send, limit)
 
-    def _run(self, call: Call[T], timeout: Seconds | None) -> T:
-        requests, finish = call
-        pool = self._pools.get(os.getpid()) or self._open_pool()
-        pool.run(requests, self._timeout if timeout is None else checked_timeout(timeout))
-        return finish()
-
-    def _open_pool(self) -> Pool:
-        created = Pool(self._routes, self._credentials)
-        pool = self._pools.setdefault(created.pid, created)  # another thread may win the race
-        if pool is created:
-            weakref.finalize(self, pool.close).atexit = False
-        if self._closed:
-            self.close()
-            raise UnavailableError("the client was closed")
-        return pool
+    def _send(self, requests: list[Request], timeout: float) -> None:
+        self._pool().run(requests, timeout)
 
 
 class Group(Generic[V]):
@@ -144,17 +203,102 @@ class Group(Generic[V]):
         return self._client._run(_calls.get(self._routes, self.name, key, self._codec), timeout)
 
     def get_with_meta(self, key: Key, *, timeout: Seconds | None = None) -> Entry[V] | None:
-        call = _calls.get_with_meta(self._routes, self.name, key, self._codec)
-        return self._client._run(call, timeout)
+        steps = _calls.get_with_meta(self._routes, self.name, key, self._codec)
+        return self._client._run(steps, timeout)
 
     def get_many(self, keys: Iterable[K], *, timeout: Seconds | None = None) -> dict[K, V]:
-        call = _calls.get_many(self._routes, self.name, keys, self._codec)
-        return self._client._run(call, timeout)
+        steps = _calls.get_many(self._routes, self.name, keys, self._codec)
+        return self._client._run(steps, timeout)
 
     def set(
         self, key: Key, value: V, *, ttl: Seconds | None = None, timeout: Seconds | None = None
     ) -> WriteResult:
-        return self._client.set(self.name, key, self._codec.encode(value), ttl=ttl, timeout=timeout)
+        steps = _calls.set_(self._routes, self.name, key, value, self._codec, ttl)
+        return self._client._run(steps, timeout)
+
+    def set_many(
+        self, values: Mapping[K, V], *, ttl: Seconds | None = None, timeout: Seconds | None = None
+    ) -> WriteResult:
+        steps = _calls.set_many(self._routes, self.name, values, self._codec, ttl)
+        return self._client._run(steps, timeout)
+
+    def add(
+        self, key: Key, value: V, *, ttl: Seconds | None = None, timeout: Seconds | None = None
+    ) -> bool:
+        steps = _swaps.add(self._routes, self.name, key, value, self._codec, ttl)
+        return self._client._run(steps, timeout)
+
+    def incr(
+        self,
+        key: Key,
+        delta: int = 1,
+        *,
+        ttl: Seconds | None = None,
+        timeout: Seconds | None = None,
+    ) -> int:
+        steps = _swaps.incr(self._routes, self.name, key, delta, self._codec, ttl)
+        return self._client._run(steps, timeout)
+
+    def touch(self, key: Key, ttl: Seconds, *, timeout: Seconds | None = None) -> bool:
+        return self._client.touch(self.name, key, ttl, timeout=timeout)
+
+    def swap(
+        self,
+        key: Key,
+        expected: V | None,
+        value: V | None,
+        *,
+        ttl: Seconds | None = None,
+        timeout: Seconds | None = None,
+    ) -> SwapResult[V]:
+        steps = _swaps.swap(self._routes, self.name, key, expected, value, self._codec, ttl)
+        return self._client._run(steps, timeout)
+
+    def get_or_set(
+        self,
+        key: Key,
+        compute: Callable[[], V],
+        *,
+        ttl: Seconds | None = None,
+        timeout: Seconds | None = None,
+    ) -> V:
+        steps = _claims.get_or_set(self._client, self.name, key, compute, self._codec, ttl)
+        return self._client._run(steps, timeout)
+
+    @overload
+    def cached(
+        self,
+        function: Callable[P, R],
+        /,
+        *,
+        ttl: Seconds | None = None,
+        key: KeyFunction | None = None,
+        timeout: Seconds | None = None,
+    ) -> Cached[P, R, WriteResult]: ...
+    @overload
+    def cached(
+        self,
+        /,
+        *,
+        ttl: Seconds | None = None,
+        key: KeyFunction | None = None,
+        timeout: Seconds | None = None,
+    ) -> Decorator: ...
+    def cached(
+        self,
+        function: Any = None,
+        /,
+        *,
+        ttl: Seconds | None = None,
+        key: KeyFunction | None = None,
+        timeout: Seconds | None = None,
+    ) -> Any:
+        """A decorator that passes each call of a function through `get_or_set`.
+
+        The key is made of the function's name and its arguments, or what `key` returns for them.
+        The function gains `invalidate` and `cache_key`, which take the same arguments.
+        """
+        return _cached.cached(self, function, ttl, key, timeout)
 
     def delete(self, *keys: Key, timeout: Seconds | None = None) -> WriteResult:
         return self._client.delete(self.name, *keys, timeout=timeout)

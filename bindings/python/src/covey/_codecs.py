@@ -1,6 +1,7 @@
 """How a program's values become the bytes that the cache holds."""
 
 import json
+import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeAlias, TypeVar
@@ -45,10 +46,20 @@ def _from_msgpack(data: bytes) -> object:
     return msgpack.unpackb(data, strict_map_key=False)
 
 
+def _to_pickle(value: object) -> bytes:
+    return pickle.dumps(value, protocol=5)  # fixed, so that every supported Python reads it
+
+
 BYTES: Codec[bytes] = Codec(value_bytes, bytes)
 TEXT: Codec[str] = Codec(str.encode, bytes.decode)
 JSON: Codec[Any] = Codec(_to_json, json.loads)
 MSGPACK: Codec[Any] = Codec(pack, _from_msgpack)
+PICKLE: Codec[Any] = Codec(_to_pickle, pickle.loads)
+"""Decoding runs code. Whoever can write to the group can run any code in its readers."""
+
+
+def encode(codec: Codec[V], value: V) -> bytes:
+    return value_bytes(codec.encode(value))
 
 
 def checked_codec(codec: Codec[V]) -> Codec[V]:
