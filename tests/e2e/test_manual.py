@@ -157,7 +157,12 @@ def test_the_readme_config_serves_its_client(binary, folder, cleanup):
         node = subprocess.Popen(command, cwd=folder, stderr=subprocess.PIPE, text=True)
         cleanup.callback(cleanup.enter_context(node).terminate)
         assert any("is serving" in line for line in node.stderr)
-    exec(program, {})
+    names = {"__name__": "readme"}
+    exec(program, names)
+    with names["cache"] as cache:
+        # In an outage the function would return the same.
+        names["profile"]("Sam")
+        assert cache.get("results", names["profile"].cache_key("Sam")) == b'{"name":"Sam"}'
 
 
 def test_the_way_to_invalidate_works(scores, folder):

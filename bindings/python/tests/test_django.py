@@ -4,7 +4,7 @@ import asyncio
 import os
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 
 import pytest
@@ -16,7 +16,7 @@ from helpers import MIB, TIMEOUT
 import covey
 import covey.django
 from covey.django import CoveyCache
-from covey.testing import Port
+from covey.testing import Cluster, Port
 
 DJANGO_TESTS = Path(__file__).parents[3] / ".venv/django-tests"
 
@@ -183,6 +183,19 @@ def test_requests_and_short_lived_loops_share_the_connections(cache, nodes):
 
     descriptors = max(serve_request() for _ in range(3))
     assert max(serve_request() for _ in range(30)) <= descriptors
+
+
+def test_a_delete_waits_out_a_restart(threads):
+    with Cluster({"django": {}}, 1) as cluster:
+        cache = backend(cluster.endpoints)
+        cache.set("key", 1)
+        cluster["a"].stop()
+
+        call = threads.submit(cache.delete, "key")
+        assert not wait([call], timeout=0.2).done
+        cluster["a"].start()
+
+        assert call.result() is False
 
 
 def test_in_an_outage_only_get_or_set_goes_on():

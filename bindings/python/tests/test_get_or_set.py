@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 
+import msgpack
 import pytest
 import zmq
 from computations import Held, emptied, never, parking, start_nodes
@@ -245,7 +246,7 @@ def test_a_source_comes_first_and_its_group_keeps_nothing_computed(connect, clus
         cache.group(GROUP, codec=covey.JSON).get_or_set("Tom", never)
     source.hold()
     with pytest.raises(covey.TimeoutError):
-        cache.get_or_set(GROUP, "slow", never, timeout=2)
+        cache.get_or_set(GROUP, "slow", never, timeout=1)
 
 
 @pytest.mark.parametrize("size", [1000, 128 * MIB], ids=["to keep", "to send"])
@@ -328,6 +329,21 @@ def test_an_overloaded_claim_is_repeated_and_a_failed_fill_fails_nothing(call, f
     operations = [fake_node.respond(*reply)[0] for reply in replies]
 
     assert operations == ["claim", "claim", "fill", "release"]
+    assert call.result() == b"value"
+
+
+def test_one_late_reply_is_no_outage(connect, fake_node, threads):
+    cache = connect(fake_node.endpoint, route=False, timeout=1)
+    call = threads.submit(cache.get_or_set, "plain", "key", never)
+    claims = 0
+    while claims < 2 and not call.done():
+        if fake_node.socket.poll(10):
+            sender, frame = fake_node.socket.recv_multipart()
+            request_id, operation, *_ = msgpack.unpackb(frame)
+            claims += operation == "claim"
+            if operation == "ping" or claims == 2:
+                reply = msgpack.packb([request_id, "ok", {"value": b"value"}])
+                fake_node.socket.send_multipart([sender, reply])
     assert call.result() == b"value"
 
 

@@ -79,6 +79,7 @@ class _Claim(Generic[V]):
     def ask(self) -> Steps[dict[str, Any] | None]:
         """A value or a token. None in an outage, or if the group's source has no such key."""
         began = time.monotonic()
+        was_silent = False
         while True:
             request = self._request("claim", options=_hold_option())
             try:
@@ -90,8 +91,12 @@ class _Claim(Generic[V]):
                 if isinstance(error, TimeoutError) and request.answered:
                     if (yield from self._has_source()):
                         raise
-                    began = time.monotonic()
+                    began, was_silent = time.monotonic(), False
                     continue  # another client is still computing
+                # The node's own `timeout` may just be late. In an outage, asking again fails at once.
+                if isinstance(error, TimeoutError) and not was_silent:
+                    was_silent = True
+                    continue
                 # An overloaded node is reachable. If all computed at once, they would stampede.
                 if isinstance(error, OverloadedError) and (yield Backoff(_OVERLOAD_PAUSE, began)):
                     continue

@@ -14,7 +14,7 @@ from typing import Any, Generic
 
 from ._calls import result_or_upgrade, ttl_option
 from ._codecs import Codec, V, encode
-from ._errors import TimeoutError
+from ._errors import OutcomeUnknownError, TimeoutError
 from ._protocol import Key, Seconds, key_bytes
 from ._request import Request
 from ._routes import Routes
@@ -48,12 +48,15 @@ def swap_bytes(
 ) -> Steps[SwapResult[bytes]]:
     """One swap. None stands for an absent key, so a swap of None for None only reads."""
     raw = key_bytes(key)
-    write = expected is not None or value is not None
     options = ttl_option(ttl)
     request = Request(
-        routes.owner(raw), "swap", group, raw, expected, value, write=write, options=options
+        routes.owner(raw), "swap", group, raw, expected, value, write=True, options=options
     )
+    # A read may be repeated. It counts as a write all the same, so that it waits out a restart.
+    request.at_most_once = expected is not None or value is not None
     yield [request]
+    if isinstance(request.error, OutcomeUnknownError) and not request.at_most_once:
+        raise TimeoutError(f"the key could not be read in time ({request.describe_attempts()})")
     result = result_or_upgrade(request)
     return SwapResult(result["swapped"], result["value"], result["unreached"])
 

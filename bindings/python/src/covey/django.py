@@ -16,7 +16,7 @@ from django.core.exceptions import ImproperlyConfigured
 from . import _calls, _claims, _steps, _swaps
 from ._client import Client
 from ._codecs import BYTES, PICKLE
-from ._errors import OutcomeUnknownError, TooLargeError
+from ._errors import OutcomeUnknownError, TimeoutError, TooLargeError
 from ._steps import Compute, Steps, T
 
 __all__ = ["CoveyCache"]
@@ -258,8 +258,8 @@ class CoveyCache(BaseCache):
             if old is not None:
                 return True
             existed = False
-        except OutcomeUnknownError:
-            existed = True  # a swap cannot be repeated, but a delete can
+        except (OutcomeUnknownError, TimeoutError):
+            existed = True  # unlike a swap, a delete can be repeated and loses no race
         # An absent key may be being computed, and only a write voids that claim.
         yield from _calls.delete(self._routes, self._group, [key])
         return existed
