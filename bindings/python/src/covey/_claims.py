@@ -93,7 +93,7 @@ class _Claim(Generic[V]):
                         raise
                     began, was_silent = time.monotonic(), False
                     continue  # another client is still computing
-                # The node's own `timeout` may just be late. In an outage, asking again fails at once.
+                # The node's `timeout` may just be late. In an outage, asking again fails at once.
                 if isinstance(error, TimeoutError) and not was_silent:
                     was_silent = True
                     continue
