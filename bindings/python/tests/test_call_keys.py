@@ -210,6 +210,13 @@ def test_closures_differ_by_what_they_capture():
     assert make(object(), key=lambda: 1) != make(object(), key=lambda: 2)
 
 
+def test_one_function_under_two_decorators_is_refused():
+    GROUP.cached(tagged)
+    GROUP.cached(tagged)
+    with pytest.raises(TypeError, match=r"another function named .*tagged.* key="):
+        GROUP.cached(functools.wraps(tagged)(lambda tag: tagged(tag) * 2))
+
+
 def test_bound_methods_differ_by_their_object():
     @dataclasses.dataclass
     class Shop:

@@ -4,8 +4,10 @@ import contextlib
 import logging
 import os
 import weakref
+from collections import defaultdict
 from collections.abc import Iterable
 
+from ._call_keys import Namesakes
 from ._curve import KeyFile, read_credentials
 from ._errors import CoveyError, UnavailableError
 from ._protocol import DEFAULT_TIMEOUT, Seconds, checked_timeout
@@ -49,7 +51,7 @@ class BaseClient:
         self._pools: dict[int, SharedPool] = {}  # by pid: a forked child must not use its parent's
         self._closed = False
         self._outage_log = OutageLog()
-        self._closures: dict[tuple[str, str], list[object]] = {}  # see `CallKeys`
+        self._namesakes: defaultdict[str, Namesakes] = defaultdict(Namesakes)  # by group
 
     def __repr__(self) -> str:
         return f"covey.{type(self).__name__}({self._routes.seeds!r})"

@@ -113,7 +113,7 @@ def _wrap(
     """A real function and not a callable object, since frameworks inspect what they are given."""
     if not callable(function):
         raise TypeError(f"cached takes a function, not {function!r:.80}; a lifetime goes in ttl=")
-    keys = CallKeys(function, key, group.name, group._client._closures)
+    keys = CallKeys(function, key, group._client._namesakes[group.name])
     is_async = inspect.iscoroutinefunction(function)
     if is_async != inspect.iscoroutinefunction(group.get_or_set):
         kind, client = ("an async", "AsyncClient") if is_async else ("a blocking", "Client")

@@ -4,6 +4,7 @@ import hashlib
 import inspect
 import operator
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 from ._stable_form import NoStableForm, StableForms, qualified_name
@@ -11,17 +12,20 @@ from ._stable_form import NoStableForm, StableForms, qualified_name
 _MAX_READABLE = 200  # characters; a longer key ends in a digest
 
 
+@dataclass
+class Namesakes:
+    """What is known of the first function of each name that a client has cached in one group."""
+
+    functions: dict[str, Callable[..., Any]] = field(default_factory=dict)
+    identities: dict[str, list[object]] = field(default_factory=dict)
+
+
 class CallKeys:
     """The keys of one function's calls."""
 
     def __init__(
-        self,
-        function: Callable[..., Any],
-        key: Callable[..., object] | None,
-        group: str,
-        closures: dict[tuple[str, str], list[object]],
+        self, function: Callable[..., Any], key: Callable[..., object] | None, namesakes: Namesakes
     ) -> None:
-        """`closures` holds what tells each nested function of the client from its namesakes."""
         if key is not None and not callable(key):
             raise TypeError(f"key= is a function of the call's arguments, not {key!r:.80}")
         if getattr(function, "__name__", "<lambda>") == "<lambda>":
@@ -33,14 +37,11 @@ class CallKeys:
         self._signature = inspect.signature(function)
         self._key = key
         self._forms = StableForms()
-        if key is None and ("<locals>" in self._name or inspect.ismethod(function)):
-            identity = self._add_captured_values(function)
-            first = closures.setdefault((group, self._name), identity)
-            if len(first) != len(identity) or not all(map(operator.is_, first, identity)):
-                raise TypeError(
-                    f"another function named {self._name} is cached in group {group}, and their "
-                    "results would be mixed up; pass key= to cached, to tell their calls apart"
-                )
+        if key is None and not self._is_distinct(function, namesakes):
+            raise TypeError(
+                f"another function named {self._name} is cached in this group, and their results "
+                "would be mixed up; pass key= to cached, to tell their calls apart"
+            )
 
     def of_call(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str:
         try:
@@ -75,6 +76,18 @@ class CallKeys:
             raise TypeError(
                 f"the result of key= for {self._name} has no stable form: it is or holds {found}"
             ) from None
+
+    def _is_distinct(self, function: Callable[..., Any], namesakes: Namesakes) -> bool:
+        """False if a function that may give other results has the same keys."""
+        if not inspect.ismethod(function):
+            first = namesakes.functions.setdefault(self._name, function)
+            if first is not function and inspect.unwrap(first) is inspect.unwrap(function):
+                return False  # one function under other decorators
+            if "<locals>" not in self._name:
+                return True  # a namesake is an older definition, as before a reload
+        identity = self._add_captured_values(function)
+        known = namesakes.identities.setdefault(self._name, identity)
+        return len(known) == len(identity) and all(map(operator.is_, known, identity))
 
     def _add_captured_values(self, function: Callable[..., Any]) -> list[object]:
         """Puts those with a stable form in the keys. Returns the others, and the code."""
