@@ -5,6 +5,7 @@ import signal
 import pytest
 from helpers import GROUP, Dealer, take
 
+import covey
 from covey.testing import Cluster
 
 
@@ -39,6 +40,15 @@ def test_with_a_released_owner_they_fail_clearly_and_change_nothing(cluster, cli
             assert "node b, is of release 0.1.0" in message
 
     assert cluster["c"].client.get_many(GROUP, [key, absent]) == {key: b"old"}
+
+
+@pytest.mark.parametrize("node", "ab")
+def test_python_says_to_upgrade_and_runs_nothing(cluster, node):
+    key = next(cluster.keys_of("b"))
+    cache = cluster[node].client
+    for call in (lambda: cache.get_or_set(GROUP, key, pytest.fail), lambda: cache.incr(GROUP, key)):
+        with pytest.raises(covey.BadRequestError, match=r"release 0\.1\.0.*upgrade it"):
+            call()
 
 
 def test_a_write_through_a_released_node_voids_a_token(cluster, client):

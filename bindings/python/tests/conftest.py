@@ -12,6 +12,7 @@ import zmq
 from helpers import GROUP, TIMEOUT, Origin
 
 import covey
+from covey._request import GREETING_ID
 from covey.testing import Cluster, Port
 
 
@@ -95,8 +96,8 @@ class FakeNode:
             self.request_id, *request = msgpack.unpackb(frame)
             if request[0] != "ping":
                 return request
-            if request[1:] == [{"goodbye": True}]:
-                self.send(self.request_id, "ok", {"goodbye": True})
+            if self.request_id == GREETING_ID:
+                self.send(self.request_id, "ok", {"version": covey.__version__, "goodbye": True})
 
     def send(self, *message):
         """Sends to the client that was heard from last."""

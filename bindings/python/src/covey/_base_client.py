@@ -10,9 +10,9 @@ from collections.abc import Iterable
 from ._call_keys import Namesakes
 from ._curve import KeyFile, read_credentials
 from ._errors import CoveyError, UnavailableError
+from ._pool import Pool
 from ._protocol import DEFAULT_TIMEOUT, Seconds, checked_timeout
 from ._routes import Routes
-from ._shared_pool import SharedPool
 from ._threads import new_lock
 
 log = logging.getLogger("covey")
@@ -48,7 +48,7 @@ class BaseClient:
         self._routes = Routes(endpoints, route)
         self._credentials = read_credentials(key, server_key)
         self._timeout = checked_timeout(timeout)
-        self._pools: dict[int, SharedPool] = {}  # by pid: a forked child must not use its parent's
+        self._pools: dict[int, Pool] = {}  # by pid: a forked child must not use its parent's
         self._closed = False
         self._outage_log = OutageLog()
         self._namesakes: defaultdict[str, Namesakes] = defaultdict(Namesakes)  # by group
@@ -56,12 +56,12 @@ class BaseClient:
     def __repr__(self) -> str:
         return f"covey.{type(self).__name__}({self._routes.seeds!r})"
 
-    def _pool(self) -> SharedPool:
+    def _pool(self) -> Pool:
         """This process's connections. An `AsyncClient` uses them only to renew claims."""
         return self._pools.get(os.getpid()) or self._open_pool()
 
-    def _open_pool(self) -> SharedPool:
-        created = SharedPool(self._routes, self._credentials)
+    def _open_pool(self) -> Pool:
+        created = Pool(self._routes, self._credentials)
         pool = self._pools.setdefault(created.pid, created)  # another thread may win the race
         if pool is created:
             weakref.finalize(self, pool.close).atexit = False

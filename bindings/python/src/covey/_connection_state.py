@@ -14,12 +14,18 @@ class ConnectionState:
     heard_at: float = 0.0  # the last reply or completed handshake
     probed_at: float | None = None  # while a ping or the handshake is awaited
     suspect: bool = False  # the probe timed out, and nothing has arrived since
-    greeting: bool = False  # the reply to the greeting is awaited
+    greeting_sent_at: float | None = None  # while the reply to the greeting is awaited
+    asked_goodbye: bool = False  # that greeting was not the plain one
     greeted: bool = False  # it has come, so the node will say goodbye if it is able to
 
     def accepts(self, request: Request) -> bool:
         """A write waits while there is reason to think that it would go unconfirmed."""
-        return not (request.write and self.suspect) and (self.greeted or not request.at_most_once)
+        return not request.write or (self.greeted and not self.suspect)
+
+    def has_waited_for_version(self, now: float, limit: float) -> bool:
+        if self.greeted or self.asked_goodbye or self.greeting_sent_at is None:
+            return False
+        return now - self.greeting_sent_at >= limit
 
     def should_close(self, now: float) -> bool:
         """True if the node is silent, and no reply that it may yet send is of use."""

@@ -14,12 +14,13 @@ from ._connection_state import ConnectionState
 from ._errors import CoveyError, TimeoutError, UnavailableError, error_for
 from ._outage import Outage
 from ._protocol import DEFAULT_TIMEOUT, Reply
-from ._request import GREETING, GREETING_ID, PROBE, REFRESH, REFRESH_ID, Request
+from ._request import GREETING, GREETING_ID, PLAIN_GREETING, PROBE, REFRESH, REFRESH_ID, Request
 from ._routes import Routes
 
 TICK = 0.02  # seconds between calls to `tick` while the dispatcher is busy
 MAX_PROBE_DELAY = 0.25  # silence before a probe; a tenth of the timeout if that is less
 MAX_PROBE_TIMEOUT = 0.75  # wait for the probe's reply; a fifth of the timeout if that is less
+MAX_VERSION_WAIT = 0.1  # for which a write waits to learn whether any node can say goodbye
 MAX_RETRY_DELAY = 0.25  # between rounds; a quarter of the time so far if that is less
 
 
@@ -79,7 +80,7 @@ class Dispatcher:
     def connection_made(self, endpoint: str, now: float) -> None:
         self._record_activity(endpoint, now)
         self._send_unsent(endpoint, now)
-        self._greet(endpoint)
+        self._greet(endpoint, now)
 
     def reply_received(self, endpoint: str, reply: Reply, now: float) -> None:
         reply_id, status, result, refused = reply
@@ -193,13 +194,14 @@ class Dispatcher:
     def _send(self, request: Request, endpoint: str, now: float) -> None:
         state = self._states[endpoint]
         if not state.accepts(request):
-            self._greet(endpoint)
+            self._greet(endpoint, now)
         elif now < request.deadline and self._connections.is_up(endpoint, request.write):
             del state.unsent[request.id]
             self._record_sent(request, endpoint)
             if self._routes.claim_refresh(now):
                 self._connections.send(endpoint, REFRESH)
-            self._connections.send(endpoint, request.frame(request.deadline - now))
+            frame = request.frame(request.deadline - now, self._routes.nodes_tell_refusals)
+            self._connections.send(endpoint, frame)
 
     def _send_unsent(self, endpoint: str, now: float) -> None:
         for request in list(self._states[endpoint].unsent.values()):
@@ -215,11 +217,13 @@ class Dispatcher:
             for other in request.tried.keys() - {endpoint}:
                 self._detach(request, other)
 
-    def _greet(self, endpoint: str) -> None:
+    def _greet(self, endpoint: str, now: float) -> None:
+        """Until a later node is met, the client sends nothing that release 0.1.0 did not."""
         state = self._states[endpoint]
-        if not (state.greeted or state.greeting) and self._connections.is_up(endpoint, False):
-            state.greeting = True
-            self._connections.send(endpoint, GREETING)
+        is_due = not state.greeted and state.greeting_sent_at is None
+        if is_due and self._connections.is_up(endpoint, False):
+            state.greeting_sent_at, state.asked_goodbye = now, self._routes.nodes_tell_refusals
+            self._connections.send(endpoint, GREETING if state.asked_goodbye else PLAIN_GREETING)
 
     def _release_token(self, claim: Request, result: Any, now: float) -> None:
         if release := claim.release_for(result):
@@ -268,7 +272,13 @@ class Dispatcher:
 
     def _greeting_answered(self, endpoint: str, status: str, result: Any, now: float) -> None:
         state = self._states[endpoint]
-        state.greeting, state.greeted = False, status != "unavailable"
+        state.greeting_sent_at, state.greeted = None, False
+        version = result.get("version", "0.1.0") if type(result) is dict else "0.1.0"
+        if version != "0.1.0" and not state.asked_goodbye:
+            self._routes.nodes_tell_refusals = True
+            self._greet(endpoint, now)
+            return
+        state.greeted = status != "unavailable"
         if state.greeted:
             self._send_unsent(endpoint, now)
             return
@@ -302,6 +312,9 @@ class Dispatcher:
             # It has left the node that it tried last, and may still wait on an earlier one.
             request.endpoint = next(iter(self._pending_at(request)), None)
             return
+        if state.has_waited_for_version(now, MAX_VERSION_WAIT):
+            state.greeted = True
+            self._send_unsent(endpoint, now)
         if now - max(state.heard_at, request.tried_at) < min(request.timeout / 10, MAX_PROBE_DELAY):
             return
         if state.probed_at is None:

@@ -7,6 +7,8 @@ An exception such as KeyboardInterrupt can strike between any two steps of a cal
 the lock only by `with`, and does all else by posting.
 """
 
+import asyncio
+import contextlib
 import functools
 import os
 import sys
@@ -15,7 +17,7 @@ import time
 from ._connection import FAST_REPLY_TIMEOUT, Connection
 from ._curve import Credentials
 from ._errors import UnavailableError
-from ._handshake import diagnose
+from ._handshake import diagnose, needs_diagnosis
 from ._request import Request
 from ._routes import Routes
 from ._thread_transport import ThreadTransport
@@ -62,11 +64,39 @@ class Pool:
                     self._borrowers.discard(caller)
             self._wait(transport, waiter or _submit(transport, requests, timeout, now))
         except BaseException:
-            if self.pid == os.getpid():
-                transport.post(lambda: transport.dispatcher.abandon(requests, time.monotonic()))
-                transport.wake()  # the exception may have cut short an earlier wakeup
+            self._abandon(transport, requests)
             raise
         diagnose(requests, self._credentials)
+
+    def submit(self, requests: list[Request], timeout: float) -> ThreadTransport:
+        """Hands the requests to the pool's thread, and does not wait for them."""
+        transport = self._transport or self._start()
+        submit = transport.dispatcher.submit
+        transport.post(functools.partial(submit, requests, timeout, time.monotonic()))
+        if transport.stopped:
+            transport.run_posted()
+        return transport
+
+    async def run_async(self, requests: list[Request], timeout: float) -> None:
+        """`run` for a task. The connections belong to no loop, so loops may come and go."""
+        if not requests:
+            return
+        loop = asyncio.get_running_loop()
+        all_ended = asyncio.Event()
+
+        def wake() -> None:
+            with contextlib.suppress(RuntimeError):  # the loop is closed
+                loop.call_soon_threadsafe(all_ended.set)
+
+        when_all_end(requests, wake)
+        transport = self.submit(requests, timeout)
+        try:
+            await all_ended.wait()
+        except BaseException:
+            self._abandon(transport, requests)
+            raise
+        if any(map(needs_diagnosis, requests)):
+            await asyncio.to_thread(diagnose, requests, self._credentials)
 
     def close(self) -> None:
         """Has the thread fail the calls in flight, close the connections and end."""
@@ -74,6 +104,11 @@ class Pool:
             self._closed = True
             if transport := self._transport:
                 transport.stop()
+
+    def _abandon(self, transport: ThreadTransport, requests: list[Request]) -> None:
+        if self.pid == os.getpid():
+            transport.post(lambda: transport.dispatcher.abandon(requests, time.monotonic()))
+            transport.wake()  # an exception may have cut short an earlier wakeup
 
     def _start(self) -> ThreadTransport:
         """Each racing caller starts a thread, and all but the first of those end at once."""
@@ -168,7 +203,7 @@ def _exchange(
     """
     try:
         for connection, request in route.items():
-            connection.send(request.frame(timeout))
+            connection.send(request.frame(timeout, transport.routes.nodes_tell_refusals))
         for connection, request in route.items():
             if not connection.receive_result(request):
                 break

@@ -9,12 +9,14 @@ from ._errors import CoveyError, OutcomeUnknownError, TooLargeError, Unavailable
 from ._protocol import MAX_FRAME, pack
 
 # Background requests with fixed ids: the liveness probe, the member list refresh, and the greeting
-# that asks a node to say goodbye when it stops. No call waits for their replies.
+# that asks a node to say goodbye when it stops, or at first only for its version. No call waits for
+# their replies.
 PROBE_ID = 0
 REFRESH_ID = 1
 GREETING_ID = 2
 PROBE = pack([PROBE_ID, "ping"])
 REFRESH = pack([REFRESH_ID, "cluster"])
+PLAIN_GREETING = pack([GREETING_ID, "ping"])
 GREETING = pack([GREETING_ID, "ping", {"goodbye": True}])
 
 _REPEATABLE_WRITES = ("delete", "flush")
@@ -65,13 +67,14 @@ class Request:
         if len(self._head) > MAX_FRAME - 64:
             raise TooLargeError(f"the request is larger than {MAX_FRAME >> 20} MiB")
 
-    def frame(self, remaining: float) -> bytes:
+    def frame(self, remaining: float, nodes_tell_refusals: bool) -> bytes:
         """Gives the node a slightly shorter timeout, so that its timeout reply arrives in time."""
         margin = 0.1 if remaining > 1 else remaining / 10
         timeout_ms = int((remaining - margin) * 1000) or 1
+        meta = self.write and nodes_tell_refusals
         if self._options:
-            return self._head + pack({**self._options, **_options(self.write, timeout_ms)})
-        return self._head + _packed_options(self.write, timeout_ms)
+            return self._head + pack({**self._options, **_options(meta, timeout_ms)})
+        return self._head + _packed_options(meta, timeout_ms)
 
     def result_or_raise(self) -> Any:
         if self.error:
@@ -106,11 +109,11 @@ class Request:
         )
 
 
-def _options(write: bool, timeout_ms: int) -> dict[str, object]:
+def _options(meta: bool, timeout_ms: int) -> dict[str, object]:
     """With `meta`, the node says if a write that failed has changed nothing."""
-    return {"timeout_ms": timeout_ms, "meta": True} if write else {"timeout_ms": timeout_ms}
+    return {"timeout_ms": timeout_ms, "meta": True} if meta else {"timeout_ms": timeout_ms}
 
 
 @functools.lru_cache(64)
-def _packed_options(write: bool, timeout_ms: int) -> bytes:
-    return pack(_options(write, timeout_ms))
+def _packed_options(meta: bool, timeout_ms: int) -> bytes:
+    return pack(_options(meta, timeout_ms))

@@ -31,6 +31,7 @@ class Routes:
     def __init__(self, endpoints: str | Iterable[str] | None, use_ring: bool) -> None:
         self.seeds = checked_endpoints(endpoints)
         self.node_stopped_at = -math.inf  # when a node last said that it was stopping
+        self.nodes_tell_refusals = False  # a node of a later release than 0.1.0 has answered
         self._use_ring = use_ring
         self._members: _Members | None = None
         self._backoffs: dict[str, _Backoff] = {}

@@ -20,6 +20,7 @@ from ._threads import start_thread
 class Transport(ABC):
     def __init__(self, routes: Routes, credentials: Credentials | None) -> None:
         self._credentials = credentials
+        self.routes = routes
         self.dispatcher = Dispatcher(routes, self)
         self.connections: dict[str, Connection] = {}
         self._lookups: dict[str, bool] = {}  # those under way, and whether each is still wanted
