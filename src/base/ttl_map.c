@@ -40,15 +40,14 @@ struct ttl_item *ttl_map_expired(const struct ttl_map *map, micros now) {
     return oldest->until <= now ? oldest : NULL;
 }
 
-struct ttl_item *ttl_set_add_item(struct ttl_set *set, size_t size, uint64_t hash, micros until) {
+void ttl_set_add(struct ttl_set *set, uint64_t hash, micros until) {
     struct ttl_item *item = ttl_map_find(&set->map, hash, no_key);
     if (!item && set->map.map.count < MOST_IN_SET)
-        item = ttl_map_add(&set->map, size, hash, no_key);
+        item = ttl_map_add(&set->map, sizeof *item, hash, no_key);
     if (item)
         ttl_map_renew(&set->map, item, until);
     else
         set->all_until = GREATER(set->all_until, until);
-    return item;
 }
 
 void ttl_set_remove(struct ttl_set *set, uint64_t hash) {

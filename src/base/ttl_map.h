@@ -44,13 +44,7 @@ struct ttl_set {
     micros all_until;
 };
 
-/* For a set whose items all have `size` bytes. Returns the hash's item, or NULL if it is full. */
-struct ttl_item *ttl_set_add_item(struct ttl_set *set, size_t size, uint64_t hash, micros until);
-
-static inline void ttl_set_add(struct ttl_set *set, uint64_t hash, micros until) {
-    ttl_set_add_item(set, sizeof(struct ttl_item), hash, until);
-}
-
+void ttl_set_add(struct ttl_set *set, uint64_t hash, micros until);
 void ttl_set_remove(struct ttl_set *set, uint64_t hash);
 bool ttl_set_has(const struct ttl_set *set, uint64_t hash, micros now);
 void ttl_set_expire(struct ttl_set *set, micros now);

@@ -131,7 +131,7 @@ void cache_flush(struct deferred_work *work, struct group *group, struct effect 
         fetches_recall_all(stripe);
         versions_advance_all(stripe);
         effect->leased |= leases_exist(stripe);
-        tombstones_add_for_all(stripe, effect->tombstone_until);
+        tombstones_add_for_all(stripe, effect);
         shard_clear(stripe->shard);
         claims_void(work, stripe);
         stripe_unlock(stripe);

@@ -16,6 +16,7 @@
 #include "cache/budget.h"
 #include "cache/entries.h"
 #include "cache/token.h"
+#include "cache/unkept.h"
 #include "cache/waiters.h"
 
 /* docs/protocol.md states these. The oldest lapsed tokens go first. */
@@ -178,6 +179,8 @@ static bool answer_claim(struct deferred_work *work, struct stripe *stripe, stru
 
 struct list *claim_ask(struct deferred_work *work, struct stripe *stripe, const struct read *read,
                        struct answer *answer) {
+    if (unkept_answer(stripe, read, work->now, answer))
+        return NULL;
     struct claim *claim = find(stripe, read->hash, read->key);
     if (!claim)
         claim = add(stripe, read->hash, read->key);
@@ -300,6 +303,14 @@ enum token_result cache_renew(struct deferred_work *work, struct group *group, c
     return holds ? TOKEN_USED : token ? TOKEN_IN_VAIN : TOKEN_UNKNOWN;
 }
 
+static bool has_waiting_peer(struct claim *claim) {
+    LIST_EACH (at, &claim->waiters) {
+        if (waiter_at(at)->from_peer)
+            return true;
+    }
+    return false;
+}
+
 /* True if it has stored the entry. A value that a hand-off has brought meanwhile stays. */
 static bool fill(struct deferred_work *work, struct stripe *stripe, struct claim *claim,
                  covey_value *entry, micros ttl) {
@@ -311,6 +322,8 @@ static bool fill(struct deferred_work *work, struct stripe *stripe, struct claim
                shard_insert(stripe->shard, hash, entry, false);
         if (!kept) /* the value has changed, so a stale one is of no more use */
             entries_drop(stripe, hash, claim->keyed.key);
+        if (!kept && has_waiting_peer(claim))
+            unkept_add(stripe, hash, entry, work->now);
         struct answer answer = {.entry = entry, .expires = kept ? entry_expires(entry) : work->now};
         waiters_finish(work, stripe, &claim->waiters, &answer);
     }

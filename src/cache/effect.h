@@ -11,24 +11,25 @@ struct holder {
     micros until;
 };
 
-/* A point in one run of a peer. Its serial rises with each write that it tells all nodes of. */
+/* A point in one run of a node, whose serial rises with each of its writes. */
 struct peer_moment {
-    peer_id peer; /* NO_PEER if it is not known */
+    peer_id peer; /* NO_PEER is this node */
     uint64_t incarnation;
     uint64_t serial;
 };
 
-/* When a previous owner read the entry that it hands over. */
+/* The writes that had reached a previous owner when it read the entries that it hands over: those
+ * of each of these nodes, up to that point. */
 struct giver {
-    struct peer_moment moment;
-    bool follows_own_writes; /* this node's writes to the key had all ended by then */
+    const struct peer_moment *reached_by;
+    size_t count;
 };
 
 struct effect {
     /* In: until when no previous owner's value for the key is to be taken, or 0. A hand-off that
      * was on its way would otherwise undo the write. */
     micros tombstone_until;
-    const struct peer_moment *writer; /* in: when a peer applied the write; NULL for this node's */
+    const struct peer_moment *writer; /* in: who applied the write and when, or NULL if unknown */
     /* Out, added to by each call: */
     bool leased;           /* some peer may hold a hot copy */
     struct buffer holders; /* of struct holder, one for each such peer; not filled in by a flush */

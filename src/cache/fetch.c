@@ -11,7 +11,8 @@
  * When the owner says that a write has overtaken the load, the fetch is detached as the flight was:
  * it still answers its waiters, and the latecomers go ahead without it.
  *
- * A claim goes in a fetch of its own, detached from the start, since no two can share a token. */
+ * A claim goes in a fetch of its own, detached from the start, since no two can share a token. If
+ * the key is hot, an ordinary fetch brings a copy for the next claims. */
 #include "cache/fetch.h"
 
 #include "base/keymap.h"
@@ -114,7 +115,13 @@ struct list *fetch_join(struct deferred_work *work, struct stripe *stripe, uint6
 struct list *fetch_claim(struct deferred_work *work, struct stripe *stripe,
                          const struct read *read) {
     struct fetch *fetch = start(work, stripe, read->hash, read->key, read->hold);
-    return fetch ? &fetch->waiters : NULL;
+    if (!fetch)
+        return NULL;
+    fetch->peer_read.is_repeat = read->is_repeat;
+    hot_count(stripe, read->hash, work->now);
+    if (hot_is_wanted(stripe, read->hash))
+        fetch_renew(work, stripe, read->hash, read->key);
+    return &fetch->waiters;
 }
 
 bool fetch_is_awaited(struct peer_read *peer_read) {
@@ -222,6 +229,8 @@ size_t fetch_answered(struct deferred_work *work, struct stripe *stripe,
         return 0;
     }
     if (!answer || answer->unfinished || (answer->same && !peer_read->version)) {
+        if (answer && peer_read->hold && fetch_is_awaited(peer_read))
+            waiter_at(fetch->waiters.next)->is_repeat = true;
         discard(stripe, fetch, orphans);
         return 0;
     }

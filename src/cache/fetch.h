@@ -19,7 +19,7 @@ struct list *fetch_join(struct deferred_work *work, struct stripe *stripe, uint6
 struct list *fetch_claim(struct deferred_work *work, struct stripe *stripe,
                          const struct read *read);
 bool fetch_is_awaited(struct peer_read *peer_read);
-/* Fetches in the background to renew a hot copy. */
+/* Fetches in the background to get or renew a hot copy. */
 void fetch_renew(struct deferred_work *work, struct stripe *stripe, uint64_t hash, covey_bytes key);
 
 /* Routes a fetch that was taken from the work's `fetches`, and adds it to its `peer_reads`. */

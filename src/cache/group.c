@@ -11,6 +11,7 @@
 #include "cache/lease.h"
 #include "cache/read.h"
 #include "cache/tombstones.h"
+#include "cache/unkept.h"
 #include "cache/versions.h"
 #include "cache/waiters.h"
 
@@ -29,14 +30,16 @@ static bool make_parts(struct group *group, const char *name) {
     group->flights = flights_new(group);
     group->fetches = fetches_new(group);
     group->claims = claims_new(group);
+    group->unkept = unkept_new(group);
     group->tombstones = tombstones_new(group);
     return group->name && group->store && group->budget && group->entries && group->versions &&
            group->waiters && group->hot && group->leases && group->flights && group->fetches &&
-           group->claims && group->tombstones;
+           group->claims && group->unkept && group->tombstones;
 }
 
 static void free_group(struct group *group) {
     free(group->tombstones);
+    free(group->unkept);
     free(group->claims);
     free(group->fetches);
     free(group->flights);
@@ -79,6 +82,7 @@ void group_expire(struct group *group, micros now) {
         struct stripe *stripe = stripe_lock_at(group, i);
         hot_expire(stripe, now);
         leases_expire(stripe, now);
+        unkept_expire(stripe, now);
         tombstones_expire(stripe, now);
         flights_expire_backoffs(stripe, now);
         if (i == 0)

@@ -35,6 +35,7 @@ struct peer_read {
     peer_id peer;
     bool peek; /* only what is in memory, and no load */
     bool wants_lease;
+    bool is_repeat;   /* as in a read */
     micros hold;      /* of a claim, or 0 */
     uint64_t version; /* of an earlier answer, or 0 */
     micros sent;

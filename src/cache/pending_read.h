@@ -21,6 +21,7 @@ struct read {
     void (*overtaken)(struct read *read, struct deferred_work *work);
     peer_id peer; /* a peer that would like a lease, or NO_PEER; read.c may clear it */
     bool from_peer;
+    bool is_repeat;     /* the owner has told this claim to ask again; fetch.c sets it too */
     bool must_not_wait; /* it found the group full, and was let in only in case it was a hit */
 
     /* Set by read.c, waiters.c and flight.c: */

@@ -42,6 +42,7 @@ struct group {
     struct flights *flights;       /* flight.c */
     struct fetches *fetches;       /* fetch.c */
     struct claims *claims;         /* claim.c */
+    struct unkept *unkept;         /* unkept.c */
     struct tombstones *tombstones; /* tombstones.c */
 
     struct stripe stripes[];

@@ -1,74 +1,122 @@
-/* A value is let through if its giver made the write itself, before it read the value. That is the
- * usual case while a key changes owners, and without it the last write before a hand-off would be
- * lost. Only the latest peer to write a key is remembered; the writes of others block everyone. */
+/* A tombstone records which nodes have written the key, and their serials then. It lets a value
+ * through if its giver knew, when it read the value, that all those writes had reached it. That is
+ * the usual case, and without it every write made while a key changes owners would be lost. */
 #include "cache/tombstones.h"
 
 #include "base/ttl_map.h"
 
+enum { MOST_WRITERS = 4, MOST_IN_STRIPE = 2048 };
+
+struct writes {
+    struct writer {
+        struct peer_moment latest;
+        micros until;
+    } writers[MOST_WRITERS];
+    micros others_until; /* those of writers that are unknown, or found no place */
+};
+
 struct tombstone {
-    struct ttl_item item; /* it lasts as long as any write blocks */
-    micros own_until;
-    struct peer_moment writer;
-    micros writer_until;
-    micros others_until;
+    struct ttl_item item; /* by hash alone */
+    struct writes writes;
 };
 
 struct tombstones {
-    STRIPE_ALIGNED struct ttl_set set;
+    STRIPE_ALIGNED struct ttl_map by_hash;
+    struct writes to_all; /* flushes, and the writes that found no room for a tombstone */
 };
 
-static struct ttl_set *set_of(const struct stripe *stripe) {
-    return &stripe->group->tombstones[stripe->index].set;
+static struct tombstones *tombstones_of(const struct stripe *stripe) {
+    return &stripe->group->tombstones[stripe->index];
 }
 
 struct tombstones *tombstones_new(const struct group *group) {
     struct tombstones *tombstones = allocate_aligned(stripe_count(group) * sizeof *tombstones);
     for (unsigned i = 0; tombstones && i < stripe_count(group); i++)
-        ttl_map_init(&tombstones[i].set.map);
+        ttl_map_init(&tombstones[i].by_hash);
     return tombstones;
 }
 
-/* `present` is of the peer's present run. A write by an earlier one has reached every node by now,
+static struct tombstone *find(const struct stripe *stripe, uint64_t hash) {
+    return (struct tombstone *)ttl_map_find(&tombstones_of(stripe)->by_hash, hash,
+                                            bytes_of(NULL, 0));
+}
+
+/* `present` is of the node's present run. A write by an earlier one has reached every node by now,
  * or was never answered. */
 static bool is_past(const struct peer_moment *moment, const struct peer_moment *present) {
     return moment->peer == present->peer &&
            (moment->incarnation != present->incarnation || moment->serial <= present->serial);
 }
 
-void tombstone_add(struct stripe *stripe, uint64_t hash, const struct effect *effect) {
-    struct tombstone *tombstone = (struct tombstone *)ttl_set_add_item(
-        set_of(stripe), sizeof *tombstone, hash, effect->tombstone_until);
-    const struct peer_moment *writer = effect->writer;
-    if (!tombstone)
-        return;
-    if (!writer) {
-        tombstone->own_until = GREATER(tombstone->own_until, effect->tombstone_until);
-        return;
+/* The node's own place, or else the one that is worth the least. */
+static struct writer *place_for(struct writes *writes, peer_id peer) {
+    struct writer *place = writes->writers;
+    for (struct writer *each = place; each < writes->writers + MOST_WRITERS; each++) {
+        if (each->latest.peer == peer)
+            return each;
+        if (each->until < place->until)
+            place = each;
     }
-    if (writer->peer != tombstone->writer.peer)
-        tombstone->others_until = tombstone->writer_until;
-    if (writer->peer != tombstone->writer.peer || is_past(&tombstone->writer, writer))
-        tombstone->writer = *writer;
-    tombstone->writer_until = GREATER(tombstone->writer_until, effect->tombstone_until);
+    writes->others_until = GREATER(writes->others_until, place->until);
+    *place = (struct writer){.latest.peer = peer};
+    return place;
 }
 
-void tombstones_add_for_all(struct stripe *stripe, micros until) {
-    set_of(stripe)->all_until = GREATER(set_of(stripe)->all_until, until);
+static void record(struct writes *writes, const struct effect *effect) {
+    if (!effect->writer) {
+        writes->others_until = GREATER(writes->others_until, effect->tombstone_until);
+        return;
+    }
+    struct writer *writer = place_for(writes, effect->writer->peer);
+    if (is_past(&writer->latest, effect->writer))
+        writer->latest = *effect->writer;
+    writer->until = GREATER(writer->until, effect->tombstone_until);
+}
+
+void tombstone_add(struct stripe *stripe, uint64_t hash, const struct effect *effect) {
+    struct ttl_map *by_hash = &tombstones_of(stripe)->by_hash;
+    struct tombstone *tombstone = find(stripe, hash);
+    if (!tombstone && by_hash->map.count < MOST_IN_STRIPE)
+        tombstone =
+            (struct tombstone *)ttl_map_add(by_hash, sizeof *tombstone, hash, bytes_of(NULL, 0));
+    if (tombstone)
+        ttl_map_renew(by_hash, &tombstone->item, effect->tombstone_until);
+    record(tombstone ? &tombstone->writes : &tombstones_of(stripe)->to_all, effect);
+}
+
+void tombstones_add_for_all(struct stripe *stripe, const struct effect *effect) {
+    record(&tombstones_of(stripe)->to_all, effect);
 }
 
 void tombstones_expire(struct stripe *stripe, micros now) {
-    ttl_set_expire(set_of(stripe), now);
+    struct tombstones *tombstones = tombstones_of(stripe);
+    for (struct ttl_item *item; (item = ttl_map_expired(&tombstones->by_hash, now));) {
+        /* It must still block for a thread that read the clock earlier and then stalled. */
+        tombstones->to_all.others_until = GREATER(tombstones->to_all.others_until, item->until);
+        ttl_map_remove(&tombstones->by_hash, item);
+    }
+}
+
+static bool has_reached(const struct peer_moment *write, const struct giver *giver) {
+    for (size_t i = 0; giver && i < giver->count; i++) {
+        if (is_past(write, &giver->reached_by[i]))
+            return true;
+    }
+    return false;
+}
+
+static bool block(const struct writes *writes, const struct giver *giver, micros now) {
+    for (const struct writer *each = writes->writers; each < writes->writers + MOST_WRITERS;
+         each++) {
+        if (now < each->until && !has_reached(&each->latest, giver))
+            return true;
+    }
+    return now < writes->others_until;
 }
 
 bool tombstone_blocks(const struct stripe *stripe, uint64_t hash, const struct giver *giver,
                       micros now) {
-    if (!ttl_set_has(set_of(stripe), hash, now))
-        return false;
-    if (!giver || now < set_of(stripe)->all_until)
-        return true;
-    const struct tombstone *tombstone =
-        (struct tombstone *)ttl_map_find(&set_of(stripe)->map, hash, bytes_of(NULL, 0));
-    return now < tombstone->others_until ||
-           (now < tombstone->own_until && !giver->follows_own_writes) ||
-           (now < tombstone->writer_until && !is_past(&tombstone->writer, &giver->moment));
+    const struct tombstone *tombstone = find(stripe, hash);
+    return block(&tombstones_of(stripe)->to_all, giver, now) ||
+           (tombstone && block(&tombstone->writes, giver, now));
 }

@@ -10,7 +10,7 @@
 struct tombstones *tombstones_new(const struct group *group);
 
 void tombstone_add(struct stripe *stripe, uint64_t hash, const struct effect *effect);
-void tombstones_add_for_all(struct stripe *stripe, micros until);
+void tombstones_add_for_all(struct stripe *stripe, const struct effect *effect);
 void tombstones_expire(struct stripe *stripe, micros now);
 
 /* `giver` is as for cache_accept. */

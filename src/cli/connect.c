@@ -2,6 +2,7 @@
 #include "cli/cli.h"
 
 #include "base/bounds.h"
+#include "client/call.h"
 
 #include <stdlib.h>
 
@@ -45,5 +46,6 @@ covey_status connect_client(const struct invocation *invocation, const char *end
     if (status != COVEY_OK)
         return status;
     covey_client_set_timeout(*client, (uint32_t)timeout_ms);
+    call_expect_restart(*client);
     return set_keys(invocation, *client, error);
 }

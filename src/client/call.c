@@ -91,3 +91,7 @@ covey_status call_send(covey_client *client, const msgpack_object **result, cove
     return FAIL(error, status, "the write may or may not have been applied: %s",
                 error ? error->message : "");
 }
+
+void call_expect_restart(covey_client *client) {
+    client_expect_restart(client);
+}

@@ -21,6 +21,10 @@ void call_options(covey_client *client, size_t count);
  * With COVEY_OK, `*result` lasts until call_end or the next call. */
 covey_status call_send(covey_client *client, const msgpack_object **result, covey_error *error);
 
+/* For a client that is too new to have heard a node stop: its next writes wait for a node until
+ * their timeout. */
+void call_expect_restart(covey_client *client);
+
 /* Frees the reply, which may be large, and returns `status`. */
 covey_status call_end(covey_client *client, covey_status status);
 

@@ -148,6 +148,10 @@ static void begin_round(covey_client *client) {
 
 /* False if there is to be no other round. */
 static bool pause_for_round(covey_client *client, micros *pause) {
+    for (size_t i = 0; i < client->server_count; i++) {
+        if (client->servers[i].fault.status == COVEY_DENIED) /* no wait would mend that */
+            return false;
+    }
     /* A round with no time left would only hide the cause behind a timeout of its own. */
     if (!goes_round_again(client) || clock_now() + 2 * *pause >= client->deadline)
         return false;

@@ -166,7 +166,7 @@ struct part *part_new(struct change *change, size_t capacity) {
         return NULL;
     }
     *part = (struct part){.change = change};
-    list_init(&part->open);
+    list_init(&part->open.link);
     list_init(&part->swap.link);
     change->parts++;
     return part;

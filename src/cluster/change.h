@@ -74,8 +74,12 @@ struct part {
     uint64_t serial; /* this node's, when it applied the part */
 
     /* For open_writes.c: */
-    struct list open;
-    uint64_t opened_in; /* an epoch */
+    struct open_write {
+        struct list link;
+        uint64_t epoch; /* this and the serial are from when it opened */
+        uint64_t serial;
+        size_t recorded; /* of its keys */
+    } open;
 
     /* For swap.c. route_write.c takes it out of the waiting swaps, and invalidate.c reads the
      * offer. */

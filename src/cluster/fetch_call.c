@@ -77,15 +77,17 @@ static void end_fetch_call(struct peer_call *call, struct deferred_work *work,
 
 static void put_peer_read(struct buffer *frame, const struct peer_read *peer_read, micros now) {
     if (!peer_read->peek)
-        put_array(frame, peer_read->hold ? 5 : 4);
+        put_array(frame, peer_read->hold ? 6 : 4);
     put_bin(frame, peer_read->key);
     if (!peer_read->peek) {
         put_duration(frame, peer_read->deadline - now);
         put_bool(frame, peer_read->wants_lease);
         put_uint(frame, peer_read->version);
     }
-    if (peer_read->hold)
+    if (peer_read->hold) {
         put_duration(frame, peer_read->hold);
+        put_bool(frame, peer_read->is_repeat);
+    }
 }
 
 static enum peer_op op_of(const struct peer_read *peer_read) {

@@ -4,6 +4,7 @@
 #include "cluster/item.h"
 #include "cluster/view.h"
 #include "membership/calls.h"
+#include "membership/health.h"
 #include "membership/status.h"
 
 #include <stdlib.h>
@@ -146,6 +147,24 @@ static void end_batch(struct peer_call *call, struct deferred_work *work, enum c
     free(batch);
 }
 
+static void put_moment(struct buffer *frame, const char *name, uint64_t incarnation,
+                       uint64_t serial) {
+    put_array(frame, 3);
+    put_text(frame, name);
+    put_uint(frame, incarnation);
+    put_uint(frame, serial);
+}
+
+/* See struct giver. If one of these writes has missed this node, the receiver has been told so. */
+static void put_reached_by(const struct membership *membership, struct buffer *frame) {
+    put_text(frame, "reached_by");
+    put_array(frame, peer_count(membership) + 1);
+    put_moment(frame, membership->name, membership->incarnation, membership->status_serial);
+    FOR_EACH_PEER (peer, membership)
+        put_moment(frame, peer->name, peer->status.incarnation,
+                   peer_is_gone(peer) ? UINT64_MAX : peer->status.ended);
+}
+
 static void send_batch(struct cluster *cluster, micros now, struct batch *batch, bool warm) {
     struct peer *peer = peer_by_id(cluster->membership, batch->peer);
     struct buffer frame = {0};
@@ -158,7 +177,7 @@ static void send_batch(struct cluster *cluster, micros now, struct batch *batch,
     put_text_field(&frame, "group", group_name(batch->group));
     put_uint_field(&frame, "to", peer->status.incarnation);
     put_duration_field(&frame, "at", peer_clock_at(peer, now));
-    put_uint_field(&frame, "serial", cluster->membership->status_serial);
+    put_reached_by(cluster->membership, &frame);
     put_bool_field(&frame, "warm", warm);
     put_text(&frame, "entries");
     put_array(&frame, batch->count);

@@ -130,16 +130,24 @@ static void begin_recalls(struct part *part, struct deferred_work *work) {
         send_recall(part, peer, work->now + cluster->membership->settings.down_after, false);
 }
 
+/* Gives the part the next serial, for it is about to be applied here. */
+static struct peer_moment number_part(struct part *part) {
+    struct membership *membership = part->change->cluster->membership;
+    part->serial = ++membership->status_serial;
+    return (struct peer_moment){NO_PEER, membership->incarnation, part->serial};
+}
+
 static void advance(struct part *part, struct deferred_work *work) {
     struct cluster *cluster = part->change->cluster;
     if (part->calls == 0 && part->redo) {
-        struct effect effect = {.tombstone_until = tombstone_until(
+        struct peer_moment moment = number_part(part);
+        struct effect effect = {.writer = &moment,
+                                .tombstone_until = tombstone_until(
                                     cluster, work->now, cluster->membership->settings.down_after)};
         drop_here(work, part->change->group, part->keys, part->key_count, &effect);
         buffer_free(&effect.holders);
         part->leased |= effect.leased;
         part->redo = part->is_replay = false;
-        part->serial = ++cluster->membership->status_serial;
         begin_drops(part, work);
     }
     /* A node that arrived during the round has no tombstone, and may have been handed the old
@@ -150,7 +158,7 @@ static void advance(struct part *part, struct deferred_work *work) {
     if (part->calls == 0 && !part->recalling && part->leased)
         begin_recalls(part, work);
     if (part->calls == 0) {
-        open_write_end(part, work->now);
+        open_write_end(part);
         part_end(part, work);
     }
 }
@@ -211,7 +219,9 @@ void invalidate(struct part *part, struct deferred_work *work, bool may_skip) {
     struct change *change = part->change;
     struct cluster *cluster = change->cluster;
     bool alone = may_skip && may_write_alone(cluster, work->now);
+    struct peer_moment moment = number_part(part);
     struct effect effect = {
+        .writer = &moment,
         .tombstone_until =
             alone ? 0
                   : tombstone_until(cluster, work->now, cluster->membership->settings.down_after)};
@@ -220,7 +230,6 @@ void invalidate(struct part *part, struct deferred_work *work, bool may_skip) {
         return;
     }
     change->attempts++;
-    part->serial = ++cluster->membership->status_serial;
     part->leased = effect.leased;
     part->peer_changes = peer_changes(cluster);
     missed_writes_note_write(cluster, work->now);

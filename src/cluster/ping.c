@@ -7,6 +7,7 @@
 #include "cluster/isolation.h"
 #include "cluster/lock.h"
 #include "cluster/missed_writes.h"
+#include "cluster/open_writes.h"
 #include "cluster/ownership.h"
 #include "cluster/ownership_lease.h"
 #include "cluster/peer_events.h"
@@ -19,7 +20,7 @@
 
 #include <stdlib.h>
 
-enum { STATUS_FIELDS = BEHIND_FIELDS + 6 };
+enum { STATUS_FIELDS = BEHIND_FIELDS + 7 };
 
 struct ping {
     struct peer_call call;
@@ -43,6 +44,7 @@ static void put_status(struct cluster *cluster, const struct peer *to, struct bu
     struct membership *membership = cluster->membership;
     const struct placement *placement = members_current(membership);
     put_behind(cluster, to, frame, now);
+    put_uint_field(frame, "ended", writes_ended_through(cluster));
     put_uint_field(frame, "revision", PEER_REVISION);
     put_uint_field(frame, "members", placement ? placement->digest : 0);
     put_uint_field(frame, "tie", tie_to(cluster, to));

@@ -195,6 +195,7 @@ static void start_reads(const struct incoming_call *incoming, struct served_fetc
                               .deadline.due = incoming->work->now + timeout};
         read_uint(read_item(item, 3), &read->version);
         read->hold = LESSER(read_duration(read_item(item, 4)), LIMIT_TIMEOUT);
+        read->is_repeat = read_flag(read_item(item, 5));
         read_bytes(read_item(item, 0), &read->key);
         read->key = bytes_copy(key_space, read->key);
         key_space += read->key.size;

@@ -5,14 +5,34 @@
 #include "cluster/behind.h"
 #include "cluster/item.h"
 #include "cluster/lock.h"
-#include "cluster/open_writes.h"
 #include "cluster/peer_events.h"
 #include "cluster/view.h"
 #include "membership/health.h"
 
+#include <stdlib.h>
+
+/* Keeps what is said of the runs that this node takes for the present ones. */
+static size_t read_reached_by(const struct membership *membership, const msgpack_object *array,
+                              struct peer_moment *moments) {
+    size_t count = 0;
+    for (size_t i = 0; i < read_length(array); i++) {
+        const msgpack_object *item = read_item(array, i);
+        struct peer_moment *moment = &moments[count];
+        covey_bytes name;
+        if (!read_bytes(read_item(item, 0), &name) ||
+            !read_uint(read_item(item, 1), &moment->incarnation) ||
+            !read_uint(read_item(item, 2), &moment->serial))
+            continue;
+        const struct peer *peer = peer_by_name(membership, name);
+        moment->peer = peer ? peer->id : NO_PEER;
+        count += moment->incarnation == (peer ? peer->status.incarnation : membership->incarnation);
+    }
+    return count;
+}
+
 static void accept_entry(const struct incoming_call *incoming, struct group *group,
                          const msgpack_object *item, micros read_at, bool warm,
-                         struct peer_moment moment) {
+                         const struct giver *giver) {
     covey_bytes key;
     covey_bytes value = {0};
     bool absent = read_is(read_item(item, 1), MSGPACK_OBJECT_NIL);
@@ -27,8 +47,7 @@ static void accept_entry(const struct incoming_call *incoming, struct group *gro
     struct answer details = {.expires = micros_after(read_at, read_duration(read_item(item, 2)))};
     read_lifetime_details(item, 3, group, read_at, &details);
     entry_set_lifetime(entry, &details);
-    struct giver giver = {moment, key_written_until(incoming->cluster, group, key) < read_at};
-    cache_accept(incoming->work, group, entry, warm, &giver);
+    cache_accept(incoming->work, group, entry, warm, giver);
     covey_value_release(entry);
 }
 
@@ -39,8 +58,9 @@ void serve_handoff(const struct incoming_call *incoming) {
     struct group *group = incoming_group(incoming);
     micros read_at = LESSER(read_duration(read_field(fields, "at")), incoming->work->now);
     bool warm = read_flag(read_field(fields, "warm"));
-    uint64_t to = 0;
-    read_uint(read_field(fields, "to"), &to);
+    uint64_t to = read_count(fields, "to");
+    const msgpack_object *reached_by = read_field(fields, "reached_by");
+    struct peer_moment *moments = calloc(read_length(reached_by) + 1, sizeof *moments);
 
     cluster_lock(cluster);
     const struct peer *peer = peer_observe_sender(incoming);
@@ -50,10 +70,11 @@ void serve_handoff(const struct incoming_call *incoming) {
                    to == cluster->membership->incarnation &&
                    incoming->work->now - read_at < cluster->membership->settings.down_after &&
                    view_takes_handoffs(view_current(cluster));
-    struct peer_moment moment = {peer ? peer->id : NO_PEER, incoming->request->sender.incarnation,
-                                 read_count(fields, "serial")};
+    struct giver giver = {moments,
+                          moments ? read_reached_by(cluster->membership, reached_by, moments) : 0};
     for (size_t i = 0; trusted && group && i < read_length(entries); i++)
-        accept_entry(incoming, group, read_item(entries, i), read_at, warm, moment);
+        accept_entry(incoming, group, read_item(entries, i), read_at, warm, &giver);
     cluster_unlock(cluster, incoming->work);
+    free(moments);
     incoming_reply_flags(incoming, "again", !trusted, NULL, false);
 }

@@ -133,12 +133,11 @@ void serve_drop(const struct incoming_call *incoming) {
     if (is_known)
         behind_take(cluster, incoming->work, peer, incoming->request->fields, true);
     cluster_settle(cluster, incoming->work);
-    struct peer_moment writer = {0};
-    if (is_known && read_uint(read_field(incoming->request->fields, "applied"), &writer.serial))
-        writer = (struct peer_moment){peer->id, sender->incarnation, writer.serial};
-    struct effect effect = {.writer = &writer,
-                            .tombstone_until =
-                                round ? tombstone_until(cluster, now, read_duration(round)) : 0};
+    struct peer_moment writer = {peer ? peer->id : NO_PEER, sender->incarnation,
+                                 read_count(incoming->request->fields, "applied")};
+    struct effect effect = {.tombstone_until =
+                                round ? tombstone_until(cluster, now, read_duration(round)) : 0,
+                            .writer = is_known && writer.serial ? &writer : NULL};
     if (group && age && count == 0 && store_entries(group_store(group)) > 0)
         LOG_WARN(
             cluster->membership->log,

@@ -65,7 +65,7 @@ bool swaps_give_way(struct cluster *cluster, const struct peer *peer, struct gro
         struct part *part = OWNER_OF(at, struct part, swap.link);
         part->swap.is_spoiled |= is_swap_of(part, group, key);
     }
-    return key_written_until(cluster, group, key) != NEVER;
+    return !key_is_being_written(cluster, group, key);
 }
 
 /* Nothing is taken from a node that may have missed a write. As a rule it soon catches up, and the
@@ -160,7 +160,7 @@ static enum swap_step next_step(struct part *part, struct deferred_work *work) {
         cache_wake_by(work->cache, swap->paused_until);
         return SWAP_PAUSES;
     }
-    if (key_written_until(change->cluster, change->group, part->keys[0]) == NEVER)
+    if (key_is_being_written(change->cluster, change->group, part->keys[0]))
         return pause_swap(part, work);
     swap->is_spoiled = swap->is_unsure = false;
     swap->arrivals = peer_arrivals(change->cluster->membership);

@@ -11,7 +11,7 @@ void peer_status_new_run(struct membership *membership, struct peer *peer,
     status->incarnation = sender->incarnation;
     status->runs++;
     status->pairing = sender->pairing;
-    status->epoch = status->serial = status->knows_epoch = status->revision = 0;
+    status->epoch = status->serial = status->ended = status->knows_epoch = status->revision = 0;
     status->leaving = status->holding = status->waiting = false;
     peers_count_arrival(membership);
     membership->changed = true;
@@ -79,6 +79,7 @@ void peer_status_take(struct membership *membership, struct peer *peer,
                            leaving != status->leaving || holding != status->holding ||
                            waiting != status->waiting;
     status->serial = serial;
+    status->ended = read_count(fields, "ended");
     status->digest = digest;
     status->leaving = leaving;
     status->holding = holding;

@@ -160,3 +160,16 @@ def test_the_client_works_through_a_zeromq_proxy(covey, start, cleanup):
     assert listening.wait(TIMEOUT)
     covey("set", GROUP, "k", "v", at=port)
     assert covey("get", GROUP, "k", at=port).stdout == b"v"
+
+
+def test_the_command_line_waits_for_a_node_that_is_not_back_yet(start_plain, covey):
+    node = start_plain(1)["a"]
+    node.stop()
+
+    with ThreadPoolExecutor(1) as thread:
+        delete = thread.submit(covey, "delete", GROUP, "key", at=node)
+        sleep_for(0.2)
+        node.start()
+        delete.result()
+
+    assert node.counter(GROUP, "deletes") == 1

@@ -197,6 +197,35 @@ def test_the_waiters_get_a_value_that_is_too_large_to_keep(make_key, limit):
     assert key.token("c") != token
 
 
+@pytest.mark.unsanitized
+def test_so_do_more_waiters_at_a_peer_than_its_link_holds_replies_for(make_key, dial):
+    key = make_key(memory="16MiB")
+    token = key.token("b")
+    clients = [dial(key.cluster["a"]) for _ in range(20)]
+    requests = [client.send("claim", GROUP, key.name, LONG) for client in clients]
+    wait_for_counter(key.cluster["b"], "coalesced", len(clients))
+    key.cluster["a"].freeze()
+
+    assert key.ask("b", "fill", token, bytes(6 * MIB)) == {"kept": False}
+    key.cluster["a"].thaw()
+
+    for client, request in zip(clients, requests, strict=True):
+        assert list(client.reply(request)[1]) == ["value"]
+
+
+def test_a_key_that_is_claimed_often_gets_a_hot_copy(make_key):
+    key = make_key(hot_lease="30s")
+    key.ask("b", "fill", key.token("b"), b"value")
+
+    def claim_is_hot():
+        assert key.ask("a", "claim") == {"value": b"value"}
+        return key.cluster["a"].counter(GROUP, "hot_hits")
+
+    wait_until(claim_is_hot, "a hot copy")
+    key.ask("c", "delete")
+    key.token("a")
+
+
 @pytest.mark.parametrize("end", ["stop", "kill"])
 def test_the_waiters_move_on_when_the_owner_goes(key, end):
     token = key.token("a")

@@ -124,7 +124,9 @@ def test_counters_lose_nothing_through_orderly_restarts(start_plain, cleanup):
     keys = [*take(2, cluster.keys_of("c")), *take(2, cluster.keys_of("d"))]
     counters = [Counter(cleanup, cluster[node], keys) for node in "aabb"]
 
-    with Hammer(*counters) as hammer:
+    writer = cluster["a"].client
+
+    with Hammer(*counters, lambda: writer.delete(GROUP, *range(scaled(1000)))) as hammer:
         for name in "cdccd":
             hammer.wait_for_rounds(5)
             cluster[name].restart()

@@ -279,9 +279,6 @@ void scenario_play_counters(struct sim *sim) {
                 traffic(sim, sim_below(sim, 500 * MILLISECOND), share);
                 node_learn_members(&sim->nodes[i]);
             }
-            /* Several nodes have written each key, and their tombstones block a hand-off. */
-            settle(sim, share);
-            traffic(sim, 2 * DOWN_AFTER, share / 10);
         } else {
             node_leave(node);
             settle(sim, share);

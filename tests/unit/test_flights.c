@@ -208,15 +208,21 @@ TEST(a_tombstone_holds_for_work_that_began_before_it_expired) {
     cache_rig_destroy(rig);
 }
 
-/* Whether a hand-off is taken after those writes. A write of NO_PEER's is this node's own. */
-static bool is_taken_after(const struct peer_moment *writes, size_t count, struct giver giver) {
+/* Whether the giver's entry is taken after those deletes, or flushes. */
+static bool is_taken_after(const struct peer_moment *writes, size_t count, bool flushes) {
+    static const struct peer_moment reached_by[] = {
+        {NO_PEER, 6, 30}, {1, 7, 15}, {2, 8, 5}, {3, 9, 5}, {4, 9, 5}};
     struct cache_rig *rig = cache_rig_new((struct policy){0});
-    for (const struct peer_moment *write = writes; write < writes + count; write++)
-        cache_delete(
-            &rig->work, rig->group, LITERAL("k"),
-            &(struct effect){.tombstone_until = NEVER, .writer = write->peer ? write : NULL});
+    for (const struct peer_moment *write = writes; write < writes + count; write++) {
+        struct effect effect = {.tombstone_until = NEVER, .writer = write};
+        if (flushes)
+            cache_flush(&rig->work, rig->group, &effect);
+        else
+            cache_delete(&rig->work, rig->group, LITERAL("k"), &effect);
+    }
     covey_value *entry = entry_new(LITERAL("k"), LITERAL("handed"));
-    cache_accept(&rig->work, rig->group, entry, true, &giver);
+    cache_accept(&rig->work, rig->group, entry, true,
+                 &(struct giver){reached_by, COUNT_OF(reached_by)});
     covey_value_release(entry);
     bool taken = rig_counter(rig, COUNTER_ENTRIES) == 1;
     cache_rig_destroy(rig);
@@ -224,16 +230,18 @@ static bool is_taken_after(const struct peer_moment *writes, size_t count, struc
 }
 
 TEST(a_tombstone_lets_through_only_a_value_that_was_read_after_every_write) {
-    const struct peer_moment own = {0}, early = {1, 7, 10}, late = {1, 7, 20}, other = {2, 8, 5};
-    const struct giver giver = {.moment = {1, 7, 15}};
-    assert_true(is_taken_after(&early, 1, giver));
-    assert_true(is_taken_after(&late, 1, (struct giver){.moment = {1, 9, 1}})); /* a new run */
-    assert_false(is_taken_after((struct peer_moment[]){late, early}, 2, giver));
-    assert_false(is_taken_after((struct peer_moment[]){early, other}, 2, giver));
-    assert_false(is_taken_after((struct peer_moment[]){other, early}, 2, giver));
-    assert_false(is_taken_after((struct peer_moment[]){own, early}, 2, giver));
-    assert_true(
-        is_taken_after((struct peer_moment[]){own, early}, 2, (struct giver){giver.moment, true}));
+    const struct peer_moment own = {NO_PEER, 6, 30}, early = {1, 7, 15}, late = {1, 7, 16},
+                             of_past_run = {1, 3, 99}, other = {2, 8, 5}, unheard_of = {9, 9, 1};
+    const struct peer_moment crowd[] = {late, own, other, {3, 9, 5}, {4, 9, 5}};
+    for (int flushes = 0; flushes < 2; flushes++) {
+        assert_true(is_taken_after((struct peer_moment[]){other, own, early}, 3, flushes));
+        assert_true(is_taken_after(&of_past_run, 1, flushes));
+        assert_false(is_taken_after((struct peer_moment[]){late, early}, 2, flushes));
+        assert_false(is_taken_after((struct peer_moment[]){late, other}, 2, flushes));
+        assert_false(is_taken_after((struct peer_moment[]){of_past_run, late}, 2, flushes));
+        assert_false(is_taken_after((struct peer_moment[]){early, unheard_of}, 2, flushes));
+        assert_false(is_taken_after(crowd, COUNT_OF(crowd), flushes));
+    }
 }
 
 /* A key that starts with 'h' is held, and any other has a previous owner. */

@@ -203,10 +203,7 @@ def test_host_names_and_ipc_endpoints(connect, cluster):
 def test_the_async_classes_have_the_same_methods(pair):
     blocking, asynchronous = (
         {
-            name: [
-                (each.name, each.kind, each.default)
-                for each in inspect.signature(method).parameters.values()
-            ]
+            name: inspect.signature(method).parameters
             for name, method in vars(kind).items()
             if not name.startswith("_")
         }

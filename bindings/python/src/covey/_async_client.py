@@ -3,7 +3,7 @@
 import asyncio
 import os
 from collections.abc import Awaitable, Callable, Iterable, Mapping
-from typing import Any, Generic, overload
+from typing import Any, Generic, TypeAlias, overload
 
 from . import _cached, _calls, _claims, _steps, _swaps
 from ._async_transport import AsyncTransport
@@ -16,6 +16,8 @@ from ._protocol import Key, Seconds, checked_timeout
 from ._request import Request
 from ._steps import Steps, T
 from ._swaps import SwapResult
+
+Computation: TypeAlias = Callable[[], Awaitable[V] | V]
 
 
 class AsyncClient(BaseClient):
@@ -105,7 +107,7 @@ class AsyncClient(BaseClient):
         self,
         group: str,
         key: Key,
-        compute: Callable[[], Awaitable[Value] | Value],
+        compute: "Computation[Value]",
         *,
         ttl: Seconds | None = None,
         timeout: Seconds | None = None,
@@ -249,7 +251,7 @@ class AsyncGroup(Generic[V]):
     async def get_or_set(
         self,
         key: Key,
-        compute: Callable[[], Awaitable[V] | V],
+        compute: "Computation[V]",
         *,
         ttl: Seconds | None = None,
         timeout: Seconds | None = None,

@@ -1,7 +1,7 @@
 """The blocking client."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Generic, overload
+from typing import Any, Generic, TypeAlias, overload
 
 from . import _cached, _calls, _claims, _steps, _swaps
 from ._base_client import BaseClient
@@ -12,6 +12,8 @@ from ._protocol import Key, Seconds, checked_timeout
 from ._request import Request
 from ._steps import Steps, T
 from ._swaps import SwapResult
+
+Computation: TypeAlias = Callable[[], V]
 
 
 class Client(BaseClient):
@@ -121,7 +123,7 @@ class Client(BaseClient):
         self,
         group: str,
         key: Key,
-        compute: Callable[[], Value],
+        compute: "Computation[Value]",
         *,
         ttl: Seconds | None = None,
         timeout: Seconds | None = None,
@@ -257,7 +259,7 @@ class Group(Generic[V]):
     def get_or_set(
         self,
         key: Key,
-        compute: Callable[[], V],
+        compute: "Computation[V]",
         *,
         ttl: Seconds | None = None,
         timeout: Seconds | None = None,
