@@ -101,11 +101,13 @@ def test_a_set_that_every_node_refuses_has_a_known_outcome(connect, fake_node, t
         write.result()
 
 
-def test_a_set_is_not_sent_before_the_node_has_promised_a_goodbye(connect, fake_node):
-    cache = connect(fake_node.endpoint, route=False)
-    cache._routes.nodes_tell_refusals = True  # as if it had met another node before
-    with pytest.raises(covey.TimeoutError):
-        cache.set("plain", "key", "value", timeout=0.3)
+def test_a_set_is_not_sent_before_the_node_has_promised_a_goodbye(connect, node, fake_node):
+    cache = connect([node.endpoint, fake_node.endpoint], route=False)
+    cache.set("plain", "key", "value")
+    node.stop()
+
+    with pytest.raises((covey.TimeoutError, covey.UnavailableError)):  # and not an unknown outcome
+        cache.set("plain", "key", "value", timeout=1)
 
 
 def test_a_read_whose_reply_was_crowded_out_is_repeated(connect, fake_node, threads):

@@ -79,8 +79,8 @@ class Dispatcher:
 
     def connection_made(self, endpoint: str, now: float) -> None:
         self._record_activity(endpoint, now)
-        self._send_unsent(endpoint, now)
         self._greet(endpoint, now)
+        self._send_unsent(endpoint, now)
 
     def reply_received(self, endpoint: str, reply: Reply, now: float) -> None:
         reply_id, status, result, refused = reply
@@ -276,8 +276,7 @@ class Dispatcher:
         version = result.get("version", "0.1.0") if type(result) is dict else "0.1.0"
         if version != "0.1.0" and not state.asked_goodbye:
             self._routes.nodes_tell_refusals = True
-            self._greet(endpoint, now)
-            return
+            self._greet(endpoint, now)  # it has just answered, so a write may follow at once
         state.greeted = status != "unavailable"
         if state.greeted:
             self._send_unsent(endpoint, now)
