@@ -226,11 +226,11 @@ bool client_write(struct node *node, enum write_kind kind, int key, int key_coun
 
 /* computation.c */
 
-void computation_start(const struct asking *claim, int key, uint64_t token);
+void computation_start(const struct asking *claim, int index, uint64_t token);
 
 /* swaps.c */
 
-void client_touch(struct node *node, int key);
+void client_touch(struct node *node, int index);
 void client_increment(struct node *node, int counter);
 
 /* history.c */
