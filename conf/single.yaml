@@ -19,7 +19,7 @@ groups:
       path: scores.db
       query: SELECT name, score FROM scores WHERE name = ?
 
-  # With no source, a group holds only what clients set.
+  # With no source, a group holds what clients set or compute.
   sessions:
     memory: 32MiB
     max_entries: 100000

@@ -1,4 +1,4 @@
-# One node that only this machine can reach, with one group that holds what clients set:
+# One node that only this machine can reach, with one group that clients fill:
 #
 #   covey set default greeting hello
 #   covey get default greeting

@@ -165,6 +165,25 @@ def test_the_readme_config_serves_its_client(binary, folder, cleanup):
         assert cache.get("results", names["profile"].cache_key("Sam")) == b'{"name":"Sam"}'
 
 
+def test_the_readme_commands_start_two_nodes_and_ask_them(binary, tmp_path, cleanup):
+    [config], commands = examples("../README.md", "yaml"), examples("../README.md", "sh")[1]
+    ports = [cleanup.enter_context(Port()) for _ in range(2)]
+    for number, port in enumerate(ports, 7001):
+        config = config.replace(f"tcp://127.0.0.1:{number}", port.endpoint)
+    (tmp_path / "covey.yaml").write_text(config)
+    (tmp_path / "conf").symlink_to(ROOT / "conf")
+    (tmp_path / "build").symlink_to(Path(binary).absolute().parent)
+
+    printed = subprocess.check_output(
+        ["bash", "-ec", "trap 'kill $(jobs -p); wait' EXIT\n" + commands],
+        cwd=tmp_path,
+        env=os.environ | {"COVEY_ENDPOINT": ports[0].endpoint},
+        text=True,
+    )
+
+    assert printed.split()[-1] == "630"
+
+
 def test_the_way_to_invalidate_works(scores, folder):
     names = {}
     exec(examples("consistency.md", "python")[0], names)

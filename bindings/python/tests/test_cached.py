@@ -6,9 +6,12 @@ import inspect
 import os
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+from asgiref.sync import sync_to_async
 from computations import emptied, parking, python, start_nodes
 from helpers import TIMEOUT
 
@@ -318,3 +321,82 @@ def test_type_checkers_see_the_signature(tmp_path):
         check=False,
     )
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_a_method_is_one_to_pickle_pydantic_and_other_decorators(nodes):
+    program = """
+import pickle, sys, covey, pydantic
+group = covey.Client(sys.argv[1]).group("plain", codec=covey.JSON)
+
+def described(function):
+    function.description = "kept"
+    return function
+
+class Shop(pydantic.BaseModel):
+    name: str
+
+    @described
+    @group.cached(key=lambda self: self.name)
+    def method(self): return self.name
+
+    @group.cached
+    @classmethod
+    def of_class(cls): return cls.__name__
+
+    @staticmethod
+    @group.cached
+    def static(): return "static"
+
+shop = Shop(name="corner")
+print(shop.method.description, Shop.method.description, shop.method.__self__ is shop)
+print(*(pickle.loads(pickle.dumps(each))() for each in (shop.method, Shop.of_class, Shop.static)))
+"""
+    command = [sys.executable, "-c", program, emptied(nodes).endpoints[0]]
+
+    printed = subprocess.check_output(command, text=True)
+
+    assert printed == "kept kept True\ncorner Shop static\n"
+
+
+def test_an_async_function_serves_a_loop_in_each_thread(nodes):
+    cache = covey.AsyncClient(emptied(nodes).endpoints, timeout=TIMEOUT)
+    all_running = threading.Barrier(4)
+
+    @cache.cached("plain")
+    @sync_to_async
+    def text(number):
+        return str(number)
+
+    async def view(number):
+        first = await text(number)
+        all_running.wait(TIMEOUT)
+        await text.invalidate(number)
+        return first
+
+    with ThreadPoolExecutor(4) as threads:
+        results = threads.map(lambda number: asyncio.run(view(number)), range(4))
+        assert list(results) == [b"0", b"1", b"2", b"3"]
+    asyncio.run(cache.close())
+
+
+def test_a_worker_that_was_forked_by_a_computation_may_call_it_later(group):
+    read_end, write_end = os.pipe()
+    children = []
+
+    @group.cached
+    def report():
+        children.append(os.fork())
+        if not children[0]:
+            try:
+                os.read(read_end, 1)
+                os._exit(report())
+            finally:
+                os._exit(1)
+        return 7
+
+    assert report() == 7
+    os.write(write_end, b"!")
+
+    assert os.waitstatus_to_exitcode(os.waitpid(children[0], 0)[1]) == 7
+    os.close(read_end)
+    os.close(write_end)

@@ -205,9 +205,55 @@ def test_closures_differ_by_what_they_capture():
         return inner.cache_key()
 
     assert make(1) == make(1) != make(2)
+    make(object())
     with pytest.raises(TypeError, match=r"another function named .*inner.* key="):
         make(object())
     assert make(object(), key=lambda: 1) != make(object(), key=lambda: 2)
+    assert make(1, key=lambda: 0) != make(2, key=lambda: 0)
+
+
+def test_nested_functions_differ_by_what_their_decorators_and_helpers_capture():
+    def scaled(factor):
+        return lambda function: functools.wraps(function)(lambda: function() * factor)
+
+    def make(factor, base):
+        @GROUP.cached
+        def helper():
+            return base
+
+        @GROUP.cached
+        @scaled(factor)
+        def price():
+            return helper()
+
+        return price.cache_key()
+
+    assert make(2, 1) == make(2, 1)
+    assert len({make(2, 1), make(100, 1), make(2, 5)}) == 3
+
+
+@pytest.mark.parametrize("key", [None, lambda *_: 0])
+def test_functions_differ_under_a_decorator_that_hides_their_names(key):
+    def logged(function):
+        def wrapper(*arguments):
+            return function(*arguments)
+
+        return wrapper
+
+    first, second = (GROUP.cached(key=key)(logged(each)) for each in (tagged, distinct_values))
+
+    assert first.cache_key() != second.cache_key()
+
+
+def test_key_sees_the_call_as_it_is_made_when_a_decorator_supplies_an_argument():
+    def with_database(function):
+        return functools.wraps(function)(lambda number: function(object(), number))
+
+    @GROUP.cached(key=lambda number: number)
+    @with_database
+    def row(database, number): ...
+
+    assert row.cache_key(7).endswith(".row(7)")
 
 
 def test_one_function_under_two_decorators_is_refused():
@@ -225,6 +271,22 @@ def test_bound_methods_differ_by_their_object():
         def size(self): ...
 
     assert len({GROUP.cached(Shop(name).size).cache_key() for name in "aab"}) == 2
+    with pytest.raises(TypeError, match=r"bound to has no stable form.* key="):
+        GROUP.cached(Shop(object()).size)
+
+
+def test_two_classes_from_one_factory_share_no_results():
+    def make():
+        class Table:
+            @GROUP.cached
+            @classmethod
+            def row(cls): ...
+
+        return Table
+
+    make().row.cache_key()
+    with pytest.raises(TypeError, match=r"several classes named .*Table"):
+        make().row.cache_key()
 
 
 def test_two_classes_of_one_name_are_refused():

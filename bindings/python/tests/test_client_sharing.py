@@ -216,3 +216,35 @@ def test_an_async_client_refuses_a_second_running_loop(cluster, background_loop)
         asyncio.run(cache.ping())
 
     asyncio.run_coroutine_threadsafe(cache.close(), background_loop).result()
+
+
+def test_an_async_client_that_is_dropped_closes_its_connections(cluster):
+    async def main():
+        cache = covey.AsyncClient(cluster.endpoints, timeout=TIMEOUT)
+        await cache.ping()
+        transport = cache._transport
+        del cache
+        gc.collect()
+        await asyncio.sleep(0)
+        assert not transport.connections
+
+    asyncio.run(main())
+
+
+def test_a_call_from_a_finalizer_at_exit_reaches_a_node_by_name(cluster):
+    program = """
+import sys, covey
+
+class Session:
+    def __del__(self):
+        self.cache.set("plain", "key", "at exit")
+
+session = Session()
+session.cache = covey.Client(sys.argv[1], route=False)
+session.cache.ping()
+"""
+    endpoint = cluster["a"].endpoint.replace("127.0.0.1", "localhost")
+
+    subprocess.run([sys.executable, "-c", program, endpoint], check=True, timeout=TIMEOUT)
+
+    assert cluster["a"].client.get("plain", "key") == b"at exit"

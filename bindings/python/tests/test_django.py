@@ -210,3 +210,31 @@ def test_in_an_outage_only_get_or_set_goes_on():
 def test_the_package_does_not_import_django():
     code = "import sys, covey, covey.testing; assert 'django' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_blocking_get_or_set_does_not_wait_for_a_task_of_the_loop_that_it_blocks(cache):
+    async def main():
+        began, may_end = asyncio.Event(), asyncio.Event()
+
+        async def slow():
+            began.set()
+            await may_end.wait()
+            return "by the task"
+
+        task = asyncio.create_task(cache.aget_or_set("key", slow))
+        await began.wait()
+        assert cache.get_or_set("key", lambda: "by the caller") == "by the caller"
+        may_end.set()
+        await task
+
+    asyncio.run(main())
+    assert cache.get_or_set("key", never) == "by the task"
+
+
+def test_a_set_that_is_too_large_leaves_no_old_value(cache):
+    cache.set("key", "old")
+
+    with pytest.raises(covey.TooLargeError):
+        cache.set("key", bytes(20 * MIB))
+
+    assert cache.get("key") is None

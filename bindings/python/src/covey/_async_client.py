@@ -2,6 +2,8 @@
 
 import asyncio
 import os
+import threading
+import weakref
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from typing import Any, Generic, TypeAlias, overload
 
@@ -112,7 +114,8 @@ class AsyncClient(BaseClient):
         ttl: Seconds | None = None,
         timeout: Seconds | None = None,
     ) -> bytes:
-        return await self._run(_claims.get_or_set(self, group, key, compute, BYTES, ttl), timeout)
+        steps = _claims.get_or_set(self, group, key, compute, BYTES, ttl, blocks=False)
+        return await self._run(steps, timeout, on_any_loop=True)
 
     def cached(
         self,
@@ -157,9 +160,20 @@ class AsyncClient(BaseClient):
     async def __aexit__(self, *_: object) -> None:
         await self.close()
 
-    def _run(self, steps: Steps[T], timeout: Seconds | None) -> Awaitable[T]:
+    def _run(
+        self, steps: Steps[T], timeout: Seconds | None, *, on_any_loop: bool = False
+    ) -> Awaitable[T]:
         limit = self._timeout if timeout is None else checked_timeout(timeout)
-        return _steps.run_async(steps, self._send, limit)
+        return _steps.run_async(steps, self._send_on_any_loop if on_any_loop else self._send, limit)
+
+    def _send_on_any_loop(self, requests: list[Request], timeout: float) -> Awaitable[None]:
+        """A cached function is shared by all threads, and a server may give each its own loop."""
+        transport = self._transport
+        is_ours = transport is not None and transport.loop is asyncio.get_running_loop()
+        is_main = threading.current_thread() is threading.main_thread()
+        if is_ours or (is_main and not (transport and transport.loop.is_running())):
+            return self._send(requests, timeout)
+        return self._pool().run_async(requests, timeout)
 
     def _send(self, requests: list[Request], timeout: float) -> Awaitable[None]:
         transport = self._transport
@@ -168,6 +182,7 @@ class AsyncClient(BaseClient):
                 raise UnavailableError("the client was closed")
             self._close_transport()
             transport = self._transport = AsyncTransport(self._routes, self._credentials)
+            self._finalizer = weakref.finalize(self, transport.close_soon)
         return transport.run(requests, timeout)
 
     def _close_transport(self) -> None:
@@ -180,6 +195,7 @@ class AsyncClient(BaseClient):
         if on_other_loop and transport.pid == os.getpid():
             raise RuntimeError("this AsyncClient is in use on another event loop")
         self._transport = None
+        self._finalizer.detach()
         transport.close()
 
 
@@ -256,8 +272,10 @@ class AsyncGroup(Generic[V]):
         ttl: Seconds | None = None,
         timeout: Seconds | None = None,
     ) -> V:
-        steps = _claims.get_or_set(self._client, self.name, key, compute, self._codec, ttl)
-        return await self._client._run(steps, timeout)
+        steps = _claims.get_or_set(
+            self._client, self.name, key, compute, self._codec, ttl, blocks=False
+        )
+        return await self._client._run(steps, timeout, on_any_loop=True)
 
     @overload
     def cached(
@@ -294,3 +312,7 @@ class AsyncGroup(Generic[V]):
 
     async def flush(self, *, timeout: Seconds | None = None) -> WriteResult:
         return await self._client.flush(self.name, timeout=timeout)
+
+    async def _invalidate(self, key: Key, timeout: Seconds | None) -> WriteResult:
+        steps = _calls.delete(self._routes, self.name, [key])
+        return await self._client._run(steps, timeout, on_any_loop=True)

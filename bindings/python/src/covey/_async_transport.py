@@ -49,6 +49,13 @@ class AsyncTransport(Transport):
         if self._timer:
             self._timer.cancel()
 
+    def close_soon(self) -> None:
+        """For the garbage collector, which may run on any thread, and within a callback."""
+        if self.loop.is_running():
+            self.post(self.close)
+        else:
+            self.close()
+
     def post(self, callback: Callable[[], None]) -> None:
         with contextlib.suppress(RuntimeError):  # the loop is closed
             self.loop.call_soon_threadsafe(callback)

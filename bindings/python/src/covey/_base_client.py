@@ -57,7 +57,7 @@ class BaseClient:
         return f"covey.{type(self).__name__}({self._routes.seeds!r})"
 
     def _pool(self) -> Pool:
-        """This process's connections. An `AsyncClient` uses them only to renew claims."""
+        """This process's connections. An `AsyncClient` needs them only for cached functions."""
         return self._pools.get(os.getpid()) or self._open_pool()
 
     def _open_pool(self) -> Pool:

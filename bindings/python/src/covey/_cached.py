@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable, Coroutine
-from types import MethodType
+from types import FunctionType, MethodType
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeAlias, TypeVar, overload
 
 from ._base_client import BaseClient
@@ -72,7 +72,7 @@ class _Group(Protocol):
     @property
     def get_or_set(self) -> Callable[..., Any]: ...
     @property
-    def delete(self) -> Callable[..., Any]: ...
+    def _invalidate(self) -> Callable[..., Any]: ...
 
 
 def cached(
@@ -103,6 +103,11 @@ def cached(
     return decorate if function is None else decorate(function)
 
 
+def _is_async(function: object) -> bool:
+    """Before Python 3.12, asgiref's `sync_to_async` has only asyncio's mark."""
+    return inspect.iscoroutinefunction(function) or hasattr(function, "_is_coroutine")
+
+
 def _wrap(
     group: _Group,
     function: Any,
@@ -114,7 +119,7 @@ def _wrap(
     if not callable(function):
         raise TypeError(f"cached takes a function, not {function!r:.80}; a lifetime goes in ttl=")
     keys = CallKeys(function, key, group._client._namesakes[group.name])
-    is_async = inspect.iscoroutinefunction(function)
+    is_async = _is_async(function)
     if is_async != inspect.iscoroutinefunction(group.get_or_set):
         kind, client = ("an async", "AsyncClient") if is_async else ("a blocking", "Client")
         raise TypeError(f"{function.__qualname__} is {kind} function; cache it with covey.{client}")
@@ -124,7 +129,7 @@ def _wrap(
         return group.get_or_set(keys.of_call(args, kwargs), compute, ttl=ttl, timeout=timeout)
 
     def invalidate(*args: Any, **kwargs: Any) -> Any:
-        return group.delete(keys.of_call(args, kwargs), timeout=timeout)
+        return group._invalidate(keys.of_call(args, kwargs), timeout)
 
     def cache_key(*args: Any, **kwargs: Any) -> str:
         return keys.of_call(args, kwargs)
@@ -143,7 +148,7 @@ def _dress(
     async def call_async(*args: Any, **kwargs: Any) -> Any:
         return await call(*args, **kwargs)
 
-    wrapper = call_async if inspect.iscoroutinefunction(original) else call
+    wrapper = call_async if _is_async(original) else call
     functools.update_wrapper(wrapper, original)
     vars(wrapper).update(invalidate=invalidate, cache_key=cache_key)
     return wrapper
@@ -152,24 +157,42 @@ def _dress(
 class _Method:
     """A cached function in a class. Unlike a function, it binds `invalidate` to the object too."""
 
+    _function: Any
+    _binds_class: bool
+
     def __init__(self, function: Any, *, binds_class: bool) -> None:
-        self._function = function
-        self._binds_class = binds_class
-        functools.update_wrapper(self, function, updated=())
+        vars(self).update(_function=function, _binds_class=binds_class)
+        vars(self).update(__module__=function.__module__, __doc__=function.__doc__)
 
     def __get__(self, instance: object, owner: type | None = None) -> Any:
         function = self._function
         first = (owner or type(instance)) if self._binds_class else instance
         if first is None:
             return function
-        return _dress(
-            lambda *args, **kwargs: function(first, *args, **kwargs),
-            MethodType(function.__wrapped__, first),
+
+        def call(*args: Any, **kwargs: Any) -> Any:
+            return function(*args, **kwargs)
+
+        unbound = _dress(
+            call,
+            function,
             MethodType(function.invalidate, first),
             MethodType(function.cache_key, first),
         )
+        unbound.__wrapped__ = function.__wrapped__
+        return MethodType(unbound, first)
 
-    # The rest is for other decorators, such as `property`, which take this for a function.
+    # The rest is for whatever takes this for a function: other decorators, pickle and pydantic.
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        return FunctionType
+
+    def __reduce__(self) -> str:
+        return str(self.__qualname__)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        setattr(self._function, name, value)
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         return self._function(*args, **kwargs)

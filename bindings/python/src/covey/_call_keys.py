@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import itertools
 import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -17,7 +18,8 @@ class Namesakes:
     """What is known of the first function of each name that a client has cached in one group."""
 
     functions: dict[str, Callable[..., Any]] = field(default_factory=dict)
-    identities: dict[str, list[object]] = field(default_factory=dict)
+    identities: dict[str, list[object]] = field(default_factory=dict)  # by the keys' prefix
+    forms: dict[str, StableForms] = field(default_factory=dict)
 
 
 class CallKeys:
@@ -36,27 +38,33 @@ class CallKeys:
         self._name = self._prefix = qualified_name(function)
         self._signature = inspect.signature(function)
         self._key = key
-        self._forms = StableForms()
-        if key is None and not self._is_distinct(function, namesakes):
+        self._forms = namesakes.forms.setdefault(self._name, StableForms())
+        self._is_decorated = hasattr(function, "__wrapped__")
+        identity = self._add_captured_values(function)
+        if key is None and not self._is_distinct(function, identity, namesakes):
             raise TypeError(
                 f"another function named {self._name} is cached in this group, and their results "
                 "would be mixed up; pass key= to cached, to tell their calls apart"
             )
 
     def of_call(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str:
-        try:
-            bound = self._signature.bind(*args, **kwargs)
-        except TypeError as error:
-            raise TypeError(f"{self._name}(): {error}") from None
-        bound.apply_defaults()
-        if self._key is None:
-            arguments = [self._write_argument(*each) for each in bound.arguments.items()]
-        else:
-            arguments = [self._write_chosen(self._key(*bound.args, **bound.kwargs))]
-        text = f"{self._prefix}({','.join(arguments)})"
+        text = f"{self._prefix}({self._write_arguments(args, kwargs)})"
         if len(text) <= _MAX_READABLE:
             return text
         return f"{text[: _MAX_READABLE - 65]}#{hashlib.sha256(text.encode()).hexdigest()}"
+
+    def _write_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str:
+        try:
+            bound = self._signature.bind(*args, **kwargs)
+        except TypeError as error:
+            if not (self._key and self._is_decorated):
+                raise TypeError(f"{self._name}(): {error}") from None
+            # A decorator supplies some of the arguments that the signature shows.
+            return self._write_chosen(self._key(*args, **kwargs))
+        bound.apply_defaults()
+        if self._key:
+            return self._write_chosen(self._key(*bound.args, **bound.kwargs))
+        return ",".join(self._write_argument(*each) for each in bound.arguments.items())
 
     def _write_argument(self, name: str, value: object) -> str:
         try:
@@ -77,7 +85,9 @@ class CallKeys:
                 f"the result of key= for {self._name} has no stable form: it is or holds {found}"
             ) from None
 
-    def _is_distinct(self, function: Callable[..., Any], namesakes: Namesakes) -> bool:
+    def _is_distinct(
+        self, function: Callable[..., Any], identity: list[object], namesakes: Namesakes
+    ) -> bool:
         """False if a function that may give other results has the same keys."""
         if not inspect.ismethod(function):
             first = namesakes.functions.setdefault(self._name, function)
@@ -85,26 +95,59 @@ class CallKeys:
                 return False  # one function under other decorators
             if "<locals>" not in self._name:
                 return True  # a namesake is an older definition, as before a reload
-        identity = self._add_captured_values(function)
-        known = namesakes.identities.setdefault(self._name, identity)
-        return len(known) == len(identity) and all(map(operator.is_, known, identity))
-
-    def _add_captured_values(self, function: Callable[..., Any]) -> list[object]:
-        """Puts those with a stable form in the keys. Returns the others, and the code."""
-        inner = inspect.unwrap(function)
-        identity: list[object] = [getattr(inner, "__code__", None)]
-        captured = [("self", function.__self__)] if inspect.ismethod(function) else []
-        for name, value in [*captured, *_closure_values(inner)]:
-            try:
-                self._prefix += f"[{name}={self._forms.write(value)}]"
-            except NoStableForm:
-                identity.append(value)
         for parameter in self._signature.parameters.values():
             try:
                 self._forms.write(parameter.default)
             except NoStableForm:
                 identity.append(parameter.default)
+        known = namesakes.identities.setdefault(self._prefix, identity)
+        return len(known) == len(identity) and all(map(operator.is_, known, identity))
+
+    def _add_captured_values(self, function: Callable[..., Any]) -> list[object]:
+        """Puts those with a stable form in the keys. Returns the others, and the code."""
+        identity: list[object] = []
+        if inspect.ismethod(function):
+            try:
+                self._prefix += f"[self={self._forms.write(function.__self__)}]"
+            except NoStableForm as found:
+                if self._key is None:
+                    raise TypeError(
+                        f"the object that {self._name} is bound to has no stable form for a cache "
+                        f"key: it is or holds {found}; pass key= to cached, and name it there"
+                    ) from None
+        self._prefix += self._write_closures(function, identity, [])
         return identity
+
+    def _write_closures(self, function: Any, identity: list[object], seen: list[object]) -> str:
+        """What a nested function and its decorators capture. Any other is known by its name."""
+        if "<locals>" not in function.__qualname__:
+            return ""
+        layers = list(_layers(function))
+        seen += layers
+        identity += [getattr(layer, "__code__", None) for layer in layers]
+        text = ""
+        for name, value in itertools.chain(*map(_closure_values, layers)):
+            if any(value is each for each in seen):
+                continue
+            if inspect.isfunction(value) and value.__name__ != "<lambda>":
+                inner = self._write_closures(value, identity, seen)
+                text += f"[{name}={qualified_name(value)}{inner}]"
+                continue
+            try:
+                text += f"[{name}={self._forms.write(value)}]"
+            except NoStableForm:
+                identity.append(value)
+        return text
+
+
+def _layers(function: Any) -> Iterator[Any]:
+    """The function, and each one that it wraps. What `cached` has added is left out."""
+    innermost = inspect.unwrap(function)  # it raises for a cycle
+    while function is not innermost:
+        if getattr(function, "__globals__", {}).get("__package__") != __package__:
+            yield function
+        function = function.__wrapped__
+    yield innermost
 
 
 def _closure_values(function: Any) -> Iterator[tuple[str, object]]:

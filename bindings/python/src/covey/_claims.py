@@ -15,11 +15,11 @@ from typing import Any, Generic
 
 from . import _renewal
 from ._base_client import BaseClient, log
-from ._calls import result_or_upgrade, ttl_option
-from ._codecs import Codec, V, encode
+from ._calls import get, result_or_upgrade, ttl_option
+from ._codecs import BYTES, Codec, V, encode
 from ._errors import BadRequestError, CoveyError, OverloadedError, TimeoutError, UnavailableError
 from ._protocol import Key, Seconds, key_bytes
-from ._recursion import computing, refuse_recursion
+from ._recursion import computing, refuse_recursion, task_claiming, task_is_claiming
 from ._request import Request
 from ._steps import Backoff, Cleanup, Compute, Steps
 from ._swaps import swap_bytes
@@ -35,23 +35,29 @@ def get_or_set(
     compute: Callable[[], Any],
     codec: Codec[V],
     ttl: Seconds | None,
+    *,
+    blocks: bool,
 ) -> Steps[V]:
+    """`blocks` says that the steps are run by a blocking call, and not by a task."""
     if not callable(compute):
         raise TypeError(
             f"get_or_set takes a function that computes the value, not {type(compute).__name__}"
         )
     claim = _Claim(client, group, key_bytes(key), compute, codec, ttl)
     refuse_recursion(client._routes, group, claim.key)
-    for _ in range(2):  # again after a value that does not decode
-        result = yield from claim.ask()
-        if result is None:
-            break
-        if "token" in result:
-            return (yield from claim.compute_and_fill(result))
-        try:
-            return codec.decode(result["value"])
-        except Exception as error:
-            yield from claim.discard(result["value"], error)
+    if blocks and task_is_claiming(group, claim.key):
+        return (yield from claim.get_or_compute_uncached())
+    with contextlib.nullcontext() if blocks else task_claiming(group, claim.key):
+        for _ in range(2):  # again after a value that does not decode
+            result = yield from claim.ask()
+            if result is None:
+                break
+            if "token" in result:
+                return (yield from claim.compute_and_fill(result))
+            try:
+                return codec.decode(result["value"])
+            except Exception as error:
+                yield from claim.discard(result["value"], error)
     return (yield from claim.compute_uncached())
 
 
@@ -130,6 +136,13 @@ class _Claim(Generic[V]):
     def compute_uncached(self) -> Steps[V]:
         return self._codec.decode(self._encode((yield from self._call())))
 
+    def get_or_compute_uncached(self) -> Steps[V]:
+        with contextlib.suppress(*_OUTAGES):
+            data = yield from get(self._routes, self._group, self.key, BYTES)
+            if data is not None:
+                return self._codec.decode(data)
+        return (yield from self.compute_uncached())
+
     def discard(self, data: bytes, error: Exception) -> Steps[None]:
         """Removes a value that does not decode. A delete could void its replacement's claim."""
         try:
@@ -163,14 +176,16 @@ class _Claim(Generic[V]):
 
     def _fill(self, token: bytes, data: bytes) -> Steps[bool]:
         """True if the node has taken the token back, whether or not it kept the value."""
+        request = None
         try:
             request = self._request("fill", token, data, options=self._ttl_option)
             yield [request]
             request.result_or_raise()
-        except _OUTAGES as error:
-            self._client._outage_log.begin(error)
         except CoveyError as error:
-            log.warning("the value of %s was not cached: %s", self, error)
+            if isinstance(error, _OUTAGES) and not (request and request.answered):
+                self._client._outage_log.begin(error)
+            else:
+                log.warning("the value of %s was not cached: %s", self, error)
         else:
             return True
         return False

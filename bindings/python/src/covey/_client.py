@@ -133,7 +133,8 @@ class Client(BaseClient):
         The others wait for as long as that takes: `timeout` limits only a wait for a silent
         cluster. If the cluster cannot be reached, each caller runs `compute` itself.
         """
-        return self._run(_claims.get_or_set(self, group, key, compute, BYTES, ttl), timeout)
+        steps = _claims.get_or_set(self, group, key, compute, BYTES, ttl, blocks=True)
+        return self._run(steps, timeout)
 
     def cached(
         self,
@@ -264,7 +265,9 @@ class Group(Generic[V]):
         ttl: Seconds | None = None,
         timeout: Seconds | None = None,
     ) -> V:
-        steps = _claims.get_or_set(self._client, self.name, key, compute, self._codec, ttl)
+        steps = _claims.get_or_set(
+            self._client, self.name, key, compute, self._codec, ttl, blocks=True
+        )
         return self._client._run(steps, timeout)
 
     @overload
@@ -307,3 +310,6 @@ class Group(Generic[V]):
 
     def flush(self, *, timeout: Seconds | None = None) -> WriteResult:
         return self._client.flush(self.name, timeout=timeout)
+
+    def _invalidate(self, key: Key, timeout: Seconds | None) -> WriteResult:
+        return self.delete(key, timeout=timeout)

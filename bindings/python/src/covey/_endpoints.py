@@ -64,7 +64,7 @@ def resolve(endpoint: str) -> str:
         return endpoint
     host, _, port = endpoint.removeprefix("tcp://").rpartition(":")
     try:
-        found = unpatched("socket", "getaddrinfo")(host, int(port), type=socket.SOCK_STREAM)
+        found = unpatched(socket, "getaddrinfo")(host, int(port), type=socket.SOCK_STREAM)
     except UnicodeError as error:
         raise OSError(f"{host!r} is not a host name") from error
     for family, _, _, _, address in found:
@@ -78,5 +78,5 @@ def resolve(endpoint: str) -> str:
 
 def _has_route(ipv4_address: tuple[Any, ...]) -> bool:
     """Connecting a datagram socket sends nothing."""
-    with unpatched("socket", "socket")(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+    with unpatched(socket, "socket")(socket.AF_INET, socket.SOCK_DGRAM) as probe:
         return not probe.connect_ex(ipv4_address)

@@ -74,7 +74,7 @@ def _read_mechanism(endpoint: str, deadline: float) -> bytes:
 
 def _read_greeting(endpoint: str, deadline: float) -> bytes:
     family, address = _socket_address(resolve(endpoint))
-    with unpatched("socket", "socket")(family) as raw_socket, raw_socket.makefile("rb") as stream:
+    with unpatched(socket, "socket")(family) as raw_socket, raw_socket.makefile("rb") as stream:
         raw_socket.settimeout(max(deadline - time.monotonic(), 0))
         raw_socket.connect(address)
         raw_socket.sendall(_GREETING_PREFIX)

@@ -48,7 +48,11 @@ class Pool:
         if caller in self._borrowers or caller == self._own_thread or sys.is_finalizing():
             self._run_apart(requests, timeout)
             return
-        transport = self._transport or self._start()
+        try:
+            transport = self._transport or self._start()
+        except UnavailableError:  # Python 3.12 starts no thread once it has begun to exit
+            self._run_apart(requests, timeout)
+            return
         now = time.monotonic()
         try:
             waiter = None

@@ -12,12 +12,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from ._errors import CoveyError
-from ._threads import new_lock, start_thread, unpatched
+from ._threads import new_lock, running_loop, start_thread, unpatched
 
 HOLD = 3.0  # seconds for which a claim outlives its last renewal
 INTERVAL = 0.8
 
-_sleep = unpatched("time", "sleep")
+_sleep = unpatched(time, "sleep")
 
 
 @dataclass(eq=False)
@@ -63,7 +63,7 @@ _renewers: dict[int, _Renewer] = {}
 def renewing(send: Callable[[], object]) -> Iterator[None]:
     """Calls `send`, which must not block, about every INTERVAL for the length of the `with`."""
     renewer = _renewers.get(os.getpid()) or _start_renewer()
-    renewal = _Renewal(send, _running_loop(), time.monotonic() + INTERVAL)
+    renewal = _Renewal(send, running_loop(), time.monotonic() + INTERVAL)
     try:
         renewer.add(renewal)
         yield
@@ -80,10 +80,3 @@ def _start_renewer() -> _Renewer:
         except OSError:
             del _renewers[os.getpid()]  # a late fill is still kept; the next claim tries again
     return renewer
-
-
-def _running_loop() -> asyncio.AbstractEventLoop | None:
-    try:
-        return asyncio.get_running_loop()
-    except RuntimeError:
-        return None

@@ -5,30 +5,34 @@ would stop whenever its hub did. So these threads use only the unpatched functio
 caller's wait depends on gevent. That is decided at each call, since patching may come at any time.
 """
 
+import _thread
+import asyncio
 import contextlib
 import importlib
 import os
+import select
 import signal
 import sys
 import weakref
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, Protocol
 
 
-def unpatched(module: str, name: str) -> Any:
+def unpatched(module: ModuleType, name: str) -> Any:
     """A member of the standard library, as it was before any monkey-patching."""
     if monkey := sys.modules.get("gevent.monkey"):
-        return monkey.get_original(module, name)
+        return monkey.get_original(module.__name__, name)
     if patcher := sys.modules.get("eventlet.patcher"):
-        return getattr(patcher.original(module), name)
-    return getattr(importlib.import_module(module), name)
+        return getattr(patcher.original(module.__name__), name)
+    return getattr(module, name)
 
 
-new_lock = unpatched("_thread", "allocate_lock")
-new_poll = unpatched("select", "poll")
-thread_id: Callable[[], int] = unpatched("_thread", "get_ident")
-_start_new_thread = unpatched("_thread", "start_new_thread")
-_read, _write, _close = (unpatched("os", name) for name in ("read", "write", "close"))
+new_lock = unpatched(_thread, "allocate_lock")
+new_poll = unpatched(select, "poll")
+thread_id: Callable[[], int] = unpatched(_thread, "get_ident")
+_start_new_thread = unpatched(_thread, "start_new_thread")
+_read, _write, _close = (unpatched(os, name) for name in ("read", "write", "close"))
 
 
 def start_thread(function: Callable[[], object]) -> None:
@@ -42,6 +46,13 @@ def start_thread(function: Callable[[], object]) -> None:
         _start_new_thread(run, ())
     except RuntimeError as error:
         raise OSError(str(error)) from error
+
+
+def running_loop() -> asyncio.AbstractEventLoop | None:
+    try:
+        return asyncio.get_running_loop()
+    except RuntimeError:
+        return None
 
 
 def uses_gevent() -> bool:

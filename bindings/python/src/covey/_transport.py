@@ -4,6 +4,7 @@ A transport is not thread-safe. Only `post` may be called from outside its loop.
 """
 
 import functools
+import sys
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -41,12 +42,16 @@ class Transport(ABC):
         """Called on each use of a socket, which can consume libzmq's edge-triggered wakeup."""
 
     def open(self, endpoint: str) -> None:
-        if not has_host_name(endpoint):
-            self._connect(endpoint, endpoint)
+        if not has_host_name(endpoint) or sys.is_finalizing():  # then no other thread runs
+            self._connect(endpoint, resolve(endpoint))
             return
         # Each name has a thread of its own, so that a silent one holds up nothing else.
         if endpoint not in self._lookups:
-            start_thread(functools.partial(self._look_up, endpoint))
+            try:
+                start_thread(functools.partial(self._look_up, endpoint))
+            except OSError:
+                self._connect(endpoint, resolve(endpoint))
+                return
         self._lookups[endpoint] = True
 
     def is_up(self, endpoint: str, check_closed: bool) -> bool:

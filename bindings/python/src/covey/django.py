@@ -69,7 +69,7 @@ class CoveyCache(BaseCache):
         timeout: float | None = DEFAULT_TIMEOUT,
         version: int | None = None,
     ) -> Any:
-        return self._run(self._get_or_set(key, default, timeout, version))
+        return self._run(self._get_or_set(key, default, timeout, version, blocks=True))
 
     async def aget_or_set(
         self,
@@ -78,7 +78,7 @@ class CoveyCache(BaseCache):
         timeout: float | None = DEFAULT_TIMEOUT,
         version: int | None = None,
     ) -> Any:
-        return await self._run_async(self._get_or_set(key, default, timeout, version))
+        return await self._run_async(self._get_or_set(key, default, timeout, version, blocks=False))
 
     def set(
         self,
@@ -191,12 +191,14 @@ class CoveyCache(BaseCache):
         return {originals[key]: value for key, value in found.items()}
 
     def _get_or_set(
-        self, key: Any, default: Any, timeout: float | None, version: int | None
+        self, key: Any, default: Any, timeout: float | None, version: int | None, *, blocks: bool
     ) -> Steps[Any]:
         key = self.make_and_validate_key(key, version)
         compute = default if callable(default) else lambda: default
         if ttl := self._ttl(timeout):
-            steps = _claims.get_or_set(self._client, self._group, key, compute, PICKLE, ttl)
+            steps = _claims.get_or_set(
+                self._client, self._group, key, compute, PICKLE, ttl, blocks=blocks
+            )
             return (yield from steps)
         data = yield from _calls.get(self._routes, self._group, key, BYTES)
         return (yield Compute(compute)) if data is None else PICKLE.decode(data)
@@ -205,9 +207,13 @@ class CoveyCache(BaseCache):
         self, key: Any, value: Any, timeout: float | None, version: int | None
     ) -> Steps[object]:
         key = self.make_and_validate_key(key, version)
-        if ttl := self._ttl(timeout):
-            return _calls.set_(self._routes, self._group, key, value, PICKLE, ttl)
-        return _calls.delete(self._routes, self._group, [key])
+        if not (ttl := self._ttl(timeout)):
+            return (yield from _calls.delete(self._routes, self._group, [key]))
+        try:
+            return (yield from _calls.set_(self._routes, self._group, key, value, PICKLE, ttl))
+        except TooLargeError:
+            yield from _calls.delete(self._routes, self._group, [key])  # the old value is wrong now
+            raise
 
     def _set_many(
         self, data: Mapping[Any, Any], timeout: float | None, version: int | None
