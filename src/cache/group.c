@@ -38,7 +38,7 @@ static bool make_parts(struct group *group, const char *name) {
 }
 
 static void free_group(struct group *group) {
-    free(group->tombstones);
+    tombstones_destroy(group->tombstones, group);
     free(group->unkept);
     free(group->claims);
     free(group->fetches);

@@ -5,13 +5,16 @@
 
 #include "base/ttl_map.h"
 
-enum { MOST_WRITERS = 4, MOST_IN_STRIPE = 2048 };
+#include <stdlib.h>
+
+enum { MOST_WRITERS = 64, MOST_IN_STRIPE = 2048 };
 
 struct writes {
     struct writer {
         struct peer_moment latest;
         micros until;
-    } writers[MOST_WRITERS];
+    } * writers;
+    size_t count;
     micros others_until; /* those of writers that are unknown, or found no place */
 };
 
@@ -36,6 +39,12 @@ struct tombstones *tombstones_new(const struct group *group) {
     return tombstones;
 }
 
+void tombstones_destroy(struct tombstones *tombstones, const struct group *group) {
+    for (unsigned i = 0; tombstones && i < stripe_count(group); i++)
+        free(tombstones[i].to_all.writers);
+    free(tombstones);
+}
+
 static struct tombstone *find(const struct stripe *stripe, uint64_t hash) {
     return (struct tombstone *)ttl_map_find(&tombstones_of(stripe)->by_hash, hash,
                                             bytes_of(NULL, 0));
@@ -48,26 +57,43 @@ static bool is_past(const struct peer_moment *moment, const struct peer_moment *
            (moment->incarnation != present->incarnation || moment->serial <= present->serial);
 }
 
-/* The node's own place, or else the one that is worth the least. */
-static struct writer *place_for(struct writes *writes, peer_id peer) {
-    struct writer *place = writes->writers;
-    for (struct writer *each = place; each < writes->writers + MOST_WRITERS; each++) {
-        if (each->latest.peer == peer)
-            return each;
-        if (each->until < place->until)
-            place = each;
+static struct writer *add_writer(struct writes *writes) {
+    struct writer *writers = realloc(writes->writers, (writes->count + 1) * sizeof *writers);
+    if (!writers)
+        return NULL;
+    writes->writers = writers;
+    return &writers[writes->count++];
+}
+
+static struct writer *evict_oldest_writer(struct writes *writes) {
+    struct writer *oldest = writes->writers;
+    for (size_t i = 1; i < writes->count; i++) {
+        if (writes->writers[i].until < oldest->until)
+            oldest = &writes->writers[i];
     }
-    writes->others_until = GREATER(writes->others_until, place->until);
-    *place = (struct writer){.latest.peer = peer};
+    writes->others_until = GREATER(writes->others_until, oldest->until);
+    return oldest;
+}
+
+/* NULL when out of memory. */
+static struct writer *place_for(struct writes *writes, peer_id peer) {
+    for (size_t i = 0; i < writes->count; i++) {
+        if (writes->writers[i].latest.peer == peer)
+            return &writes->writers[i];
+    }
+    struct writer *place =
+        writes->count < MOST_WRITERS ? add_writer(writes) : evict_oldest_writer(writes);
+    if (place)
+        *place = (struct writer){.latest.peer = peer};
     return place;
 }
 
 static void record(struct writes *writes, const struct effect *effect) {
-    if (!effect->writer) {
+    struct writer *writer = effect->writer ? place_for(writes, effect->writer->peer) : NULL;
+    if (!writer) {
         writes->others_until = GREATER(writes->others_until, effect->tombstone_until);
         return;
     }
-    struct writer *writer = place_for(writes, effect->writer->peer);
     if (is_past(&writer->latest, effect->writer))
         writer->latest = *effect->writer;
     writer->until = GREATER(writer->until, effect->tombstone_until);
@@ -93,6 +119,7 @@ void tombstones_expire(struct stripe *stripe, micros now) {
     for (struct ttl_item *item; (item = ttl_map_expired(&tombstones->by_hash, now));) {
         /* It must still block for a thread that read the clock earlier and then stalled. */
         tombstones->to_all.others_until = GREATER(tombstones->to_all.others_until, item->until);
+        free(((struct tombstone *)item)->writes.writers);
         ttl_map_remove(&tombstones->by_hash, item);
     }
 }
@@ -106,8 +133,8 @@ static bool has_reached(const struct peer_moment *write, const struct giver *giv
 }
 
 static bool block(const struct writes *writes, const struct giver *giver, micros now) {
-    for (const struct writer *each = writes->writers; each < writes->writers + MOST_WRITERS;
-         each++) {
+    for (size_t i = 0; i < writes->count; i++) {
+        const struct writer *each = &writes->writers[i];
         if (now < each->until && !has_reached(&each->latest, giver))
             return true;
     }

@@ -6,8 +6,10 @@
 #include "cache/effect.h"
 #include "cache/stripe.h"
 
-/* To free(), after tombstones_expire at NEVER. NULL when out of memory. */
+/* NULL when out of memory. */
 struct tombstones *tombstones_new(const struct group *group);
+/* After tombstones_expire at NEVER. */
+void tombstones_destroy(struct tombstones *tombstones, const struct group *group);
 
 void tombstone_add(struct stripe *stripe, uint64_t hash, const struct effect *effect);
 void tombstones_add_for_all(struct stripe *stripe, const struct effect *effect);

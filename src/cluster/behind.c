@@ -207,7 +207,9 @@ void behind_take(struct cluster *cluster, struct deferred_work *work, struct pee
     uint64_t serial;
     if (!read_uint(read_field(fields, "serial"), &serial))
         return;
-    take_unaware_write(cluster, work, from, read_field(fields, "wrote_unaware"));
+    /* Later reports tell of the same write, and a slow one would date it too late. */
+    if (report->serial == 0)
+        take_unaware_write(cluster, work, from, read_field(fields, "wrote_unaware"));
     /* A request that has been overtaken still binds, but to what the later message says. */
     bool is_new =
         serial > report->serial && (report->unreadable || !names_are(report->owes, owes) ||

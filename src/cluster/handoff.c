@@ -22,6 +22,11 @@ struct handoff {
     bool refused;
     micros step_at;
     micros gave_at; /* when an entry last went to a new owner */
+    size_t ended_count;
+    struct ended_peer {
+        peer_id peer;
+        micros at;
+    } ended[MOST_ENDED_PEERS];
 };
 
 /* What one step sends to one peer. */
@@ -269,6 +274,22 @@ bool handoff_is_paused(const struct cluster *cluster, micros now) {
 uint64_t handoff_take_count(struct cluster *cluster) {
     uint64_t count = cluster->handoff->handed;
     cluster->handoff->handed = 0;
+    return count;
+}
+
+void handoff_note_ended(struct cluster *cluster, peer_id peer, micros now) {
+    struct handoff *handoff = cluster->handoff;
+    handoff->ended[handoff->ended_count++ % MOST_ENDED_PEERS] = (struct ended_peer){peer, now};
+}
+
+size_t handoff_ended_before(const struct cluster *cluster, micros read_at,
+                            struct peer_moment *moments) {
+    const struct handoff *handoff = cluster->handoff;
+    size_t count = 0;
+    for (size_t i = 0; i < LESSER(handoff->ended_count, MOST_ENDED_PEERS); i++) {
+        if (handoff->ended[i].at < read_at)
+            moments[count++] = (struct peer_moment){handoff->ended[i].peer, .serial = UINT64_MAX};
+    }
     return count;
 }
 

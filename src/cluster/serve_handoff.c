@@ -3,6 +3,7 @@
 
 #include "cache/migration.h"
 #include "cluster/behind.h"
+#include "cluster/handoff.h"
 #include "cluster/item.h"
 #include "cluster/lock.h"
 #include "cluster/peer_events.h"
@@ -60,7 +61,8 @@ void serve_handoff(const struct incoming_call *incoming) {
     bool warm = read_flag(read_field(fields, "warm"));
     uint64_t to = read_count(fields, "to");
     const msgpack_object *reached_by = read_field(fields, "reached_by");
-    struct peer_moment *moments = calloc(read_length(reached_by) + 1, sizeof *moments);
+    struct peer_moment *moments =
+        calloc(read_length(reached_by) + MOST_ENDED_PEERS, sizeof *moments);
 
     cluster_lock(cluster);
     const struct peer *peer = peer_observe_sender(incoming);
@@ -70,8 +72,11 @@ void serve_handoff(const struct incoming_call *incoming) {
                    to == cluster->membership->incarnation &&
                    incoming->work->now - read_at < cluster->membership->settings.down_after &&
                    view_takes_handoffs(view_current(cluster));
-    struct giver giver = {moments,
-                          moments ? read_reached_by(cluster->membership, reached_by, moments) : 0};
+    struct giver giver = {.reached_by = moments};
+    if (moments) {
+        giver.count = read_reached_by(cluster->membership, reached_by, moments);
+        giver.count += handoff_ended_before(cluster, read_at, moments + giver.count);
+    }
     for (size_t i = 0; trusted && group && i < read_length(entries); i++)
         accept_entry(incoming, group, read_item(entries, i), read_at, warm, &giver);
     cluster_unlock(cluster, incoming->work);

@@ -283,7 +283,8 @@ TEST(a_read_gets_its_answer_or_overloaded) {
 static void use_writes(const void *context) {
     (void)context;
     struct cache_rig *rig = cache_rig_new((struct policy){.hot_lease = SECOND});
-    struct effect effect = {.tombstone_until = rig->work.now + SECOND};
+    struct effect effect = {.tombstone_until = rig->work.now + SECOND,
+                            .writer = &(struct peer_moment){THE_PEER, 1, 1}};
     covey_value *fresh = entry_new(LITERAL("set"), LITERAL("new"));
     covey_value *handed = entry_new(LITERAL("held"), LITERAL("old"));
     rig_get(rig, "held");

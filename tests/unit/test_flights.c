@@ -210,8 +210,8 @@ TEST(a_tombstone_holds_for_work_that_began_before_it_expired) {
 
 /* Whether the giver's entry is taken after those deletes, or flushes. */
 static bool is_taken_after(const struct peer_moment *writes, size_t count, bool flushes) {
-    static const struct peer_moment reached_by[] = {
-        {NO_PEER, 6, 30}, {1, 7, 15}, {2, 8, 5}, {3, 9, 5}, {4, 9, 5}};
+    static const struct peer_moment reached_by[] = {{NO_PEER, 6, 30}, {1, 7, 15}, {2, 8, 5},
+                                                    {3, 9, 5},        {4, 9, 5},  {5, 9, 5}};
     struct cache_rig *rig = cache_rig_new((struct policy){0});
     for (const struct peer_moment *write = writes; write < writes + count; write++) {
         struct effect effect = {.tombstone_until = NEVER, .writer = write};
@@ -232,7 +232,7 @@ static bool is_taken_after(const struct peer_moment *writes, size_t count, bool 
 TEST(a_tombstone_lets_through_only_a_value_that_was_read_after_every_write) {
     const struct peer_moment own = {NO_PEER, 6, 30}, early = {1, 7, 15}, late = {1, 7, 16},
                              of_past_run = {1, 3, 99}, other = {2, 8, 5}, unheard_of = {9, 9, 1};
-    const struct peer_moment crowd[] = {late, own, other, {3, 9, 5}, {4, 9, 5}};
+    const struct peer_moment crowd[] = {late, own, other, {3, 9, 5}, {4, 9, 5}, {5, 9, 5}};
     for (int flushes = 0; flushes < 2; flushes++) {
         assert_true(is_taken_after((struct peer_moment[]){other, own, early}, 3, flushes));
         assert_true(is_taken_after(&of_past_run, 1, flushes));
@@ -241,6 +241,7 @@ TEST(a_tombstone_lets_through_only_a_value_that_was_read_after_every_write) {
         assert_false(is_taken_after((struct peer_moment[]){of_past_run, late}, 2, flushes));
         assert_false(is_taken_after((struct peer_moment[]){early, unheard_of}, 2, flushes));
         assert_false(is_taken_after(crowd, COUNT_OF(crowd), flushes));
+        assert_true(is_taken_after(crowd + 1, COUNT_OF(crowd) - 1, flushes));
     }
 }
 
