@@ -135,6 +135,22 @@ def test_counters_lose_nothing_through_orderly_restarts(start_plain, cleanup):
     assert_counted_once(cluster, counters)
 
 
+def test_counters_lose_nothing_as_nodes_come_and_go_in_quick_succession(start_plain, cleanup):
+    cluster = start_plain()
+    counters = [
+        Counter(cleanup, cluster[node], range(number, 600, 2)) for number, node in enumerate("ab")
+    ]
+
+    with Hammer(*counters) as hammer:
+        for _ in range(6):
+            node = cluster.add_node()
+            hammer.wait_for_rounds(2)
+            cluster.remove_node(node.name)
+
+    for counter in counters:
+        assert_counted_once(cluster, [counter])
+
+
 def test_swaps_are_atomic_while_two_nodes_each_take_a_key_for_their_own(start_plain, cleanup):
     cluster = start_plain()
     shared = {name: cluster[name].listing for name in "ab"}
