@@ -22,11 +22,12 @@ struct answer {
     uint64_t token;   /* 0 unless the reader is to compute the value */
 
     /* Between peers: */
-    bool unfinished;  /* the read's deadline came first, so asking again makes sense */
-    bool overtaken;   /* no answer yet, but a write has made it too old for new readers */
-    bool same;        /* the answer that the read's version came with still stands */
-    micros lease;     /* how long the peer may keep a copy */
-    uint64_t version; /* changes with every write to the key; never 0 */
+    bool unfinished;           /* the read's deadline came first, so asking again makes sense */
+    bool overtaken;            /* no answer yet, but a write has made it too old for new readers */
+    bool same;                 /* the answer that the read's version came with still stands */
+    micros lease;              /* how long the peer may keep a copy */
+    uint64_t version;          /* changes with every write to the key; never 0 */
+    const struct giver *giver; /* borrowed; of a peek, as for cache_accept */
 };
 
 const char *via_name(enum via via);

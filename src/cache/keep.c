@@ -62,8 +62,9 @@ size_t keep_loaded(struct deferred_work *work, struct stripe *stripe, uint64_t h
 size_t keep_peeked(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
                    covey_bytes key, const struct answer *answer) {
     covey_value *entry = entry_for(answer, key);
-    size_t added =
-        entry && entries_take_over(work, stripe, hash, entry, true, NULL) ? entry_cost(entry) : 0;
+    size_t added = entry && entries_take_over(work, stripe, hash, entry, true, answer->giver)
+                       ? entry_cost(entry)
+                       : 0;
     covey_value_release(entry);
     return added;
 }

@@ -3,6 +3,7 @@
 
 #include "cluster/behind.h"
 #include "cluster/fetch_call.h"
+#include "cluster/giver.h"
 #include "cluster/handoff.h"
 #include "cluster/isolation.h"
 #include "cluster/lock.h"
@@ -55,10 +56,12 @@ struct cluster *cluster_new(struct cache *cache, const struct transport *transpo
     cluster->open_writes = open_writes_new();
     cluster->waiting_swaps = waiting_swaps_new();
     cluster->handoff = handoff_new();
+    cluster->ended_peers = ended_peers_new();
     cluster->ownership = ownership_new();
     if (!cluster->membership || !cluster->views || !cluster->missed_writes || !cluster->behind ||
         !cluster->changes || !cluster->held_writes || !cluster->open_writes ||
-        !cluster->waiting_swaps || !cluster->handoff || !cluster->ownership) {
+        !cluster->waiting_swaps || !cluster->handoff || !cluster->ended_peers ||
+        !cluster->ownership) {
         cluster_destroy(cluster);
         return NULL;
     }
@@ -103,6 +106,7 @@ void cluster_destroy(struct cluster *cluster) {
     for (struct peer *peer; cluster->membership && (peer = peer_after(cluster->membership, NULL));)
         peer_forget(cluster, peer);
     free(cluster->ownership);
+    free(cluster->ended_peers);
     free(cluster->handoff);
     free(cluster->waiting_swaps);
     free(cluster->open_writes);

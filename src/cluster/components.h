@@ -27,6 +27,7 @@ struct cluster {
     struct open_writes *open_writes;     /* open_writes.c */
     struct waiting_swaps *waiting_swaps; /* swap.c */
     struct handoff *handoff;             /* handoff.c */
+    struct ended_peers *ended_peers;     /* giver.c */
     struct ownership *ownership;         /* ownership.c */
 };
 

@@ -4,6 +4,7 @@
 #include "cache/group.h"
 #include "cache/read.h"
 #include "cluster/forward.h"
+#include "cluster/giver.h"
 #include "cluster/item.h"
 #include "cluster/lock.h"
 #include "cluster/route_write.h"
@@ -15,6 +16,7 @@
 struct fetch_call {
     struct peer_call call;
     struct cluster *cluster;
+    micros sent;
     size_t open;
     size_t count;
     struct peer_read *peer_reads[]; /* NULL once answered */
@@ -34,6 +36,10 @@ static bool take_answers(struct peer_call *call, struct deferred_work *work,
                          const struct reply *reply) {
     struct fetch_call *fetch_call = OWNER_OF(call, struct fetch_call, call);
     const msgpack_object *items = reply_is_ok(reply) ? read_field(reply->result, "items") : NULL;
+    struct giver giver = {0};
+    if (items && call->op == PEER_PEEK &&
+        giver_is_trusted(fetch_call->cluster, call->peer, fetch_call->sent))
+        giver = giver_read(fetch_call->cluster, reply->result, fetch_call->sent);
     for (size_t i = 0; i < read_length(items); i++) {
         uint64_t index;
         if (!read_uint(read_item(read_item(items, i), 0), &index) || index >= fetch_call->count ||
@@ -42,6 +48,7 @@ static bool take_answers(struct peer_call *call, struct deferred_work *work,
         struct peer_read *peer_read = fetch_call->peer_reads[index];
         struct answer answer = read_item_answer(read_item(items, i), peer_read);
         answer.overtaken &= !peer_read->peek;
+        answer.giver = &giver;
         if (!answer.overtaken) {
             fetch_call->peer_reads[index] = NULL;
             fetch_call->open--;
@@ -52,6 +59,7 @@ static bool take_answers(struct peer_call *call, struct deferred_work *work,
             cache_answered(work, peer_read, &answer);
         answer_release(&answer);
     }
+    giver_free(&giver);
     return items && fetch_call->open > 0;
 }
 
@@ -110,7 +118,8 @@ static void send_together(struct cluster *cluster, struct deferred_work *work,
     }
     *fetch_call = (struct fetch_call){
         .call = {.peer = peer, .op = op_of(first), .end = end_fetch_call, .partial = take_answers},
-        .cluster = cluster};
+        .cluster = cluster,
+        .sent = work->now};
     micros deadline = 0;
     for (struct list *link; (link = list_take(peer_reads));) {
         struct peer_read *peer_read = OWNER_OF(link, struct peer_read, link);

@@ -1,10 +1,10 @@
 #include "cluster/handoff.h"
 
 #include "cache/cache.h"
+#include "cluster/giver.h"
 #include "cluster/item.h"
 #include "cluster/view.h"
 #include "membership/calls.h"
-#include "membership/health.h"
 #include "membership/status.h"
 
 #include <stdlib.h>
@@ -22,11 +22,6 @@ struct handoff {
     bool refused;
     micros step_at;
     micros gave_at; /* when an entry last went to a new owner */
-    size_t ended_count;
-    struct ended_peer {
-        peer_id peer;
-        micros at;
-    } ended[MOST_ENDED_PEERS];
 };
 
 /* What one step sends to one peer. */
@@ -152,24 +147,6 @@ static void end_batch(struct peer_call *call, struct deferred_work *work, enum c
     free(batch);
 }
 
-static void put_moment(struct buffer *frame, const char *name, uint64_t incarnation,
-                       uint64_t serial) {
-    put_array(frame, 3);
-    put_text(frame, name);
-    put_uint(frame, incarnation);
-    put_uint(frame, serial);
-}
-
-/* See struct giver. If one of these writes has missed this node, the receiver has been told so. */
-static void put_reached_by(const struct membership *membership, struct buffer *frame) {
-    put_text(frame, "reached_by");
-    put_array(frame, peer_count(membership) + 1);
-    put_moment(frame, membership->name, membership->incarnation, membership->status_serial);
-    FOR_EACH_PEER (peer, membership)
-        put_moment(frame, peer->name, peer->status.incarnation,
-                   peer_is_gone(peer) ? UINT64_MAX : peer->status.ended);
-}
-
 static void send_batch(struct cluster *cluster, micros now, struct batch *batch, bool warm) {
     struct peer *peer = peer_by_id(cluster->membership, batch->peer);
     struct buffer frame = {0};
@@ -274,22 +251,6 @@ bool handoff_is_paused(const struct cluster *cluster, micros now) {
 uint64_t handoff_take_count(struct cluster *cluster) {
     uint64_t count = cluster->handoff->handed;
     cluster->handoff->handed = 0;
-    return count;
-}
-
-void handoff_note_ended(struct cluster *cluster, peer_id peer, micros now) {
-    struct handoff *handoff = cluster->handoff;
-    handoff->ended[handoff->ended_count++ % MOST_ENDED_PEERS] = (struct ended_peer){peer, now};
-}
-
-size_t handoff_ended_before(const struct cluster *cluster, micros read_at,
-                            struct peer_moment *moments) {
-    const struct handoff *handoff = cluster->handoff;
-    size_t count = 0;
-    for (size_t i = 0; i < LESSER(handoff->ended_count, MOST_ENDED_PEERS); i++) {
-        if (handoff->ended[i].at < read_at)
-            moments[count++] = (struct peer_moment){handoff->ended[i].peer, .serial = UINT64_MAX};
-    }
     return count;
 }
 

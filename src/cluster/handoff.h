@@ -10,7 +10,6 @@
 #ifndef COVEY_CLUSTER_HANDOFF_H
 #define COVEY_CLUSTER_HANDOFF_H
 
-#include "cache/effect.h"
 #include "cache/work.h"
 #include "cluster/components.h"
 
@@ -30,14 +29,6 @@ void handoff_pause(struct cluster *cluster, micros until);
 bool handoff_is_paused(const struct cluster *cluster, micros now);
 /* How many entries have been taken over since the last call. */
 uint64_t handoff_take_count(struct cluster *cluster);
-
-/* A peer that is forgotten is in no giver's `reached_by`. If its process had ended, its writes
- * have too, and need not block a batch that was read later. The last few such peers are kept. */
-enum { MOST_ENDED_PEERS = 8 };
-void handoff_note_ended(struct cluster *cluster, peer_id peer, micros now);
-/* Returns how many moments it has written. */
-size_t handoff_ended_before(const struct cluster *cluster, micros read_at,
-                            struct peer_moment *moments);
 
 /* Records that entries have gone to a new owner in some other way: it has peeked at them. */
 void handoff_note_given(struct cluster *cluster, micros now);

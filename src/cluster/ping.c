@@ -3,7 +3,7 @@
 #include "base/bounds.h"
 #include "cache/cache.h"
 #include "cluster/behind.h"
-#include "cluster/handoff.h"
+#include "cluster/giver.h"
 #include "cluster/introductions.h"
 #include "cluster/isolation.h"
 #include "cluster/lock.h"
@@ -195,7 +195,7 @@ void pings_tick(struct cluster *cluster, struct deferred_work *work) {
         LOG_NOTE(membership->log, "node %s is not a member and %s: forgetting it", peer->name,
                  reason);
         if (peer_is_gone(peer))
-            handoff_note_ended(cluster, peer->id, work->now);
+            ended_peers_add(cluster, peer->id, work->now);
         peer_set_down(cluster, work, peer, NULL);
         peer_hang_up(membership, work, peer);
         behind_take_over(cluster, work, peer);

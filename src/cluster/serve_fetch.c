@@ -8,6 +8,7 @@
 #include "cache/read.h"
 #include "cache/token.h"
 #include "cluster/behind.h"
+#include "cluster/giver.h"
 #include "cluster/handoff.h"
 #include "cluster/item.h"
 #include "cluster/lock.h"
@@ -26,7 +27,8 @@ struct item_batch {
     struct reply_path *path;
     uint64_t id;
     bool is_peek;
-    const bool *busy; /* for the peek before a swap; else NULL */
+    const bool *busy;         /* for the peek before a swap; else NULL */
+    struct buffer reached_by; /* that field, for any other peek */
     struct buffer items;
     size_t count;
 };
@@ -37,13 +39,15 @@ static void batch_send(struct item_batch *batch) {
     struct buffer frame = {0};
     buffer_reserve(&frame, batch->items.size + 32);
     reply_begin(&frame, &batch->id, COVEY_OK);
-    put_map(&frame, batch->busy ? 2 : 1);
+    put_map(&frame, batch->is_peek ? 2 : 1);
     if (batch->busy)
         put_bool_field(&frame, "busy", *batch->busy);
+    else if (batch->is_peek)
+        buffer_append(&frame, batch->reached_by.data, batch->reached_by.size);
     put_text(&frame, "items");
     put_array(&frame, batch->count);
     buffer_append(&frame, batch->items.data, batch->items.size);
-    frame.failed |= batch->items.failed;
+    frame.failed |= batch->items.failed || batch->reached_by.failed;
     batch->path->send(batch->path, &frame);
     buffer_free(&batch->items);
     batch->count = 0;
@@ -280,6 +284,7 @@ void serve_peek(const struct incoming_call *incoming) {
                    !others_will_replay(incoming->cluster, incoming->cluster->membership->name);
     if (willing)
         handoff_note_given(incoming->cluster, incoming->work->now);
+    put_reached_by(incoming->cluster->membership, &batch.reached_by);
     cluster_unlock(incoming->cluster, incoming->work);
 
     for (size_t i = 0; i < count; i++) {
@@ -291,10 +296,10 @@ void serve_peek(const struct incoming_call *incoming) {
         answer_release(&answer);
     }
     free(keys);
-    if (count == 0) {
-        incoming_refuse(incoming, COVEY_BAD_REQUEST, "there are no keys");
-        return;
-    }
     batch_send(&batch);
-    incoming->path->release(incoming->path);
+    buffer_free(&batch.reached_by);
+    if (count == 0)
+        incoming_refuse(incoming, COVEY_BAD_REQUEST, "there are no keys");
+    else
+        incoming->path->release(incoming->path);
 }

@@ -2,34 +2,11 @@
 #include "cluster/serve.h"
 
 #include "cache/migration.h"
-#include "cluster/behind.h"
-#include "cluster/handoff.h"
+#include "cluster/giver.h"
 #include "cluster/item.h"
 #include "cluster/lock.h"
 #include "cluster/peer_events.h"
 #include "cluster/view.h"
-#include "membership/health.h"
-
-#include <stdlib.h>
-
-/* Keeps what is said of the runs that this node takes for the present ones. */
-static size_t read_reached_by(const struct membership *membership, const msgpack_object *array,
-                              struct peer_moment *moments) {
-    size_t count = 0;
-    for (size_t i = 0; i < read_length(array); i++) {
-        const msgpack_object *item = read_item(array, i);
-        struct peer_moment *moment = &moments[count];
-        covey_bytes name;
-        if (!read_bytes(read_item(item, 0), &name) ||
-            !read_uint(read_item(item, 1), &moment->incarnation) ||
-            !read_uint(read_item(item, 2), &moment->serial))
-            continue;
-        const struct peer *peer = peer_by_name(membership, name);
-        moment->peer = peer ? peer->id : NO_PEER;
-        count += moment->incarnation == (peer ? peer->status.incarnation : membership->incarnation);
-    }
-    return count;
-}
 
 static void accept_entry(const struct incoming_call *incoming, struct group *group,
                          const msgpack_object *item, micros read_at, bool warm,
@@ -60,26 +37,18 @@ void serve_handoff(const struct incoming_call *incoming) {
     micros read_at = LESSER(read_duration(read_field(fields, "at")), incoming->work->now);
     bool warm = read_flag(read_field(fields, "warm"));
     uint64_t to = read_count(fields, "to");
-    const msgpack_object *reached_by = read_field(fields, "reached_by");
-    struct peer_moment *moments =
-        calloc(read_length(reached_by) + MOST_ENDED_PEERS, sizeof *moments);
 
     cluster_lock(cluster);
     const struct peer *peer = peer_observe_sender(incoming);
     cluster_settle(cluster, incoming->work);
-    bool trusted = peer && peer_state(peer) == PEER_UP && read_at >= peer_up_since(peer) &&
-                   !others_will_replay(cluster, peer->name) &&
+    bool trusted = giver_is_trusted(cluster, peer, read_at) &&
                    to == cluster->membership->incarnation &&
                    incoming->work->now - read_at < cluster->membership->settings.down_after &&
                    view_takes_handoffs(view_current(cluster));
-    struct giver giver = {.reached_by = moments};
-    if (moments) {
-        giver.count = read_reached_by(cluster->membership, reached_by, moments);
-        giver.count += handoff_ended_before(cluster, read_at, moments + giver.count);
-    }
+    struct giver giver = giver_read(cluster, fields, read_at);
     for (size_t i = 0; trusted && group && i < read_length(entries); i++)
         accept_entry(incoming, group, read_item(entries, i), read_at, warm, &giver);
     cluster_unlock(cluster, incoming->work);
-    free(moments);
+    giver_free(&giver);
     incoming_reply_flags(incoming, "again", !trusted, NULL, false);
 }

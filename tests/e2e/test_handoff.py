@@ -121,3 +121,21 @@ def test_a_new_owner_asks_the_previous_one_and_revives_nothing(slow_handoff, ori
     assert set(cluster["a"].client.get_many(GROUP, keys[::2]).values()) == {b"new"}
     cluster["b"].wait_for_exit()
     assert set(cluster["a"].client.get_many(GROUP, keys).values()) == {b"new"}
+
+
+def test_a_value_that_is_set_as_its_owner_returns_can_be_read_at_once(start_plain):
+    cluster = start_plain()
+    cluster.client().set_many(GROUP, dict.fromkeys(range(scaled(5000)), b"other"))
+    keys = cluster.keys_of("b")
+    client = cluster["a"].client
+
+    def set_and_get():
+        batch = take(20, keys)
+        client.set_many(GROUP, dict.fromkeys(batch, b"value"))
+        assert client.get_many(GROUP, batch) == dict.fromkeys(batch, b"value")
+
+    with Hammer(set_and_get) as hammer:
+        for _ in range(10):
+            hammer.wait_for_rounds(5)
+            cluster["b"].restart()
+            cluster.settle()
