@@ -5,7 +5,7 @@
 
 #include <errno.h>
 
-#define GREETING_TIMEOUT SECOND
+#define DIAGNOSIS_TIMEOUT SECOND
 #define CLOSED "closed the connection"
 
 void channel_release(struct channel *channel) {
@@ -52,17 +52,39 @@ static covey_status give_up(struct channel *channel, const char *fault, covey_er
     return FAIL(error, COVEY_UNAVAILABLE, "%s", fault);
 }
 
+/* Waits until the channel is up, and gives DIAL_QUIET then or when it is time to give up. */
+static enum dial_event shake_hands(struct channel *channel, micros deadline, int stop) {
+    enum dial_event fault = DIAL_QUIET;
+    while (!channel->up && fault == DIAL_QUIET && await(channel, deadline, stop))
+        fault = find_fault(channel);
+    return fault;
+}
+
+/* A server hangs up on a wrong server key, but so does one that is restarting. */
+static bool hangs_up_again(void *zmq, const char *endpoint, const struct credentials *credentials,
+                           micros deadline) {
+    struct channel channel = {0};
+    if (dial_open_once(&channel.dial, zmq, endpoint, credentials, NULL) != COVEY_OK)
+        return false;
+    enum dial_event fault = shake_hands(&channel, deadline, -1);
+    bool hangs_up = !channel.up && (fault == DIAL_CLOSED || fault == DIAL_BROKEN);
+    channel_close(&channel);
+    return hangs_up;
+}
+
 covey_status channel_explain_handshake(enum dial_event fault, void *zmq, const char *endpoint,
                                        const struct credentials *credentials, micros deadline,
                                        covey_error *error) {
     if (fault == DIAL_DENIED)
         return FAIL(error, COVEY_DENIED, "does not allow the public key %s",
                     credentials->own.public.text);
-    enum greeting greeting =
-        greeting_probe(zmq, endpoint, LESSER(deadline, clock_now() + GREETING_TIMEOUT));
+    deadline = LESSER(deadline, clock_now() + DIAGNOSIS_TIMEOUT);
+    enum greeting greeting = greeting_probe(zmq, endpoint, deadline);
     bool has_keys = curve_key_is_set(&credentials->server);
     if (greeting == GREETING_CURVE && has_keys)
-        return FAIL(error, COVEY_DENIED, "has another server key than the one that was given");
+        return hangs_up_again(zmq, endpoint, credentials, deadline)
+                   ? FAIL(error, COVEY_DENIED, "has another server key than the one that was given")
+                   : FAIL(error, COVEY_UNAVAILABLE, CLOSED);
     if (greeting == GREETING_CURVE)
         return FAIL(error, COVEY_DENIED, "needs a key and its server key, and none were given");
     if (greeting == GREETING_OPEN && has_keys)
@@ -80,18 +102,13 @@ covey_status channel_connect(struct channel *channel, void *zmq, const char *end
     if (!channel->dial.socket &&
         dial_open_once(&channel->dial, zmq, endpoint, credentials, &cause) != COVEY_OK)
         return FAIL(error, COVEY_UNAVAILABLE, "cannot be reached (%s)", cause.message);
-    while (!channel->up) {
-        if (!await(channel, deadline, stop))
-            return FAIL(error, COVEY_TIMEOUT, "does not answer");
-        enum dial_event fault = find_fault(channel);
-        if (fault == DIAL_QUIET)
-            continue;
-        if (channel->up || fault == DIAL_REFUSED)
-            return give_up(channel, channel->up ? CLOSED : "has nothing listening", error);
-        channel_close(channel);
-        return channel_explain_handshake(fault, zmq, endpoint, credentials, deadline, error);
-    }
-    return COVEY_OK;
+    enum dial_event fault = shake_hands(channel, deadline, stop);
+    if (fault == DIAL_QUIET)
+        return channel->up ? COVEY_OK : FAIL(error, COVEY_TIMEOUT, "does not answer");
+    if (channel->up || fault == DIAL_REFUSED)
+        return give_up(channel, channel->up ? CLOSED : "has nothing listening", error);
+    channel_close(channel);
+    return channel_explain_handshake(fault, zmq, endpoint, credentials, deadline, error);
 }
 
 static bool send_frame(void *socket, covey_bytes frame, int flags) {

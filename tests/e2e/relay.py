@@ -159,6 +159,37 @@ class Network:
         raise ConnectionError("the caller has gone, or is not a node")
 
 
+@contextlib.contextmanager
+def closing_first_connection(node: Node) -> Iterator[str]:
+    """An endpoint that hangs up once, as in a restart, and from then on leads to the node."""
+    address = "127.0.0.1", int(node.endpoint.rpartition(":")[2])
+
+    def copy(source: socket.socket, sink: socket.socket) -> None:
+        with contextlib.suppress(OSError):
+            while data := _receive(source):
+                sink.sendall(data)
+        _shut(sink)
+
+    def relay(near: socket.socket) -> None:
+        with near, socket.create_connection(address) as far:
+            back = _spawn(copy, far, near)
+            copy(near, far)
+            back.join()
+
+    def accept() -> None:
+        with contextlib.suppress(OSError):
+            listener.accept()[0].close()
+            while True:
+                _spawn(relay, listener.accept()[0])
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        _spawn(accept)
+        try:
+            yield f"tcp://127.0.0.1:{listener.getsockname()[1]}"
+        finally:
+            _shut(listener)
+
+
 def _inode(port: int, remote_port: int) -> int:
     """Asks for one loopback socket, as in sock_diag(7). To read the whole of /proc/net/tcp can take
     longer than a node waits for a connection."""

@@ -11,6 +11,7 @@ import pytest
 import zmq
 import zmq.auth
 from helpers import GROUP, TIMEOUT, Dealer, Hammer, wait_for_state
+from relay import closing_first_connection
 
 import covey
 from covey.testing import ClusterError, Port, wait_until
@@ -189,6 +190,13 @@ def test_wrong_keys_are_named_as_the_cause(
     if key == "other.key_secret":
         assert node.client.stats()["counters"]["keys_refused"] >= 30
         node.wait_for_log("refused a connection from 127.0.0.1: its public key .{40} is not")
+
+
+def test_a_handshake_that_a_restart_cuts_short_is_not_blamed_on_keys(secure, run):
+    (node,) = secure()
+    keys = ["--key", "writer.key_secret", "--server-key", "cluster.key"]
+    with closing_first_connection(node) as endpoint:
+        assert run("delete", GROUP, "k", "--endpoint", endpoint, *keys) == (0, "")
 
 
 def test_a_server_that_hangs_up_is_not_blamed_on_keys(closing_server, run, tmp_path):
