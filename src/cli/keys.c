@@ -17,7 +17,7 @@ covey_status key_read_line(FILE *file, bool is_first, struct key_line *line, cov
         }
         /* UTF-16, or keys with NULs between them, would pass for keys that do not exist. */
         if (byte == '\0')
-            return FAIL(error, COVEY_BAD_REQUEST, "has a NUL");
+            return FAIL(error, COVEY_BAD_REQUEST, "has a NUL, as UTF-16 does");
         if (size == LIMIT_KEY)
             return FAIL(error, COVEY_BAD_REQUEST, "is longer than %zu bytes", LIMIT_KEY);
         line->text[size++] = (char)byte;
@@ -58,8 +58,7 @@ static covey_status add_input(struct keys *keys, covey_error *error) {
     if (ferror(stdin))
         return FAIL(error, COVEY_UNAVAILABLE, "cannot read standard input: %m");
     if (status != COVEY_NOT_FOUND)
-        return FAIL(error, status,
-                    "key %zu of standard input %s; give one key on each line, and not in UTF-16",
+        return FAIL(error, status, "key %zu of standard input %s; give one key on each line",
                     count + 1, error->message);
     /* In a pipeline, this may be the only sign that the command before has failed. */
     return count ? COVEY_OK : FAIL(error, COVEY_BAD_REQUEST, "standard input has no keys");

@@ -3,9 +3,11 @@
 
 #include "base/suggestion.h"
 
+#include <fcntl.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/resource.h>
+#include <unistd.h>
 
 static const struct command *const commands[] = {
     &serve_command,   &check_command, &get_command,    &set_command,
@@ -128,7 +130,17 @@ static void raise_descriptor_limit(void) {
     }
 }
 
+/* A socket would otherwise take the number of a closed one, and be read or written in its place.
+ * Each is opened the wrong way round, so that using it still fails. */
+static void reserve_standard_descriptors(void) {
+    for (int descriptor = STDIN_FILENO; descriptor <= STDERR_FILENO; descriptor++) {
+        if (fcntl(descriptor, F_GETFD) < 0)
+            open("/dev/null", descriptor == STDIN_FILENO ? O_WRONLY : O_RDONLY);
+    }
+}
+
 int main(int argc, char **argv) {
+    reserve_standard_descriptors();
     raise_descriptor_limit();
     enum exit_code code = dispatch(argv + 1, argc > 0 ? (size_t)argc - 1 : 0);
     if (fflush(stdout) != 0 || ferror(stdout)) {

@@ -1,8 +1,10 @@
 """What people type at the `covey` program, and pipe into it."""
 
+import subprocess
+
 import pytest
 from command_line import objects, rows
-from helpers import GROUP, value_of
+from helpers import GROUP, TIMEOUT, value_of
 
 
 def keys_in(done):
@@ -63,6 +65,15 @@ def test_input_that_is_no_keys_is_refused_before_any_is_sent(
     covey, command, operands, lines, message
 ):
     assert message in covey(command, GROUP, *operands.split(), input=lines, code=2).stderr
+
+
+@pytest.mark.parametrize(("words", "code"), [("get {} -", 3), ("bench {} --trace -", 2)])
+def test_a_closed_standard_input_is_not_taken_for_a_socket(binary, start, words, code):
+    line = f'"$0" {words.format(GROUP)} --endpoint {start(1)["a"].endpoint} <&-'
+    done = subprocess.run(
+        ["sh", "-c", line, binary], capture_output=True, text=True, timeout=TIMEOUT, check=False
+    )
+    assert done.returncode == code and "Bad file descriptor" in done.stderr
 
 
 def test_ping_names_the_node_that_answers(covey, start, nobody):
