@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import enum
 import functools
+import importlib
 import threading
 from datetime import date, datetime, time, timedelta, timezone, tzinfo
 from decimal import Decimal
@@ -210,6 +211,43 @@ def test_closures_differ_by_what_they_capture():
         make(object())
     assert make(object(), key=lambda: 1) != make(object(), key=lambda: 2)
     assert make(1, key=lambda: 0) != make(2, key=lambda: 0)
+
+
+def test_a_factory_may_be_defined_again_but_its_two_namesakes_are_refused():
+    code = """
+def make(upper):
+    if upper:
+        def inner(): return {!r}
+    else:
+        def inner(): ...
+    return GROUP.cached(inner)
+"""
+    module = {"__name__": "reloaded", "GROUP": GROUP}
+    keys = set()
+    for result in ("same", "same", "edited"):
+        exec(code.format(result), module)
+        keys.add(module["make"](True).cache_key())
+        with pytest.raises(TypeError, match="another function named"):
+            module["make"](False)
+    assert len(keys) == 1
+
+
+@pytest.mark.parametrize("module", ["functools", "django.utils.functional", "werkzeug.utils"])
+def test_reading_a_cached_property_leaves_the_key_as_it_was(module):
+    @dataclasses.dataclass
+    class Cart:
+        number: int
+
+        @importlib.import_module(module).cached_property
+        def items(self):
+            return [self.number]
+
+    @covey.Client().group("plain").cached
+    def total(cart): ...
+
+    used = Cart(1)
+    assert used.items == [1]
+    assert total.cache_key(used) == total.cache_key(Cart(1)) != total.cache_key(Cart(2))
 
 
 def test_nested_functions_differ_by_what_their_decorators_and_helpers_capture():

@@ -201,7 +201,9 @@ def test_a_delete_waits_out_a_restart(threads):
 def test_in_an_outage_only_get_or_set_goes_on():
     with Port() as port:
         cache = backend(port.endpoint)
-        assert cache.get_or_set("key", 1) == async_to_sync(cache.aget_or_set)("key", 1) == 1
+        for timeout in (60, 0):
+            assert cache.get_or_set("key", 1, timeout) == 1
+            assert async_to_sync(cache.aget_or_set)("key", 1, timeout) == 1
         for call in (cache.get, cache.delete, async_to_sync(cache.adelete)):
             with pytest.raises(covey.UnavailableError):
                 call("key")

@@ -6,6 +6,7 @@ import itertools
 import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from types import CodeType
 from typing import Any
 
 from ._stable_form import NoStableForm, StableForms, qualified_name
@@ -18,7 +19,8 @@ class Namesakes:
     """What is known of the first function of each name that a client has cached in one group."""
 
     functions: dict[str, Callable[..., Any]] = field(default_factory=dict)
-    identities: dict[str, list[object]] = field(default_factory=dict)  # by the keys' prefix
+    # By the name, and then the keys' prefix.
+    identities: dict[str, dict[str, list[object]]] = field(default_factory=dict)
     forms: dict[str, StableForms] = field(default_factory=dict)
 
 
@@ -95,12 +97,15 @@ class CallKeys:
                 return False  # one function under other decorators
             if "<locals>" not in self._name:
                 return True  # a namesake is an older definition, as before a reload
+            if _is_redefined(first, function):
+                namesakes.functions[self._name] = function
+                namesakes.identities.pop(self._name, None)
         for parameter in self._signature.parameters.values():
             try:
                 self._forms.write(parameter.default)
             except NoStableForm:
                 identity.append(parameter.default)
-        known = namesakes.identities.setdefault(self._prefix, identity)
+        known = namesakes.identities.setdefault(self._name, {}).setdefault(self._prefix, identity)
         return len(known) == len(identity) and all(map(operator.is_, known, identity))
 
     def _add_captured_values(self, function: Callable[..., Any]) -> list[object]:
@@ -138,6 +143,25 @@ class CallKeys:
             except NoStableForm:
                 identity.append(value)
         return text
+
+
+def _is_redefined(old: Any, new: Any) -> bool:
+    """True if the outer function has been defined again, as by a reload or in a notebook."""
+    old, new = inspect.unwrap(old), inspect.unwrap(new)
+    if not (inspect.isfunction(old) and inspect.isfunction(new)):
+        return False
+    first, *rest = new.__qualname__.partition(".<locals>")[0].split(".")
+    outer: Any = new.__globals__.get(first)
+    for name in rest:
+        outer = getattr(outer, name, None)
+    code = getattr(inspect.unwrap(outer), "__code__", None)
+    return _contains(code, new.__code__) and not _contains(code, old.__code__)
+
+
+def _contains(outer: object, inner: CodeType) -> bool:
+    return isinstance(outer, CodeType) and (
+        outer is inner or any(_contains(each, inner) for each in outer.co_consts)
+    )
 
 
 def _layers(function: Any) -> Iterator[Any]:

@@ -61,6 +61,13 @@ def get_or_set(
     return (yield from claim.compute_uncached())
 
 
+def get_or_compute(
+    client: BaseClient, group: str, key: Key, compute: Callable[[], Any], codec: Codec[V]
+) -> Steps[V]:
+    """Like `get_or_set`, but it takes no claim and keeps nothing."""
+    return _Claim(client, group, key_bytes(key), compute, codec, None).get_or_compute_uncached()
+
+
 class _Claim(Generic[V]):
     def __init__(
         self,
@@ -137,8 +144,14 @@ class _Claim(Generic[V]):
         return self._codec.decode(self._encode((yield from self._call())))
 
     def get_or_compute_uncached(self) -> Steps[V]:
-        with contextlib.suppress(*_OUTAGES):
+        try:
             data = yield from get(self._routes, self._group, self.key, BYTES)
+        except _OUTAGES as error:
+            if self._client._closed:
+                raise
+            self._client._outage_log.begin(error)
+        else:
+            self._client._outage_log.end()
             if data is not None:
                 return self._codec.decode(data)
         return (yield from self.compute_uncached())

@@ -147,12 +147,17 @@ def _attributes(value: object) -> Iterable[tuple[str, object]]:
     found = dict(getattr(value, "__dict__", ()))
     for base in kind.__mro__:
         for name, member in vars(base).items():
-            if isinstance(member, functools.cached_property):
+            if _is_cached_property(member):
                 found.pop(name, None)
             elif isinstance(member, MemberDescriptorType) and hasattr(value, name):
                 found[name] = getattr(value, name)
     found.pop("__orig_class__", None)  # left by `Box[int](...)`
     return sorted(found.items())
+
+
+def _is_cached_property(member: object) -> bool:
+    """By its name, because Django and Werkzeug each have their own."""
+    return any(kind.__name__ == "cached_property" for kind in type(member).__mro__)
 
 
 def qualified_name(definition: Any) -> str:

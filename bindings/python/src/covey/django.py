@@ -17,7 +17,7 @@ from . import _calls, _claims, _steps, _swaps
 from ._client import Client
 from ._codecs import BYTES, PICKLE
 from ._errors import OutcomeUnknownError, TimeoutError, TooLargeError
-from ._steps import Compute, Steps, T
+from ._steps import Steps, T
 
 __all__ = ["CoveyCache"]
 
@@ -200,8 +200,7 @@ class CoveyCache(BaseCache):
                 self._client, self._group, key, compute, PICKLE, ttl, blocks=blocks
             )
             return (yield from steps)
-        data = yield from _calls.get(self._routes, self._group, key, BYTES)
-        return (yield Compute(compute)) if data is None else PICKLE.decode(data)
+        return (yield from _claims.get_or_compute(self._client, self._group, key, compute, PICKLE))
 
     def _set(
         self, key: Any, value: Any, timeout: float | None, version: int | None
