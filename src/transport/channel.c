@@ -79,9 +79,11 @@ covey_status channel_explain_handshake(enum dial_event fault, void *zmq, const c
         return FAIL(error, COVEY_DENIED, "does not allow the public key %s",
                     credentials->own.public.text);
     deadline = LESSER(deadline, clock_now() + DIAGNOSIS_TIMEOUT);
+    if (!hangs_up_again(zmq, endpoint, credentials, deadline))
+        return FAIL(error, COVEY_UNAVAILABLE, CLOSED);
     enum greeting greeting = greeting_probe(zmq, endpoint, deadline);
     bool has_keys = curve_key_is_set(&credentials->server);
-    if (greeting == GREETING_CURVE && has_keys)
+    if (greeting == GREETING_CURVE && has_keys) /* a proxy's backend may have only just returned */
         return hangs_up_again(zmq, endpoint, credentials, deadline)
                    ? FAIL(error, COVEY_DENIED, "has another server key than the one that was given")
                    : FAIL(error, COVEY_UNAVAILABLE, CLOSED);
