@@ -1,4 +1,4 @@
-"""Shared by the tests of computed values: a cluster for a whole module, and slow functions."""
+"""Shared by the tests of computed values: the groups of `nodes`, and slow functions."""
 
 import contextlib
 import itertools
@@ -8,7 +8,7 @@ import threading
 
 from helpers import TIMEOUT
 
-from covey.testing import Cluster, wait_until
+from covey.testing import wait_until
 
 GROUPS = {
     "plain": {},
@@ -18,10 +18,6 @@ GROUPS = {
     "forgiving": {"stale_if_error": "1h"},
     "django": {"ttl": "1h", "max_value": "1MiB"},
 }
-
-
-def start_nodes():
-    return Cluster(GROUPS, settings={"workers": 1})
 
 
 def emptied(cluster):

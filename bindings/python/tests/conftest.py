@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import msgpack
 import pytest
 import zmq
+from computations import GROUPS, emptied
 from helpers import GROUP, TIMEOUT, Origin
 
 import covey
@@ -72,6 +73,18 @@ def cluster(source):
     with Cluster(groups, settings={"workers": 1, "down_after": "2s"}) as running:
         yield running
         source.release()
+
+
+@pytest.fixture(scope="module")
+def nodes():
+    """Three nodes for a whole module. None of their groups has a source."""
+    with Cluster(GROUPS, settings={"workers": 1}) as running:
+        yield running
+
+
+@pytest.fixture
+def cache(connect, nodes):
+    return connect(emptied(nodes).endpoints)
 
 
 @pytest.fixture

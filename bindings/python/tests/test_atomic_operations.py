@@ -9,21 +9,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import zmq
-from computations import emptied, start_nodes
+from computations import emptied
 from helpers import TIMEOUT
 
 import covey
-
-
-@pytest.fixture(scope="module")
-def nodes():
-    with start_nodes() as running:
-        yield running
-
-
-@pytest.fixture
-def cache(connect, nodes):
-    return connect(emptied(nodes).endpoints)
 
 
 class Opaque:

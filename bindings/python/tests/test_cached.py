@@ -12,17 +12,11 @@ from pathlib import Path
 
 import pytest
 from asgiref.sync import sync_to_async
-from computations import emptied, parking, python, start_nodes
+from computations import emptied, parking, python
 from helpers import TIMEOUT
 
 import covey
 from covey.testing import Port
-
-
-@pytest.fixture(scope="module")
-def nodes():
-    with start_nodes() as running:
-        yield running
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 from asgiref.sync import async_to_sync
-from computations import Held, emptied, never, parking, python, start_nodes
+from computations import Held, emptied, never, parking, python
 from django.core.exceptions import ImproperlyConfigured
 from helpers import MIB, TIMEOUT
 
@@ -19,12 +19,6 @@ from covey.django import CoveyCache
 from covey.testing import Cluster, Port
 
 DJANGO_TESTS = Path(__file__).parents[3] / ".venv/django-tests"
-
-
-@pytest.fixture(scope="module")
-def nodes():
-    with start_nodes() as running:
-        yield running
 
 
 @pytest.fixture(autouse=True)

@@ -7,23 +7,12 @@ import logging
 import msgpack
 import pytest
 import zmq
-from computations import Held, emptied, never, parking, start_nodes
+from computations import Held, emptied, never, parking
 from helpers import GROUP, MIB, TIMEOUT, sleep_for, value_of
 
 import covey
 from covey import _renewal
 from covey.testing import Cluster, Port, wait_until
-
-
-@pytest.fixture(scope="module")
-def nodes():
-    with start_nodes() as running:
-        yield running
-
-
-@pytest.fixture
-def cache(connect, nodes):
-    return connect(emptied(nodes).endpoints)
 
 
 @pytest.fixture
