@@ -13,8 +13,7 @@
 
 #include <inttypes.h>
 
-/* Puts the entry in place of the key's value, or with NULL removes that. False when out of memory.
- */
+/* Replaces the key's value, or with a NULL entry removes it. False when out of memory. */
 static bool replace(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
                     covey_bytes key, covey_value *entry, struct effect *effect) {
     flight_detach(work, stripe, hash, key);

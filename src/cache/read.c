@@ -119,8 +119,7 @@ static bool queue(struct deferred_work *work, struct stripe *stripe, struct read
     return waiters != NULL;
 }
 
-/* Before a token is given for a key that this node knows nothing of, the previous owner is asked.
- */
+/* For a key that this node knows nothing of, it asks the previous owner before giving a token. */
 static bool peeks_first(struct stripe *stripe, const struct read *read, struct route route) {
     return route.peer != NO_PEER && !read->has_peeked &&
            !claim_exists(stripe, read->hash, read->key) &&

@@ -145,8 +145,8 @@ void changes_expire(struct cluster *cluster, struct deferred_work *work, micros 
         struct change *change = OWNER_OF(timer, struct change, deadline);
         change_fail_for_time(change);
         change_answer(change, work);
-        change->deadline.due =
-            0; /* so a thread that read the clock earlier starts nothing either */
+        /* So a thread that read the clock earlier starts nothing either. */
+        change->deadline.due = 0;
     }
     cache_wake_by(work->cache, timers_next(&cluster->changes->deadlines));
 }

@@ -50,8 +50,8 @@ typedef void part_action(struct part *part, struct deferred_work *work);
 /* Those keys of a change that go to one node; for a flush, none. */
 struct part {
     struct change *change; /* set by part_new */
-    part_action
-        *route_again; /* set by route_write.c, for the files below it that make a part wait */
+    /* Set by route_write.c, for the files below it that make a part wait. */
+    part_action *route_again;
 
     /* For route_write.c and forward.c: */
     struct list link;

@@ -12,8 +12,7 @@ bool forward(struct part *part, struct deferred_work *work, struct peer *owner);
  * for. */
 bool forward_may_still_land(struct part *part, struct deferred_work *work);
 
-/* The failure for a reply from a peer that is too old to know the operation; else a zeroed answer.
- */
+/* The failure for a reply from a peer that is too old for the operation; else a zeroed answer. */
 struct answer refusal_of_old_owner(const struct peer_call *call, const struct reply *reply);
 
 #endif

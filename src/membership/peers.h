@@ -18,8 +18,7 @@ struct peer_status {
     uint64_t epoch;
     uint64_t pairing;
     uint64_t serial;
-    uint64_t
-        ended; /* its writes up to this serial have reached every node that they did not list */
+    uint64_t ended;  /* its writes up to this serial have reached or listed every node */
     uint64_t digest; /* of its member list */
     enum tie tie;    /* its own, to this node */
     bool leaving;
