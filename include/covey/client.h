@@ -34,6 +34,18 @@ COVEY_API void covey_client_set_timeout(covey_client *client, uint32_t timeout_m
 COVEY_API covey_status covey_client_set_keys(covey_client *client, const char *key_file,
                                              const char *server_key_file, covey_error *error);
 
+/* The counters of a client's near cache. docs/near-cache.md explains them. */
+typedef struct covey_near_stats {
+    uint64_t hits;
+    uint64_t misses;
+    uint64_t recalls;
+    uint64_t evictions;
+    uint64_t entries;
+    uint64_t bytes;
+    uint64_t leases;
+    uint64_t reserved[5];
+} covey_near_stats;
+
 /* With COVEY_OK the caller releases `*value`; otherwise it is NULL. */
 COVEY_API covey_status covey_client_get(covey_client *client, const char *group, covey_bytes key,
                                         covey_value **value, covey_error *error);
