@@ -25,7 +25,7 @@ struct answer {
     bool unfinished;           /* the read's deadline came first, so asking again makes sense */
     bool overtaken;            /* no answer yet, but a write has made it too old for new readers */
     bool same;                 /* the answer that the read's version came with still stands */
-    micros lease;              /* how long the peer may keep a copy */
+    micros lease;              /* how long the peer, or a client with a lease, may keep a copy */
     uint64_t version;          /* changes with every write to the key; never 0 */
     const struct giver *giver; /* borrowed; of a peek, as for cache_accept */
 };
@@ -38,7 +38,7 @@ static inline struct answer answer_from_error(const covey_error *error) {
     return answer_failure(error->status, "%s", error->message);
 }
 
-/* For a peer, which is to route its request again. */
+/* For a peer, which is to route its request again, or for a client that would not wait. */
 static inline struct answer answer_ask_again(void) {
     return (struct answer){.status = COVEY_UNAVAILABLE, .unfinished = true};
 }

@@ -3,6 +3,7 @@
 #include "cache/apply_write.h"
 
 #include "cache/claim.h"
+#include "cache/client_recall.h"
 #include "cache/entries.h"
 #include "cache/fetch.h"
 #include "cache/flight.h"
@@ -136,6 +137,11 @@ void cache_flush(struct deferred_work *work, struct group *group, struct effect 
         stripe_unlock(stripe);
     }
     context_clean_up_soon(group->context, work->now);
+}
+
+void cache_discard(struct deferred_work *work, struct group *group) {
+    cache_flush(work, group, &(struct effect){0});
+    clients_recall(work, group, NULL, 0, NULL);
 }
 
 void cache_recall(struct group *group, covey_bytes key) {

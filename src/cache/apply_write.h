@@ -18,6 +18,9 @@ bool cache_set(struct deferred_work *work, struct group *group, covey_value *ent
 void cache_delete(struct deferred_work *work, struct group *group, covey_bytes key,
                   struct effect *effect);
 void cache_flush(struct deferred_work *work, struct group *group, struct effect *effect);
+/* A flush that is no write's, so that nobody waits for it. It also recalls the clients' copies,
+ * which after the calls above is left to the caller. */
+void cache_discard(struct deferred_work *work, struct group *group);
 
 #define NO_SWAP_WITH_SOURCE "group %s has a source, so a swap could not be atomic there"
 

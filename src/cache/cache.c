@@ -4,6 +4,7 @@
 #include "base/random.h"
 #include "cache/apply_write.h"
 #include "cache/claim.h"
+#include "cache/client_lease.h"
 #include "cache/entries.h"
 #include "cache/fetch.h"
 #include "cache/flight.h"
@@ -32,10 +33,15 @@ struct cache *cache_new(const struct cache_host *host, unsigned stripe_count, ui
     /* Random, so that a version from another node or an earlier process matches nothing here. */
     cache->context.first_version = (random_next(&seed) >> 2) + 1;
     cache->groups = group_table_new(cache->context.seed);
-    if (cache->groups)
+    cache->context.client_leases = client_leases_new(&cache->context, random_next(&seed));
+    if (cache->groups && cache->context.client_leases)
         return cache;
-    free(cache);
+    cache_destroy(cache);
     return NULL;
+}
+
+struct client_leases *cache_client_leases(const struct cache *cache) {
+    return cache->context.client_leases;
 }
 
 void cache_set_peers(struct cache *cache, const struct cache_peers *peers) {
@@ -43,8 +49,11 @@ void cache_set_peers(struct cache *cache, const struct cache_peers *peers) {
 }
 
 void cache_destroy(struct cache *cache) {
-    if (cache)
+    if (!cache)
+        return;
+    if (cache->groups)
         group_table_destroy(cache->groups);
+    client_leases_destroy(cache->context.client_leases);
     free(cache);
 }
 
@@ -140,6 +149,7 @@ void cache_tick(struct deferred_work *work) {
     /* Set before looking at the stripes, so that a deadline added meanwhile lowers it again. */
     cache->context.alarm = cache->next_upkeep;
     for_each_stripe(work, tick_stripe);
+    client_leases_tick(work, cache->context.client_leases);
     if (!atomic_exchange(&cache->context.cleanup_due, false) && !upkeep)
         return;
     for (struct group *group = NULL; (group = group_table_next(cache->groups, group));) {
@@ -159,6 +169,7 @@ static void stop_stripe(struct deferred_work *work, struct stripe *stripe) {
 void cache_stop(struct deferred_work *work) {
     work->cache->context.stopping = true;
     for_each_stripe(work, stop_stripe);
+    client_leases_stop(work, work->cache->context.client_leases);
 }
 
 static void reroute_stripe(struct deferred_work *work, struct stripe *stripe) {
@@ -183,5 +194,5 @@ void cache_detach_foreign(struct deferred_work *work) {
 
 void cache_flush_all(struct deferred_work *work) {
     for (struct group *group = NULL; (group = cache_next_group(work->cache, group));)
-        cache_flush(work, group, &(struct effect){0});
+        cache_discard(work, group);
 }

@@ -16,6 +16,7 @@
 /* `stripe_count` is a power of two, at most 32. NULL when out of memory. */
 struct cache *cache_new(const struct cache_host *host, unsigned stripe_count, uint64_t seed);
 
+struct client_leases *cache_client_leases(const struct cache *cache);
 /* Once, before any read. */
 void cache_set_peers(struct cache *cache, const struct cache_peers *peers);
 

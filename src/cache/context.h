@@ -12,6 +12,7 @@ struct cache_context {
     unsigned stripe_count;
     uint64_t seed;
     uint64_t first_version;
+    struct client_leases *client_leases;
 
     atomic_uint_least64_t groups_digest; /* group.c */
     atomic_uint_least64_t tokens_given;  /* claim.c */

@@ -36,11 +36,16 @@
     COUNT(EXPIRATIONS, "expirations", "Entries removed because their time was up.")                \
     COUNT(HANDED_OUT, "handed_out", "Entries passed on to a new owner.")                           \
     COUNT(HANDED_IN, "handed_in", "Entries taken over from a previous owner.")                     \
+    COUNT(NEAR_COPIES, "near_copies", "Answers that clients were allowed to keep.")                \
+    COUNT(NEAR_RECALLS, "near_recalls", "Recalls sent to clients' near caches.")                   \
+    COUNT(NEAR_OVERFLOWS, "near_overflows", "Times that the record of clients' copies was full.")  \
     GAUGE(ENTRIES, "entries", "Entries held, hot copies included.")                                \
     GAUGE(HOT_ENTRIES, "hot_entries", "Hot copies held.")                                          \
     GAUGE(CLAIMS_HELD, "claims_held", "Keys that a client is computing.")                          \
+    GAUGE(NEAR_KEYS, "near_keys", "Keys of which a client may have a copy.")                       \
     GAUGE(BYTES, "bytes", "Bytes held: keys, values and bookkeeping.")                             \
     GAUGE(HOT_BYTES, "hot_bytes", "Bytes held in hot copies.")                                     \
+    GAUGE(NEAR_BYTES, "near_bytes", "Bytes held in the record of clients' copies.")                \
     GAUGE(MEMORY, "memory", "The most bytes that the group may hold.")                             \
     GAUGE(WAITING_BYTES, "waiting_bytes", "Bytes taken by waiting requests, loads and fetches.")
 /* clang-format on */

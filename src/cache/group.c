@@ -4,6 +4,9 @@
 #include "cache/apply_write.h"
 #include "cache/budget.h"
 #include "cache/claim.h"
+#include "cache/client_copies.h"
+#include "cache/client_lease.h"
+#include "cache/client_recall.h"
 #include "cache/entries.h"
 #include "cache/fetch.h"
 #include "cache/flight.h"
@@ -32,12 +35,16 @@ static bool make_parts(struct group *group, const char *name) {
     group->claims = claims_new(group);
     group->unkept = unkept_new(group);
     group->tombstones = tombstones_new(group);
+    group->copies = copies_new(group);
+    group->near = near_group_new(group);
     return group->name && group->store && group->budget && group->entries && group->versions &&
            group->waiters && group->hot && group->leases && group->flights && group->fetches &&
-           group->claims && group->unkept && group->tombstones;
+           group->claims && group->unkept && group->tombstones && group->copies && group->near;
 }
 
 static void free_group(struct group *group) {
+    free(group->near);
+    free(group->copies);
     tombstones_destroy(group->tombstones, group);
     free(group->unkept);
     free(group->claims);
@@ -74,6 +81,7 @@ void group_destroy(struct group *group) {
     for (unsigned i = 0; i < stripe_count(group); i++)
         claims_clear(&group->stripes[i]);
     group_expire(group, NEVER);
+    copies_take_all(group);
     free_group(group);
 }
 
@@ -98,6 +106,7 @@ static void set_open(struct group *group, bool open) {
 
 static void configure(struct deferred_work *work, struct group *group,
                       const struct group_settings *settings) {
+    client_leases_set_group(work, group, settings->policy.near_lease);
     for (unsigned i = 0; i < stripe_count(group); i++)
         stripe_lock_at(group, i);
     group->settings = *settings;
@@ -123,11 +132,18 @@ static void resume_reads(struct deferred_work *work, struct group *group) {
     }
 }
 
+/* Their copies may outlast the new lifetimes, or the record of them be too large or of no use. */
+static bool is_stricter_for_clients(const struct policy *policy, const struct policy *before) {
+    return policy->ttl < before->ttl || policy->negative_ttl < before->negative_ttl ||
+           policy->max_value < before->max_value || policy->memory < before->memory ||
+           policy->near_lease < before->near_lease;
+}
+
 void group_open(struct deferred_work *work, struct group *group,
                 const struct group_settings *settings) {
     /* Writes skip a closed group, so nothing that was stored as it closed can be trusted. */
     if (!group->open)
-        cache_flush(work, group, &(struct effect){0});
+        cache_discard(work, group);
     struct policy before = group_policy(group);
     const struct policy *policy = &settings->policy;
     configure(work, group, settings);
@@ -136,6 +152,8 @@ void group_open(struct deferred_work *work, struct group *group,
     entries_apply_policy(group, &before, policy, work->now);
     if (policy->hot_lease < before.hot_lease || policy->ttl < before.ttl)
         cache_recall_all(group);
+    if (is_stricter_for_clients(policy, &before))
+        clients_recall(work, group, NULL, 0, NULL);
     set_open(group, true);
     resume_reads(work, group);
 }
@@ -143,7 +161,7 @@ void group_open(struct deferred_work *work, struct group *group,
 void group_close(struct deferred_work *work, struct group *group) {
     set_open(group, false);
     configure(work, group, &(struct group_settings){0});
-    cache_flush(work, group, &(struct effect){0});
+    cache_discard(work, group);
     resume_reads(work, group);
 }
 
@@ -193,6 +211,7 @@ void group_counters(struct group *group, struct counters *counters) {
     counters->values[COUNTER_BYTES] = store_bytes(group->store);
     counters->values[COUNTER_WAITING_BYTES] = group_waiting_bytes(group);
     hot_report(group, counters);
+    copies_report(group, counters);
 }
 
 void group_count(struct group *group, enum counter counter, uint64_t amount) {

@@ -138,6 +138,12 @@ size_t hot_keep(struct stripe *stripe, uint64_t hash, covey_bytes key, const str
     return cost;
 }
 
+micros hot_copy_ends(const struct stripe *stripe, uint64_t hash, covey_bytes key,
+                     const struct answer *answer) {
+    const struct copy *copy = (struct copy *)ttl_map_find(&hot_of(stripe)->copies, hash, key);
+    return copy && copy->answer.entry == answer->entry ? copy->item.until : 0;
+}
+
 void hot_drop(struct stripe *stripe, uint64_t hash, covey_bytes key) {
     struct ttl_item *item = ttl_map_find(&hot_of(stripe)->copies, hash, key);
     if (item)

@@ -23,6 +23,9 @@ enum hot_result hot_answer(struct stripe *stripe, uint64_t hash, covey_bytes key
 /* Keeps a share of the answer if there is room. Returns the bytes added. */
 size_t hot_keep(struct stripe *stripe, uint64_t hash, covey_bytes key, const struct answer *answer,
                 micros sent);
+/* When the copy ends that gives this answer, or 0 if there is none. */
+micros hot_copy_ends(const struct stripe *stripe, uint64_t hash, covey_bytes key,
+                     const struct answer *answer);
 void hot_drop(struct stripe *stripe, uint64_t hash, covey_bytes key);
 /* Drops the copies whose leases have ended; at NEVER, all. */
 void hot_expire(struct stripe *stripe, micros now);

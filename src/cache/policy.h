@@ -21,6 +21,7 @@ struct policy {
     micros stale_if_error;
     micros stale_wait; /* 0 or NEVER: until the read's deadline */
     micros hot_lease;
+    micros near_lease; /* 0: clients keep no copies */
 };
 
 /* How long a value is of use after it expires. */

@@ -216,6 +216,20 @@ bool cache_hit(struct deferred_work *work, struct group *group, covey_bytes key,
     return hit;
 }
 
+bool cache_answer_at_once(struct deferred_work *work, struct group *group, covey_bytes key,
+                          struct answer *answer) {
+    const struct read read = {.group = group, .key = key, .hash = store_hash(group->store, key)};
+    struct stripe *stripe = stripe_lock(group, read.hash);
+    bool answered = answer_from_memory(work, stripe, read.hash, key, false, answer);
+    if (!answered && !group->settings.has_source && group->open && !group->context->stopping) {
+        struct route route = route_of(stripe, key, false);
+        answered = route.kind == ROUTE_HERE && answer_here(work, stripe, &read, route.peer, answer);
+    }
+    stripe->counters.values[COUNTER_GETS] += answered;
+    stripe_unlock(stripe);
+    return answered;
+}
+
 void cache_read(struct deferred_work *work, struct read *read) {
     read->hash = store_hash(read->group->store, read->key);
     read->last_deadline = read->deadline.due;

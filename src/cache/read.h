@@ -13,6 +13,10 @@ void cache_prefetch(struct group *group, const covey_bytes *keys, size_t count);
 bool cache_hit(struct deferred_work *work, struct group *group, covey_bytes key,
                struct answer *answer);
 
+/* The same, but it also answers that a group with no source lacks the key, if it can tell. */
+bool cache_answer_at_once(struct deferred_work *work, struct group *group, covey_bytes key,
+                          struct answer *answer);
+
 /* Answers by the deadline, from memory, the owner or the source. The read and its key are the
  * cache's until `done` runs. */
 void cache_read(struct deferred_work *work, struct read *read);

@@ -44,6 +44,8 @@ struct group {
     struct claims *claims;         /* claim.c */
     struct unkept *unkept;         /* unkept.c */
     struct tombstones *tombstones; /* tombstones.c */
+    struct client_copies *copies;  /* client_copies.c */
+    struct near_group *near;       /* client_state.h; it is not for any one stripe */
 
     struct stripe stripes[];
 };

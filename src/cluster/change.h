@@ -2,6 +2,7 @@
 #ifndef COVEY_CLUSTER_CHANGE_H
 #define COVEY_CLUSTER_CHANGE_H
 
+#include "cache/client_recall.h"
 #include "cluster/components.h"
 #include "cluster/write.h"
 #include "membership/calls.h"
@@ -72,6 +73,7 @@ struct part {
     uint64_t peer_changes; /* when the last round of drops began */
     uint64_t last_lease;
     uint64_t serial; /* this node's, when it applied the part */
+    struct recall_wait clients;
 
     /* For open_writes.c: */
     struct open_write {

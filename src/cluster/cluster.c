@@ -2,6 +2,7 @@
 #include "cluster/cluster.h"
 
 #include "cluster/behind.h"
+#include "cluster/fence.h"
 #include "cluster/fetch_call.h"
 #include "cluster/giver.h"
 #include "cluster/handoff.h"
@@ -57,10 +58,11 @@ struct cluster *cluster_new(struct cache *cache, const struct transport *transpo
     cluster->waiting_swaps = waiting_swaps_new();
     cluster->handoff = handoff_new();
     cluster->ended_peers = ended_peers_new();
+    cluster->fence = fence_new();
     cluster->ownership = ownership_new();
     if (!cluster->membership || !cluster->views || !cluster->missed_writes || !cluster->behind ||
         !cluster->changes || !cluster->held_writes || !cluster->open_writes ||
-        !cluster->waiting_swaps || !cluster->handoff || !cluster->ended_peers ||
+        !cluster->waiting_swaps || !cluster->handoff || !cluster->ended_peers || !cluster->fence ||
         !cluster->ownership) {
         cluster_destroy(cluster);
         return NULL;
@@ -79,6 +81,7 @@ void cluster_configure(struct cluster *cluster, struct deferred_work *work,
         health_restart_count(membership, work->now);
         ownership_mark_view_old(cluster); /* which revokes the longer leases */
     }
+    fence_start(cluster, work->now);
     membership->settings = *settings;
     membership->settings.name = membership->cluster_name;
     cluster_unlock(cluster, work);
@@ -106,6 +109,7 @@ void cluster_destroy(struct cluster *cluster) {
     for (struct peer *peer; cluster->membership && (peer = peer_after(cluster->membership, NULL));)
         peer_forget(cluster, peer);
     free(cluster->ownership);
+    fence_destroy(cluster->fence);
     free(cluster->ended_peers);
     free(cluster->handoff);
     free(cluster->waiting_swaps);

@@ -7,13 +7,13 @@
 #define COVEY_CLUSTER_CLUSTER_H
 
 #include "cache/cache.h"
-#include "cluster/reply_path.h"
 #include "cluster/write.h"
 #include "membership/link.h"
 #include "membership/ring.h"
 #include "membership/settings.h"
 #include "wire/encoder.h"
 #include "wire/peer.h"
+#include "wire/reply_path.h"
 
 struct cluster;
 

@@ -28,6 +28,7 @@ struct cluster {
     struct waiting_swaps *waiting_swaps; /* swap.c */
     struct handoff *handoff;             /* handoff.c */
     struct ended_peers *ended_peers;     /* giver.c */
+    struct fence *fence;                 /* fence.c */
     struct ownership *ownership;         /* ownership.c */
 };
 

@@ -9,14 +9,11 @@ void incoming_reply(const struct incoming_call *incoming, struct buffer *frame) 
     incoming->path->release(incoming->path);
 }
 
-void incoming_reply_flags(const struct incoming_call *incoming, const char *name, bool value,
-                          const char *other, bool other_value) {
+void incoming_reply_flag(const struct incoming_call *incoming, const char *name, bool value) {
     struct buffer frame = {0};
     reply_begin(&frame, &incoming->request->id, COVEY_OK);
-    put_map(&frame, other ? 2 : 1);
+    put_map(&frame, 1);
     put_bool_field(&frame, name, value);
-    if (other)
-        put_bool_field(&frame, other, other_value);
     incoming_reply(incoming, &frame);
 }
 

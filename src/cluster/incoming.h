@@ -4,8 +4,8 @@
 
 #include "cache/work.h"
 #include "cluster/components.h"
-#include "cluster/reply_path.h"
 #include "wire/peer.h"
+#include "wire/reply_path.h"
 
 /* Its handler owns `path`, and is called without the lock. */
 struct incoming_call {
@@ -17,8 +17,7 @@ struct incoming_call {
 
 /* These send the one reply and release the path. */
 void incoming_reply(const struct incoming_call *incoming, struct buffer *frame);
-void incoming_reply_flags(const struct incoming_call *incoming, const char *name, bool value,
-                          const char *other, bool other_value); /* `other` may be NULL */
+void incoming_reply_flag(const struct incoming_call *incoming, const char *name, bool value);
 void incoming_refuse(const struct incoming_call *incoming, covey_status status,
                      const char *message);
 

@@ -1,8 +1,11 @@
 #include "cluster/invalidate.h"
 
+#include "base/bounds.h"
 #include "cache/apply_write.h"
+#include "cache/client_lease.h"
 #include "cache/group.h"
 #include "cluster/behind.h"
+#include "cluster/fence.h"
 #include "cluster/missed_writes.h"
 #include "cluster/open_writes.h"
 #include "cluster/ownership_lease.h"
@@ -49,7 +52,11 @@ static void end_call(struct peer_call *call, struct deferred_work *work, enum ca
     if (reply_is_ok(reply)) {
         part->leased |= read_flag(read_field(reply->result, "leased"));
         part->redo |= read_flag(read_field(reply->result, "gave"));
-        for (size_t i = 0; part->recalling && i < part->key_count; i++)
+        micros wait = LESSER(read_duration(read_field(reply->result, "wait")), LIMIT_TIMEOUT);
+        if (wait > 0) /* for its clients, whom a later write must wait for too */
+            part->clients.not_before =
+                GREATER(part->clients.not_before, work->now + with_clock_margin(wait));
+        for (size_t i = 0; part->recalling && wait == 0 && i < part->key_count; i++)
             cache_forget_lease(part->change->group, part->keys[i], peer->id, part->last_lease);
     } else if (how != CALL_TIMED_OUT || !sent->lapses) {
         replay_back_off(peer, work->now);
@@ -73,9 +80,11 @@ static struct invalidation *begin_call(struct part *part, struct peer *peer, mic
     sent->call = (struct peer_call){.peer = peer, .op = op, .end = end_call};
     sent->part = part;
     part->calls++;
-    peer_call_begin(part->change->cluster->membership, &sent->call, deadline, frame,
-                    op == PEER_DROP ? 3 + BEHIND_FIELDS + !part->is_replay : 2);
+    struct membership *membership = part->change->cluster->membership;
+    peer_call_begin(membership, &sent->call, deadline, frame,
+                    op == PEER_DROP ? 4 + BEHIND_FIELDS + !part->is_replay : 3);
     put_part_keys(frame, part);
+    put_duration_field(frame, "patience", membership->settings.down_after / 4);
     return sent;
 }
 
@@ -137,6 +146,31 @@ static struct peer_moment number_part(struct part *part) {
     return (struct peer_moment){NO_PEER, membership->incarnation, part->serial};
 }
 
+/* It comes from deferred work. The end of a part leaves nothing to settle or to log. */
+static void end_after_clients(struct task *task, struct deferred_work *work) {
+    struct part *part = OWNER_OF(task, struct part, clients.done);
+    struct cluster *cluster = part->change->cluster;
+    pthread_mutex_lock(&cluster->lock);
+    if (part->clients.until)
+        change_fail(part->change, answer_failure(COVEY_UNAVAILABLE, NODE_IS_STOPPING
+                                                 "; the write may or may not be done"));
+    part_end(part, work);
+    pthread_mutex_unlock(&cluster->lock);
+}
+
+/* It comes last, since until then this node may give a client a hot copy of the old value. */
+static void recall_from_clients(struct part *part, struct deferred_work *work) {
+    struct group *group = part->change->group;
+    struct recall_wait *wait = &part->clients;
+    micros fence =
+        fence_for(part->change->cluster, group, part->keys, part->key_count, part->leased);
+    wait->done.run = end_after_clients;
+    wait->not_before = GREATER(wait->not_before, fence);
+    wait->give_up_at = NEVER;
+    if (part->is_replay || !clients_recall(work, group, part->keys, part->key_count, wait))
+        part_end(part, work);
+}
+
 static void advance(struct part *part, struct deferred_work *work) {
     struct cluster *cluster = part->change->cluster;
     if (part->calls == 0 && part->redo) {
@@ -159,7 +193,7 @@ static void advance(struct part *part, struct deferred_work *work) {
         begin_recalls(part, work);
     if (part->calls == 0) {
         open_write_end(part);
-        part_end(part, work);
+        recall_from_clients(part, work);
     }
 }
 

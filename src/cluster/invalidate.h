@@ -7,8 +7,9 @@
  *   1. every peer drops the keys, and says whether it had granted hot copies of them;
  *   2. if anyone had, every peer drops its hot copies again, for it may have fetched a new one from
  *      a node that round 1 had not reached yet.
- * A peer answers both at once from its own state, so no write waits on another. A peer that is down
- * or does not confirm is listed as unreached, and the write is kept for it as a missed write. */
+ * A peer answers both from its own state and its clients', so no write waits on another. A peer
+ * that is down or does not confirm is listed as unreached, and the write is kept for it as a missed
+ * write. Last, this node recalls its own clients' copies, and waits for the fence (fence.h). */
 #ifndef COVEY_CLUSTER_INVALIDATE_H
 #define COVEY_CLUSTER_INVALIDATE_H
 

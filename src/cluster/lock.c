@@ -1,5 +1,6 @@
 #include "cluster/lock.h"
 
+#include "cluster/fence.h"
 #include "cluster/ownership.h"
 #include "cluster/peer_events.h"
 #include "cluster/route_write.h"
@@ -24,6 +25,7 @@ void cluster_settle(struct cluster *cluster, struct deferred_work *work) {
         membership->changed = false;
         peers_settle(cluster, work);
         ownership_settle(cluster, work);
+        fence_settle(cluster, work);
         writes_resume(cluster, work);
     }
 }

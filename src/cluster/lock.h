@@ -1,7 +1,8 @@
 /* The cluster's one mutex. Private to src/cluster.
  *
- * The files that include this one are where threads enter the cluster. Those below it never take
- * the lock, and what they change is acted on here, just before the lock is released. */
+ * The files that include this one are where threads enter the cluster. Those below it do not take
+ * the lock, and what they change is acted on here, just before the lock is released. The exception
+ * is invalidate.c, to end a part that has waited for clients. */
 #ifndef COVEY_CLUSTER_LOCK_H
 #define COVEY_CLUSTER_LOCK_H
 

@@ -1,7 +1,9 @@
 #include "cluster/ownership.h"
 
 #include "cache/cache.h"
+#include "cache/client_lease.h"
 #include "cluster/behind.h"
+#include "cluster/fence.h"
 #include "cluster/handoff.h"
 #include "cluster/open_writes.h"
 #include "cluster/ownership_lease.h"
@@ -30,6 +32,7 @@ struct ownership {
     micros listed_at;        /* the first tick with a member list */
     bool start_is_slow;
     bool serves_without_list;
+    bool has_handed_off; /* as it leaves */
     bool has_left;
 };
 
@@ -189,12 +192,14 @@ static void finish_handoff(struct cluster *cluster, struct deferred_work *work, 
     if (count > 0)
         LOG_NOTE(cluster->membership->log, "handed %" PRIu64 " entries to their owners", count);
     if (cluster->membership->leaving) {
-        cluster->ownership->has_left = true;
+        cluster->ownership->has_handed_off = true;
         if (cluster->ownership->state == HANDING_OFF)
             cluster->ownership->state = OPEN;
     } else {
         enter(cluster, work, PURGING);
         purge_begin(cluster, work);
+        client_leases_end_all(
+            cache_client_leases(work->cache)); /* the record has no keys to sort */
     }
 }
 
@@ -234,6 +239,8 @@ static void tick_purging(struct cluster *cluster, struct deferred_work *work) {
         cache_wake_by(work->cache, work->now + MILLISECOND);
         return;
     }
+    if (client_leases_terms(cache_client_leases(work->cache)).ending > 0)
+        return;
     cluster->ownership->state = STEADY;
     cluster->membership->epoch++; /* a batch of the hand-off that arrives late is now refused */
     ping_all_soon(cluster->membership, work->now);
@@ -257,11 +264,9 @@ bool ownership_start_is_slow(const struct cluster *cluster) {
     return cluster->ownership->start_is_slow && !cluster->membership->started_at;
 }
 
-void ownership_tick(struct cluster *cluster, struct deferred_work *work) {
+static void tick_state(struct cluster *cluster, struct deferred_work *work) {
     const struct ownership *ownership = cluster->ownership;
     enum ownership_state state = ownership->state;
-    if (ownership->has_left)
-        return;
     /* A node that has not started has nothing to hand off. The deadline holds in any state, for a
      * frozen peer can keep this node revoking for half of `down_after`. */
     if (cluster->membership->leaving && !cluster->membership->started_at)
@@ -276,6 +281,16 @@ void ownership_tick(struct cluster *cluster, struct deferred_work *work) {
         tick_handing_off(cluster, work);
     else if (state == PURGING)
         tick_purging(cluster, work);
+}
+
+void ownership_tick(struct cluster *cluster, struct deferred_work *work) {
+    struct ownership *ownership = cluster->ownership;
+    if (!ownership->has_handed_off)
+        tick_state(cluster, work);
+    /* It stays until its clients' leases have ended, so that no write has to wait them out. */
+    ownership->has_left |= ownership->has_handed_off &&
+                           (fence_is_needless(cluster) || !cluster->membership->started_at ||
+                            work->now >= ownership->handoff_deadline);
     if (cluster->membership->leaving && !ownership->has_left)
         cache_wake_by(work->cache, ownership->handoff_deadline);
 }
@@ -286,7 +301,7 @@ bool ownership_can_grant(const struct cluster *cluster, const struct peer *peer)
 }
 
 micros ownership_grant(struct cluster *cluster, struct peer *peer, micros now) {
-    if (!ownership_can_grant(cluster, peer))
+    if (!ownership_can_grant(cluster, peer) || fence_is_ignored_by(cluster, peer, now))
         return 0;
     micros duration = cluster->membership->settings.down_after / 2;
     ownership_lease_grant(peer, now + duration);

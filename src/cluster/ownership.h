@@ -7,7 +7,7 @@
  *                or its lease has run out. That takes one round trip as a rule.
  *   OPEN         It keeps any key, and waits until all peers agree and no missed write is left.
  *   HANDING_OFF  It passes the entries that are not its own to their owners.
- *   PURGING      It drops them, with their flights.
+ *   PURGING      It drops them, with their flights, and ends its clients' leases.
  *   STEADY       It grants leases again.
  * A node starts in REVOKING with no keys of its own, since its peers may not know of it yet. */
 #ifndef COVEY_CLUSTER_OWNERSHIP_H

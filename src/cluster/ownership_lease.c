@@ -26,6 +26,10 @@ void ownership_leases_drop(const struct cluster *cluster) {
         ownership_lease_drop(peer);
 }
 
+micros ownership_lease_ends(const struct peer *from) {
+    return from->leases->held_until;
+}
+
 bool ownership_lease_was_given(const struct peer *from) {
     return from->leases->held_until != 0;
 }

@@ -21,6 +21,8 @@ struct peer_leases *peer_leases_new(void);
 void ownership_lease_accept(struct peer *from, micros until);
 void ownership_lease_drop(struct peer *from);
 void ownership_leases_drop(const struct cluster *cluster);
+/* When it runs out, or 0. */
+micros ownership_lease_ends(const struct peer *from);
 /* True from when it is accepted until it is dropped, even once it has run out. */
 bool ownership_lease_was_given(const struct peer *from);
 /* True if every peer in contact is up and its lease runs past `now`. */

@@ -2,6 +2,7 @@
 
 #include "cache/cache.h"
 #include "cluster/behind.h"
+#include "cluster/fence.h"
 #include "cluster/isolation.h"
 #include "cluster/missed_writes.h"
 #include "cluster/ownership.h"
@@ -19,6 +20,7 @@
 static void free_peer(struct cluster *cluster, struct peer *peer) {
     free(peer->missed);
     free(peer->leases);
+    free(peer->fence);
     free(peer->isolation);
     peer_behind_destroy(peer->behind);
     peer_groups_destroy(peer->groups);
@@ -31,10 +33,12 @@ struct peer *peer_add(struct cluster *cluster, micros now, covey_bytes name, cov
         return NULL;
     peer->missed = peer_missed_writes_new();
     peer->leases = peer_leases_new();
+    peer->fence = peer_fence_new();
     peer->behind = peer_behind_new();
     peer->groups = peer_groups_new();
     peer->isolation = peer_isolation_new();
-    if (!peer->missed || !peer->leases || !peer->isolation || !peer->behind || !peer->groups) {
+    if (!peer->missed || !peer->leases || !peer->fence || !peer->isolation || !peer->behind ||
+        !peer->groups) {
         free_peer(cluster, peer);
         return NULL;
     }
@@ -52,6 +56,7 @@ void peer_set_down(struct cluster *cluster, struct deferred_work *work, struct p
                    const char *why) {
     if (!health_set_down(cluster->membership, peer, work->now, why))
         return;
+    fence_peer_is_down(cluster, peer, work->now);
     ownership_lease_drop(peer);
     ownership_refresh(cluster, work); /* first, so that the lost calls go to the stand-in */
     peer_hang_up(cluster->membership, work, peer);
@@ -65,6 +70,7 @@ void peer_lose_link(struct cluster *cluster, struct deferred_work *work, struct 
         [LINK_DENIED] = "the handshake failed; it has stopped, or its keys or its protocol differ",
     };
     if (event == LINK_REFUSED && !peer_is_gone(peer)) {
+        fence_peer_has_ended(cluster, peer, work->now);
         behind_take_over(cluster, work, peer);
         health_set_gone(cluster->membership, peer);
         ownership_lease_release(peer); /* nobody is left to rely on it */
@@ -87,6 +93,7 @@ void peer_set_heard(struct cluster *cluster, struct deferred_work *work, struct 
 static void meet_new_run(struct cluster *cluster, struct deferred_work *work, struct peer *peer,
                          const struct sender *sender) {
     if (peer->status.incarnation) {
+        fence_peer_has_ended(cluster, peer, work->now);
         behind_take_over(cluster, work, peer);
         ownership_mark_view_old(cluster); /* it knows nothing of the hot copies that it granted */
     }

@@ -3,6 +3,7 @@
 #include "base/bounds.h"
 #include "cache/cache.h"
 #include "cluster/behind.h"
+#include "cluster/fence.h"
 #include "cluster/giver.h"
 #include "cluster/introductions.h"
 #include "cluster/isolation.h"
@@ -21,7 +22,7 @@
 
 #include <stdlib.h>
 
-enum { STATUS_FIELDS = BEHIND_FIELDS + 7 };
+enum { STATUS_FIELDS = BEHIND_FIELDS + 8 };
 
 struct ping {
     struct peer_call call;
@@ -29,6 +30,7 @@ struct ping {
     micros sent;
     uint64_t epoch;
     uint64_t peers_behind; /* missed_writes_peers_added, when it was sent */
+    uint64_t announcement; /* fence_announcement, likewise */
     unsigned runs;         /* the peer's, likewise */
 };
 
@@ -45,6 +47,7 @@ static void put_status(struct cluster *cluster, const struct peer *to, struct bu
     struct membership *membership = cluster->membership;
     const struct placement *placement = members_current(membership);
     put_behind(cluster, to, frame, now);
+    put_fence(cluster, to, frame, now);
     put_uint_field(frame, "ended", writes_ended_through(cluster));
     put_uint_field(frame, "revision", PEER_REVISION);
     put_uint_field(frame, "members", placement ? placement->digest : 0);
@@ -105,6 +108,8 @@ static void take_pong(const struct ping *ping, struct deferred_work *work,
     peer_set_heard(cluster, work, peer);
     bool is_latest = peer_observe(cluster, work, peer, &sender);
     peer_status_take(cluster->membership, peer, reply->result);
+    fence_take(cluster, peer, reply->result, work->now);
+    fence_take_pong(cluster, peer, reply->result, ping->announcement);
     peer_status_confirm(cluster->membership, peer, ping->epoch, ping->sent,
                         read_duration(read_field(reply->result, "clock")), work->now);
     behind_take(cluster, work, peer, reply->result, false);
@@ -144,6 +149,7 @@ static void send_ping(struct cluster *cluster, micros now, struct peer *peer) {
                           .sent = now,
                           .epoch = membership->epoch,
                           .peers_behind = missed_writes_peers_added(cluster),
+                          .announcement = fence_announcement(cluster),
                           .runs = peer->status.runs};
     struct buffer frame = {0};
     peer_call_begin(membership, &ping->call, now + GREATER(membership->settings.down_after, SECOND),
@@ -213,6 +219,7 @@ static void answer_ping(const struct incoming_call *incoming, struct peer *peer,
     bool is_latest = peer_observe(cluster, incoming->work, peer, sender);
     if (sender->incarnation == peer->status.incarnation) {
         peer_status_take(membership, peer, incoming->request->fields);
+        fence_take(cluster, peer, incoming->request->fields, now);
         behind_take(cluster, incoming->work, peer, incoming->request->fields, true);
     }
     if (!ownership_lease_was_given(peer) && peer_agrees(membership, peer) &&

@@ -50,5 +50,5 @@ void serve_handoff(const struct incoming_call *incoming) {
         accept_entry(incoming, group, read_item(entries, i), read_at, warm, &giver);
     cluster_unlock(cluster, incoming->work);
     giver_free(&giver);
-    incoming_reply_flags(incoming, "again", !trusted, NULL, false);
+    incoming_reply_flag(incoming, "again", !trusted);
 }

@@ -6,6 +6,8 @@
 #include "cache/apply_write.h"
 #include "cache/cache.h"
 #include "cluster/behind.h"
+#include "cluster/confirm.h"
+#include "cluster/fence.h"
 #include "cluster/handoff.h"
 #include "cluster/invalidate.h"
 #include "cluster/lock.h"
@@ -150,23 +152,24 @@ void serve_drop(const struct incoming_call *incoming) {
     bool gave =
         age && handoff_has_given_since(cluster, now - read_duration(age) -
                                                     cluster->membership->settings.down_after);
+    micros fence = group ? fence_for(cluster, group, NULL, 0, true) : 0;
     cluster_unlock(cluster, incoming->work);
     buffer_free(&effect.holders);
-    free(keys);
-    if (!is_known && read_length(read_field(incoming->request->fields, "owes")) > 0)
-        incoming_refuse(incoming, COVEY_UNAVAILABLE, "this node has yet to be pinged");
+    if (is_known || read_length(read_field(incoming->request->fields, "owes")) == 0)
+        confirm(incoming, &(struct confirmation){group, keys, count, fence, effect.leased, gave});
     else
-        incoming_reply_flags(incoming, "leased", effect.leased, "gave", gave);
+        incoming_refuse(incoming, COVEY_UNAVAILABLE, "this node has yet to be pinged");
+    free(keys);
 }
 
 void serve_recall(const struct incoming_call *incoming) {
-    struct group *group = incoming_group(incoming);
+    struct group *group = incoming_any_group(incoming);
     covey_bytes *keys;
     size_t count;
     if (!incoming_keys(incoming, &keys, &count))
         return;
     if (group)
         recall_here(group, keys, count);
+    confirm(incoming, &(struct confirmation){.group = group, .keys = keys, .key_count = count});
     free(keys);
-    incoming_reply_flags(incoming, "recalled", true, NULL, false);
 }

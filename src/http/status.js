@@ -60,6 +60,13 @@ function showNodes(cluster) {
   );
 }
 
+function showLeases({ counters }) {
+  $("#leases").hidden = counters.near_leases + counters.near_lapses === 0;
+  $("#leases").textContent =
+    `Near caches: ${count(counters.near_leases)} leases on this node, ` +
+    `${count(counters.near_lapses)} recalls not confirmed in time`;
+}
+
 function showWarnings({ counters }, cluster) {
   const warnings = [
     counters.reload_failing && "The last reload was refused. The log says why.",
@@ -142,6 +149,9 @@ function showGroup(group, counters, now) {
   $(".budget", card).textContent =
     `${percent(counters.bytes / counters.memory)} of ${size(counters.memory)}, ` +
     `${count(counters.entries)} entries`;
+  $(".near", card).hidden = counters.near_copies === 0;
+  $(".near", card).textContent =
+    `Near caches: ${count(counters.near_keys)} keys, ${count(counters.near_recalls)} recalls`;
 }
 
 function showGroups(stats) {
@@ -207,6 +217,7 @@ async function refresh() {
     $("#node").textContent = nodeName;
     $("#about").textContent = `version ${stats.version}, up for ${duration(stats.uptime_ms)}`;
     showNodes(cluster);
+    showLeases(stats);
     showWarnings(stats, cluster);
     showGroups(stats);
     showTrouble("");

@@ -52,6 +52,7 @@ struct peer {
     struct peer_behind *behind;        /* cluster/behind.c */
     struct peer_groups *groups;        /* cluster/peer_groups.c */
     struct peer_isolation *isolation;  /* cluster/isolation.c */
+    struct peer_fence *fence;          /* cluster/fence.c */
     struct peer_leases *leases;        /* cluster/ownership_lease.c */
 };
 

@@ -27,7 +27,7 @@ static void loads_finished(void *context, struct list *loads) {
 
 static void source_write_finished(struct pending_write *pending, struct deferred_work *work) {
     if (pending->write.outcome.status == COVEY_OVERLOADED) /* the source will not repeat it */
-        cache_flush(work, pending->write.group, &(struct effect){0});
+        cache_discard(work, pending->write.group);
     write_release(&pending->write);
     free(pending);
 }
@@ -47,7 +47,7 @@ static void source_changed(void *context, const covey_bytes *keys, size_t count)
         pending->finish = source_write_finished;
         service_write(binding->node->service, &work, &request, pending);
     } else {
-        cache_flush(&work, binding->group, &(struct effect){0});
+        cache_discard(&work, binding->group);
     }
     work_finish(&work);
 }

@@ -40,6 +40,8 @@ static covey_status serve_client(struct request_context *served, enum role role)
     enum op op = served->request.op;
     if (op == OP_STATS || op == OP_CLUSTER || op == OP_PING)
         return handle_report(served);
+    if (op == OP_LEASE || op == OP_END_LEASE)
+        return handle_lease(served);
     covey_status status =
         check_role(served, role, op == OP_GET || op == OP_MGET ? ROLE_READ : ROLE_WRITE);
     if (status == COVEY_OK)

@@ -4,6 +4,7 @@
 #include "cache/read.h"
 
 #define LONGEST_MARGIN (250 * MILLISECOND)
+#define LONGEST_KEEP (INT32_MAX * MILLISECOND) /* 24 days, which fits any language's integers */
 
 enum { LIFETIME_SIZE = 10 }; /* at most, of one key's part in put_lifetimes */
 
@@ -63,6 +64,10 @@ static void put_list(struct buffer *reply, const struct get *get) {
     put_array(reply, get->count);
     for (size_t i = 0; i < get->count; i++) {
         const struct answer *answer = &get->items[i].answer;
+        if (get->at_once && answer->unfinished) {
+            put_bool(reply, false);
+            continue;
+        }
         if (answer_failed(answer)) {
             put_array(reply, 2);
             put_text(reply, covey_status_name(answer->status));
@@ -82,6 +87,15 @@ static void put_lifetimes(struct buffer *reply, const struct get *get, micros no
     put_array(reply, get->count);
     for (size_t i = 0; i < get->count; i++)
         put_bool(reply, get->items[i].answer.status == COVEY_OK && get->items[i].answer.stale);
+}
+
+/* The fourth element of a reply to a client with a lease. */
+static void put_times_to_keep(struct buffer *reply, const struct get *get) {
+    put_map(reply, 1);
+    put_text(reply, "keep_ms");
+    put_array(reply, get->count);
+    for (size_t i = 0; i < get->count; i++)
+        put_uint(reply, (uint64_t)(LESSER(get->items[i].answer.lease, LONGEST_KEEP) / MILLISECOND));
 }
 
 static void put_refusal(struct buffer *reply, const struct connection *connection, uint64_t id,
@@ -104,8 +118,10 @@ static void put_reply(struct buffer *reply, const struct envelope *envelope, uin
         status = COVEY_OK;
     bool has_lifetimes =
         status == COVEY_OK && form != FORM_CLAIM && envelope_is_from_cache(envelope);
-    buffer_reserve(reply, size + 128 + (has_lifetimes ? get->count * LIFETIME_SIZE : 0));
-    put_array(reply, has_lifetimes ? 4 : 3);
+    bool has_extra =
+        has_lifetimes || (get->holder && (status == COVEY_OK || status == COVEY_NOT_FOUND));
+    buffer_reserve(reply, size + 128 + (has_extra ? get->count * LIFETIME_SIZE : 0));
+    put_array(reply, has_extra ? 4 : 3);
     put_uint(reply, id);
     put_text(reply, covey_status_name(status));
     if (form == FORM_LIST)
@@ -118,6 +134,8 @@ static void put_reply(struct buffer *reply, const struct envelope *envelope, uin
         put_result(reply, &get->items->answer);
     if (has_lifetimes)
         put_lifetimes(reply, get, now);
+    else if (has_extra)
+        put_times_to_keep(reply, get);
 }
 
 struct get_state {
@@ -165,6 +183,8 @@ static covey_status run_get(struct request_context *served, struct get_item *ite
                       .count = count,
                       .timeout = timeout_of(served),
                       .hold = served->request.op == OP_CLAIM ? served->request.hold : 0,
+                      .lease = served->request.lease,
+                      .at_once = served->request.at_once,
                       .handler = &handler,
                       .context = served,
                       .caller = connection_gets(served->envelope->connection)};
@@ -198,6 +218,8 @@ bool handle_hit(struct request_context *served, covey_bytes key) {
     struct get_item item = {.key = key};
     if (!service_hit(context->service, &context->work, served->group, &item))
         return false;
+    if (served->request.lease) /* the rest cannot wait or fail, since the item has its answer */
+        return run_get(served, &item, 1) == COVEY_OK;
     reply_now(served, &(struct get){.group = served->group, .items = &item, .count = 1});
     return true;
 }

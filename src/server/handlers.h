@@ -14,6 +14,9 @@ bool handle_hit(struct request_context *served, covey_bytes key);
 /* write_request.c */
 covey_status handle_write(struct request_context *served);
 
+/* lease_request.c */
+covey_status handle_lease(struct request_context *served);
+
 /* peer_request.c */
 covey_status handle_peer(struct request_context *served, const msgpack_object *root);
 

@@ -15,6 +15,8 @@
     COUNT(REPLIES_REFUSED, "replies_refused", "Large replies refused to a client that lags.")      \
     COUNT(REPLIES_DROPPED, "replies_dropped", "Replies lost because a client does not read.")      \
     COUNT(RELOADS_REFUSED, "reloads_refused", "Reloads that were refused.")                        \
+    COUNT(NEAR_LAPSES, "near_lapses", "Recalls that waited for a client's lease to run out.")      \
+    GAUGE(NEAR_LEASES, "near_leases", "Leases of clients' near caches.")                           \
     GAUGE(UNREAD_BYTES, "unread_bytes", "Bytes of replies that clients have not read yet.")        \
     GAUGE(HTTP_CONNECTIONS, "http_connections", "Open connections to the HTTP gateway.")           \
     GAUGE(MEMBERS, "members", "Nodes in this node's member list.")                                 \

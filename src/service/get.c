@@ -2,6 +2,7 @@
 
 #include "base/bounds.h"
 #include "cache/budget.h"
+#include "cache/client_lease.h"
 #include "cache/read.h"
 #include "service/context.h"
 #include "wire/request.h"
@@ -70,6 +71,7 @@ struct parked_get {
     struct service *service;
     const struct get_handler *handler;
     struct open_request request;
+    uint64_t holder;
     atomic_size_t reply_size;
     struct get_charge charge;
     atomic_uint fetched_bytes;
@@ -99,6 +101,7 @@ static void finish(struct parked_get *parked, micros now) {
     struct get get = {.group = parked->misses[0].read.group,
                       .items = parked->item_count > 1 ? items_of(parked) : &lone,
                       .count = parked->item_count,
+                      .holder = parked->holder,
                       .size = parked->reply_size};
     if (parked->caller) { /* first, for the handler may let go of the caller */
         pthread_mutex_lock(&parked->caller->lock);
@@ -152,6 +155,9 @@ static void miss_answered(struct task *task, struct deferred_work *work) {
     if (parked->open > 1 && parked->reply_size + reply_size(&read->answer) <= LIMIT_REPLY)
         pin(parked, read);
     log_get(parked->service, read->group, read->key, &read->answer);
+    if (parked->holder)
+        read->answer.lease =
+            client_lease_grant(work, read->group, read->key, &read->answer, parked->holder);
     /* Past the limit the reply is lost anyway, so the values need not be held. */
     size_t size = reply_size(&read->answer);
     if (atomic_fetch_add(&parked->reply_size, size) + size > LIMIT_REPLY)
@@ -183,6 +189,7 @@ static covey_status admit(const struct get *get, size_t miss_count, struct parke
     }
     **record = (struct parked_get){.caller = get->caller,
                                    .handler = get->handler,
+                                   .holder = get->holder,
                                    .reply_size = get->size,
                                    .charge = charge,
                                    .open = (unsigned)miss_count,
@@ -279,14 +286,28 @@ static void refuse_key(const struct service *service, struct get_item *item) {
     item->answer = answer_from_error(&error);
 }
 
+static void answer_without_waiting(struct service *service, struct deferred_work *work,
+                                   struct group *group, struct get_item *item) {
+    if (cache_answer_at_once(work, group, item->key, &item->answer))
+        log_get(service, group, item->key, &item->answer);
+    else
+        item->answer = answer_ask_again();
+}
+
 /* False for a miss. */
 static inline bool answer_at_once(struct service *service, struct deferred_work *work,
-                                  struct group *group, struct get_item *item) {
-    if (!is_unanswered(item) || service_hit(service, work, group, item))
-        return true;
-    if (key_is_valid(item->key))
-        return false;
-    refuse_key(service, item);
+                                  const struct get *get, struct get_item *item) {
+    if (is_unanswered(item) && !service_hit(service, work, get->group, item)) {
+        if (!key_is_valid(item->key))
+            refuse_key(service, item);
+        else if (get->at_once)
+            answer_without_waiting(service, work, get->group, item);
+        else
+            return false;
+    }
+    if (get->holder)
+        item->answer.lease =
+            client_lease_grant(work, get->group, item->key, &item->answer, get->holder);
     return true;
 }
 
@@ -307,10 +328,11 @@ covey_status service_get(struct service *service, struct deferred_work *work, st
                          covey_error *error) {
     size_t miss_count = 0;
     size_t size = REPLY_HEAD;
+    get->holder = get->lease ? client_lease_holder(get->group, get->lease) : 0;
     for (size_t i = 0; i < get->count && size <= LIMIT_REPLY; i++) {
         if (i % PREFETCH_KEYS == 0 && get->count > 1)
             prefetch(get, i);
-        if (answer_at_once(service, work, get->group, &get->items[i]))
+        if (answer_at_once(service, work, get, &get->items[i]))
             size += reply_size(&get->items[i].answer);
         else
             miss_count++;

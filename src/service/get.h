@@ -25,13 +25,16 @@ struct get {
     size_t count;   /* at most LIMIT_KEYS */
     micros timeout; /* 0 for the default */
     micros hold;    /* for a claim, which has one key: how long a token lasts; else 0 */
+    uint64_t lease; /* the client's, or 0; each answer's `lease` then says how long to keep it */
+    bool at_once;   /* a key that would have to wait gets an answer that is `unfinished` instead */
     const struct get_handler *handler;
     void *context;              /* for the handler's `park` */
     struct parked_gets *caller; /* NULL if it cannot be cancelled */
 
     /* Set by service_get: */
     bool is_parked;
-    size_t size; /* of a reply with the answers so far, in bytes */
+    uint64_t holder; /* 0 if the lease is no good here, and the answers' `lease` means nothing */
+    size_t size;     /* of a reply with the answers so far, in bytes */
 };
 
 /* How an entrance answers later. */

@@ -1,5 +1,6 @@
 #include "service/report.h"
 
+#include "cache/client_lease.h"
 #include "service/context.h"
 #include "wire/request.h"
 
@@ -14,6 +15,9 @@ static void take_node_counters(struct service *service, uint64_t values[NODE_COU
     values[NODE_PEERS_DISAGREEING] = health.peers_disagreeing;
     values[NODE_GROUPS_DIFFERING] = health.groups_differing;
     values[NODE_SETTLED] = health.settled;
+    struct lease_terms leases = client_leases_terms(cache_client_leases(service->cache));
+    values[NODE_NEAR_LEASES] = leases.count;
+    values[NODE_NEAR_LAPSES] = leases.lapses;
 }
 
 bool service_stats(struct service *service, struct stats *stats) {

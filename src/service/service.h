@@ -7,9 +7,9 @@
 #define COVEY_SERVICE_SERVICE_H
 
 #include "cache/cache.h"
-#include "cluster/reply_path.h"
 #include "service/counters.h"
 #include "wire/peer.h"
+#include "wire/reply_path.h"
 
 struct cluster;
 struct service;

@@ -12,8 +12,9 @@ enum { PEER_VERSION = 1 };
 /* What a node can do within that version. Pings carry it; 0.1.0 sends none, which reads as 0.
  *   1: it refuses a forwarded set that comes after its `until`.
  *   2: it keeps `must_revalidate` with an entry that it takes over.
- *   3: it has claims and swaps. */
-enum { PEER_REVISION = 3 };
+ *   3: it has claims and swaps.
+ *   4: it waits out the client leases of a peer that it loses. */
+enum { PEER_REVISION = 4 };
 
 enum peer_op {
     PEER_PING,

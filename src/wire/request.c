@@ -28,6 +28,8 @@ static const struct {
     [OP_FILL] = {"fill", 4, 4, ", group, key, token, value"},
     [OP_RELEASE] = {"release", 7, 3, ", group, key, token"},
     [OP_SWAP] = {"swap", 4, 4, ", group, key, expected, value"},
+    [OP_LEASE] = {"lease", 5, 2, ", lease or nil, serial"},
+    [OP_END_LEASE] = {"end_lease", 9, 1, ", lease"},
 };
 
 const char *op_name(enum op op) {
@@ -66,6 +68,19 @@ static covey_status decode_flag(const msgpack_object *options, const char *name,
     return COVEY_OK;
 }
 
+/* Nil, like no number at all, reads as 0. */
+static covey_status decode_number(const msgpack_object *object, const char *name, uint64_t *number,
+                                  covey_error *error) {
+    if (!object || object->type == MSGPACK_OBJECT_NIL || read_uint(object, number))
+        return COVEY_OK;
+    double real = object->via.f64;
+    if (object->type != MSGPACK_OBJECT_FLOAT64 || !(real >= 0 && real < 0x1p53) ||
+        real != (double)(uint64_t)real)
+        return FAIL(error, COVEY_BAD_REQUEST, "%s must be an unsigned integer or nil", name);
+    *number = (uint64_t)real;
+    return COVEY_OK;
+}
+
 /* Unknown options are ignored, so that a newer client works with an older node. */
 static covey_status decode_options(const msgpack_object *options, struct request *request,
                                    covey_error *error) {
@@ -76,6 +91,11 @@ static covey_status decode_options(const msgpack_object *options, struct request
         status = decode_ms(options, "ttl_ms", &request->ttl, error);
     if (status == COVEY_OK && (request->op == OP_CLAIM || request->op == OP_RENEW))
         status = decode_ms(options, "hold_ms", &request->hold, error);
+    if (status == COVEY_OK &&
+        (request->op == OP_GET || request->op == OP_MGET || request->op == OP_CLAIM))
+        status = decode_number(read_field(options, "lease"), "lease", &request->lease, error);
+    if (status == COVEY_OK && request->op == OP_MGET)
+        status = decode_flag(options, "at_once", &request->at_once, error);
     if (status == COVEY_OK && request->op == OP_PING)
         status = decode_flag(options, "goodbye", &request->goodbye, error);
     request->timeout = LESSER(request->timeout, LIMIT_TIMEOUT);
@@ -106,9 +126,19 @@ static covey_status decode_operands(const msgpack_object *root, struct request *
     return COVEY_OK;
 }
 
+static covey_status decode_lease(const msgpack_object *root, struct request *request,
+                                 covey_error *error) {
+    covey_status status = decode_number(read_item(root, 2), "the lease", &request->lease, error);
+    return status == COVEY_OK && request->op == OP_LEASE
+               ? decode_number(read_item(root, 3), "the serial", &request->serial, error)
+               : status;
+}
+
 static covey_status decode_arguments(const msgpack_object *root, struct request *request,
                                      covey_error *error) {
     size_t count = ops[request->op].argument_count;
+    if (request->op == OP_LEASE || request->op == OP_END_LEASE)
+        return decode_lease(root, request, error);
     if (count >= 1 && !read_bytes(read_item(root, 2), &request->group))
         return FAIL(error, COVEY_BAD_REQUEST, "the group must be a str or a bin");
     if (count >= 3 && decode_operands(root, request, error) != COVEY_OK)

@@ -28,6 +28,8 @@ enum op {
     OP_FILL,
     OP_RELEASE,
     OP_SWAP,
+    OP_LEASE,
+    OP_END_LEASE,
     OP_COUNT,
 };
 
@@ -45,7 +47,10 @@ struct request {
     micros timeout;
     micros ttl; /* 0 if not given */
     micros hold;
+    uint64_t lease; /* 0 if not given */
+    uint64_t serial;
     bool meta;
+    bool at_once;
     bool goodbye;
 };
 

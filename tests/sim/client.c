@@ -61,14 +61,15 @@ static unsigned floor_for(const struct asking *asking, int key, unsigned floor) 
                    history_floor(&asking->node->sim->keys[key], asking->node, asking->began));
 }
 
-static void check_not_found(struct sim *sim, const struct reading *reading) {
-    unsigned floor = floor_for(&reading->asking, reading->key, reading->floor);
-    for (unsigned version = floor; version <= sim->keys[reading->key].version; version++) {
-        if (version_is_absent(reading->key, version))
+void check_not_found(const struct asking *asking, int key, unsigned floor) {
+    struct sim *sim = asking->node->sim;
+    floor = floor_for(asking, key, floor);
+    for (unsigned version = floor; version <= sim->keys[key].version; version++) {
+        if (version_is_absent(key, version))
             return;
     }
-    sim_fail(sim, reading->key, "%s does not find %s, which has existed since v%u",
-             reading->asking.node->name, reading->name.text, floor);
+    sim_fail(sim, key, "%s does not find %s, which has existed since v%u", asking->node->name,
+             key_name(key).text, floor);
 }
 
 void check_value(const struct asking *asking, int key, unsigned floor,
@@ -113,7 +114,7 @@ static void read_done(struct task *task, struct deferred_work *work) {
         if (answer->status == COVEY_OK)
             check_value(&reading->asking, reading->key, reading->floor, answer);
         else if (!sim->lacks_source)
-            check_not_found(sim, reading);
+            check_not_found(&reading->asking, reading->key, reading->floor);
         if (answer->stale && sim->lacks_source && !reading->read.hold)
             sim_fail(sim, reading->key, "a get has a stale value that it cannot refresh");
         if (answer->token)
@@ -185,7 +186,10 @@ static void write_done(struct task *task, struct deferred_work *work) {
     struct writing *writing = OWNER_OF(task, struct writing, write.done);
     struct write *write = &writing->write;
     struct sim *sim = writing->asking.node->sim;
-    bool done = end_asking(&writing->asking, write->outcome.status) && !write->outcome.status;
+    bool done = write->kind == WRITE_SWAP
+                    ? end_swap(&writing->asking, write) && write->succeeded
+                    : end_asking(&writing->asking, write->outcome.status) && !write->outcome.status;
+    sim->swaps_made += done && write->kind == WRITE_SWAP;
     sim->last_unreached = covey_names_count(write->unreached);
     sim->clean_writes += done && sim->last_unreached == 0;
     sim->listing_writes += done && sim->last_unreached > 0;
@@ -202,7 +206,7 @@ static void write_done(struct task *task, struct deferred_work *work) {
         if (done)
             history_add_write(sim, key, writing->versions[i], write->unreached);
     }
-    if (write->kind == WRITE_SET)
+    if (write_stores(write->kind))
         end_set(sim, writing, done);
     buffer_free(&names);
     write_release(write);
@@ -210,13 +214,14 @@ static void write_done(struct task *task, struct deferred_work *work) {
 }
 
 bool client_write(struct node *node, enum write_kind kind, int key, int key_count) {
-    static const char *const verbs[] = {"sets", "deletes", "flushes"};
+    static const char *const verbs[] = {"sets", "deletes", "flushes", "swaps"};
     struct sim *sim = node->sim;
     int first = kind == WRITE_FLUSH ? 0 : key;
     int count = kind == WRITE_FLUSH ? sim->key_count
-                : kind == WRITE_SET ? 1
-                                    : LESSER(LESSER(key_count, MOST_WRITTEN), sim->key_count - key);
-    if (kind == WRITE_SET && version_is_absent(key, sim->keys[key].version + 1))
+                : write_stores(kind)
+                    ? 1
+                    : LESSER(LESSER(key_count, MOST_WRITTEN), sim->key_count - key);
+    if (write_stores(kind) && version_is_absent(key, sim->keys[key].version + 1))
         return false;
     struct writing *writing = sim_allocate(sizeof *writing);
     struct key_name names[MOST_KEYS];
@@ -235,7 +240,7 @@ bool client_write(struct node *node, enum write_kind kind, int key, int key_coun
     }
     struct buffer value = {0};
     struct deferred_work work;
-    if (kind == WRITE_SET) /* it may lie in a frozen node for some time */
+    if (write_stores(kind)) /* it may lie in a frozen node for some time */
         value_print(&value, key,
                     &(struct value){writing->versions[0], true, sim->now + WRITE_TIMEOUT});
     node_begin(node, &work);
@@ -247,6 +252,10 @@ bool client_write(struct node *node, enum write_kind kind, int key, int key_coun
                                     .value = buffer_bytes(&value),
                                     .ttl = TTL_OF_GROUP,
                                     .deadline = work.now + WRITE_TIMEOUT};
+    const covey_value *expected = sim->keys[key].last_read;
+    if (kind == WRITE_SWAP && expected)
+        writing->write.condition.expected = entry_value(expected);
+    writing->write.condition.expects_absent = !expected;
     cluster_write(node->cluster, &work, &writing->write);
     buffer_free(&value);
     node_finish(node, &work);

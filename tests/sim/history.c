@@ -68,9 +68,11 @@ void history_add_write(struct sim *sim, struct key *key, unsigned version,
                        const covey_names *unreached) {
     struct open_write write = {.key = key, .version = version, .answered = sim->now};
     bool binds_all = true;
+    near_clients_look_at(sim, sim->now + 1);
     for (const struct node *node = sim->nodes; node < sim->nodes + sim->node_count; node++) {
         bool listed = names_contain(unreached, covey_text(node->name));
-        bool excused = node->cache && (listed || (node->was_stranger && sim->strangers_hidden));
+        bool may_serve = node->cache || sim->now < node->leases_excused_until;
+        bool excused = may_serve && (listed || (node->was_stranger && sim->strangers_hidden));
         write.standings[node->index] = excused ? EXCUSED : node->has_started ? WITNESS : BOUND;
         binds_all &= !excused;
     }
@@ -119,7 +121,17 @@ void history_node_started(struct node *node) {
         hear_of(WRITE_AT(at), node);
 }
 
+/* Its peers cannot know when a node has stopped that they could not hear. Until its clients' leases
+ * have ended, it counts as running. */
+static void excuse_leases(struct node *node) {
+    const struct sim *sim = node->sim;
+    micros apart_until = GREATER(node->apart_until, sim->lost_at ? sim->lost_at + DOWN_AFTER : 0);
+    if (sim->policy.near_lease && (node->was_stranger || sim->now < apart_until + 2 * SECOND))
+        node->leases_excused_until = sim->now + 2 * sim->policy.near_lease;
+}
+
 void history_node_stopped(struct node *node) {
+    excuse_leases(node);
     LIST_EACH (at, &node->sim->open_writes) {
         if (WRITE_AT(at)->standings[node->index] != EXCUSED)
             WRITE_AT(at)->standings[node->index] = BOUND;
@@ -141,6 +153,7 @@ void history_bind_all(struct sim *sim) {
             write->key->floor = GREATER(write->key->floor, write->version);
         free(write);
     }
+    near_clients_look_at(sim, sim->now);
     sim->strangers_hidden = false;
     for (int i = 0; i < sim->node_count; i++)
         sim->nodes[i].was_stranger = false;

@@ -40,7 +40,7 @@ static bool is_open(const struct connection *connection) {
     return !list_is_empty(&connection->link);
 }
 
-static micros latency(struct sim *sim) {
+micros network_latency(struct sim *sim) {
     return sim->lag + 50 +
            sim_below(sim, sim_chance(sim, sim->slowness) ? 80 * MILLISECOND : MILLISECOND);
 }
@@ -60,7 +60,7 @@ static struct packet *post(struct connection *connection, bool is_reply, struct 
 }
 
 static void tell_dialler(struct connection *connection, enum link_event happening) {
-    post(connection, true, (struct buffer){0}, latency(connection->from->sim))->happening =
+    post(connection, true, (struct buffer){0}, network_latency(connection->from->sim))->happening =
         happening;
 }
 
@@ -72,7 +72,7 @@ static void transmit(struct connection *connection, bool is_reply, struct buffer
     if (connection->broken || is_lost)
         buffer_free(frame);
     else
-        post(connection, is_reply, *frame, latency(sim));
+        post(connection, is_reply, *frame, network_latency(sim));
 }
 
 static bool always_room(struct reply_path *path) {
@@ -176,7 +176,7 @@ static void deliver(struct sim *sim, struct event *event, bool cancelled) {
                                         : fate_of_request(connection);
     if (fate == WAITS) {
         post(connection, packet->is_reply, packet->frame,
-             wait > 0 ? wait + latency(sim) : RECONNECT_DELAY)
+             wait > 0 ? wait + network_latency(sim) : RECONNECT_DELAY)
             ->happening = packet->happening;
         packet->frame = (struct buffer){0};
     } else if (fate == ARRIVES) {
@@ -252,6 +252,8 @@ static void block(struct node *from, struct node *to, micros *until, micros dura
     *until = GREATER(*until, sim->now + duration);
     sim->troubled_until = GREATER(sim->troubled_until, *until);
     sim->strangers_hidden = true;
+    from->apart_until = GREATER(from->apart_until, *until);
+    to->apart_until = GREATER(to->apart_until, *until);
     from->meets[to->index] = to->meets[from->index] = false;
 }
 

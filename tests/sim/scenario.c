@@ -2,6 +2,8 @@
  * the cluster must heal. */
 #include "sim/sim.h"
 
+#include "cache/read.h"
+
 #include <inttypes.h>
 #include <stdlib.h>
 
@@ -55,16 +57,47 @@ static void write_through(struct node *node, int key) {
     struct sim *sim = node->sim;
     if (!node_can_be_asked(node))
         return;
-    if (sim_chance(sim, 0.05))
+    if (sim->near_client_count > 0 && sim_chance(sim, 0.25)) {
+        if (sim->lacks_source)
+            client_write(node, WRITE_SWAP, key, 1);
+        else
+            source_notify(sim, key);
+    } else if (sim_chance(sim, 0.05))
         client_write(node, WRITE_FLUSH, 0, 0);
     else
         client_write(node, sim_chance(sim, 0.4) ? WRITE_SET : WRITE_DELETE, key,
                      1 + (int)sim_below(sim, 3));
 }
 
+static void trouble_client(struct near_client *client) {
+    struct sim *sim = client->sim;
+    micros duration = sim_below(sim, 3 * sim->policy.near_lease);
+    if (sim_chance(sim, 0.5))
+        near_client_cut(client, duration);
+    else if (sim_chance(sim, 0.5))
+        near_client_freeze(client, duration);
+    else
+        near_client_stop(client, sim_chance(sim, 0.5));
+}
+
+/* As a rule it goes to the key's owner, as some node sees it. */
+static void read_near(struct sim *sim, int key) {
+    struct near_client *client = &sim->near_clients[sim_below(sim, sim->near_client_count)];
+    struct node *node = any_node(sim);
+    if (node->cache && sim_chance(sim, 0.7)) {
+        struct node_name owner = cache_owner(node->group, covey_text(key_name(key).text));
+        node = &sim->nodes[strtol(owner.text + 1, NULL, 10)];
+    }
+    near_client_read(client, node, key);
+    if (sim_chance(sim, 0.004))
+        trouble_client(client);
+}
+
 static void request(struct sim *sim, double write_share) {
     struct node *node = any_node(sim);
     int key = (int)sim_below(sim, sim_chance(sim, 0.5) ? 2 : sim->key_count);
+    if (sim->near_client_count > 0)
+        read_near(sim, key);
     if (sim->keeps_counters || (sim->lacks_source && sim_chance(sim, 0.15))) {
         if (node_can_be_asked(node) && (!sim->keeps_counters || sim_chance(sim, write_share)))
             client_increment(node, (int)sim_below(sim, COUNTERS));
@@ -234,6 +267,11 @@ void scenario_play(struct sim *sim) {
                                        : 3 + (int)sim_below(sim, 3);
     double write_share = sim_chance(sim, 0.5) ? 0.15 : 0.02;
     int kinds = sim_chance(sim, 0.25) ? BREAK + 1 : sim_chance(sim, 0.5) ? FREEZE + 1 : FAULTS;
+    if (sim->seed % 5 < 2) {
+        sim->policy.near_lease = (100 + sim_below(sim, 1400)) * MILLISECOND;
+        for (int drift = -1; drift <= 1; drift++)
+            near_client_add(sim, drift);
+    }
     sim_add_nodes(sim, size);
     traffic(sim, 2 * SECOND, write_share);
     history_bind_all(sim);

@@ -26,6 +26,7 @@ struct sim *sim_new(uint64_t seed) {
 
 void sim_destroy(struct sim *sim) {
     sim->tracing = false;
+    near_clients_destroy(sim);
     for (int i = 0; i < sim->node_count; i++) {
         if (sim->nodes[i].cache)
             node_crash(&sim->nodes[i], true);

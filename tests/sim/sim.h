@@ -7,7 +7,14 @@
 #include "base/timers.h"
 #include "cluster/cluster.h"
 
-enum { MOST_NODES = 112, MOST_KEYS = 64, COUNTERS = 4, ANY_KEY = -1, TRACE_LINES = 2000 };
+enum {
+    MOST_NODES = 112,
+    MOST_KEYS = 64,
+    COUNTERS = 4,
+    MOST_NEAR_CLIENTS = 70,
+    ANY_KEY = -1,
+    TRACE_LINES = 2000
+};
 
 #define DOWN_AFTER (2 * SECOND)
 #define WRITE_TIMEOUT (5 * SECOND)
@@ -41,11 +48,26 @@ struct node {
     bool meets[MOST_NODES]; /* those that had started, and were in contact all through its start */
     bool lacks_list;        /* discovery has failed, so it starts with none */
     bool leaving;
-    bool host_down; /* it stopped without closing its connections, and refuses none */
+    bool host_down;              /* it stopped without closing its connections, and refuses none */
+    micros apart_until;          /* when it last may have been out of contact with a running node */
+    micros leases_excused_until; /* it has stopped while out of contact, and its leases may still
+                                    run */
     micros frozen_until;
     micros tick_at;
     struct list connections; /* that it has dialled */
     struct list loads;
+};
+
+struct near_client {
+    struct sim *sim;
+    int index;
+    unsigned run;
+    int drift; /* of its clock, in percent */
+    micros clock_offset;
+    micros frozen_until;
+    micros cut_until;
+    struct near *near;
+    struct near_lease *leases[MOST_NODES];
 };
 
 struct key {
@@ -78,6 +100,8 @@ struct sim {
     int key_count;
     struct key keys[MOST_KEYS];
     struct list open_writes;
+    int near_client_count;
+    struct near_client near_clients[MOST_NEAR_CLIENTS];
     bool strangers_hidden; /* a fault may have kept a node from hearing of one that it does not list
                             */
 
@@ -100,7 +124,8 @@ struct sim {
 
     int open_requests;
     unsigned long loads, messages[PEER_OP_COUNT], reads_checked, hot_reads, clean_writes,
-        listing_writes, racing_writes, fills_kept, fills_refused, increments;
+        listing_writes, racing_writes, fills_kept, fills_refused, increments, near_hits,
+        hot_near_copies, notifications, swaps_made;
     covey_status last_status;
     size_t last_unreached;
 
@@ -165,6 +190,7 @@ static inline bool node_can_be_asked(const struct node *node) {
 
 /* network.c */
 
+micros network_latency(struct sim *sim);
 struct transport network_transport(struct node *node);
 /* Closes the connections to and from a node that has stopped. */
 void network_forget(struct node *node);
@@ -219,10 +245,29 @@ static inline bool key_is_unwritten_since(const struct key *key, micros since) {
 /* Judges a value that a request was given. `floor` is the key's from when it was sent. */
 void check_value(const struct asking *asking, int key, unsigned floor, const struct answer *answer);
 
+void check_not_found(const struct asking *asking, int key, unsigned floor);
 void client_read(struct node *node, int key, micros timeout);
 void client_claim(struct node *node, int key, micros timeout);
-/* Changes the source and then writes. False for a set of a version that is an absence. */
+/* Changes the source and then writes. False for a set or a swap of a version that is an absence. A
+ * swap expects the last value that was read. */
 bool client_write(struct node *node, enum write_kind kind, int key, int key_count);
+
+/* near_client.c */
+
+struct near_client *near_client_add(struct sim *sim, int drift);
+void near_clients_destroy(struct sim *sim);
+/* True for a hit. Otherwise it asks the node. */
+bool near_client_read(struct near_client *client, struct node *node, int key);
+/* At that time, every copy that any client would serve is judged. */
+void near_clients_look_at(struct sim *sim, micros at);
+void near_client_freeze(struct near_client *client, micros duration);
+void near_client_cut(struct near_client *client, micros duration);
+/* A new one takes its place. */
+void near_client_stop(struct near_client *client, bool in_order);
+
+/* notify.c */
+
+void source_notify(struct sim *sim, int key);
 
 /* computation.c */
 
@@ -230,6 +275,8 @@ void computation_start(const struct asking *claim, int index, uint64_t token);
 
 /* swaps.c */
 
+/* end_asking, and true if the swap has a result. */
+bool end_swap(const struct asking *asking, const struct write *write);
 void client_touch(struct node *node, int index);
 void client_increment(struct node *node, int counter);
 

@@ -33,19 +33,18 @@ static void send_swap(struct swapping *swapping, covey_bytes key, covey_bytes ex
     node_finish(node, &work);
 }
 
-static bool end_swap(const struct swapping *swapping) {
-    covey_status status = swapping->write.outcome.status;
+bool end_swap(const struct asking *asking, const struct write *write) {
+    covey_status status = write->outcome.status;
     /* A swap is not sent again, and here a node that has left does not finish its requests. */
-    bool has_cause = status == COVEY_UNAVAILABLE &&
-                     swapping->asking.node->sim->changed_at >= swapping->asking.began;
-    return end_asking(&swapping->asking, has_cause ? COVEY_OK : status) && status == COVEY_OK;
+    bool has_cause = status == COVEY_UNAVAILABLE && asking->node->sim->changed_at >= asking->began;
+    return end_asking(asking, has_cause ? COVEY_OK : status) && status == COVEY_OK;
 }
 
 static void touch_done(struct task *task, struct deferred_work *work) {
     (void)work;
     struct swapping *touch = OWNER_OF(task, struct swapping, write.done);
     struct sim *sim = touch->asking.node->sim;
-    bool done = end_swap(touch);
+    bool done = end_swap(&touch->asking, &touch->write);
     sim_trace(sim, touch->key, "%s answers the touch of %.3f ms: %s, %s", touch->asking.node->name,
               (double)touch->asking.began / MILLISECOND,
               covey_status_name(touch->write.outcome.status),
@@ -114,7 +113,7 @@ static void increment_done(struct task *task, struct deferred_work *work) {
     (void)work;
     struct swapping *increment = OWNER_OF(task, struct swapping, write.done);
     struct node *node = increment->asking.node;
-    bool done = end_swap(increment);
+    bool done = end_swap(&increment->asking, &increment->write);
     unsigned held = done ? number_in(increment->write.outcome.entry) : 0;
     sim_trace(node->sim, ANY_KEY,
               "%s answers the swap of counter %d from %u, of %.3f ms: %s, %s %u", node->name,

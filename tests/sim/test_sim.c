@@ -30,6 +30,7 @@ static void every_seed_keeps_the_promises(void **state) {
     const struct seeds *seeds = *state;
     unsigned long reads = 0, hot_reads = 0, writes = 0, listing = 0, racing = 0, handoffs = 0;
     unsigned long kept = 0, refused = 0, increments = 0;
+    unsigned long near_hits = 0, hot_copies = 0, notifications = 0, swaps = 0;
     for (uint64_t seed = seeds->first; seed < seeds->first + seeds->count; seed++) {
         struct sim *sim = sim_new(seed);
         scenario_play(sim);
@@ -43,6 +44,10 @@ static void every_seed_keeps_the_promises(void **state) {
         kept += sim->fills_kept;
         refused += sim->fills_refused;
         increments += sim->increments;
+        near_hits += sim->near_hits;
+        hot_copies += sim->hot_near_copies;
+        notifications += sim->notifications;
+        swaps += sim->swaps_made;
         handoffs += sim->messages[PEER_HANDOFF];
         sim_destroy(sim);
         if (failed) {
@@ -57,6 +62,11 @@ static void every_seed_keeps_the_promises(void **state) {
     print_message("%lu fills kept and %lu refused; %lu increments checked\n", kept, refused,
                   increments);
     assert_true(seeds->count < 100 || (kept > 0 && refused > 0 && increments > 0));
+    print_message("%lu near hits checked, with %lu copies of hot copies, %lu notifications and %lu "
+                  "swaps\n",
+                  near_hits, hot_copies, notifications, swaps);
+    assert_true(seeds->count < 100 ||
+                (near_hits > 0 && hot_copies > 0 && notifications > 0 && swaps > 0));
 }
 
 static void counters_outlast_orderly_changes(void **state) {

@@ -1,6 +1,7 @@
-/* The way back to a peer that has sent a request. Its calls may come from any thread. */
-#ifndef COVEY_CLUSTER_REPLY_PATH_H
-#define COVEY_CLUSTER_REPLY_PATH_H
+/* The way back to a peer that has sent a request, or to a client that holds a lease. Its calls may
+ * come from any thread. They may run under a lock, so they only queue their work. */
+#ifndef COVEY_WIRE_REPLY_PATH_H
+#define COVEY_WIRE_REPLY_PATH_H
 
 #include "base/buffer.h"
 
