@@ -14,7 +14,7 @@ from ._cached import Async, AsyncDecorator, Cached, KeyFunction, P, R
 from ._calls import Entry, K, WriteResult
 from ._codecs import BYTES, Codec, V, Value, checked_codec
 from ._errors import UnavailableError
-from ._protocol import Key, Seconds, checked_timeout
+from ._protocol import Key, Seconds, checked_timeout, key_bytes
 from ._request import Request
 from ._steps import Steps, T
 from ._swaps import SwapResult
@@ -32,17 +32,25 @@ class AsyncClient(BaseClient):
     _transport: AsyncTransport | None = None
 
     async def get(self, group: str, key: Key, *, timeout: Seconds | None = None) -> bytes | None:
-        return await self._run(_calls.get(self._routes, group, key, BYTES), timeout)
+        if self._near and (copy := self._near.find(group, key, timeout)):
+            if _steps.is_turn_over():
+                await asyncio.sleep(0)
+            return copy.value
+        raw = key_bytes(key)
+        if not (request := _calls.get_request_now(self, group, raw)):
+            return await self._run(_calls.fetch(self, group, raw), timeout)
+        await self._send([request], self._timeout if timeout is None else checked_timeout(timeout))
+        return _calls.fetched_value(self, request)
 
     async def get_with_meta(
         self, group: str, key: Key, *, timeout: Seconds | None = None
     ) -> Entry[bytes] | None:
-        return await self._run(_calls.get_with_meta(self._routes, group, key, BYTES), timeout)
+        return await self._run(_calls.get_with_meta(self, group, key, BYTES), timeout)
 
     async def get_many(
         self, group: str, keys: Iterable[K], *, timeout: Seconds | None = None
     ) -> dict[K, bytes]:
-        return await self._run(_calls.get_many(self._routes, group, keys, BYTES), timeout)
+        return await self._run(_calls.get_many(self, group, keys, BYTES), timeout)
 
     async def set(
         self,
@@ -53,7 +61,7 @@ class AsyncClient(BaseClient):
         ttl: Seconds | None = None,
         timeout: Seconds | None = None,
     ) -> WriteResult:
-        return await self._run(_calls.set_(self._routes, group, key, value, BYTES, ttl), timeout)
+        return await self._run(_calls.set_(self, group, key, value, BYTES, ttl), timeout)
 
     async def set_many(
         self,
@@ -63,7 +71,7 @@ class AsyncClient(BaseClient):
         ttl: Seconds | None = None,
         timeout: Seconds | None = None,
     ) -> WriteResult:
-        return await self._run(_calls.set_many(self._routes, group, values, BYTES, ttl), timeout)
+        return await self._run(_calls.set_many(self, group, values, BYTES, ttl), timeout)
 
     async def add(
         self,
@@ -74,7 +82,7 @@ class AsyncClient(BaseClient):
         ttl: Seconds | None = None,
         timeout: Seconds | None = None,
     ) -> bool:
-        return await self._run(_swaps.add(self._routes, group, key, value, BYTES, ttl), timeout)
+        return await self._run(_swaps.add(self, group, key, value, BYTES, ttl), timeout)
 
     async def incr(
         self,
@@ -85,12 +93,12 @@ class AsyncClient(BaseClient):
         ttl: Seconds | None = None,
         timeout: Seconds | None = None,
     ) -> int:
-        return await self._run(_swaps.incr(self._routes, group, key, delta, BYTES, ttl), timeout)
+        return await self._run(_swaps.incr(self, group, key, delta, BYTES, ttl), timeout)
 
     async def touch(
         self, group: str, key: Key, ttl: Seconds, *, timeout: Seconds | None = None
     ) -> bool:
-        return await self._run(_swaps.touch(self._routes, group, key, ttl), timeout)
+        return await self._run(_swaps.touch(self, group, key, ttl), timeout)
 
     async def swap(
         self,
@@ -102,7 +110,7 @@ class AsyncClient(BaseClient):
         ttl: Seconds | None = None,
         timeout: Seconds | None = None,
     ) -> SwapResult[bytes]:
-        steps = _swaps.swap(self._routes, group, key, expected, value, BYTES, ttl)
+        steps = _swaps.swap(self, group, key, expected, value, BYTES, ttl)
         return await self._run(steps, timeout)
 
     async def get_or_set(
@@ -128,16 +136,16 @@ class AsyncClient(BaseClient):
         return self.group(group).cached(ttl=ttl, key=key, timeout=timeout)
 
     async def delete(self, group: str, *keys: Key, timeout: Seconds | None = None) -> WriteResult:
-        return await self._run(_calls.delete(self._routes, group, keys), timeout)
+        return await self._run(_calls.delete(self, group, keys), timeout)
 
     async def flush(self, group: str, *, timeout: Seconds | None = None) -> WriteResult:
-        return await self._run(_calls.flush(group), timeout)
+        return await self._run(_calls.flush(self, group), timeout)
 
     async def stats(self, *, timeout: Seconds | None = None) -> dict[str, Any]:
         return await self._run(_calls.query_node("stats"), timeout)
 
     async def cluster(self, *, timeout: Seconds | None = None) -> dict[str, Any]:
-        return await self._run(_calls.cluster(self._routes), timeout)
+        return await self._run(_calls.cluster(self), timeout)
 
     async def ping(self, *, timeout: Seconds | None = None) -> dict[str, Any]:
         return await self._run(_calls.query_node("ping"), timeout)
@@ -153,6 +161,9 @@ class AsyncClient(BaseClient):
         """Closes the connections. Calls in flight fail."""
         self._close_transport()
         self._close_pool()
+        if near := self._near_caches.get(os.getpid()):
+            stopped = near.stop()
+            await stopped.wait_async(stopped.limit)
 
     async def __aenter__(self) -> "AsyncClient":
         return self
@@ -205,37 +216,36 @@ class AsyncGroup(Generic[V]):
     def __init__(self, client: AsyncClient, name: str, codec: Codec[V]) -> None:
         self.name = name
         self._client = client
-        self._routes = client._routes
         self._codec = checked_codec(codec)
 
     async def get(self, key: Key, *, timeout: Seconds | None = None) -> V | None:
-        steps = _calls.get(self._routes, self.name, key, self._codec)
-        return await self._client._run(steps, timeout)
+        value = await self._client.get(self.name, key, timeout=timeout)
+        return None if value is None else self._codec.decode(value)
 
     async def get_with_meta(self, key: Key, *, timeout: Seconds | None = None) -> Entry[V] | None:
-        steps = _calls.get_with_meta(self._routes, self.name, key, self._codec)
+        steps = _calls.get_with_meta(self._client, self.name, key, self._codec)
         return await self._client._run(steps, timeout)
 
     async def get_many(self, keys: Iterable[K], *, timeout: Seconds | None = None) -> dict[K, V]:
-        steps = _calls.get_many(self._routes, self.name, keys, self._codec)
+        steps = _calls.get_many(self._client, self.name, keys, self._codec)
         return await self._client._run(steps, timeout)
 
     async def set(
         self, key: Key, value: V, *, ttl: Seconds | None = None, timeout: Seconds | None = None
     ) -> WriteResult:
-        steps = _calls.set_(self._routes, self.name, key, value, self._codec, ttl)
+        steps = _calls.set_(self._client, self.name, key, value, self._codec, ttl)
         return await self._client._run(steps, timeout)
 
     async def set_many(
         self, values: Mapping[K, V], *, ttl: Seconds | None = None, timeout: Seconds | None = None
     ) -> WriteResult:
-        steps = _calls.set_many(self._routes, self.name, values, self._codec, ttl)
+        steps = _calls.set_many(self._client, self.name, values, self._codec, ttl)
         return await self._client._run(steps, timeout)
 
     async def add(
         self, key: Key, value: V, *, ttl: Seconds | None = None, timeout: Seconds | None = None
     ) -> bool:
-        steps = _swaps.add(self._routes, self.name, key, value, self._codec, ttl)
+        steps = _swaps.add(self._client, self.name, key, value, self._codec, ttl)
         return await self._client._run(steps, timeout)
 
     async def incr(
@@ -246,7 +256,7 @@ class AsyncGroup(Generic[V]):
         ttl: Seconds | None = None,
         timeout: Seconds | None = None,
     ) -> int:
-        steps = _swaps.incr(self._routes, self.name, key, delta, self._codec, ttl)
+        steps = _swaps.incr(self._client, self.name, key, delta, self._codec, ttl)
         return await self._client._run(steps, timeout)
 
     async def touch(self, key: Key, ttl: Seconds, *, timeout: Seconds | None = None) -> bool:
@@ -261,7 +271,7 @@ class AsyncGroup(Generic[V]):
         ttl: Seconds | None = None,
         timeout: Seconds | None = None,
     ) -> SwapResult[V]:
-        steps = _swaps.swap(self._routes, self.name, key, expected, value, self._codec, ttl)
+        steps = _swaps.swap(self._client, self.name, key, expected, value, self._codec, ttl)
         return await self._client._run(steps, timeout)
 
     async def get_or_set(
@@ -314,5 +324,5 @@ class AsyncGroup(Generic[V]):
         return await self._client.flush(self.name, timeout=timeout)
 
     async def _invalidate(self, key: Key, timeout: Seconds | None) -> WriteResult:
-        steps = _calls.delete(self._routes, self.name, [key])
+        steps = _calls.delete(self._client, self.name, [key])
         return await self._client._run(steps, timeout, on_any_loop=True)

@@ -2,36 +2,39 @@
 
 import asyncio
 import contextlib
+import functools
 import os
 import time
 from collections.abc import Callable
 
 from ._connection import Connection
 from ._curve import Credentials
-from ._dispatcher import TICK
+from ._dispatcher import TICK, Dispatcher
 from ._handshake import diagnose, needs_diagnosis
+from ._merge import can_merge, submit_merged
 from ._request import Request
 from ._routes import Routes
 from ._transport import Transport, when_all_end
 
 
-class AsyncTransport(Transport):
+class AsyncTransport(Transport[Dispatcher]):
     """Callbacks do all the I/O, so cancelling a task never interrupts a send or a receive."""
 
     def __init__(self, routes: Routes, credentials: Credentials | None) -> None:
-        super().__init__(routes, credentials)
+        super().__init__(Dispatcher(routes, self), credentials)
         self.pid = os.getpid()
         self.loop = asyncio.get_running_loop()
         self._scheduled_reads: set[Connection] = set()
+        self._gets: list[Request] | None = None  # those after the first in this turn of the loop
+        self._turn_end: asyncio.Handle | None = None
         self._timer: asyncio.TimerHandle | None = None
 
     async def run(self, requests: list[Request], timeout: float) -> None:
         """Returns when each request has its result or its error."""
         all_done = self.loop.create_future()
-        when_all_end(requests, lambda: None if all_done.done() else all_done.set_result(None))
+        when_all_end(requests, functools.partial(_resolve, all_done))
         try:
-            self.dispatcher.submit(requests, timeout, time.monotonic())
-            self._keep_ticking()
+            self._submit(requests, timeout)
             # Always yield, or a caller that retries in a loop would keep the probes from running.
             await (all_done if requests and not all_done.done() else asyncio.sleep(0))
         except BaseException:
@@ -46,6 +49,7 @@ class AsyncTransport(Transport):
         if self.pid != os.getpid():
             return  # a child shares the parent's selector, and must leave it alone
         self._shut_down()
+        self._submit_gets()  # which fails them
         if self._timer:
             self._timer.cancel()
 
@@ -60,6 +64,36 @@ class AsyncTransport(Transport):
         with contextlib.suppress(RuntimeError):  # the loop is closed
             self.loop.call_soon_threadsafe(callback)
 
+    def _submit(self, requests: list[Request], timeout: float) -> None:
+        """A turn's first get is sent at once, as it may be alone. The others wait to be merged."""
+        now = time.monotonic()
+        if len(requests) == 1 and can_merge(get := requests[0]):
+            if self._gets is not None:
+                get.timeout, get.began_at = timeout, now
+                self._gets.append(get)
+                return
+            self._gets = []
+            self._schedule_turn_end()
+        self.dispatcher.submit(requests, timeout, now)
+        self._keep_ticking()
+
+    def _submit_gets(self) -> None:
+        gets, self._gets = self._gets, None
+        if gets:
+            submit_merged(self.dispatcher, gets, time.monotonic())
+
+    def _schedule_turn_end(self) -> None:
+        self._turn_end = self._turn_end or self.loop.call_soon(self._end_turn)
+
+    def _end_turn(self) -> None:
+        try:
+            self._submit_gets()
+            while self._scheduled_reads:
+                self._read(self._scheduled_reads.pop())
+        finally:
+            self._turn_end = None
+        self._keep_ticking()
+
     def _watch(self, descriptor: int, callback: Callable[[], None]) -> None:
         self.loop.add_reader(descriptor, callback)
 
@@ -67,9 +101,8 @@ class AsyncTransport(Transport):
         self.loop.remove_reader(descriptor)
 
     def _schedule_read(self, connection: Connection) -> None:
-        if connection not in self._scheduled_reads:
-            self._scheduled_reads.add(connection)
-            self.loop.call_soon(self._read, connection)
+        self._scheduled_reads.add(connection)
+        self._schedule_turn_end()
 
     def _read(self, connection: Connection) -> None:
         self._scheduled_reads.discard(connection)
@@ -84,3 +117,8 @@ class AsyncTransport(Transport):
         self._timer = None
         self.dispatcher.tick(time.monotonic())
         self._keep_ticking()
+
+
+def _resolve(future: asyncio.Future[None]) -> None:
+    if not future.done():
+        future.set_result(None)

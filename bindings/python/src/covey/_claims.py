@@ -15,7 +15,7 @@ from typing import Any, Generic
 
 from . import _renewal
 from ._base_client import BaseClient, log
-from ._calls import get, result_or_upgrade, ttl_option
+from ._calls import get, read_request, result_or_upgrade, send_writes, ttl_option
 from ._codecs import BYTES, Codec, V, encode
 from ._errors import BadRequestError, CoveyError, OverloadedError, TimeoutError, UnavailableError
 from ._protocol import Key, Seconds, key_bytes
@@ -43,7 +43,13 @@ def get_or_set(
         raise TypeError(
             f"get_or_set takes a function that computes the value, not {type(compute).__name__}"
         )
-    claim = _Claim(client, group, key_bytes(key), compute, codec, ttl)
+    options = ttl_option(ttl)
+    if client._near and (copy := client._near.find(group, key)) and copy.value is not None:
+        try:
+            return codec.decode(copy.value)
+        except Exception:
+            client._near.drop(group, [key_bytes(key)])  # the claim below discards the node's too
+    claim = _Claim(client, group, key_bytes(key), compute, codec, options)
     refuse_recursion(client._routes, group, claim.key)
     if blocks and task_is_claiming(group, claim.key):
         return (yield from claim.get_or_compute_uncached())
@@ -65,7 +71,7 @@ def get_or_compute(
     client: BaseClient, group: str, key: Key, compute: Callable[[], Any], codec: Codec[V]
 ) -> Steps[V]:
     """Like `get_or_set`, but it takes no claim and keeps nothing."""
-    return _Claim(client, group, key_bytes(key), compute, codec, None).get_or_compute_uncached()
+    return _Claim(client, group, key_bytes(key), compute, codec, {}).get_or_compute_uncached()
 
 
 class _Claim(Generic[V]):
@@ -76,7 +82,7 @@ class _Claim(Generic[V]):
         key: bytes,
         compute: Callable[[], Any],
         codec: Codec[V],
-        ttl: Seconds | None,
+        ttl_option: dict[str, object],
     ) -> None:
         self.key = key
         self._client = client
@@ -84,7 +90,7 @@ class _Claim(Generic[V]):
         self._group = group
         self._compute = compute
         self._codec = codec
-        self._ttl_option = ttl_option(ttl)
+        self._ttl_option = ttl_option
 
     def __str__(self) -> str:
         return f"the key {self.key.decode(errors='replace')!r:.200} in group {self._group}"
@@ -94,7 +100,9 @@ class _Claim(Generic[V]):
         began = time.monotonic()
         was_silent = False
         while True:
-            request = self._request("claim", options=_hold_option())
+            request = yield from read_request(
+                self._client, "claim", self._group, self.key, **_hold_option()
+            )
             try:
                 yield [request]
                 result: dict[str, Any] | None = result_or_upgrade(request)
@@ -116,6 +124,9 @@ class _Claim(Generic[V]):
                 self._client._outage_log.begin(error)
                 return None
             self._client._outage_log.end()
+            near = self._client._near
+            if near and result and result.keys().isdisjoint(("token", "stale")):
+                near.keep(request, [self.key], [result["value"]])
             return result
 
     def compute_and_fill(self, result: dict[str, Any]) -> Steps[V]:
@@ -145,7 +156,7 @@ class _Claim(Generic[V]):
 
     def get_or_compute_uncached(self) -> Steps[V]:
         try:
-            data = yield from get(self._routes, self._group, self.key, BYTES)
+            data = yield from get(self._client, self._group, self.key, BYTES)
         except _OUTAGES as error:
             if self._client._closed:
                 raise
@@ -159,7 +170,7 @@ class _Claim(Generic[V]):
     def discard(self, data: bytes, error: Exception) -> Steps[None]:
         """Removes a value that does not decode. A delete could void its replacement's claim."""
         try:
-            yield from swap_bytes(self._routes, self._group, self.key, data, None)
+            yield from swap_bytes(self._client, self._group, self.key, data, None)
         except BadRequestError:
             raise error from None  # the group has a source, which would give the same again
         except CoveyError:
@@ -192,7 +203,7 @@ class _Claim(Generic[V]):
         request = None
         try:
             request = self._request("fill", token, data, options=self._ttl_option)
-            yield [request]
+            yield from send_writes(self._client, self._group, [self.key], [request])
             request.result_or_raise()
         except CoveyError as error:
             if isinstance(error, _OUTAGES) and not (request and request.answered):
@@ -214,7 +225,7 @@ class _Claim(Generic[V]):
     def _has_source(self) -> Steps[bool]:
         """A slow source times a claim out too, and may do so for ever. Its group refuses swaps."""
         try:
-            yield from swap_bytes(self._routes, self._group, self.key, None, None)
+            yield from swap_bytes(self._client, self._group, self.key, None, None)
         except CoveyError as error:
             return isinstance(error, BadRequestError)
         return False

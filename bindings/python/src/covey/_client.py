@@ -1,5 +1,6 @@
 """The blocking client."""
 
+import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Generic, TypeAlias, overload
 
@@ -8,7 +9,7 @@ from ._base_client import BaseClient
 from ._cached import Cached, Decorator, KeyFunction, P, R
 from ._calls import Entry, K, WriteResult
 from ._codecs import BYTES, Codec, V, Value, checked_codec
-from ._protocol import Key, Seconds, checked_timeout
+from ._protocol import Key, Seconds, checked_timeout, key_bytes
 from ._request import Request
 from ._steps import Steps, T
 from ._swaps import SwapResult
@@ -23,18 +24,25 @@ class Client(BaseClient):
     tcp://127.0.0.1:7001. With `route`, it learns the other nodes and sends each key to its owner;
     without, it uses only `endpoints`, in order. `timeout` bounds a call, failover included, and
     every method takes one of its own. For a cluster with keys, `key` is this client's .key_secret
-    file and `server_key` the cluster's .key file.
+    file and `server_key` the cluster's .key file. `near_cache` is a size, such as "32MiB", for
+    copies of values that are then read with no request, in groups that have a `near_lease`.
     """
 
     def get(self, group: str, key: Key, *, timeout: Seconds | None = None) -> bytes | None:
         """The key's value, loaded from the source if need be. None if there is no such key."""
-        return self._run(_calls.get(self._routes, group, key, BYTES), timeout)
+        if self._near and (copy := self._near.find(group, key, timeout)):
+            return copy.value
+        raw = key_bytes(key)
+        if not (request := _calls.get_request_now(self, group, raw)):
+            return self._run(_calls.fetch(self, group, raw), timeout)
+        self._pool().run([request], self._timeout if timeout is None else checked_timeout(timeout))
+        return _calls.fetched_value(self, request)
 
     def get_with_meta(
         self, group: str, key: Key, *, timeout: Seconds | None = None
     ) -> Entry[bytes] | None:
         """Like `get`, but also returns the value's TTL, its owner and where it was found."""
-        return self._run(_calls.get_with_meta(self._routes, group, key, BYTES), timeout)
+        return self._run(_calls.get_with_meta(self, group, key, BYTES), timeout)
 
     def get_many(
         self, group: str, keys: Iterable[K], *, timeout: Seconds | None = None
@@ -43,7 +51,7 @@ class Client(BaseClient):
 
         If any keys fail, raises the first failure's error type, with `found` and `failed` set.
         """
-        return self._run(_calls.get_many(self._routes, group, keys, BYTES), timeout)
+        return self._run(_calls.get_many(self, group, keys, BYTES), timeout)
 
     def set(
         self,
@@ -55,7 +63,7 @@ class Client(BaseClient):
         timeout: Seconds | None = None,
     ) -> WriteResult:
         """Puts a value in the cache, never in the source. `ttl` replaces the group's lifetime."""
-        return self._run(_calls.set_(self._routes, group, key, value, BYTES, ttl), timeout)
+        return self._run(_calls.set_(self, group, key, value, BYTES, ttl), timeout)
 
     def set_many(
         self,
@@ -69,7 +77,7 @@ class Client(BaseClient):
 
         If any keys fail, the error has them in `failed`. The others have been set.
         """
-        return self._run(_calls.set_many(self._routes, group, values, BYTES, ttl), timeout)
+        return self._run(_calls.set_many(self, group, values, BYTES, ttl), timeout)
 
     def add(
         self,
@@ -81,7 +89,7 @@ class Client(BaseClient):
         timeout: Seconds | None = None,
     ) -> bool:
         """Sets the key only if it is absent, atomically. True if it was."""
-        return self._run(_swaps.add(self._routes, group, key, value, BYTES, ttl), timeout)
+        return self._run(_swaps.add(self, group, key, value, BYTES, ttl), timeout)
 
     def incr(
         self,
@@ -96,11 +104,11 @@ class Client(BaseClient):
 
         An absent key counts as 0 and gets the lifetime `ttl`. Any other keeps its expiry.
         """
-        return self._run(_swaps.incr(self._routes, group, key, delta, BYTES, ttl), timeout)
+        return self._run(_swaps.incr(self, group, key, delta, BYTES, ttl), timeout)
 
     def touch(self, group: str, key: Key, ttl: Seconds, *, timeout: Seconds | None = None) -> bool:
         """Gives the key's value a new lifetime. False if the key is absent."""
-        return self._run(_swaps.touch(self._routes, group, key, ttl), timeout)
+        return self._run(_swaps.touch(self, group, key, ttl), timeout)
 
     def swap(
         self,
@@ -116,7 +124,7 @@ class Client(BaseClient):
 
         Without `ttl`, a value that is replaced passes its expiry on.
         """
-        steps = _swaps.swap(self._routes, group, key, expected, value, BYTES, ttl)
+        steps = _swaps.swap(self, group, key, expected, value, BYTES, ttl)
         return self._run(steps, timeout)
 
     def get_or_set(
@@ -149,11 +157,11 @@ class Client(BaseClient):
 
     def delete(self, group: str, *keys: Key, timeout: Seconds | None = None) -> WriteResult:
         """Drops the keys from every node."""
-        return self._run(_calls.delete(self._routes, group, keys), timeout)
+        return self._run(_calls.delete(self, group, keys), timeout)
 
     def flush(self, group: str, *, timeout: Seconds | None = None) -> WriteResult:
         """Drops all of the group's keys from every node."""
-        return self._run(_calls.flush(group), timeout)
+        return self._run(_calls.flush(self, group), timeout)
 
     def stats(self, *, timeout: Seconds | None = None) -> dict[str, Any]:
         """The counters of one node: the first of the endpoints that answers."""
@@ -161,7 +169,7 @@ class Client(BaseClient):
 
     def cluster(self, *, timeout: Seconds | None = None) -> dict[str, Any]:
         """The members as one node sees them. The client routes by this list from now on."""
-        return self._run(_calls.cluster(self._routes), timeout)
+        return self._run(_calls.cluster(self), timeout)
 
     def ping(self, *, timeout: Seconds | None = None) -> dict[str, Any]:
         """The name, version and protocol of one node."""
@@ -178,6 +186,8 @@ class Client(BaseClient):
     def close(self) -> None:
         """Closes the connections. Calls in flight in other threads fail."""
         self._close_pool()
+        if near := self._near_caches.get(os.getpid()):
+            near.close()
 
     def __enter__(self) -> "Client":
         return self
@@ -199,36 +209,36 @@ class Group(Generic[V]):
     def __init__(self, client: Client, name: str, codec: Codec[V]) -> None:
         self.name = name
         self._codec = checked_codec(codec)
-        self._routes = client._routes
         self._client = client
 
     def get(self, key: Key, *, timeout: Seconds | None = None) -> V | None:
-        return self._client._run(_calls.get(self._routes, self.name, key, self._codec), timeout)
+        value = self._client.get(self.name, key, timeout=timeout)
+        return None if value is None else self._codec.decode(value)
 
     def get_with_meta(self, key: Key, *, timeout: Seconds | None = None) -> Entry[V] | None:
-        steps = _calls.get_with_meta(self._routes, self.name, key, self._codec)
+        steps = _calls.get_with_meta(self._client, self.name, key, self._codec)
         return self._client._run(steps, timeout)
 
     def get_many(self, keys: Iterable[K], *, timeout: Seconds | None = None) -> dict[K, V]:
-        steps = _calls.get_many(self._routes, self.name, keys, self._codec)
+        steps = _calls.get_many(self._client, self.name, keys, self._codec)
         return self._client._run(steps, timeout)
 
     def set(
         self, key: Key, value: V, *, ttl: Seconds | None = None, timeout: Seconds | None = None
     ) -> WriteResult:
-        steps = _calls.set_(self._routes, self.name, key, value, self._codec, ttl)
+        steps = _calls.set_(self._client, self.name, key, value, self._codec, ttl)
         return self._client._run(steps, timeout)
 
     def set_many(
         self, values: Mapping[K, V], *, ttl: Seconds | None = None, timeout: Seconds | None = None
     ) -> WriteResult:
-        steps = _calls.set_many(self._routes, self.name, values, self._codec, ttl)
+        steps = _calls.set_many(self._client, self.name, values, self._codec, ttl)
         return self._client._run(steps, timeout)
 
     def add(
         self, key: Key, value: V, *, ttl: Seconds | None = None, timeout: Seconds | None = None
     ) -> bool:
-        steps = _swaps.add(self._routes, self.name, key, value, self._codec, ttl)
+        steps = _swaps.add(self._client, self.name, key, value, self._codec, ttl)
         return self._client._run(steps, timeout)
 
     def incr(
@@ -239,7 +249,7 @@ class Group(Generic[V]):
         ttl: Seconds | None = None,
         timeout: Seconds | None = None,
     ) -> int:
-        steps = _swaps.incr(self._routes, self.name, key, delta, self._codec, ttl)
+        steps = _swaps.incr(self._client, self.name, key, delta, self._codec, ttl)
         return self._client._run(steps, timeout)
 
     def touch(self, key: Key, ttl: Seconds, *, timeout: Seconds | None = None) -> bool:
@@ -254,7 +264,7 @@ class Group(Generic[V]):
         ttl: Seconds | None = None,
         timeout: Seconds | None = None,
     ) -> SwapResult[V]:
-        steps = _swaps.swap(self._routes, self.name, key, expected, value, self._codec, ttl)
+        steps = _swaps.swap(self._client, self.name, key, expected, value, self._codec, ttl)
         return self._client._run(steps, timeout)
 
     def get_or_set(

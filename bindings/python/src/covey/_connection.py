@@ -6,14 +6,13 @@ import os
 import sys
 import time
 from collections.abc import Iterator
-from typing import cast
+from typing import Protocol, cast
 
 import zmq
 
 from ._curve import Credentials
-from ._dispatcher import Dispatcher
 from ._handshake import HANDSHAKE_FAILED, KEY_REFUSED
-from ._protocol import unpack_reply
+from ._protocol import Reply, unpack_reply
 from ._request import Request
 
 # How long `receive_result` blocks. Other threads cannot use the client meanwhile. A time below the
@@ -33,6 +32,18 @@ _FAILURES: dict[int, str] = {
     zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL: HANDSHAKE_FAILED,
     zmq.EVENT_HANDSHAKE_FAILED_AUTH: KEY_REFUSED,
 }
+
+
+class Listener(Protocol):
+    """A dispatcher, as its transport and its connections see it."""
+
+    def connection_made(self, endpoint: str, now: float) -> None: ...
+
+    def reply_received(self, endpoint: str, reply: Reply, now: float) -> None: ...
+
+    def connection_lost(self, endpoint: str, reason: str, now: float, *, was_up: bool) -> None: ...
+
+    def close(self, reason: str) -> None: ...
 
 
 @functools.cache
@@ -115,15 +126,15 @@ class Connection:
             return False
         try:
             self._unread = self.socket.recv()
-            reply_id, status, result, _ = unpack_reply(self._unread)
+            reply = unpack_reply(self._unread)
         except (zmq.Again, ValueError):
             return False
-        if reply_id != request.id or not request.is_result(status, result):
+        if reply[0] != request.id or not request.take_result(reply, self.endpoint):
             return False
-        request.result, request.answered, self._unread = result, True, None
+        self._unread = None
         return True
 
-    def dispatch(self, dispatcher: Dispatcher) -> None:
+    def dispatch(self, dispatcher: Listener) -> None:
         """Passes pending events and replies to the dispatcher, which may close this connection."""
         failure = self._dispatch_events(dispatcher) if self.may_have_events else None
         # Read replies after events, so that no reply that came before a disconnect is missed.
@@ -154,7 +165,7 @@ class Connection:
             except zmq.Again:
                 return
 
-    def _dispatch_events(self, dispatcher: Dispatcher) -> str | None:
+    def _dispatch_events(self, dispatcher: Listener) -> str | None:
         """Returns the reason if the connection has failed."""
         self.may_have_events = False
         events = []

@@ -16,6 +16,7 @@ class ConnectionState:
     suspect: bool = False  # the probe timed out, and nothing has arrived since
     greeting_sent_at: float | None = None  # while the reply to the greeting is awaited
     asked_goodbye: bool = False  # that greeting was not the plain one
+    is_first_release: bool = True  # until the greeting shows a later one than 0.1.0
     greeted: bool = False  # it has come, so the node will say goodbye if it is able to
 
     def accepts(self, request: Request) -> bool:

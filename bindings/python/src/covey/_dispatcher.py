@@ -57,6 +57,11 @@ class Dispatcher:
         state = self._states.get(endpoint)
         return state is not None and state.greeted and state.probed_at is None
 
+    def knows_at_once(self, owner: str | None, now: float) -> bool:
+        """True if a request for this owner would go to a node that is known to have that option."""
+        state = self._states.get(self._routes.choose(owner, now) or "")
+        return state is not None and not state.is_first_release
+
     def submit(self, requests: list[Request], timeout: float, now: float) -> None:
         for request in requests:
             self._begin(request, timeout, now)
@@ -74,6 +79,7 @@ class Dispatcher:
     def abandon(self, requests: list[Request], now: float) -> None:
         """Nobody waits for these any more, so they are not sent again and keep no token."""
         for request in requests:
+            request.abandoned = True
             self._forget(request)
             self._release_token(request, request.result, now)
 
@@ -83,11 +89,11 @@ class Dispatcher:
         self._send_unsent(endpoint, now)
 
     def reply_received(self, endpoint: str, reply: Reply, now: float) -> None:
-        reply_id, status, result, refused = reply
+        reply_id, status, result, extra = reply
         self._replied_at, self._outage = now, None
         state = self._record_activity(endpoint, now)
         if reply_id is None:  # a message that nothing asked for
-            if refused:
+            if extra.get("refused") is True:
                 self._goodbye_received(endpoint, str(result), now)
         elif request := state.requests.get(reply_id):
             state.claims.pop(reply_id, None)
@@ -147,7 +153,7 @@ class Dispatcher:
 
     def _begin(self, request: Request, timeout: float, now: float) -> None:
         request.timeout = timeout
-        request.deadline = now + timeout
+        request.deadline = (request.began_at or now) + timeout
         request.tried = {}
         self._requests[request.id] = request
 
@@ -157,6 +163,9 @@ class Dispatcher:
         self._try_next_node(request, now)
 
     def _try_next_node(self, request: Request, now: float) -> None:
+        if request.one_attempt and request.endpoint is not None:
+            self._fail(request, request.not_taken(request.describe_attempts()))
+            return
         while endpoint := self._routes.choose(request.owner, now, request.tried):
             if endpoint not in self._states and (failure := self._open(endpoint, now)):
                 request.tried[endpoint] = failure
@@ -232,11 +241,11 @@ class Dispatcher:
     # Replies
 
     def _apply_reply(self, request: Request, endpoint: str, reply: Reply, now: float) -> None:
-        _, status, result, refused = reply
-        if request.is_result(status, result):
-            request.result, request.answered = result, True
+        if request.take_result(reply, endpoint):
             self._end(request)
             return
+        _, status, result, extra = reply
+        refused = extra.get("refused") is True
         # The node dropped the real reply, since other calls' large replies filled the connection.
         crowded_out = status == "overloaded" and "replies unread" in str(result)
         if request.write and (refused or not (crowded_out or status in ("timeout", "unavailable"))):
@@ -274,7 +283,8 @@ class Dispatcher:
         state = self._states[endpoint]
         state.greeting_sent_at, state.greeted = None, False
         version = result.get("version", "0.1.0") if type(result) is dict else "0.1.0"
-        if version != "0.1.0" and not state.asked_goodbye:
+        state.is_first_release = version == "0.1.0"
+        if not state.is_first_release and not state.asked_goodbye:
             self._routes.nodes_tell_refusals = True
             self._greet(endpoint, now)  # it has just answered, so a write may follow at once
         state.greeted = status != "unavailable"

@@ -5,8 +5,9 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
+from ._copies import Permit
 from ._errors import CoveyError, OutcomeUnknownError, TooLargeError, UnavailableError
-from ._protocol import MAX_FRAME, pack
+from ._protocol import MAX_FRAME, Reply, pack
 
 # Background requests with fixed ids: the liveness probe, the member list refresh, and the greeting
 # that asks a node to say goodbye when it stops, or at first only for its version. No call waits for
@@ -31,9 +32,17 @@ class Request:
     error: CoveyError | None = None
     answered = False  # it ended with a node's own reply
     at_most_once = False  # a write that must not be repeated if it may have been applied
+    one_attempt = False  # it goes to one node, once
+    began_at: float | None = None  # when its timeout began, if that was before it was submitted
     on_done: Callable[[], None] | None = None
 
+    # For a read whose values a near cache would like to keep.
+    permit: Permit | None = None
+    lessor = ""  # the endpoint whose lease it names
+    keep_ms: list[Any] | None = None  # for each key, if that node has answered
+
     # The dispatcher manages the fields below.
+    abandoned = False
     timeout: float
     deadline: float
     tried_at: float  # when the attempt on `endpoint` began
@@ -49,7 +58,7 @@ class Request:
         self,
         owner: str | None,
         operation: str,
-        *arguments: object,
+        *arguments: Any,
         write: bool = False,
         options: dict[str, object] | None = None,
     ) -> None:
@@ -58,7 +67,7 @@ class Request:
         self.operation = operation
         self.arguments = arguments
         self.write = write
-        self._options = options
+        self.options = options
         if write:
             self.at_most_once = operation not in _REPEATABLE_WRITES
         # Packed here so that bad arguments raise in the caller. The options, whose timeout shrinks
@@ -67,13 +76,17 @@ class Request:
         if len(self._head) > MAX_FRAME - 64:
             raise TooLargeError(f"the request is larger than {MAX_FRAME >> 20} MiB")
 
+    def ask_to_keep(self, lessor: str, permit: Permit) -> None:
+        self.lessor, self.permit = lessor, permit
+        self.options = {**(self.options or {}), "lease": permit.number}
+
     def frame(self, remaining: float, nodes_tell_refusals: bool) -> bytes:
         """Gives the node a slightly shorter timeout, so that its timeout reply arrives in time."""
         margin = 0.1 if remaining > 1 else remaining / 10
         timeout_ms = int((remaining - margin) * 1000) or 1
         meta = self.write and nodes_tell_refusals
-        if self._options:
-            return self._head + pack({**self._options, **_options(meta, timeout_ms)})
+        if self.options:
+            return self._head + pack({**self.options, **_options(meta, timeout_ms)})
         return self._head + _packed_options(meta, timeout_ms)
 
     def result_or_raise(self) -> Any:
@@ -81,11 +94,17 @@ class Request:
             raise self.error
         return self.result
 
-    def is_result(self, status: str, result: Any) -> bool:
-        """True if a reply ends the request, with no error to raise and nothing to retry."""
-        if status == "ok" and self.operation == "mget" and type(result) is list:
-            return not any(type(item) is list and item[:1] == ["unavailable"] for item in result)
-        return status in ("ok", "not_found")
+    def take_result(self, reply: Reply, endpoint: str) -> bool:
+        """Takes a reply that ends the request, with no error to raise and nothing to retry."""
+        _, status, result, extra = reply
+        if status != "ok" and status != "not_found":
+            return False
+        if self.operation == "mget" and _has_unavailable_item(result):
+            return False
+        if endpoint == self.lessor and type(keep_ms := extra.get("keep_ms")) is list:
+            self.keep_ms = keep_ms
+        self.result, self.answered = result, True
+        return True
 
     def release_for(self, result: Any) -> "Request | None":
         """If this is a claim and the result has a token, the request that gives it back."""
@@ -107,6 +126,12 @@ class Request:
         return OutcomeUnknownError(
             f"the {self.operation} may or may not have taken effect: {error}"
         )
+
+
+def _has_unavailable_item(items: Any) -> bool:
+    if type(items) is not list or list not in set(map(type, items)):
+        return False
+    return any(type(item) is list and item[:1] == ["unavailable"] for item in items)
 
 
 def _options(meta: bool, timeout_ms: int) -> dict[str, object]:

@@ -1,7 +1,7 @@
 """The consistent-hash ring, computed exactly as the nodes compute it."""
 
 from bisect import bisect_left
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from xxhash import xxh3_64_intdigest
 
@@ -27,3 +27,7 @@ class Ring:
     def owner(self, key: Key) -> str:
         """The name of the node with the first point at or after the key."""
         return self._names[bisect_left(self._positions, xxh3_64_intdigest(key_bytes(key)))]
+
+    def _owners(self, keys: Iterable[bytes]) -> list[str]:
+        names, positions = self._names, self._positions
+        return [names[bisect_left(positions, point)] for point in map(xxh3_64_intdigest, keys)]

@@ -5,7 +5,8 @@ assignment, and stale routes do not affect correctness: any node answers for any
 """
 
 import math
-from collections.abc import Container, Iterable
+from collections import defaultdict
+from collections.abc import Collection, Container, Iterable
 from typing import Any, NamedTuple
 
 from ._endpoints import checked_endpoint, checked_endpoints
@@ -34,6 +35,7 @@ class Routes:
         self.nodes_tell_refusals = False  # a node of a later release than 0.1.0 has answered
         self._use_ring = use_ring
         self._members: _Members | None = None
+        self._has_read_members = False
         self._backoffs: dict[str, _Backoff] = {}
         self._refresh_at = 0.0
 
@@ -41,6 +43,19 @@ class Routes:
         """The endpoint of the key's owner, if it is known."""
         members = self._members
         return members.endpoints[members.ring.owner(key)] if members else None
+
+    def by_owner(self, keys: Collection[bytes]) -> dict[str | None, list[bytes]]:
+        """The keys under their owners' endpoints, or under None if those are not known."""
+        members = self._members
+        if not members:
+            return {None: list(keys)} if keys else {}
+        by_name = defaultdict(list)
+        for key, name in zip(keys, members.ring._owners(keys), strict=True):
+            by_name[name].append(key)
+        by_endpoint: dict[str | None, list[bytes]] = {}
+        for name, owned in by_name.items():
+            by_endpoint.setdefault(members.endpoints[name], []).extend(owned)
+        return by_endpoint
 
     def endpoints(self) -> list[str]:
         """The seeds, then the discovered nodes."""
@@ -73,6 +88,9 @@ class Routes:
     def mark_responsive(self, endpoint: str) -> None:
         self._backoffs.pop(endpoint, None)
 
+    def needs_members(self) -> bool:
+        return self._use_ring and not self._has_read_members
+
     def is_refresh_due(self, now: float) -> bool:
         return now >= self._refresh_at and self._use_ring
 
@@ -91,6 +109,7 @@ class Routes:
             self._members = self._read_members(cluster)
         except (KeyError, TypeError, ValueError):
             return
+        self._has_read_members = True
         for endpoint in self._backoffs.copy().keys() - self.endpoints():
             self._backoffs.pop(endpoint, None)
 

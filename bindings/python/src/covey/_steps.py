@@ -6,6 +6,7 @@ driver does the waiting, and throws into the generator whatever is raised meanwh
 
 import asyncio
 import inspect
+import itertools
 import time
 from collections.abc import Awaitable, Callable, Generator
 from typing import Any, NamedTuple, TypeAlias, TypeVar
@@ -15,6 +16,11 @@ from ._request import Request
 T = TypeVar("T")
 
 _CLEANUP_TIMEOUT = 1.0
+_POLL_INTERVAL = 0.0005
+_UNTIL_SHARE = 4
+_HITS_PER_TURN = 500
+
+_hits = itertools.count(1)
 
 
 class Cleanup(NamedTuple):
@@ -30,6 +36,26 @@ class Backoff(NamedTuple):
     since: float
 
 
+class Until(NamedTuple):
+    """A short wait for another thread. It uses up the call's timeout, and at most a quarter."""
+
+    is_over: Callable[[], bool]
+    limit: float
+
+    def wait(self, limit: float, sleep: Callable[[float], None]) -> float:
+        """Returns the time that it took."""
+        began = time.monotonic()
+        while (waited := time.monotonic() - began) < limit and not self.is_over():
+            sleep(_POLL_INTERVAL)
+        return min(waited, limit)
+
+    async def wait_async(self, limit: float) -> float:
+        began = time.monotonic()
+        while (waited := time.monotonic() - began) < limit and not self.is_over():
+            await asyncio.sleep(_POLL_INTERVAL)
+        return min(waited, limit)
+
+
 class Compute(NamedTuple):
     """A call of the application's function. Gives its result."""
 
@@ -37,7 +63,7 @@ class Compute(NamedTuple):
 
 
 # The requests in a list run concurrently. The step ends when each has its result or its error.
-Step: TypeAlias = list[Request] | Cleanup | Backoff | Compute
+Step: TypeAlias = list[Request] | Cleanup | Backoff | Until | Compute
 Steps: TypeAlias = Generator[Step, Any, T]
 
 
@@ -56,6 +82,8 @@ def run(steps: Steps[T], send: Callable[[list[Request], float], None], timeout: 
                     send([step.request], min(timeout, _CLEANUP_TIMEOUT))
                 elif isinstance(step, Compute):
                     outcome = _refuse_coroutine(step.function())
+                elif isinstance(step, Until):
+                    timeout -= step.wait(min(step.limit, timeout / _UNTIL_SHARE), time.sleep)
                 elif outcome := time.monotonic() + step.seconds < step.since + timeout:
                     time.sleep(step.seconds)
             except BaseException as error:
@@ -78,6 +106,7 @@ async def run_async(
 ) -> T:
     resume: Callable[[Any], Step] = steps.send
     outcome: Any = None
+    step = None
     try:
         while True:
             step = resume(outcome)
@@ -91,15 +120,25 @@ async def run_async(
                     outcome = step.function()
                     if inspect.isawaitable(outcome):
                         outcome = await outcome
+                elif isinstance(step, Until):
+                    timeout -= await step.wait_async(min(step.limit, timeout / _UNTIL_SHARE))
                 elif outcome := time.monotonic() + step.seconds < step.since + timeout:
                     await asyncio.sleep(step.seconds)
             except BaseException as error:
                 resume, outcome = steps.throw, error
     except StopIteration as end:
         result: T = end.value
-        return result
     finally:
         steps.close()
+    if step is None and is_turn_over():
+        await asyncio.sleep(0)
+    return result
+
+
+def is_turn_over() -> bool:
+    """Counts a call that has not waited. Every so often it must, or a task that polls a key in its
+    near cache would keep the loop from running the task that writes it."""
+    return not next(_hits) % _HITS_PER_TURN
 
 
 def _refuse_coroutine(result: object) -> object:

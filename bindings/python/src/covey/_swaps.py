@@ -12,12 +12,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Generic
 
-from ._calls import result_or_upgrade, ttl_option
+from ._base_client import BaseClient
+from ._calls import result_or_upgrade, send_writes, ttl_option
 from ._codecs import Codec, V, encode
 from ._errors import OutcomeUnknownError, TimeoutError
 from ._protocol import Key, Seconds, key_bytes
 from ._request import Request
-from ._routes import Routes
 from ._steps import Backoff, Steps
 
 _MAX_BACKOFF = 0.25
@@ -39,7 +39,7 @@ class SwapResult(Generic[V]):
 
 
 def swap_bytes(
-    routes: Routes,
+    client: BaseClient,
     group: str,
     key: Key,
     expected: bytes | None,
@@ -50,11 +50,11 @@ def swap_bytes(
     raw = key_bytes(key)
     options = ttl_option(ttl)
     request = Request(
-        routes.owner(raw), "swap", group, raw, expected, value, write=True, options=options
+        client._routes.owner(raw), "swap", group, raw, expected, value, write=True, options=options
     )
     # A read may be repeated. It counts as a write all the same, so that it waits out a restart.
     request.at_most_once = expected is not None or value is not None
-    yield [request]
+    yield from send_writes(client, group, [raw], [request])
     if isinstance(request.error, OutcomeUnknownError) and not request.at_most_once:
         raise TimeoutError(f"the key could not be read in time ({request.describe_attempts()})")
     result = result_or_upgrade(request)
@@ -62,7 +62,7 @@ def swap_bytes(
 
 
 def update(
-    routes: Routes,
+    client: BaseClient,
     group: str,
     key: Key,
     change: Callable[[bytes | None], bytes | None],
@@ -77,7 +77,7 @@ def update(
         new = change(old)
         sent_at = time.monotonic()
         lifetime = ttl_if_new if old is None else ttl
-        result = yield from swap_bytes(routes, group, key, old, new, lifetime)
+        result = yield from swap_bytes(client, group, key, old, new, lifetime)
         if result.swapped:
             break
         old = result.value
@@ -91,7 +91,7 @@ def update(
 
 
 def swap(
-    routes: Routes,
+    client: BaseClient,
     group: str,
     key: Key,
     expected: Any,
@@ -104,7 +104,7 @@ def swap(
     began = time.monotonic()
     old = wanted
     while True:
-        result = yield from swap_bytes(routes, group, key, old, new, ttl)
+        result = yield from swap_bytes(client, group, key, old, new, ttl)
         old = result.value
         held = None if old is None else codec.decode(old)
         if result.swapped or not _is_same_value(codec, held, wanted):
@@ -128,21 +128,21 @@ def _is_same_value(codec: Codec[Any], held: object, wanted: bytes | None) -> boo
 
 
 def add(
-    routes: Routes, group: str, key: Key, value: Any, codec: Codec[Any], ttl: Seconds | None
+    client: BaseClient, group: str, key: Key, value: Any, codec: Codec[Any], ttl: Seconds | None
 ) -> Steps[bool]:
-    result = yield from swap_bytes(routes, group, key, None, encode(codec, value), ttl)
+    result = yield from swap_bytes(client, group, key, None, encode(codec, value), ttl)
     return result.swapped
 
 
-def touch(routes: Routes, group: str, key: Key, ttl: Seconds) -> Steps[bool]:
+def touch(client: BaseClient, group: str, key: Key, ttl: Seconds) -> Steps[bool]:
     if not ttl_option(ttl):
         raise TypeError("touch needs a ttl; with math.inf the value never expires")
-    old, _ = yield from update(routes, group, key, lambda value: value, ttl=ttl)
+    old, _ = yield from update(client, group, key, lambda value: value, ttl=ttl)
     return old is not None
 
 
 def incr(
-    routes: Routes, group: str, key: Key, delta: int, codec: Codec[Any], ttl: Seconds | None
+    client: BaseClient, group: str, key: Key, delta: int, codec: Codec[Any], ttl: Seconds | None
 ) -> Steps[int]:
     if not _is_integer(delta):
         raise TypeError(f"incr adds an int, not {type(delta).__name__}")
@@ -155,7 +155,7 @@ def incr(
         total = delta + (0 if old is None else _to_integer(key, codec.decode(old), is_text))
         return encode(codec, as_value(total))
 
-    yield from update(routes, group, key, change, ttl_if_new=ttl)
+    yield from update(client, group, key, change, ttl_if_new=ttl)
     return total
 
 

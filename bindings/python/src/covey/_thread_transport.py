@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 from ._connection import Connection
 from ._curve import Credentials
-from ._dispatcher import TICK
+from ._dispatcher import TICK, Dispatcher
 from ._routes import Routes
 from ._threads import Wakeup, new_lock, new_poll
 from ._transport import Transport
@@ -24,10 +24,11 @@ _QUIET_READ_INTERVAL = 0.05
 _NO_LOANS_AFTER_DELAY = 1.0  # after a borrower's slow reply has kept another caller waiting
 
 
-class ThreadTransport(Transport):
+class ThreadTransport(Transport[Dispatcher]):
     def __init__(self, routes: Routes, credentials: Credentials | None) -> None:
         """Raises OSError."""
-        super().__init__(routes, credentials)
+        super().__init__(Dispatcher(routes, self), credentials)
+        self.routes = routes
         self.lock = new_lock()
         self.stopping = False
         self.stopped = False  # a callback posted from now on waits for a call of `run_posted`

@@ -1,4 +1,4 @@
-"""One connection to each node, joined to a dispatcher. Each client adds a loop that drives it.
+"""One connection to each node, joined to a dispatcher. A subclass adds a loop that drives it.
 
 A transport is not thread-safe. Only `post` may be called from outside its loop.
 """
@@ -8,21 +8,21 @@ import sys
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Generic, TypeVar
 
-from ._connection import Connection
+from ._connection import Connection, Listener
 from ._curve import Credentials
-from ._dispatcher import Dispatcher
 from ._endpoints import has_host_name, resolve
 from ._request import Request
-from ._routes import Routes
 from ._threads import start_thread
 
+D = TypeVar("D", bound=Listener)
 
-class Transport(ABC):
-    def __init__(self, routes: Routes, credentials: Credentials | None) -> None:
+
+class Transport(ABC, Generic[D]):
+    def __init__(self, dispatcher: D, credentials: Credentials | None) -> None:
         self._credentials = credentials
-        self.routes = routes
-        self.dispatcher = Dispatcher(routes, self)
+        self.dispatcher = dispatcher
         self.connections: dict[str, Connection] = {}
         self._lookups: dict[str, bool] = {}  # those under way, and whether each is still wanted
 
@@ -113,6 +113,9 @@ class Transport(ABC):
 
 def when_all_end(requests: list[Request], callback: Callable[[], None]) -> None:
     pending = len(requests)
+    if pending == 1:
+        requests[0].on_done = callback
+        return
 
     def count_down() -> None:
         nonlocal pending

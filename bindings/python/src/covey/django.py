@@ -48,7 +48,6 @@ class CoveyCache(BaseCache):
         options = dict(params.get("OPTIONS", {}))
         self._group = options.pop("group", "django")
         self._client = _shared_client(location, options)
-        self._routes = self._client._routes
 
     def get(self, key: Any, default: Any = None, version: int | None = None) -> Any:
         return self._run(self._get(key, default, version))
@@ -161,10 +160,10 @@ class CoveyCache(BaseCache):
         await self._run_async(self._delete_many(keys, version))
 
     def clear(self) -> None:
-        self._run(_calls.flush(self._group))
+        self._run(_calls.flush(self._client, self._group))
 
     async def aclear(self) -> None:
-        await self._run_async(_calls.flush(self._group))
+        await self._run_async(_calls.flush(self._client, self._group))
 
     def _run(self, steps: Steps[T]) -> T:
         return self._client._run(steps, None)
@@ -182,12 +181,12 @@ class CoveyCache(BaseCache):
 
     def _get(self, key: Any, default: Any, version: int | None) -> Steps[Any]:
         key = self.make_and_validate_key(key, version)
-        data = yield from _calls.get(self._routes, self._group, key, BYTES)
+        data = yield from _calls.get(self._client, self._group, key, BYTES)
         return default if data is None else PICKLE.decode(data)
 
     def _get_many(self, keys: Iterable[Any], version: int | None) -> Steps[dict[Any, Any]]:
         originals = {self.make_and_validate_key(key, version): key for key in keys}
-        found = yield from _calls.get_many(self._routes, self._group, originals, PICKLE)
+        found = yield from _calls.get_many(self._client, self._group, originals, PICKLE)
         return {originals[key]: value for key, value in found.items()}
 
     def _get_or_set(
@@ -207,11 +206,11 @@ class CoveyCache(BaseCache):
     ) -> Steps[object]:
         key = self.make_and_validate_key(key, version)
         if not (ttl := self._ttl(timeout)):
-            return (yield from _calls.delete(self._routes, self._group, [key]))
+            return (yield from _calls.delete(self._client, self._group, [key]))
         try:
-            return (yield from _calls.set_(self._routes, self._group, key, value, PICKLE, ttl))
+            return (yield from _calls.set_(self._client, self._group, key, value, PICKLE, ttl))
         except TooLargeError:
-            yield from _calls.delete(self._routes, self._group, [key])  # the old value is wrong now
+            yield from _calls.delete(self._client, self._group, [key])  # the old value is wrong now
             raise
 
     def _set_many(
@@ -224,32 +223,32 @@ class CoveyCache(BaseCache):
         originals = {self.make_and_validate_key(key, version): key for key in data}
         values = {key: data[original] for key, original in originals.items()}
         try:
-            yield from _calls.set_many(self._routes, self._group, values, PICKLE, ttl)
+            yield from _calls.set_many(self._client, self._group, values, PICKLE, ttl)
         except TooLargeError as error:
             if {type(each) for each in error.failed.values()} != {TooLargeError}:
                 raise
-            yield from _calls.delete(self._routes, self._group, error.failed)
+            yield from _calls.delete(self._client, self._group, error.failed)
             return [originals[key] for key in error.failed]
         return []
 
     def _add(self, key: Any, value: Any, timeout: float | None, version: int | None) -> Steps[bool]:
         key = self.make_and_validate_key(key, version)
         if ttl := self._ttl(timeout):
-            return (yield from _swaps.add(self._routes, self._group, key, value, PICKLE, ttl))
-        return (yield from _swaps.swap_bytes(self._routes, self._group, key, None, None)).swapped
+            return (yield from _swaps.add(self._client, self._group, key, value, PICKLE, ttl))
+        return (yield from _swaps.swap_bytes(self._client, self._group, key, None, None)).swapped
 
     def _touch(self, key: Any, timeout: float | None, version: int | None) -> Steps[bool]:
         if not (ttl := self._ttl(timeout)):
             return self._delete(key, version)
         key = self.make_and_validate_key(key, version)
-        return _swaps.touch(self._routes, self._group, key, ttl)
+        return _swaps.touch(self._client, self._group, key, ttl)
 
     def _incr(self, key: Any, delta: int, version: int | None) -> Steps[int]:
         def change(old: bytes | None) -> bytes | None:
             return None if old is None else PICKLE.encode(PICKLE.decode(old) + delta)
 
         full_key = self.make_and_validate_key(key, version)
-        _, new = yield from _swaps.update(self._routes, self._group, full_key, change)
+        _, new = yield from _swaps.update(self._client, self._group, full_key, change)
         if new is None:
             raise ValueError(f"Key '{key}' not found")
         total: int = PICKLE.decode(new)
@@ -259,16 +258,16 @@ class CoveyCache(BaseCache):
         """A swap, so that only one of several callers learns that it removed the value."""
         key = self.make_and_validate_key(key, version)
         try:
-            old, _ = yield from _swaps.update(self._routes, self._group, key, lambda _: None)
+            old, _ = yield from _swaps.update(self._client, self._group, key, lambda _: None)
             if old is not None:
                 return True
             existed = False
         except (OutcomeUnknownError, TimeoutError):
             existed = True  # unlike a swap, a delete can be repeated and loses no race
         # An absent key may be being computed, and only a write voids that claim.
-        yield from _calls.delete(self._routes, self._group, [key])
+        yield from _calls.delete(self._client, self._group, [key])
         return existed
 
     def _delete_many(self, keys: Iterable[Any], version: int | None) -> Steps[object]:
         full_keys = [self.make_and_validate_key(key, version) for key in keys]
-        return _calls.delete(self._routes, self._group, full_keys)
+        return _calls.delete(self._client, self._group, full_keys)
