@@ -165,6 +165,10 @@ class CoveyCache(BaseCache):
     async def aclear(self) -> None:
         await self._run_async(_calls.flush(self._client, self._group))
 
+    def near_stats(self) -> dict[str, int]:
+        """As `Client.near_stats`."""
+        return self._client.near_stats()
+
     def _run(self, steps: Steps[T]) -> T:
         return self._client._run(steps, None)
 
