@@ -30,22 +30,35 @@ endif()
 
 find_package(Threads REQUIRED)
 find_package(PkgConfig REQUIRED)
-pkg_check_modules(COVEY_LIBRARIES REQUIRED IMPORTED_TARGET libzmq yaml-0.1 libxxhash
-    "sqlite3>=3.32" libcjson)
+pkg_check_modules(COVEY_ZMQ REQUIRED IMPORTED_TARGET libzmq)
+pkg_check_modules(COVEY_XXHASH REQUIRED libxxhash) # for its header alone
+pkg_check_modules(COVEY_LIBRARIES REQUIRED IMPORTED_TARGET yaml-0.1 "sqlite3>=3.32" libcjson)
 pkg_check_modules(COVEY_CZMQ REQUIRED IMPORTED_TARGET libczmq) # for `covey keygen` alone
 pkg_search_module(COVEY_MSGPACK REQUIRED IMPORTED_TARGET msgpack-c msgpack)
 
-# Everything but the command line, compiled once for the library, the program and the tests.
+# Everything but the command line, compiled once for the libraries, the program and the tests. It is
+# in two parts: the client with what it stands on, and the rest.
 file(GLOB core_sources CONFIGURE_DEPENDS src/*/*.c)
 file(GLOB cli_sources CONFIGURE_DEPENDS src/cli/*.c)
-list(FILTER core_sources EXCLUDE REGEX "/src/cli/[^/]*$")
+file(GLOB client_sources CONFIGURE_DEPENDS src/base/*.c src/store/*.c src/wire/*.c src/client/*.c)
+foreach(name membership/ring transport/async_lookup transport/channel transport/context
+             transport/curve transport/dial transport/greeting transport/lookup)
+  list(APPEND client_sources ${PROJECT_SOURCE_DIR}/src/${name}.c)
+endforeach()
+list(REMOVE_ITEM core_sources ${cli_sources} ${client_sources})
+
+add_library(covey_client_objects OBJECT ${client_sources})
+target_include_directories(covey_client_objects PUBLIC include src ${COVEY_XXHASH_INCLUDE_DIRS})
+target_compile_definitions(covey_client_objects PUBLIC _GNU_SOURCE
+                                                       COVEY_VERSION="${PROJECT_VERSION}")
+target_link_libraries(covey_client_objects PUBLIC PkgConfig::COVEY_ZMQ PkgConfig::COVEY_MSGPACK
+                                                  Threads::Threads m)
 add_library(covey_objects OBJECT)
-target_include_directories(covey_objects PUBLIC include src)
-target_compile_definitions(covey_objects PUBLIC _GNU_SOURCE COVEY_VERSION="${PROJECT_VERSION}")
-target_link_libraries(covey_objects PUBLIC PkgConfig::COVEY_LIBRARIES PkgConfig::COVEY_MSGPACK
-                                           Threads::Threads m)
-# Calls between public functions stay direct, as they would be outside a shared library.
-target_compile_options(covey_objects PRIVATE -fno-semantic-interposition)
+target_link_libraries(covey_objects PUBLIC covey_client_objects PkgConfig::COVEY_LIBRARIES)
+foreach(target covey_client_objects covey_objects)
+  # Calls between public functions stay direct, as they would be outside a shared library.
+  target_compile_options(${target} PRIVATE -fno-semantic-interposition)
+endforeach()
 
 # A part that can be switched off: its pkg-config module, and a pattern for the files that need it.
 macro(covey_part name module files)
@@ -82,20 +95,24 @@ endif()
 
 # For the program and the tests, which also call what libcovey hides.
 add_library(covey_core STATIC)
-target_link_libraries(covey_core PUBLIC covey_objects)
+target_link_libraries(covey_core PUBLIC covey_objects covey_client_objects)
 
-# libcovey exports the functions marked COVEY_API and nothing else.
-add_library(covey_shared SHARED)
-add_library(covey::covey ALIAS covey_shared)
-target_include_directories(covey_shared INTERFACE $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include>)
-target_link_libraries(covey_shared PRIVATE covey_objects)
-set_target_properties(covey_shared PROPERTIES OUTPUT_NAME covey VERSION ${PROJECT_VERSION}
-                                              SOVERSION ${PROJECT_VERSION_MAJOR})
-# The thread of a name lookup that nobody waits for may outlast a dlclose.
-target_link_options(covey_shared PRIVATE LINKER:-z,nodelete)
-if(NOT COVEY_SANITIZE) # Clang leaves a sanitizer's functions for the program to bring
-  target_link_options(covey_shared PRIVATE LINKER:--no-undefined)
-endif()
+# A library that exports the functions marked COVEY_API and nothing else. Its objects follow `file`.
+function(covey_library target name file)
+  add_library(${target} SHARED)
+  add_library(covey::${name} ALIAS ${target})
+  target_include_directories(${target} INTERFACE $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include>)
+  target_link_libraries(${target} PRIVATE ${ARGN})
+  set_target_properties(${target} PROPERTIES OUTPUT_NAME ${file} EXPORT_NAME ${name}
+                        VERSION ${PROJECT_VERSION} SOVERSION ${PROJECT_VERSION_MAJOR})
+  # The thread of a name lookup that nobody waits for may outlast a dlclose.
+  target_link_options(${target} PRIVATE LINKER:-z,nodelete)
+  if(NOT COVEY_SANITIZE) # Clang leaves a sanitizer's functions for the program to bring
+    target_link_options(${target} PRIVATE LINKER:--no-undefined)
+  endif()
+endfunction()
+covey_library(covey_shared covey covey covey_objects covey_client_objects)
+covey_library(covey_client_shared client covey-client covey_client_objects)
 
 # A sanitizer brings its own allocator.
 add_library(covey_allocator INTERFACE)

@@ -59,6 +59,7 @@ struct invocation {
     size_t first_literal;          /* the first operand after "--" */
     const char *flags[FLAG_COUNT]; /* NULL if not given, and "" for one without a value */
     covey_client *client;          /* open, for a command with CLIENT_FLAGS */
+    struct call *query;            /* holds the result of the client's latest query */
 };
 
 struct command {

@@ -7,8 +7,7 @@ static enum exit_code run(const struct invocation *invocation) {
         return cluster_wait(invocation);
     const msgpack_object *view;
     covey_error error;
-    call_begin(invocation->client, CALL_QUERY, "cluster", 0);
-    if (call_send(invocation->client, &view, &error) != COVEY_OK)
+    if (call_query(invocation->query, invocation->client, "cluster", &view, &error) != COVEY_OK)
         return report_failure(invocation, &error);
     return view_print(invocation, view);
 }

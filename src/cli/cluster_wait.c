@@ -25,6 +25,7 @@ struct contact {
     bool has_answered;
 
     /* Of the latest round. */
+    struct call query;
     const msgpack_object *view; /* NULL after a failure */
     covey_error failure;
     pthread_t thread;
@@ -66,15 +67,15 @@ static covey_status add_given(struct survey *survey, covey_error *error) {
     covey_status status = COVEY_OK;
     const char *endpoint;
     for (size_t i = 0;
-         status == COVEY_OK && (endpoint = call_endpoint_at(survey->invocation->client, i)); i++)
+         status == COVEY_OK && (endpoint = client_endpoint_at(survey->invocation->client, i)); i++)
         status = add_contact(survey, covey_text(endpoint), NULL, error);
     return status;
 }
 
 static void *ask(void *argument) {
     struct contact *contact = argument;
-    call_begin(contact->client, CALL_QUERY, "cluster", 0);
-    if (call_send(contact->client, &contact->view, &contact->failure) != COVEY_OK) {
+    if (call_query(&contact->query, contact->client, "cluster", &contact->view,
+                   &contact->failure) != COVEY_OK) {
         contact->view = NULL;
     } else if (contact->member && !bytes_are(field_text(contact->view, "node"), contact->member)) {
         /* An address that is private to the cluster may lead elsewhere from here. */
@@ -251,6 +252,7 @@ enum exit_code cluster_wait(const struct invocation *invocation) {
     enum exit_code code =
         status == COVEY_OK ? report(survey, wait) : report_failure(invocation, &error);
     for (struct contact *at = survey->contacts; at < end_of(survey); at++) {
+        call_free(&at->query);
         covey_client_close(at->client);
         free(at->endpoint);
         free(at->member);

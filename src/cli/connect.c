@@ -46,6 +46,7 @@ covey_status connect_client(const struct invocation *invocation, const char *end
     if (status != COVEY_OK)
         return status;
     covey_client_set_timeout(*client, (uint32_t)timeout_ms);
-    call_expect_restart(*client);
+    covey_client_set_routing(*client, false); /* a command talks to the node that it was given */
+    client_expect_restart(*client);
     return set_keys(invocation, *client, error);
 }

@@ -100,17 +100,15 @@ static void show(struct listing *listing, const struct answer *answer) {
 /* `mget` has no option `meta`, so each key is a request of its own. */
 static void get_with_meta(struct listing *listing, covey_bytes key) {
     const struct invocation *invocation = listing->invocation;
-    struct buffer *request = call_begin(invocation->client, CALL_GET, "get", 2);
-    put_bin(request, covey_text(invocation->operands[0]));
-    put_bin(request, key);
-    call_options(invocation->client, 1);
-    put_bool_field(request, "meta", true);
+    struct call call;
+    call_begin_on_key(&call, invocation->client, CALL_GET, "get", invocation->operands[0], &key, 0);
+    call.meta = true;
 
     covey_error error;
-    const msgpack_object *meta;
-    struct answer answer = {.key = key, .status = call_send(invocation->client, &meta, &error)};
+    struct answer answer = {.key = key, .status = call_run(&call, &error)};
+    const msgpack_object *meta = call.reply.result;
     if (answer.status == COVEY_OK && !read_bytes(read_field(meta, "value"), &answer.value))
-        answer.status = call_fail_malformed(invocation->client, &error);
+        answer.status = call_fail_malformed(&call, &error);
     if (answer.status == COVEY_NO_GROUP && listing->no_group.status == COVEY_OK) {
         listing->no_group = error;
         suggest_group(invocation, &listing->no_group);
@@ -122,6 +120,7 @@ static void get_with_meta(struct listing *listing, covey_bytes key) {
     else if (answer.status != COVEY_NOT_FOUND)
         answer.message = error.message;
     show(listing, &answer);
+    call_free(&call);
 }
 
 static covey_status get_some(struct listing *listing, const covey_bytes *keys, size_t count,

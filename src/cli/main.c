@@ -2,6 +2,7 @@
 #include "cli/cli.h"
 
 #include "base/suggestion.h"
+#include "client/call.h"
 
 #include <fcntl.h>
 #include <stdio.h>
@@ -85,7 +86,8 @@ static enum exit_code report_unknown(const char *word) {
 }
 
 static enum exit_code run(const struct command *command, char **arguments, size_t count) {
-    struct invocation invocation = {.command = command};
+    struct call query = {0};
+    struct invocation invocation = {.command = command, .query = &query};
     covey_error error;
     if (arguments_parse(&invocation, arguments, count, &error) != COVEY_OK)
         return report_usage(command, &error);
@@ -93,6 +95,7 @@ static enum exit_code run(const struct command *command, char **arguments, size_
                  connect_client(&invocation, given_endpoints(&invocation), &invocation.client,
                                 &error) == COVEY_OK;
     enum exit_code code = ready ? command->run(&invocation) : report_failure(&invocation, &error);
+    call_free(&query);
     covey_client_close(invocation.client);
     return code;
 }

@@ -5,8 +5,7 @@
 static enum exit_code run(const struct invocation *invocation) {
     const msgpack_object *pong;
     covey_error error;
-    call_begin(invocation->client, CALL_QUERY, "ping", 0);
-    if (call_send(invocation->client, &pong, &error) != COVEY_OK)
+    if (call_query(invocation->query, invocation->client, "ping", &pong, &error) != COVEY_OK)
         return report_failure(invocation, &error);
     if (invocation->flags[FLAG_JSON])
         return print_json(pong);
@@ -16,7 +15,7 @@ static enum exit_code run(const struct invocation *invocation) {
     buffer_print(&text, ", version ");
     put_field(&text, pong, "version");
     buffer_print(&text, ", answers at ");
-    put_visible(&text, covey_text(call_current_endpoint(invocation->client)), false);
+    put_visible(&text, covey_text(call_endpoint(invocation->query).text), false);
     buffer_print(&text, "\n");
     return print_text(&text);
 }

@@ -5,17 +5,17 @@
 #include "base/suggestion.h"
 #include "client/call.h"
 
-static covey_status ask(covey_client *client, const msgpack_object **stats, covey_error *error) {
-    call_begin(client, CALL_QUERY, "stats", 0);
-    covey_status status = call_send(client, stats, error);
+static covey_status ask(const struct invocation *invocation, const msgpack_object **stats,
+                        covey_error *error) {
+    covey_status status = call_query(invocation->query, invocation->client, "stats", stats, error);
     if (status == COVEY_OK && !read_is(read_field(*stats, "groups"), MSGPACK_OBJECT_MAP))
-        return call_fail_malformed(client, error);
+        return call_fail_malformed(invocation->query, error);
     return status;
 }
 
 covey_status stats_fetch(const struct invocation *invocation, const msgpack_object **stats,
                          covey_error *error) {
-    covey_status status = ask(invocation->client, stats, error);
+    covey_status status = ask(invocation, stats, error);
     if (status != COVEY_OK)
         return status;
     const msgpack_object *groups = read_field(*stats, "groups");
@@ -31,7 +31,7 @@ covey_status stats_fetch(const struct invocation *invocation, const msgpack_obje
 void suggest_group(const struct invocation *invocation, covey_error *error) {
     const msgpack_object *stats;
     if (error->status != COVEY_NO_GROUP || !invocation->client || !invocation->operand_count ||
-        ask(invocation->client, &stats, NULL) != COVEY_OK)
+        ask(invocation, &stats, NULL) != COVEY_OK)
         return;
     const msgpack_object_map *groups = &read_field(stats, "groups")->via.map;
     covey_names *names = NULL;

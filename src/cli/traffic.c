@@ -152,7 +152,7 @@ static covey_status connect_all(struct traffic *traffic) {
     for (size_t i = 0; i < plan->connections; i++) {
         struct channel *channel = &traffic->channels[i];
         int descriptor = -1;
-        if (call_connect(plan->client, i, channel, traffic->error) != COVEY_OK)
+        if (client_connect_channel(plan->client, i, channel, traffic->error) != COVEY_OK)
             return traffic->error->status;
         zmq_getsockopt(channel->dial.socket, ZMQ_FD, &descriptor, &(size_t){sizeof descriptor});
         if (epoll_ctl(traffic->epoll, EPOLL_CTL_ADD, descriptor,

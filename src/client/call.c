@@ -1,97 +1,180 @@
 /* A call's request and its outcome. failover.c gets it answered. */
 #include "client/call.h"
 
-#include "base/bounds.h"
-#include "client/connection.h"
 #include "client/failover.h"
+#include "client/routes.h"
+#include "client/servers.h"
+#include "transport/async_lookup.h"
 
 #define LARGEST_REQUEST (LIMIT_FRAME - KIB)
-#define LARGEST_KEPT_BUFFER MIB
 
-enum { MOST_SOCKETS = 32768 };
+enum { USUAL_REQUEST = 256, MOST_SOCKETS_WITH_CHANNELS = 32768 };
 
-const char *call_endpoint_at(const covey_client *client, size_t index) {
-    return index < client->server_count ? client->servers[index].endpoint.text : NULL;
+struct buffer *call_begin(struct call *call, covey_client *client, enum call_kind kind,
+                          const char *operation, const char *group, size_t arguments) {
+    *call = (struct call){.client = client, .kind = kind, .timeout = client->timeout};
+    call->deadline = clock_now() + call->timeout;
+    call->exchange.id = ++client->last_id;
+    struct buffer *request = &call->request;
+    buffer_reserve(request, USUAL_REQUEST);
+    put_array(request, 2 + (group != NULL) + arguments + (kind != CALL_QUERY));
+    put_uint(request, call->exchange.id);
+    put_text(request, operation);
+    if (group)
+        put_bin(request, covey_text(group));
+    return request;
 }
 
-const char *call_current_endpoint(const covey_client *client) {
-    return call_endpoint_at(client, client->current);
+struct buffer *call_begin_on_key(struct call *call, covey_client *client, enum call_kind kind,
+                                 const char *operation, const char *group, const covey_bytes *key,
+                                 size_t arguments) {
+    struct buffer *request = call_begin(call, client, kind, operation, group, 1 + arguments);
+    put_bin(request, *key);
+    call->key = key;
+    return request;
 }
 
-covey_status call_connect(covey_client *client, size_t index, struct channel *channel,
-                          covey_error *error) {
-    zmq_ctx_set(client->zmq, ZMQ_MAX_SOCKETS, MOST_SOCKETS); /* counts until the first is made */
-    struct server *server = &client->servers[index % client->server_count];
-    covey_status status =
-        client_dial(client, server, channel, clock_now() + client->timeout, error);
-    return status == COVEY_OK ? status
-                              : FAIL(error, status, "%s %s", server->endpoint.text, error->message);
+void call_free(struct call *call) {
+    if (call->exchange.has_reply)
+        zmq_msg_close(&call->exchange.reply);
+    call->exchange.has_reply = false;
+    reader_free(&call->reader);
+    buffer_free(&call->request);
+    buffer_free(&call->failures);
 }
 
-bool covey_client_outcome_unknown(const covey_client *client) {
-    return client->outcome_unknown;
+struct endpoint call_endpoint(const struct call *call) {
+    pthread_mutex_lock(&call->client->lock);
+    struct endpoint endpoint = call->server->endpoint;
+    pthread_mutex_unlock(&call->client->lock);
+    return endpoint;
 }
 
-struct buffer *call_begin(covey_client *client, enum call_kind kind, const char *operation,
-                          size_t arguments) {
-    client->kind = kind;
-    client->id = GREATER(client->id, client->ping_id) + 1;
-    client->outcome_unknown = false;
-    buffer_reset(&client->request);
-    put_array(&client->request, 2 + arguments + (kind != CALL_QUERY));
-    put_uint(&client->request, client->id);
-    put_text(&client->request, operation);
-    return &client->request;
+covey_status call_fail_malformed(struct call *call, covey_error *error) {
+    call->may_be_applied = call_is_write(call);
+    return FAIL(error, COVEY_UNAVAILABLE, "%s sent a malformed reply", call_endpoint(call).text);
 }
 
-void call_options(covey_client *client, size_t count) {
-    put_map(&client->request, count + 1 + call_is_write(client));
-    if (call_is_write(client)) /* so that a failure says if it has changed nothing */
-        put_bool_field(&client->request, "meta", true);
+static covey_status check_request(struct call *call) {
+    if (call->request.size > LARGEST_REQUEST)
+        return FAIL(&call->error, COVEY_TOO_LARGE,
+                    "the request has %zu bytes, more than any node takes", call->request.size);
+    return call->request.failed ? FAIL_MEMORY(&call->error) : COVEY_OK;
 }
 
-covey_status call_end(covey_client *client, covey_status status) {
-    channel_release(&client->channel);
-    if (client->request.capacity > LARGEST_KEPT_BUFFER)
-        buffer_free(&client->request);
+static covey_status reply_status(struct call *call) {
+    const struct reply *reply = &call->reply;
+    if (reply->status == COVEY_NOT_FOUND && call->kind != CALL_GET)
+        return call_fail_malformed(call, &call->error);
+    if (reply->status == COVEY_OK || reply->status == COVEY_NOT_FOUND)
+        return reply->status;
+    fail_as_replied(reply, &call->error);
+    if (reply->status == COVEY_BAD_REQUEST && strstr(call->error.message, "there is no operation"))
+        return FAIL(&call->error, COVEY_BAD_REQUEST,
+                    "the node is of release 0.1.0, which has no claims or swaps: upgrade it (%s)",
+                    call->error.message);
+    return reply->status;
+}
+
+/* The lock is held. */
+static void drive(struct call *calls, size_t count) {
+    struct waiter waiter;
+    waiter_init(&waiter);
+    for (size_t i = 0; i < count; i++)
+        calls[i].exchange.waiter = &waiter;
+    for (;;) {
+        micros next = NEVER;
+        for (size_t i = 0; i < count; i++) {
+            micros due = failover_advance(&calls[i]);
+            next = LESSER(next, due);
+        }
+        if (next == NEVER)
+            break;
+        poller_wait(&calls->client->poller, &waiter, next);
+    }
+    waiter_destroy(&waiter);
+}
+
+void calls_run(struct call *calls, size_t count) {
+    covey_client *client = calls->client;
+    covey_error cause;
+    covey_status status = COVEY_OK;
+    for (size_t i = 0; i < count && status == COVEY_OK; i++) {
+        if ((status = check_request(&calls[i])) != COVEY_OK)
+            cause = calls[i].error;
+    }
+    if (status != COVEY_OK || (status = routes_lock(client, &cause)) != COVEY_OK) {
+        for (size_t i = 0; i < count; i++) {
+            calls[i].status = status;
+            calls[i].error = cause;
+        }
+        return;
+    }
+    drive(calls, count);
+    pthread_mutex_unlock(&client->lock);
+    for (size_t i = 0; i < count; i++) {
+        if (calls[i].status == COVEY_OK)
+            calls[i].status = reply_status(&calls[i]);
+    }
+}
+
+covey_status call_run(struct call *call, covey_error *error) {
+    calls_run(call, 1);
+    if (error && call->status != COVEY_OK && call->status != COVEY_NOT_FOUND)
+        *error = call->error;
+    return call->status;
+}
+
+covey_status call_query(struct call *call, covey_client *client, const char *operation,
+                        const msgpack_object **result, covey_error *error) {
+    call_free(call);
+    call_begin(call, client, CALL_QUERY, operation, NULL, 0);
+    covey_status status = call_run(call, error);
+    *result = status == COVEY_OK ? call->reply.result : NULL;
     return status;
 }
 
-covey_status call_fail_malformed(covey_client *client, covey_error *error) {
-    client->outcome_unknown = call_is_write(client);
-    return FAIL(error, COVEY_UNAVAILABLE, "%s sent a malformed reply",
-                call_current_endpoint(client));
+const char *client_endpoint_at(const covey_client *client, size_t index) {
+    if (index >= client->seed_count)
+        return NULL;
+    struct list *at = client->servers.next;
+    while (index-- > 0)
+        at = at->next;
+    return server_of(at)->endpoint.text;
 }
 
-static covey_status reply_status(covey_client *client, covey_error *error) {
-    const struct reply *reply = &client->reply;
-    if (reply->status == COVEY_NOT_FOUND && client->kind != CALL_GET)
-        return call_fail_malformed(client, error);
-    if (reply->status == COVEY_OK || reply->status == COVEY_NOT_FOUND)
-        return reply->status;
-    return fail_as_replied(reply, error);
+void client_expect_restart(covey_client *client) {
+    pthread_mutex_lock(&client->lock);
+    client->restart_end = clock_now() + client->timeout;
+    pthread_mutex_unlock(&client->lock);
 }
 
-covey_status call_send(covey_client *client, const msgpack_object **result, covey_error *error) {
-    *result = NULL;
-    if (client->request.size > LARGEST_REQUEST)
-        return FAIL(error, COVEY_TOO_LARGE, "the request has %zu bytes, more than any node takes",
-                    client->request.size);
-    if (!buffer_reserve(&client->request, sizeof "timeout_ms" + 1 + sizeof(uint64_t)))
-        return FAIL_MEMORY(error);
-    client->deadline = clock_now() + client->timeout;
-    covey_status status = failover_run(client, error);
-    if (status == COVEY_OK) {
-        *result = client->reply.result;
-        status = reply_status(client, error);
-    }
-    if (status == COVEY_OK || !client->may_be_applied)
+/* A silent name server counts as a silent node. */
+static covey_status connect_channel(covey_client *client, const char *endpoint,
+                                    struct channel *channel, covey_error *fault) {
+    micros until = clock_now() + client->timeout;
+    struct async_lookup *lookup = NULL;
+    covey_names *found = NULL;
+    covey_status status = COVEY_OK;
+    if (endpoint_has_name(endpoint))
+        status = async_lookup_wait(&lookup, endpoint, LOOKUP_BEST, until, -1, &found, fault);
+    async_lookup_abandon(lookup);
+    if (status != COVEY_OK)
+        return FAIL(fault, status, "cannot be reached (%s)", fault->message);
+    status = channel_connect(channel, client->zmq, found ? covey_names_at(found, 0) : endpoint,
+                             &client->credentials, until, -1, fault);
+    covey_names_destroy(found);
+    return status;
+}
+
+covey_status client_connect_channel(covey_client *client, size_t index, struct channel *channel,
+                                    covey_error *error) {
+    client->most_sockets = MOST_SOCKETS_WITH_CHANNELS; /* counts until the client has started */
+    covey_status status = routes_lock(client, error);
+    if (status != COVEY_OK)
         return status;
-    client->outcome_unknown = true;
-    return FAIL(error, status, "the write may or may not have been applied: %s",
-                error ? error->message : "");
-}
-
-void call_expect_restart(covey_client *client) {
-    client_expect_restart(client);
+    pthread_mutex_unlock(&client->lock);
+    const char *endpoint = client_endpoint_at(client, index % client->seed_count);
+    status = connect_channel(client, endpoint, channel, error);
+    return status == COVEY_OK ? status : FAIL(error, status, "%s %s", endpoint, error->message);
 }

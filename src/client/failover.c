@@ -1,65 +1,219 @@
-/* A call goes round the endpoints until one answers it. Most calls go round once. A write goes
- * round until its deadline if a node is restarting, or if it is an invalidation that some node may
- * have begun. A set that may have been applied is never sent again.
+/* A call goes round the servers until one answers it. Most calls go round once. A write goes round
+ * until its deadline if a node is restarting, or if it is an invalidation that some node may have
+ * begun. A set that may have been applied is never sent again.
  *
- * A slow load and a frozen node look alike until the node is pinged. While another endpoint could
- * be tried, a node has failover_timeout() to finish the handshake, to reply, or to answer a ping.
- * The last endpoint left gets all the time that remains. */
+ * A slow load and a frozen node look alike until the node is pinged. While another server could be
+ * tried, a node has failover_timeout() to finish the handshake, to reply, or to answer a ping. The
+ * last one left gets all the time that remains.
+ *
+ * No stage blocks, so one thread can drive the parts of a split call side by side. Each returns
+ * when it must be run again. */
 #include "client/failover.h"
 
-#include "base/thread.h"
-#include "base/units.h"
-#include "client/connection.h"
+#include "client/attempts.h"
+#include "client/leases.h"
+#include "client/servers.h"
+
+#define AT_ONCE ((micros)0)
 
 #define MOST_FAILOVER_TIMEOUT (2 * SECOND)
 /* A set cannot be repeated, so a node that has been quiet for longer is pinged before a write. */
 #define PING_AFTER_IDLE (100 * MILLISECOND)
 #define FIRST_PAUSE (5 * MILLISECOND) /* between rounds; it doubles */
 #define MOST_PAUSE (100 * MILLISECOND)
+/* The node gets a deadline up to this much earlier, so that its timeout reply arrives in time. */
+#define MOST_MARGIN (100 * MILLISECOND)
+/* A larger frame is copied or decoded without the lock. */
+#define LARGEST_SMALL_FRAME (16 * KIB)
 
-static size_t servers_left(const covey_client *client) {
-    size_t left = 0;
-    for (size_t i = 0; i < client->server_count; i++)
-        left += !client->servers[i].ruled_out;
-    return left;
+static bool goes_round_again(const struct call *call) {
+    return call_is_write(call) && (call->may_be_applied || clock_now() < call->client->restart_end);
 }
 
-static bool goes_round_again(const covey_client *client) {
-    return call_is_write(client) && (client->may_be_applied || clock_now() < client->restart_end);
+static micros patience(const struct call *call) {
+    return LESSER(call->timeout / 3, MOST_FAILOVER_TIMEOUT);
 }
 
-static micros failover_timeout(const covey_client *client) {
-    size_t choices = goes_round_again(client) ? client->server_count : servers_left(client);
-    return choices > 1 ? LESSER(client->timeout / 3, MOST_FAILOVER_TIMEOUT) : NEVER;
+static micros failover_timeout(const struct call *call) {
+    bool has_choice =
+        attempts_have_other(call) || (goes_round_again(call) && call->client->seed_count > 1);
+    return has_choice ? patience(call) : NEVER;
 }
 
-/* The moment `wait` from now, or the call's deadline if that is sooner. */
-static micros deadline_in(const covey_client *client, micros wait) {
-    return LESSER(clock_now() + wait, client->deadline);
+static micros finish(struct call *call, covey_status status) {
+    call->status = status;
+    call->stage = STAGE_DONE;
+    return NEVER;
 }
 
-static covey_status prepare(covey_client *client, covey_error *fault) {
-    micros until = deadline_in(client, failover_timeout(client));
-    covey_status status = client_connect(client, until, fault);
-    if (status != COVEY_OK || !call_is_write(client))
-        return status;
-    /* A pong shows that the node has read the request for a goodbye, which came first. */
-    bool is_quiet = clock_now() - client->last_reply > PING_AFTER_IDLE;
-    if (!client->has_pong || (is_quiet && servers_left(client) > 1))
-        return client_probe(client, until, fault);
-    return COVEY_OK;
+static micros enter(struct call *call, enum call_stage stage) {
+    call->stage = stage;
+    return AT_ONCE;
 }
 
-static covey_status await_reply(covey_client *client, covey_error *fault) {
-    /* Giving up early on a set would gain nothing: it cannot go elsewhere. */
-    micros half = client->kind == CALL_SET ? NEVER : failover_timeout(client) / 2;
-    covey_status status;
-    do {
-        status = client_receive(client, deadline_in(client, half), fault);
-        if (status == COVEY_TIMEOUT && clock_now() < client->deadline)
-            status = client_probe(client, deadline_in(client, half), fault);
-    } while (status == COVEY_OK && client->reply.id != client->id);
-    return status;
+static void leave(struct call *call) {
+    if (call->exchange.has_reply)
+        zmq_msg_close(&call->exchange.reply);
+    call->exchange.has_reply = false;
+    exchange_leave(&call->exchange);
+}
+
+/* False if there is no time for it. A round with none left would only hide the cause behind a
+ * timeout of its own. */
+static bool begin_pause(struct call *call) {
+    call->pause = call->pause ? LESSER(2 * call->pause, MOST_PAUSE) : FIRST_PAUSE;
+    call->until = clock_now() + call->pause;
+    return call->until + call->pause < call->deadline;
+}
+
+static micros end_pause(struct call *call) {
+    if (clock_now() < call->until)
+        return call->until;
+    attempts_begin_round(call);
+    return enter(call, STAGE_CHOOSE);
+}
+
+static micros fail_attempt(struct call *call, struct failure *failure) {
+    leave(call);
+    failure->server = call->server;
+    if (call->kind == CALL_SET && call->may_be_applied)
+        return finish(call, attempts_fail_at(call, failure));
+    if (!attempts_add(call, failure))
+        return finish(call, FAIL_MEMORY(&call->error));
+    if (clock_now() >= call->deadline)
+        return finish(call, attempts_fail_unanswered(call));
+    return enter(call, STAGE_CHOOSE);
+}
+
+/* An old connection may have been to a node that has since restarted, which is worth another try.
+ */
+static micros fail_ended(struct call *call) {
+    const struct connection *connection = call->exchange.connection;
+    call->may_be_applied |=
+        call_is_write(call) && call->exchange.is_sent && !connection->said_goodbye;
+    server_note_failure(call->client, call->server);
+    return fail_attempt(call,
+                        &(struct failure){.ruled_out = !call->was_up, .fault = connection->fault});
+}
+
+/* A silent node may be merely slow, and may be tried again. Its connection stays if the call had
+ * too little time to judge it, or if other calls have been answered on it. */
+static micros fail_silent(struct call *call) {
+    struct connection *connection = call->exchange.connection;
+    struct failure failure = {.fault = {COVEY_TIMEOUT, "does not answer"}};
+    if (connection->state == CONNECTION_LOOKING_UP)
+        error_format(&failure.fault, COVEY_TIMEOUT,
+                     "cannot be reached (the name server does not answer)");
+    call->may_be_applied |= call_is_write(call) && call->exchange.is_sent;
+    if (!connection_is_retired(connection) &&
+        clock_now() - GREATER(call->began, connection->heard_at) >= patience(call) / 2) {
+        server_note_failure(call->client, call->server);
+        connection_retire(connection);
+    }
+    return fail_attempt(call, &failure);
+}
+
+static micros choose(struct call *call) {
+    struct server *server = attempts_choose(call);
+    if (!server) {
+        /* No wait would mend a denial. */
+        bool pauses = goes_round_again(call) && !attempts_were_denied(call) && begin_pause(call);
+        return pauses ? enter(call, STAGE_PAUSE) : finish(call, attempts_fail_unanswered(call));
+    }
+    if (!exchange_join(call->client, server, &call->exchange))
+        return finish(call, FAIL_MEMORY(&call->error));
+    call->server = server;
+    call->was_up = call->exchange.connection->state == CONNECTION_UP;
+    call->began = clock_now();
+    call->until = LESSER(call->began + failover_timeout(call), call->deadline);
+    return enter(call, STAGE_PREPARE);
+}
+
+static void put_options(struct call *call) {
+    struct buffer *request = &call->request;
+    micros left = call->deadline - call->sent_at;
+    left = GREATER(left - LESSER(left / 10, MOST_MARGIN), MILLISECOND);
+    bool meta = call->meta || call_is_write(call); /* a failure says if it has changed nothing */
+    put_map(request, 1U + meta + !!call->ttl_ms + !!call->near.number);
+    if (meta)
+        put_bool_field(request, "meta", true);
+    if (call->ttl_ms)
+        put_uint_field(request, "ttl_ms", call->ttl_ms);
+    if (call->near.number)
+        put_uint_field(request, "lease", call->near.number);
+    put_uint_field(request, "timeout_ms", (uint64_t)(left / MILLISECOND));
+}
+
+/* The options differ from one attempt to the next, so they are taken off again. */
+static bool make_frame(struct call *call, zmq_msg_t *frame) {
+    struct buffer *request = &call->request;
+    size_t size = request->size;
+    if (size > LARGEST_SMALL_FRAME)
+        pthread_mutex_unlock(&call->client->lock);
+    if (call->kind != CALL_QUERY)
+        put_options(call);
+    bool is_made = !request->failed && zmq_msg_init_size(frame, request->size) == 0;
+    if (is_made)
+        bytes_copy(zmq_msg_data(frame), buffer_bytes(request));
+    request->size = size;
+    if (size > LARGEST_SMALL_FRAME)
+        pthread_mutex_lock(&call->client->lock);
+    return is_made;
+}
+
+static micros send_request(struct call *call) {
+    struct connection *connection = call->exchange.connection;
+    call->sent_at = clock_now();
+    call->pinged_at = 0;
+    if (call->keeps)
+        call->near = leases_begin_request(call->client, call->server, call->sent_at);
+    zmq_msg_t frame;
+    if (!make_frame(call, &frame)) {
+        leave(call);
+        return finish(call, FAIL_MEMORY(&call->error));
+    }
+    if (connection_is_retired(connection)) { /* while the lock was released */
+        zmq_msg_close(&frame);
+        return AT_ONCE;
+    }
+    exchange_send(&call->exchange, &frame);
+    return enter(call, STAGE_AWAIT);
+}
+
+/* A pong shows that the node has read the request for a goodbye, which came first. */
+static bool needs_pong(const struct call *call, const struct connection *connection) {
+    bool is_quiet = call->began - connection->heard_at > PING_AFTER_IDLE;
+    return call_is_write(call) &&
+           (!connection->has_pong || (is_quiet && attempts_have_other(call)));
+}
+
+static micros prepare(struct call *call) {
+    struct connection *connection = call->exchange.connection;
+    if (connection->state == CONNECTION_REJECTED)
+        connection_explain(connection, call->until);
+    if (connection->state == CONNECTION_ENDED)
+        return fail_ended(call);
+    if (clock_now() >= call->until)
+        return fail_silent(call);
+    if (connection_is_retired(connection)) {
+        leave(call);
+        return enter(call, STAGE_CHOOSE);
+    }
+    if (connection->state != CONNECTION_UP)
+        return call->until;
+    if (!needs_pong(call, connection))
+        return send_request(call);
+    connection_ping(connection);
+    return call->until;
+}
+
+static int message_size(const struct reply *reply) {
+    return (int)LESSER(reply->message.size, sizeof(covey_error));
+}
+
+covey_status fail_as_replied(const struct reply *reply, covey_error *error) {
+    return FAIL(error, reply->status, "%.*s", message_size(reply),
+                (const char *)reply->message.data);
 }
 
 /* A node that is stopping answers its pending reads with `unavailable`. Try another node. */
@@ -73,134 +227,113 @@ static bool is_unavailable(const struct reply *reply) {
     return reply->status == COVEY_UNAVAILABLE;
 }
 
-static int message_size(const struct reply *reply) {
-    return (int)LESSER(reply->message.size, sizeof(covey_error));
-}
-
-covey_status fail_as_replied(const struct reply *reply, covey_error *error) {
-    return FAIL(error, reply->status, "%.*s", message_size(reply),
-                (const char *)reply->message.data);
+/* The node has dropped the real reply, since other calls' large ones had filled the connection. */
+static bool is_crowded_out(const struct reply *reply) {
+    static const char words[] = "replies unread";
+    return reply->status == COVEY_OVERLOADED &&
+           memmem(reply->message.data, reply->message.size, words, sizeof words - 1);
 }
 
 /* These two are true if the reply is the call's answer. */
 
-static bool judge_read(const covey_client *client, struct server *server) {
-    const struct reply *reply = &client->reply;
-    if (servers_left(client) == 1 || !is_unavailable(reply))
+static bool judge_read(const struct call *call, struct failure *failure) {
+    const struct reply *reply = &call->reply;
+    if (!is_unavailable(reply) || !attempts_have_other(call))
         return true;
-    error_format(&server->fault, COVEY_UNAVAILABLE, "is unavailable%s%.*s",
+    error_format(&failure->fault, COVEY_UNAVAILABLE, "is unavailable%s%.*s",
                  reply->message.size ? ": " : "", message_size(reply),
                  (const char *)reply->message.data);
     return false;
 }
 
-static bool judge_write(covey_client *client, struct server *server) {
-    const struct reply *reply = &client->reply;
+static bool judge_write(struct call *call, struct failure *failure) {
+    const struct reply *reply = &call->reply;
     if (reply->status != COVEY_UNAVAILABLE && reply->status != COVEY_TIMEOUT)
         return true;
-    server->has_replied = true;
-    fail_as_replied(reply, &server->fault);
+    failure->has_replied = true;
+    fail_as_replied(reply, &failure->fault);
     if (!reply_is_refusal(reply))
-        client->may_be_applied = true;
-    else if (starts_with(server->fault.message, NODE_IS_STOPPING))
-        client_expect_restart(client);
+        call->may_be_applied = true;
+    else if (starts_with(failure->fault.message, NODE_IS_STOPPING))
+        call->client->restart_end = clock_now() + call->timeout;
     return false;
 }
 
-/* Tries the current server. True if `client->reply` is the answer. */
-static bool attempt(covey_client *client) {
-    struct server *server = &client->servers[client->current];
-    bool was_up = client->channel.up;
-    covey_status status = prepare(client, &server->fault);
-    if (status == COVEY_OK)
-        status = client_send(client, &server->fault);
-    if (status == COVEY_OK)
-        status = await_reply(client, &server->fault);
-    if (status != COVEY_OK) {
-        client->may_be_applied |= call_is_write(client) && client->sent;
-        /* A silent node may be merely slow, and an old connection may have been to a node that has
-         * since restarted. Both may be tried again. */
-        server->ruled_out = status != COVEY_TIMEOUT && !was_up;
-        return false;
-    }
-    if (call_is_write(client) ? judge_write(client, server) : judge_read(client, server))
-        return true;
-    server->ruled_out = true;
-    return false;
+static covey_status decode(struct call *call, covey_error *fault) {
+    covey_bytes frame = frame_bytes(&call->exchange.reply);
+    if (frame.size > LARGEST_SMALL_FRAME)
+        pthread_mutex_unlock(&call->client->lock);
+    covey_status status = reply_decode(&call->reader, frame, &call->reply, fault);
+    if (frame.size > LARGEST_SMALL_FRAME)
+        pthread_mutex_lock(&call->client->lock);
+    return status;
 }
 
-static void next_server(covey_client *client) {
-    channel_close(&client->channel);
-    for (size_t i = 0; i < client->server_count; i++) {
-        client->current = (client->current + 1) % client->server_count;
-        if (!client->servers[client->current].ruled_out)
-            break;
+static micros take_reply(struct call *call) {
+    struct failure failure;
+    failure.ruled_out = true;
+    failure.has_replied = false;
+    if (decode(call, &failure.fault) != COVEY_OK) {
+        error_format(&failure.fault, COVEY_UNAVAILABLE, "sent a malformed reply (%s)",
+                     failure.fault.message);
+        call->may_be_applied |= call_is_write(call);
+        connection_retire(call->exchange.connection);
+    } else if (call_is_write(call) ? judge_write(call, &failure) : judge_read(call, &failure)) {
+        server_note_answer(call->server);
+        if (is_crowded_out(&call->reply)) {
+            call->may_be_applied |= call_is_write(call);
+            if (call->kind != CALL_SET && begin_pause(call)) {
+                leave(call);
+                return enter(call, STAGE_PAUSE);
+            }
+        }
+        exchange_leave(&call->exchange);
+        call->is_answered = true;
+        return finish(call, COVEY_OK);
+    }
+    server_note_failure(call->client, call->server);
+    return fail_attempt(call, &failure);
+}
+
+static micros await_reply(struct call *call) {
+    struct connection *connection = call->exchange.connection;
+    if (call->exchange.has_reply)
+        return take_reply(call);
+    if (connection->state == CONNECTION_ENDED)
+        return fail_ended(call);
+    micros now = clock_now();
+    /* Giving up early on a set would gain nothing: it cannot go elsewhere. */
+    micros half = call->kind == CALL_SET ? NEVER : failover_timeout(call) / 2;
+    bool is_pinged = call->pinged_at > connection->heard_at;
+    micros due =
+        half + (is_pinged ? call->pinged_at : GREATER(call->sent_at, connection->heard_at));
+    if (now >= call->deadline || (now >= due && is_pinged))
+        return fail_silent(call);
+    if (now < due)
+        return LESSER(due, call->deadline);
+    call->pinged_at = now;
+    connection_ping(connection);
+    return AT_ONCE;
+}
+
+static micros run_stage(struct call *call) {
+    switch (call->stage) {
+    case STAGE_CHOOSE:
+        return choose(call);
+    case STAGE_PREPARE:
+        return prepare(call);
+    case STAGE_AWAIT:
+        return await_reply(call);
+    case STAGE_PAUSE:
+        return end_pause(call);
+    default:
+        return NEVER;
     }
 }
 
-static void begin_round(covey_client *client) {
-    for (size_t i = 0; i < client->server_count; i++) {
-        struct server *server = &client->servers[i];
-        server->ruled_out = server->has_replied = false;
-        server->fault.status = COVEY_OK;
-    }
-}
-
-/* False if there is to be no other round. */
-static bool pause_for_round(covey_client *client, micros *pause) {
-    for (size_t i = 0; i < client->server_count; i++) {
-        if (client->servers[i].fault.status == COVEY_DENIED) /* no wait would mend that */
-            return false;
-    }
-    /* A round with no time left would only hide the cause behind a timeout of its own. */
-    if (!goes_round_again(client) || clock_now() + 2 * *pause >= client->deadline)
-        return false;
-    wakeup_wait(-1, clock_now() + *pause);
-    *pause = LESSER(2 * *pause, MOST_PAUSE);
-    begin_round(client);
-    return true;
-}
-
-static covey_status fail_at(const struct server *server, covey_error *error) {
-    if (server->has_replied)
-        return FAIL(error, server->fault.status, "%s", server->fault.message);
-    return FAIL(error, server->fault.status, "%s %s", server->endpoint.text, server->fault.message);
-}
-
-static covey_status fail_unanswered(const covey_client *client, covey_error *error) {
-    covey_error all = {0};
-    bool denied = false;
-    for (size_t i = 0; i < client->server_count; i++) {
-        const struct server *server = &client->servers[i];
-        if (server->has_replied)
-            return fail_at(server, error);
-        denied |= server->fault.status == COVEY_DENIED;
-        if (server->fault.status != COVEY_OK)
-            error_format(&all, COVEY_OK, "%s%s%s %s", all.message, all.message[0] ? "; " : "",
-                         server->endpoint.text, server->fault.message);
-    }
-    const char *unsent =
-        call_is_write(client) && !client->may_be_applied ? ", so the write was not sent" : "";
-    if (servers_left(client) == 0 && denied)
-        return FAIL(error, COVEY_DENIED, "%s", all.message);
-    if (servers_left(client) == 0)
-        return FAIL(error, COVEY_UNAVAILABLE, "no node can be reached%s: %s", unsent, all.message);
-    return FAIL(error, COVEY_TIMEOUT, "no reply within %s%s: %s",
-                units_write_duration(client->timeout).text, unsent, all.message);
-}
-
-covey_status failover_run(covey_client *client, covey_error *error) {
-    micros pause = FIRST_PAUSE;
-    client->may_be_applied = false;
-    begin_round(client);
-    while (!attempt(client)) {
-        const struct server *failed = &client->servers[client->current];
-        next_server(client);
-        if (client->kind == CALL_SET && client->may_be_applied)
-            return fail_at(failed, error);
-        if (clock_now() >= client->deadline ||
-            (servers_left(client) == 0 && !pause_for_round(client, &pause)))
-            return fail_unanswered(client, error);
-    }
-    return COVEY_OK;
+micros failover_advance(struct call *call) {
+    micros next;
+    while ((next = run_stage(call)) == AT_ONCE)
+        continue;
+    return next;
 }

@@ -4,11 +4,13 @@
 #ifndef COVEY_CLIENT_FAILOVER_H
 #define COVEY_CLIENT_FAILOVER_H
 
-#include "client/state.h"
+#include "client/call_state.h"
 
-/* Gives COVEY_OK once `client->reply` is the call's answer, whatever its status. Either way, it
- * sets `client->may_be_applied`. */
-covey_status failover_run(covey_client *client, covey_error *error);
+/* Takes the call as far as it can go now. Returns when to call again, unless the call's waiter is
+ * woken before. It needs the client's lock, and may release it meanwhile.
+ *
+ * At STAGE_DONE, a `status` of COVEY_OK means that `reply` is the answer, whatever its status. */
+micros failover_advance(struct call *call);
 
 /* Makes a failure of the node's reply. */
 covey_status fail_as_replied(const struct reply *reply, covey_error *error);

@@ -1,23 +1,30 @@
 /* Opening and closing a client, and its settings. */
-#include "client/state.h"
+#include "base/random.h"
+#include "client/lease_thread.h"
+#include "client/members.h"
+#include "client/near.h"
+#include "client/renewals.h"
+#include "client/routes.h"
+#include "client/servers.h"
 
-#include "base/bounds.h"
-#include "transport/async_lookup.h"
-
-#include <errno.h>
 #include <stdlib.h>
+
+/* A node takes three, and three more with a near cache. libzmq's default allows for 170 nodes. */
+enum { MOST_SOCKETS = 4096 };
 
 static covey_status read_endpoints(covey_client *client, const char *endpoints,
                                    covey_error *error) {
     char *copy = strdup(endpoints);
     covey_status status = copy ? COVEY_OK : FAIL_MEMORY(error);
-    char *rest = copy;
-    for (size_t i = 0; rest && status == COVEY_OK; i++) {
+    for (char *rest = copy; rest && status == COVEY_OK;) {
         char *typed = strsep(&rest, ",");
         typed += strspn(typed, " ");
         for (size_t size = strlen(typed); size && typed[size - 1] == ' '; size--)
             typed[size - 1] = '\0';
-        status = endpoint_read(typed, false, &client->servers[i].endpoint, error);
+        struct endpoint endpoint;
+        status = endpoint_read(typed, false, &endpoint, error);
+        if (status == COVEY_OK && !servers_add_seed(client, &endpoint))
+            status = FAIL_MEMORY(error);
     }
     free(copy);
     return status;
@@ -27,18 +34,20 @@ covey_status covey_client_open(const char *endpoints, covey_client **client, cov
     *client = NULL;
     if (!endpoints)
         return FAIL(error, COVEY_BAD_REQUEST, "no endpoint was given");
-    size_t count = 1;
-    for (const char *at = endpoints; *at; at++)
-        count += *at == ',';
-    covey_client *made = calloc(1, sizeof *made + count * sizeof(struct server));
+    covey_client *made = aligned_alloc(alignof(covey_client), sizeof *made);
     if (!made)
         return FAIL_MEMORY(error);
-    made->server_count = count;
-    made->timeout = DEFAULT_TIMEOUT;
-    made->zmq = zmq_ctx_new();
-    covey_status status = made->zmq
-                              ? read_endpoints(made, endpoints, error)
-                              : FAIL(error, COVEY_OVERLOADED, "out of memory or file descriptors");
+    *made = (covey_client){.timeout = DEFAULT_TIMEOUT,
+                           .identity = random_seed(),
+                           .last_id = LAST_RESERVED_ID,
+                           .most_sockets = MOST_SOCKETS,
+                           .routes = true};
+    fork_guard_init(&made->fork_guard);
+    pthread_mutex_init(&made->lock, NULL);
+    list_init(&made->servers);
+    list_init(&made->connections);
+    renewals_init(made);
+    covey_status status = read_endpoints(made, endpoints, error);
     if (status == COVEY_OK)
         *client = made;
     else
@@ -47,18 +56,32 @@ covey_status covey_client_open(const char *endpoints, covey_client **client, cov
 }
 
 void covey_client_close(covey_client *client) {
-    if (!client)
+    /* In a child the locks may be held by threads that are gone, and the sockets are the parent's.
+     */
+    if (!client || fork_guard_is_tripped(&client->fork_guard))
         return;
-    channel_close(&client->channel);
-    while (client->zmq && zmq_ctx_term(client->zmq) != 0 && zmq_errno() == EINTR)
-        continue;
-    for (size_t i = 0; i < client->server_count; i++) {
-        async_lookup_abandon(client->servers[i].lookup);
-        covey_names_destroy(client->servers[i].address);
-    }
-    reader_free(&client->reader);
-    buffer_free(&client->request);
+    pthread_mutex_lock(&client->lock);
+    client->is_closing = true;
+    lease_thread_end_leases(client);
+    pthread_mutex_unlock(&client->lock);
+    renewals_stop(client);
+    lease_thread_join(client);
+    connections_stop(client);
+    members_forget(client);
+    servers_free(client);
+    near_destroy(client->near);
+    fork_guard_destroy(&client->fork_guard);
+    pthread_mutex_destroy(&client->lock);
+    explicit_bzero(&client->credentials, sizeof client->credentials);
     free(client);
+}
+
+/* A setting does not tie the client to its process, as a request does. */
+static covey_status lock_settings(covey_client *client, covey_error *error) {
+    if (fork_guard_is_tripped(&client->fork_guard))
+        return fail_forked(error);
+    pthread_mutex_lock(&client->lock);
+    return COVEY_OK;
 }
 
 void covey_client_set_timeout(covey_client *client, uint32_t timeout_ms) {
@@ -74,9 +97,41 @@ covey_status covey_client_set_keys(covey_client *client, const char *key_file,
     covey_status status = curve_read_pair(key_file, &credentials.own, error);
     if (status == COVEY_OK)
         status = curve_read_public(server_key_file, &credentials.server, error);
-    if (status == COVEY_OK) {
-        client->credentials = credentials;
-        channel_close(&client->channel);
+    if (status != COVEY_OK || (status = lock_settings(client, error)) != COVEY_OK)
+        return status;
+    client->credentials = credentials;
+    connections_retire(client, true);
+    lease_thread_end_leases(client);
+    LIST_EACH (at, &client->servers) /* they may have failed for want of these keys */
+        server_note_answer(server_of(at));
+    pthread_mutex_unlock(&client->lock);
+    return COVEY_OK;
+}
+
+void covey_client_set_routing(covey_client *client, bool routes) {
+    if (lock_settings(client, NULL) != COVEY_OK)
+        return;
+    if (routes != client->routes) {
+        client->routes = routes;
+        members_forget(client);
+        connections_retire(client, false);
     }
+    pthread_mutex_unlock(&client->lock);
+}
+
+covey_status covey_client_set_near_cache(covey_client *client, size_t bytes, covey_error *error) {
+    covey_status status = lock_settings(client, error);
+    if (status != COVEY_OK)
+        return status;
+    if (client->near)
+        status = FAIL(error, COVEY_BAD_REQUEST, "the client has a near cache already");
+    else if (bytes > 0 && !(client->near = near_new(bytes, random_seed())))
+        status = FAIL_MEMORY(error);
+    pthread_mutex_unlock(&client->lock);
     return status;
+}
+
+covey_near_stats covey_client_near_stats(covey_client *client) {
+    struct near *near = near_of(client);
+    return near ? near_stats(near) : (covey_near_stats){0};
 }

@@ -22,17 +22,18 @@ function(covey_install_template name destination)
     include([[${CMAKE_CURRENT_SOURCE_DIR}/fill_in.cmake]])")
 endfunction()
 
-set_target_properties(covey_shared PROPERTIES EXPORT_NAME covey)
 install(TARGETS covey_cli)
-install(TARGETS covey_shared EXPORT covey INCLUDES DESTINATION ${CMAKE_INSTALL_INCLUDEDIR})
+install(TARGETS covey_shared covey_client_shared EXPORT covey
+        INCLUDES DESTINATION ${CMAKE_INSTALL_INCLUDEDIR})
 install(DIRECTORY ${PROJECT_SOURCE_DIR}/include/covey TYPE INCLUDE FILES_MATCHING PATTERN *.h)
 
-# The headers need no other library, so the exported target is the whole package file.
+# The headers need no other library, so the exported targets are the whole package file.
 set(package_folder ${CMAKE_INSTALL_LIBDIR}/cmake/covey)
 install(EXPORT covey NAMESPACE covey:: FILE coveyConfig.cmake DESTINATION ${package_folder})
 write_basic_package_version_file(coveyConfigVersion.cmake COMPATIBILITY SameMajorVersion)
 install(FILES ${CMAKE_CURRENT_BINARY_DIR}/coveyConfigVersion.cmake DESTINATION ${package_folder})
 covey_install_template(covey.pc ${CMAKE_INSTALL_LIBDIR}/pkgconfig)
+covey_install_template(covey-client.pc ${CMAKE_INSTALL_LIBDIR}/pkgconfig)
 
 covey_install_template(covey.1 ${CMAKE_INSTALL_MANDIR}/man1)
 install(FILES ${PROJECT_SOURCE_DIR}/README.md TYPE DOC)

@@ -1,6 +1,7 @@
 #include "transport/channel.h"
 
 #include "base/bytes.h"
+#include "transport/context.h"
 #include "transport/greeting.h"
 
 #include <errno.h>
@@ -8,16 +9,9 @@
 #define DIAGNOSIS_TIMEOUT SECOND
 #define CLOSED "closed the connection"
 
-void channel_release(struct channel *channel) {
-    if (channel->holding)
-        zmq_msg_close(&channel->frame);
-    channel->holding = false;
-}
-
 void channel_close(struct channel *channel) {
-    channel_release(channel);
     dial_close(&channel->dial);
-    channel->up = channel->ended = false;
+    channel->up = false;
 }
 
 /* Reads the monitor. Returns what has gone wrong, or DIAL_QUIET. */
@@ -28,15 +22,10 @@ static enum dial_event find_fault(struct channel *channel) {
     return event;
 }
 
-bool channel_has_ended(struct channel *channel) {
-    channel->ended = channel->ended || find_fault(channel) != DIAL_QUIET;
-    return channel->ended;
-}
-
-/* Returns false when it is time to give up, and true if a message or an event may be ready. */
+/* Returns false when it is time to give up, and true if an event may be ready. */
 static bool await(struct channel *channel, micros deadline, int stop) {
     zmq_pollitem_t items[] = {
-        {.socket = channel->dial.socket, .events = channel->up ? ZMQ_POLLIN : 0},
+        {.socket = channel->dial.socket}, /* polling it lets it take in its connection */
         {.socket = channel->dial.monitor, .events = ZMQ_POLLIN},
         {.fd = stop, .events = ZMQ_POLLIN},
     };
@@ -72,6 +61,14 @@ static bool hangs_up_again(void *zmq, const char *endpoint, const struct credent
     return hangs_up;
 }
 
+const char *channel_plain_fault(enum dial_event fault, bool was_up) {
+    if (was_up)
+        return CLOSED;
+    if (fault == DIAL_UNOPENED)
+        return "cannot be reached (" OUT_OF_DESCRIPTORS ", or no network of that kind)";
+    return fault == DIAL_REFUSED ? "has nothing listening" : NULL;
+}
+
 covey_status channel_explain_handshake(enum dial_event fault, void *zmq, const char *endpoint,
                                        const struct credentials *credentials, micros deadline,
                                        covey_error *error) {
@@ -98,7 +95,7 @@ covey_status channel_connect(struct channel *channel, void *zmq, const char *end
                              const struct credentials *credentials, micros deadline, int stop,
                              covey_error *error) {
     /* A failure while the channel was idle is not this call's failure, so connect again. */
-    if (channel_has_ended(channel))
+    if (find_fault(channel) != DIAL_QUIET)
         channel_close(channel);
     covey_error cause;
     if (!channel->dial.socket &&
@@ -107,56 +104,9 @@ covey_status channel_connect(struct channel *channel, void *zmq, const char *end
     enum dial_event fault = shake_hands(channel, deadline, stop);
     if (fault == DIAL_QUIET)
         return channel->up ? COVEY_OK : FAIL(error, COVEY_TIMEOUT, "does not answer");
-    if (channel->up || fault == DIAL_REFUSED)
-        return give_up(channel, channel->up ? CLOSED : "has nothing listening", error);
+    const char *plain = channel_plain_fault(fault, channel->up);
+    if (plain)
+        return give_up(channel, plain, error);
     channel_close(channel);
     return channel_explain_handshake(fault, zmq, endpoint, credentials, deadline, error);
-}
-
-static bool send_frame(void *socket, covey_bytes frame, int flags) {
-    while (zmq_send(socket, frame.data, frame.size, flags | ZMQ_DONTWAIT) < 0) {
-        if (errno != EINTR)
-            return false;
-    }
-    return true;
-}
-
-covey_status channel_send(struct channel *channel, covey_bytes frame, bool delimited,
-                          covey_error *error) {
-    if ((!delimited || send_frame(channel->dial.socket, bytes_of("", 0), ZMQ_SNDMORE)) &&
-        send_frame(channel->dial.socket, frame, 0))
-        return COVEY_OK;
-    int cause = errno;
-    channel_close(channel);
-    return FAIL(error, COVEY_UNAVAILABLE, "cannot be sent to (%s)", zmq_strerror(cause));
-}
-
-/* A message arrives whole, so once its first frame is here the others are too. */
-static bool take_message(struct channel *channel) {
-    channel_release(channel);
-    zmq_msg_init(&channel->frame);
-    channel->holding = true;
-    for (;;) {
-        bool received = zmq_msg_recv(&channel->frame, channel->dial.socket, ZMQ_DONTWAIT) >= 0;
-        if (received ? !zmq_msg_more(&channel->frame) : errno != EINTR)
-            return received;
-    }
-}
-
-covey_status channel_receive(struct channel *channel, micros deadline, int stop, covey_bytes *frame,
-                             covey_error *error) {
-    if (!channel->up)
-        return give_up(channel, CLOSED, error);
-    for (;;) {
-        bool waiting = !channel->ended && await(channel, deadline, stop);
-        if (take_message(channel))
-            break;
-        if (channel->ended)
-            return give_up(channel, CLOSED, error);
-        /* The server may have sent more and disconnected since take_message, so look again. */
-        if (!channel_has_ended(channel) && !waiting)
-            return FAIL(error, COVEY_TIMEOUT, "does not answer");
-    }
-    *frame = bytes_of(zmq_msg_data(&channel->frame), zmq_msg_size(&channel->frame));
-    return COVEY_OK;
 }

@@ -2,12 +2,14 @@
 
 #include "base/bounds.h"
 #include "base/random.h"
+#include "transport/context.h"
 #include "transport/lookup.h"
 #include "transport/socket.h"
 
 #include <errno.h>
 #include <inttypes.h>
 #include <stdio.h>
+#include <unistd.h>
 
 #define HANDSHAKE_FAILURES                                                                         \
     (ZMQ_EVENT_HANDSHAKE_FAILED_NO_DETAIL | ZMQ_EVENT_HANDSHAKE_FAILED_PROTOCOL |                  \
@@ -31,13 +33,16 @@ static bool configure(void *socket, const char *endpoint, bool reconnects) {
            zmq_setsockopt(socket, ZMQ_MAXMSGSIZE, &largest, sizeof largest) == 0;
 }
 
-static bool watch(struct dial *dial, void *zmq) {
+/* An attempt that gets no descriptor shows only in that a retry is planned. Any other failure has
+ * an event of its own before that one. */
+static bool watch(struct dial *dial, void *zmq, bool reconnects) {
+    int events = WATCHED_EVENTS | (reconnects ? 0 : ZMQ_EVENT_CONNECT_RETRIED);
     char address[48];
     snprintf(address, sizeof address, "inproc://covey-dial-%" PRIx64, random_seed());
     dial->monitor = zmq_socket(zmq, ZMQ_PAIR);
     return dial->monitor && socket_set(dial->monitor, ZMQ_LINGER, 0) &&
            socket_set(dial->monitor, ZMQ_RCVHWM, 0) &&
-           zmq_socket_monitor(dial->socket, address, WATCHED_EVENTS) == 0 &&
+           zmq_socket_monitor(dial->socket, address, events) == 0 &&
            zmq_connect(dial->monitor, address) == 0;
 }
 
@@ -55,13 +60,13 @@ static covey_status open_socket(struct dial *dial, const char *routing_id, bool 
     if (dial->socket && configure(dial->socket, resolved.text, reconnects) &&
         (!routing_id ||
          zmq_setsockopt(dial->socket, ZMQ_ROUTING_ID, routing_id, strlen(routing_id)) == 0) &&
-        curve_connect_as(dial->socket, credentials) && watch(dial, zmq) &&
+        curve_connect_as(dial->socket, credentials) && watch(dial, zmq, reconnects) &&
         zmq_connect(dial->socket, resolved.text) == 0)
         return COVEY_OK;
     int cause = errno;
     dial_close(dial);
     return FAIL(error, COVEY_UNAVAILABLE, "cannot connect to %s: %s", endpoint,
-                zmq_strerror(cause));
+                cause == EMFILE || cause == ENFILE ? OUT_OF_DESCRIPTORS : zmq_strerror(cause));
 }
 
 covey_status dial_open(struct dial *dial, void *zmq, const char *endpoint,
@@ -105,9 +110,41 @@ enum dial_event dial_event(struct dial *dial) {
         return DIAL_CLOSED;
     case ZMQ_EVENT_CLOSED: /* the descriptor of a connect() that failed */
         return DIAL_REFUSED;
+    case ZMQ_EVENT_CONNECT_RETRIED:
+        return DIAL_UNOPENED;
     case ZMQ_EVENT_HANDSHAKE_FAILED_AUTH:
         return DIAL_DENIED;
     default:
         return DIAL_BROKEN;
+    }
+}
+
+static bool send_bytes(void *socket, covey_bytes frame, int flags) {
+    return TEMP_FAILURE_RETRY(zmq_send(socket, frame.data, frame.size, flags | ZMQ_DONTWAIT)) >= 0;
+}
+
+static bool send_delimiter(void *socket) {
+    return send_bytes(socket, bytes_of("", 0), ZMQ_SNDMORE);
+}
+
+bool dial_send(struct dial *dial, covey_bytes frame, bool delimited) {
+    return (!delimited || send_delimiter(dial->socket)) && send_bytes(dial->socket, frame, 0);
+}
+
+bool dial_send_frame(struct dial *dial, zmq_msg_t *frame) {
+    bool is_sent = send_delimiter(dial->socket) &&
+                   TEMP_FAILURE_RETRY(zmq_msg_send(frame, dial->socket, ZMQ_DONTWAIT)) >= 0;
+    int cause = errno;
+    zmq_msg_close(frame);
+    errno = cause;
+    return is_sent;
+}
+
+/* A message arrives whole, so once its first frame is here the others are too. */
+bool dial_receive(struct dial *dial, zmq_msg_t *frame) {
+    for (;;) {
+        bool received = zmq_msg_recv(frame, dial->socket, ZMQ_DONTWAIT) >= 0;
+        if (received ? !zmq_msg_more(frame) : errno != EINTR)
+            return received;
     }
 }

@@ -7,6 +7,7 @@
 #ifndef COVEY_TRANSPORT_DIAL_H
 #define COVEY_TRANSPORT_DIAL_H
 
+#include "base/bytes.h"
 #include "transport/curve.h"
 
 #include <zmq.h>
@@ -17,12 +18,13 @@ struct dial {
 };
 
 enum dial_event {
-    DIAL_QUIET,   /* nothing more has happened */
-    DIAL_UP,      /* the handshake is done */
-    DIAL_CLOSED,  /* a connection has ended */
-    DIAL_REFUSED, /* an attempt to connect has failed; libzmq will try again */
-    DIAL_DENIED,  /* the server does not allow this side's key */
-    DIAL_BROKEN,  /* the handshake has failed otherwise: other keys, or not ZeroMQ */
+    DIAL_QUIET,    /* nothing more has happened */
+    DIAL_UP,       /* the handshake is done */
+    DIAL_CLOSED,   /* a connection has ended */
+    DIAL_REFUSED,  /* an attempt to connect has failed; libzmq will try again */
+    DIAL_DENIED,   /* the server does not allow this side's key */
+    DIAL_BROKEN,   /* the handshake has failed otherwise: other keys, or not ZeroMQ */
+    DIAL_UNOPENED, /* only from dial_open_once: libzmq could not open a socket to connect with */
 };
 
 /* Starts connecting. A host name is resolved here, which may block, because libzmq would block its
@@ -42,5 +44,18 @@ void dial_close(struct dial *dial);
 
 /* The next event. It never blocks. */
 enum dial_event dial_event(struct dial *dial);
+
+/* Sends `frame`, and if `delimited` an empty frame before it, as a REQ socket would. It does not
+ * block. False, with errno, if the dial is of no more use. */
+bool dial_send(struct dial *dial, covey_bytes frame, bool delimited);
+/* The same, delimited, for a frame that it takes in either case. */
+bool dial_send_frame(struct dial *dial, zmq_msg_t *frame);
+
+/* Replaces `frame` with the last frame of the next message. False if none has come. */
+bool dial_receive(struct dial *dial, zmq_msg_t *frame);
+
+static inline covey_bytes frame_bytes(zmq_msg_t *frame) {
+    return bytes_of(zmq_msg_data(frame), zmq_msg_size(frame));
+}
 
 #endif

@@ -41,6 +41,9 @@ class CClient:
     def set_timeout(self, seconds):
         self._library.covey_client_set_timeout(self._client, int(seconds * 1000))
 
+    def set_routing(self, routes):
+        self._library.covey_client_set_routing(self._client, routes)
+
     def ping(self):
         self._check("ping", self._client)
 
@@ -129,6 +132,7 @@ def test_a_delete_outlasts_a_crash_of_its_only_node(start, open_client):
     cluster = start(2)
     key = next(cluster.keys_of("b")).encode()
     client = open_client([cluster["a"].endpoint])
+    client.set_routing(False)
     client.set(key, b"old")
     cluster["b"].freeze()
     with ThreadPoolExecutor(1) as thread:

@@ -1,4 +1,4 @@
-# The settings from which `cpack` makes one .deb with the program, the library and its headers.
+# The settings from which `cpack` makes one .deb with the program, the libraries and their headers.
 set(CPACK_GENERATOR DEB)
 set(CPACK_SOURCE_GENERATOR "")
 set(CPACK_VERBATIM_VARIABLES ON)
@@ -14,8 +14,8 @@ set(CPACK_DEBIAN_PACKAGE_DESCRIPTION
     "Each key has one owner on a hash ring, which loads it from a database, an HTTP
 service or a folder once, however many clients ask.
 
-This package has the covey program, its systemd unit, and the C library with
-its headers.")
+This package has the covey program, its systemd unit, and the C libraries with
+their headers.")
 set(CPACK_DEBIAN_PACKAGE_SHLIBDEPS ON)
 set(CPACK_DEBIAN_PACKAGE_DEPENDS "systemd | systemd-standalone-sysusers | systemd-sysusers")
 set(CPACK_DEBIAN_PACKAGE_GENERATE_SHLIBS ON)
