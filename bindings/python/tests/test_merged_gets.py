@@ -118,13 +118,13 @@ async def test_each_get_has_its_own_timeout_and_cancellation():
         [hasty] = start(cache, "e", timeout=0.2)
         await asyncio.sleep(0)
         early.cancel()
-        await first
+        await asyncio.sleep(0)
         late.cancel()
 
         # It is the merged request that times out first.
         [outcome] = await asyncio.gather(hasty, return_exceptions=True)
         assert isinstance(outcome, covey.TimeoutError)
-        assert await patient == value_of("b")
+        assert (await first, await patient) == (value_of("a"), value_of("b"))
         assert {keys for op, _, keys in node.reads if op == "get"} == {b"a", b"b"}
 
 

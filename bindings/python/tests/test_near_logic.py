@@ -34,13 +34,13 @@ class Holder:
 
     def __init__(self, limit=1 << 20):
         self.copies = Copies(limit)
-        self.lease = Lease(self.copies)
+        self.lease = Lease(NODE, self.copies)
         self._permits = {}
 
     def leased(self, sent, number, new, serial, lease_ms):
         request_id = msgpack.unpackb(self.lease.request(sent / 1000))[0]
         result = {"lease": number, "new": new, "serial": serial, "lease_ms": lease_ms}
-        self.lease.receive((request_id, "ok", result, {}), math.nan)
+        self.lease.receive((request_id, "ok", result, {}), sent / 1000)
 
     def recall(self, number, serial, group, keys):
         recall = {"lease": number, "serial": serial, "group": group, "keys": encoded(keys)}
@@ -178,13 +178,13 @@ def test_a_reply_is_not_served_even_briefly_after_its_recall():
     """The recall comes just before the copy is inserted, and a hit at each place after that."""
 
     def check(run, holder):
-        remove, recalled = holder.copies._remove, []
+        recalled = []
 
-        def recall_once(name):
-            holder.copies._remove = remove
+        def recall_after_the_first_check(*_):
+            del holder.copies._is_overtaken
             recalled.append(holder.recall(7, 1, "g", ["a"]))
 
-        holder.copies._remove = recall_once
+        holder.copies._is_overtaken = recall_after_the_first_check
         run(lambda: holder.keep("a", "old"), lambda: holder.miss(1, "g", "a"))
         assert recalled
 
@@ -281,7 +281,7 @@ class Scripted:
         self._events = []
         self.dispatcher = LeaseDispatcher(Routes(NODE, False), self, lambda: self.now)
         self.copies = Copies(1 << 20)
-        self.link = self.dispatcher.links[NODE] = Link(NODE, Lease(self.copies), self.now, 0)
+        self.link = self.dispatcher.links[NODE] = Link(Lease(NODE, self.copies), self.now, 0)
 
     def open(self, endpoint):
         self.opened, self.is_open = self.opened + 1, True
@@ -308,7 +308,6 @@ class Scripted:
 
     def keep(self):
         self.copies.keep(self.link.lease.permit(self.now), ("g", b"a"), b"1", 10**9)
-        self.link.has_copies = True
 
 
 def grant(operation, number, serial=0):

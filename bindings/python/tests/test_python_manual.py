@@ -32,7 +32,8 @@ def nodes():
     with covey.Loader("tcp://127.0.0.1:*") as loader:
         loader.group("scores")({b"Tom": 630, b"Jack": 589, b"Sam": 567}.get)
         scores = {"source": {"type": "zmq", "endpoint": loader.endpoint}}
-        with Cluster({"scores": scores, "sessions": {}, "results": {}, "django": {}}) as cluster:
+        groups = {"scores": scores, "sessions": {"near_lease": "1s"}, "results": {}, "django": {}}
+        with Cluster(groups) as cluster:
             yield cluster
 
 

@@ -40,7 +40,7 @@ class AsyncClient(BaseClient):
         if not (request := _calls.get_request_now(self, group, raw)):
             return await self._run(_calls.fetch(self, group, raw), timeout)
         await self._send([request], self._timeout if timeout is None else checked_timeout(timeout))
-        return _calls.fetched_value(self, request)
+        return _calls.fetched_value(request)
 
     async def get_with_meta(
         self, group: str, key: Key, *, timeout: Seconds | None = None

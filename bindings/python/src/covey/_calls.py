@@ -57,7 +57,7 @@ def fetch(client: BaseClient, group: str, key: bytes) -> Steps[bytes | None]:
     """
     request = yield from read_request(client, "get", group, key)
     yield [request]
-    return fetched_value(client, request)
+    return fetched_value(request)
 
 
 def read_request(
@@ -80,10 +80,10 @@ def get_request_now(client: BaseClient, group: str, key: bytes) -> Request | Non
     return request if not near or near.prepare(request, 1, unless_connecting=True) else None
 
 
-def fetched_value(client: BaseClient, request: Request) -> bytes | None:
+def fetched_value(request: Request) -> bytes | None:
     value: bytes | None = request.result_or_raise()
-    if request.keep_ms and client._near:
-        client._near.keep(request, request.arguments[1:], [value])
+    if request.keep_ms:
+        request.keep(request.arguments[1:], [value])
     return value
 
 
@@ -107,7 +107,7 @@ def get_many(
         raise TypeError("get_many takes a list of keys; for one key, use get")
     asked = list(keys)
     raw_keys = keys_bytes(asked)
-    missing = list(dict.fromkeys(raw_keys))
+    missing = raw_keys if len(set(raw_keys)) == len(raw_keys) else list(dict.fromkeys(raw_keys))
     found: dict[bytes, Any] = {}
     near = client._near_cache()
     if near and (found := near.find_many(group, missing)):
@@ -135,8 +135,7 @@ def _fetch_many(
     by_key: dict[bytes, Any] = {}
     for request, batch in requests.items():
         items: list[Any] = [request.error] * len(batch) if request.error else request.result
-        if near:
-            near.keep(request, batch, items)
+        request.keep(batch, items)
         if batch == keys and len(items) == len(keys):
             return items
         by_key.update(zip(batch, items, strict=True))

@@ -124,9 +124,8 @@ class _Claim(Generic[V]):
                 self._client._outage_log.begin(error)
                 return None
             self._client._outage_log.end()
-            near = self._client._near
-            if near and result and result.keys().isdisjoint(("token", "stale")):
-                near.keep(request, [self.key], [result["value"]])
+            if request.keep_ms and result and result.keys().isdisjoint(("token", "stale")):
+                request.keep([self.key], [result["value"]])
             return result
 
     def compute_and_fill(self, result: dict[str, Any]) -> Steps[V]:

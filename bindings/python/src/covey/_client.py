@@ -36,7 +36,7 @@ class Client(BaseClient):
         if not (request := _calls.get_request_now(self, group, raw)):
             return self._run(_calls.fetch(self, group, raw), timeout)
         self._pool().run([request], self._timeout if timeout is None else checked_timeout(timeout))
-        return _calls.fetched_value(self, request)
+        return _calls.fetched_value(request)
 
     def get_with_meta(
         self, group: str, key: Key, *, timeout: Seconds | None = None

@@ -12,11 +12,11 @@ quick. Each use of the dict and of the log of drops is one atomic step. Two orde
 from collections import OrderedDict, deque
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from typing import Protocol, TypeAlias
+from typing import TypeAlias
 
-# What CPython spends on a copy besides the bytes of its key and value: five objects, and its share
+# What CPython spends on a copy besides the bytes of its key and value: six objects, and its share
 # of an OrderedDict whose keys keep changing.
-COPY_OVERHEAD = 420
+COPY_OVERHEAD = 440
 _LARGEST_SHARE = 4
 _LOGGED_DROPS = 256  # a reply that has been overtaken by more is not kept
 _LOGGED_KEYS = 32  # a drop of more is logged as one of their group
@@ -25,16 +25,20 @@ Name: TypeAlias = tuple[str, bytes]  # a group and a key
 Scope: TypeAlias = Name | str | None  # a key, a group or everything
 
 
-class Term(Protocol):
-    """What a copy needs to know of its lease."""
+@dataclass(slots=True, eq=False)
+class Term:
+    """What copies and requests need to know of a lease."""
 
-    until: float
+    endpoint: str
+    until: float = 0.0
+    has_copies: bool = False  # some have been kept since the lease was granted
 
 
 @dataclass(slots=True, eq=False)
 class Copy:
     value: bytes | None  # None is an absent key
     lease: Term
+    size: int
     expires: float = 0.0
 
 
@@ -42,6 +46,7 @@ class Copy:
 class Permit:
     """What is noted before a read is sent, to judge whether its reply may be kept."""
 
+    copies: "Copies"  # after a fork the client has others, which must not get this reply
     lease: Term
     number: int  # for the option `lease`
     sent_at: float
@@ -51,7 +56,7 @@ class Permit:
 
 class Copies:
     def __init__(self, limit: int) -> None:
-        self.hits = self.evictions = self.size = 0
+        self.hits = self.recalls = self.evictions = self.size = 0
         self._limit = limit
         self._copies: OrderedDict[Name, Copy] = OrderedDict()  # the least recently used first
         self._drops: deque[list[Scope]] = deque([[]], _LOGGED_DROPS)
@@ -76,16 +81,15 @@ class Copies:
 
     def keep(self, permit: Permit, name: Name, value: bytes | None, keep_ms: int) -> None:
         """Keeps a reply's value, unless a drop has overtaken it."""
-        copy = Copy(value, permit.lease)
-        size = _size(name, copy)
-        too_large = size - COPY_OVERHEAD > self._limit // _LARGEST_SHARE
-        if keep_ms <= 0 or too_large or self._is_overtaken(permit, name):
+        size = len(name[1]) + len(value or b"")
+        if keep_ms <= 0 or size > self._limit // _LARGEST_SHARE or self._is_overtaken(permit, name):
             return
+        copy = Copy(value, permit.lease, size + COPY_OVERHEAD)
+        permit.lease.has_copies = True
         try:
-            self._remove(name)
-            if self._copies.setdefault(name, copy) is not copy:
-                return  # another thread has just kept the key
-            self.size += size
+            while self._copies.setdefault(name, copy) is not copy:
+                self._remove(name)
+            self.size += copy.size
             if self._is_overtaken(permit, name):
                 self._remove(name)
             else:
@@ -134,7 +138,7 @@ class Copies:
 
     def _remove(self, name: Name) -> None:
         if copy := self._copies.pop(name, None):
-            self._forget(name, copy)
+            self.size -= copy.size
 
     def _remove_all(self, names: list[Name]) -> None:
         try:
@@ -147,20 +151,12 @@ class Copies:
     def _evict(self) -> None:
         while self.size > self._limit:
             try:
-                name, copy = self._copies.popitem(last=False)
+                _, copy = self._copies.popitem(last=False)
             except KeyError:
                 return
-            self._forget(name, copy)
+            self.size -= copy.size
             self.evictions += 1
-
-    def _forget(self, name: Name, copy: Copy) -> None:
-        size = _size(name, copy)  # first, because another thread may run during a call
-        self.size -= size
 
     def _recount(self) -> None:
         """For after an exception such as KeyboardInterrupt, which may have come before a count."""
-        self.size = sum(_size(name, copy) for name, copy in self._items())
-
-
-def _size(name: Name, copy: Copy) -> int:
-    return COPY_OVERHEAD + len(name[1]) + len(copy.value or b"")
+        self.size = sum(copy.size for _, copy in self._items())

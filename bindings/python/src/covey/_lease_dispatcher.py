@@ -5,7 +5,7 @@
 - A request is not repeated before its reply has come. A connection that stays silent is replaced.
 - A node that does not know the operation is asked once on each connection.
 
-Callers use `links` and `used_at`. All else is for the lease thread.
+Callers use `links`, `used_at` and `recalled_at`. All else is for the lease thread.
 """
 
 import math
@@ -26,11 +26,9 @@ IDLE_TIME = 60.0
 class Link:
     """One node's lease, and the state of the connection that carries it."""
 
-    endpoint: str
     lease: Lease
     read_at: float  # when a read last went to the node
     wait_until: float  # reads wait for the node's first answer until then; 0 once it has come
-    has_copies: bool = False  # some have been kept since the link was last dormant
     dormant: bool = True  # nothing is due, so the next read must wake the thread
 
     is_up: bool = False
@@ -46,7 +44,7 @@ class LeaseDispatcher:
     ) -> None:
         """`clock` times the leases. Each `now` is the time by which the routes go."""
         self.links: dict[str, Link] = {}
-        self.used_at = -math.inf
+        self.used_at = self.recalled_at = -math.inf
         self._routes = routes
         self._connections = connections
         self._clock = clock
@@ -97,6 +95,8 @@ class LeaseDispatcher:
                 self._end_lease(link)  # one that was granted just now
             link.has_leases = status != "bad_request" or link.lease.number is not None
             link.wait_until = 0.0
+            if status == "recall":
+                self.recalled_at = now
 
     def connection_lost(self, endpoint: str, reason: str, now: float, *, was_up: bool) -> None:
         link = self.links[endpoint]
@@ -109,7 +109,7 @@ class LeaseDispatcher:
         link.asked_at, link.wait_until = now, 0.0
 
     def _is_wanted(self, link: Link, now: float) -> bool:
-        is_hit = link.has_copies and link.lease.number is not None
+        is_hit = link.lease.has_copies and link.lease.number is not None
         used_at = max(self.used_at, link.read_at) if is_hit else link.read_at
         return now - used_at < IDLE_TIME and not self._closed
 
@@ -125,7 +125,7 @@ class LeaseDispatcher:
     def _act(self, link: Link, now: float) -> None:
         link.dormant = False
         if link.silent_since is not None:
-            self.connection_lost(link.endpoint, "no reply", now, was_up=True)
+            self.connection_lost(link.lease.endpoint, "no reply", now, was_up=True)
         elif not self._is_wanted(link, now):
             self._retire(link, now)
         elif link.is_up:
@@ -139,17 +139,19 @@ class LeaseDispatcher:
             link.silent_since = now  # the connection stays until the node has replied
         else:
             self._disconnect(link)
-            link.has_copies, link.dormant = False, True
+            link.dormant = True
+            if link.lease.endpoint not in self._routes.endpoints():
+                del self.links[link.lease.endpoint]  # the node has left the cluster
 
     def _connect(self, link: Link, now: float) -> None:
         link.silent_since = now
         try:
-            self._connections.open(link.endpoint)
+            self._connections.open(link.lease.endpoint)
         except OSError as error:
-            self.connection_lost(link.endpoint, str(error), now, was_up=False)
+            self.connection_lost(link.lease.endpoint, str(error), now, was_up=False)
 
     def _disconnect(self, link: Link) -> None:
-        self._connections.drop(link.endpoint)
+        self._connections.drop(link.lease.endpoint)
         link.is_up, link.has_leases, link.silent_since = False, True, None
 
     def _ask(self, link: Link, now: float) -> None:
@@ -158,10 +160,10 @@ class LeaseDispatcher:
 
     def _send(self, link: Link, frame: bytes, now: float) -> None:
         link.asked_at = link.silent_since = now
-        self._connections.send(link.endpoint, frame)
+        self._connections.send(link.lease.endpoint, frame)
 
     def _end_lease(self, link: Link) -> None:
         if frame := link.lease.end():
             link.unconfirmed_end = frame
             if link.is_up:
-                self._connections.send(link.endpoint, frame)
+                self._connections.send(link.lease.endpoint, frame)

@@ -5,52 +5,20 @@ Python would give it the GIL only after 5 ms, each time that it has let go. So a
 with hits looks at `has_work`, and sleeps while that is true.
 """
 
-import ctypes
 import logging
-import math
-import select
-import struct
 import time
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 from ._connection import Connection
 from ._curve import Credentials
 from ._lease_dispatcher import LeaseDispatcher
 from ._routes import Routes
+from ._system import VisiblePoll
 from ._threads import Wakeup
 from ._transport import Transport
 
 END_TIMEOUT = 0.1  # for the nodes to confirm that they have their leases back
-
-_POLLFD = struct.Struct("ihh")
-
-
-class _Poll:
-    """poll(2), whose outcome other threads can see before its caller has the GIL again.
-
-    They could not ask the system themselves. That lets go of the GIL for an instant, and to do so
-    often starves every thread that waits for it: each time, its 5 ms begin anew.
-    """
-
-    def __init__(self) -> None:
-        self._poll = ctypes.CDLL(None).poll
-        self._poll.argtypes = ctypes.c_void_p, ctypes.c_ulong, ctypes.c_int
-        self._arrays = b"", bytearray()  # as it was passed, and as the kernel has left it
-
-    def has_events(self) -> bool:
-        """True from the moment that a descriptor is readable until the next `wait`."""
-        before, after = self._arrays
-        return before != after
-
-    def wait(self, descriptors: Iterable[int], timeout: float) -> list[int]:
-        before = b"".join(_POLLFD.pack(each, select.POLLIN, 0) for each in descriptors)
-        after = bytearray(before)
-        array = ctypes.byref(ctypes.c_char.from_buffer(after))
-        milliseconds = -1 if timeout == math.inf else math.ceil(max(timeout, 0) * 1000)
-        self._arrays = before, after
-        self._poll(array, len(after) // _POLLFD.size, milliseconds)
-        return [descriptor for descriptor, _, events in _POLLFD.iter_unpack(after) if events]
 
 
 class LeaseTransport(Transport[LeaseDispatcher]):
@@ -63,7 +31,7 @@ class LeaseTransport(Transport[LeaseDispatcher]):
         self._posted: deque[Callable[[], None]] = deque()
         self._scheduled_reads: set[Connection] = set()
         self._callbacks: dict[int, Callable[[], None]] = {}
-        self._poll = _Poll()
+        self._poll = VisiblePoll()
         self.has_work = self._poll.has_events
         wakeup = Wakeup()
         self._wakeup: Wakeup | None = wakeup

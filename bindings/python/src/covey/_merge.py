@@ -29,7 +29,8 @@ def submit_merged(dispatcher: Dispatcher, gets: list[Request], now: float) -> No
     alike: defaultdict[object, list[Request]] = defaultdict(list)
     for get in gets:
         if not get.abandoned:
-            alike[get.owner, get.arguments[0], get.permit and get.permit.number].append(get)
+            lease = get.permit and (get.permit.lease, get.permit.number)
+            alike[get.owner, get.arguments[0], lease].append(get)
     for same in alike.values():
         for start in range(0, len(same), _MAX_MERGED):
             _submit_batch(dispatcher, same[start : start + _MAX_MERGED], now)
@@ -42,11 +43,10 @@ def _submit_batch(dispatcher: Dispatcher, gets: list[Request], now: float) -> No
         return
     keys = [get.arguments[1] for get in gets]
     mget = Request(first.owner, "mget", first.arguments[0], keys, options={"at_once": True})
-    if first.permit:
-        mget.ask_to_keep(first.lessor, first.permit)
-    mget.one_attempt, mget.began_at = True, first.began_at
+    most_urgent = min(gets, key=lambda get: (get.began_at or now) + get.timeout)
+    mget.one_attempt, mget.began_at, mget.permit = True, most_urgent.began_at, first.permit
     mget.on_done = functools.partial(_share_out, dispatcher, mget, gets)
-    dispatcher.submit([mget], min(get.timeout for get in gets), now)
+    dispatcher.submit([mget], most_urgent.timeout, now)
 
 
 def _share_out(dispatcher: Dispatcher, mget: Request, gets: list[Request]) -> None:

@@ -1,14 +1,10 @@
 """A client's near cache in one process, as its calls use it: the copies, a clock and a thread."""
 
-import contextlib
-import functools
 import importlib
-import mmap
 import os
-import sys
 import time
-from collections.abc import Collection, Sequence
-from typing import Any
+from collections.abc import Collection
+from time import clock_gettime
 
 from ._copies import Copies, Copy
 from ._curve import Credentials
@@ -19,21 +15,20 @@ from ._protocol import Key, Seconds, checked_timeout, key_bytes
 from ._request import Request
 from ._routes import Routes
 from ._steps import Until
+from ._system import cell_wiped_on_fork, core_yielder
 from ._threads import start_thread, thread_id, unpatched, uses_gevent
 
 COUNTERS = ("hits", "misses", "recalls", "evictions", "entries", "bytes", "leases")
 FIRST_LEASE_WAIT = 0.25  # for which reads wait for a node's first answer
 
 _CHECK_INTERVAL = 0.0002  # between the checks that are too slow for every hit
-_STAND_ASIDE = 0.00005
-_HITS_PER_GREENLET_TURN = 1000
-_MADV_WIPEONFORK = 18
+_STAND_ASIDE = 0.00005  # a caller's sleep while the lease thread has work
+_HITS_PER_TURN = 200
+_YIELD_AFTER_RECALL = 1.0  # for this long, a caller gives up its core at the end of each turn
 
 _sleep = unpatched(time, "sleep")
 # A lease must run out while the machine sleeps. On macOS, CLOCK_MONOTONIC counts that time.
-_clock = functools.partial(
-    time.clock_gettime, getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
-)
+_CLOCK = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
 
 
 class NearCache:
@@ -44,12 +39,13 @@ class NearCache:
         self._copies = Copies(limit)
         self._misses = 0
         self._hits_at_last_turn = 0
+        self._yield_core = core_yielder()
         # The time of the next `_check`. It is 0 in a forked child, whose first hit therefore sees
-        # that the pid has changed. To ask for the pid would make every hit half again as slow.
-        cell = _cell_wiped_on_fork()
+        # that the pid has changed. To ask for the pid would add a quarter to every hit.
+        cell = cell_wiped_on_fork()
         self._check_at = [0.0] if cell is None else cell
         self._may_skip_checks = cell is not None
-        self._transport = LeaseTransport(routes, credentials, _clock)
+        self._transport = LeaseTransport(routes, credentials, lambda: clock_gettime(_CLOCK))
         self._links = self._transport.dispatcher.links
         self._own_thread: int | None = None
         start_thread(self._run_thread)
@@ -58,14 +54,14 @@ class NearCache:
         """The key's copy, if it may be served. `timeout` is only checked, as a miss would."""
         if timeout is not None:
             checked_timeout(timeout)
-        now = _clock()
-        if now > self._check_at[0] and not self._check(now):
+        now = clock_gettime(_CLOCK)
+        if now > self._check_at[0] and not self._check():
             return None
         return self._copies.find((group, key.encode() if type(key) is str else key_bytes(key)), now)
 
     def find_many(self, group: str, keys: Collection[bytes]) -> dict[bytes, bytes | None]:
-        now = _clock()
-        if not self._check(now):
+        now = clock_gettime(_CLOCK)
+        if not self._check():
             return {}
         find = self._copies.find
         return {key: copy.value for key in keys if (copy := find((group, key), now))}
@@ -86,27 +82,17 @@ class NearCache:
         return Until(is_over, FIRST_LEASE_WAIT)
 
     def prepare(self, request: Request, keys: int, *, unless_connecting: bool = False) -> bool:
-        """Has a read of that many keys name the lease of the node that it will go to."""
+        """Has a read of that many keys name the lease of the node that it will go to.
+
+        With `unless_connecting`, it does nothing and returns False if the read should wait.
+        """
         now = time.monotonic()
         link = self._link_for(request.owner, now)
         if unless_connecting and now < link.wait_until:
             return False
         self._misses += keys
-        if permit := link.lease.permit(_clock()):
-            request.ask_to_keep(link.endpoint, permit)
+        request.permit = link.lease.permit(clock_gettime(_CLOCK))
         return True
-
-    def keep(self, request: Request, keys: Sequence[bytes], items: Sequence[Any]) -> None:
-        """Keeps those items of a read's result that its reply allows."""
-        group, permit = request.arguments[0], request.permit
-        link = self._links.get(request.lessor)
-        if not (permit and link and permit.lease is link.lease):  # the call may predate a fork
-            return
-        if request.keep_ms and isinstance(group, str):
-            link.has_copies = True
-            for key, item, keep_ms in zip(keys, items, request.keep_ms, strict=False):
-                if type(keep_ms) is int and (type(item) is bytes or item is None):
-                    self._copies.keep(permit, (group, key), item, keep_ms)
 
     def drop(self, group: str | bytes, keys: Collection[bytes] | None) -> None:
         """With None for `keys`, drops the group."""
@@ -120,7 +106,7 @@ class NearCache:
         return {
             "hits": copies.hits,
             "misses": self._misses,
-            "recalls": sum(lease.recalls for lease in leases),
+            "recalls": copies.recalls,
             "evictions": copies.evictions,
             "entries": len(copies),
             "bytes": copies.size,
@@ -145,20 +131,24 @@ class NearCache:
         self._own_thread = thread_id()
         self._transport.run()
 
-    def _check(self, now: float) -> bool:
-        """False if nothing may be served. Lets the lease thread and other greenlets run."""
+    def _check(self) -> bool:
+        """False if nothing may be served. Lets others run, as a caller that waited would."""
         transport = self._transport
         if transport.stopping or self.pid != os.getpid():
             return False
-        transport.dispatcher.used_at = time.monotonic()
+        now = transport.dispatcher.used_at = time.monotonic()
+        if self._copies.hits - self._hits_at_last_turn >= _HITS_PER_TURN:
+            self._hits_at_last_turn = self._copies.hits
+            # A recall passes through a dozen threads. If hits fill every core, each of those
+            # would wait for the end of a time slice.
+            if now - transport.dispatcher.recalled_at < _YIELD_AFTER_RECALL:
+                self._yield_core()
+            if uses_gevent():  # or a greenlet that polls a key would hold up its writer for ever
+                importlib.import_module("gevent").sleep(0)
         if transport.has_work():
             _sleep(_STAND_ASIDE)
         elif self._may_skip_checks:
-            self._check_at[0] = now + _CHECK_INTERVAL
-        if self._copies.hits - self._hits_at_last_turn >= _HITS_PER_GREENLET_TURN:
-            self._hits_at_last_turn = self._copies.hits
-            if uses_gevent():  # or a greenlet that polls a key would hold up its writer for ever
-                importlib.import_module("gevent").sleep(0)
+            self._check_at[0] = clock_gettime(_CLOCK) + _CHECK_INTERVAL
         return True
 
     def _link_for(self, owner: str | None, now: float) -> Link:
@@ -166,19 +156,9 @@ class NearCache:
         assert endpoint is not None  # there is always a seed
         link = self._links.get(endpoint)
         if link is None:
-            created = Link(endpoint, Lease(self._copies), now, now + FIRST_LEASE_WAIT)
+            created = Link(Lease(endpoint, self._copies), now, now + FIRST_LEASE_WAIT)
             link = self._links.setdefault(endpoint, created)  # another thread may win the race
         link.read_at = now
         if link.dormant:
             self._transport.wake()
         return link
-
-
-def _cell_wiped_on_fork() -> "memoryview[float] | None":
-    """A float that the kernel sets to 0 in a forked child, also if no fork hook runs."""
-    if sys.platform == "linux":
-        with contextlib.suppress(OSError):  # before Linux 4.14
-            page = mmap.mmap(-1, mmap.PAGESIZE, mmap.MAP_PRIVATE)
-            page.madvise(_MADV_WIPEONFORK)
-            return memoryview(page).cast("d")
-    return None

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from ._copies import Permit
@@ -38,8 +38,7 @@ class Request:
 
     # For a read whose values a near cache would like to keep.
     permit: Permit | None = None
-    lessor = ""  # the endpoint whose lease it names
-    keep_ms: list[Any] | None = None  # for each key, if that node has answered
+    keep_ms: list[Any] | None = None  # for each key, if the node of the permit's lease has answered
 
     # The dispatcher manages the fields below.
     abandoned = False
@@ -76,18 +75,15 @@ class Request:
         if len(self._head) > MAX_FRAME - 64:
             raise TooLargeError(f"the request is larger than {MAX_FRAME >> 20} MiB")
 
-    def ask_to_keep(self, lessor: str, permit: Permit) -> None:
-        self.lessor, self.permit = lessor, permit
-        self.options = {**(self.options or {}), "lease": permit.number}
-
     def frame(self, remaining: float, nodes_tell_refusals: bool) -> bytes:
         """Gives the node a slightly shorter timeout, so that its timeout reply arrives in time."""
         margin = 0.1 if remaining > 1 else remaining / 10
         timeout_ms = int((remaining - margin) * 1000) or 1
         meta = self.write and nodes_tell_refusals
+        lease = self.permit.number if self.permit else None
         if self.options:
-            return self._head + pack({**self.options, **_options(meta, timeout_ms)})
-        return self._head + _packed_options(meta, timeout_ms)
+            return self._head + pack({**self.options, **_options(meta, timeout_ms, lease)})
+        return self._head + _packed_options(meta, timeout_ms, lease)
 
     def result_or_raise(self) -> Any:
         if self.error:
@@ -101,10 +97,19 @@ class Request:
             return False
         if self.operation == "mget" and _has_unavailable_item(result):
             return False
-        if endpoint == self.lessor and type(keep_ms := extra.get("keep_ms")) is list:
-            self.keep_ms = keep_ms
+        permit = self.permit
+        if permit and permit.lease.endpoint == endpoint and type(extra.get("keep_ms")) is list:
+            self.keep_ms = extra["keep_ms"]
         self.result, self.answered = result, True
         return True
+
+    def keep(self, keys: Iterable[bytes], items: Iterable[object]) -> None:
+        """Gives the near cache those items of a read's result that its reply lets it keep."""
+        group, permit = self.arguments[0], self.permit
+        if permit and self.keep_ms and isinstance(group, str):
+            for key, item, keep_ms in zip(keys, items, self.keep_ms, strict=False):
+                if type(keep_ms) is int and (type(item) is bytes or item is None):
+                    permit.copies.keep(permit, (group, key), item, keep_ms)
 
     def release_for(self, result: Any) -> "Request | None":
         """If this is a claim and the result has a token, the request that gives it back."""
@@ -134,11 +139,16 @@ def _has_unavailable_item(items: Any) -> bool:
     return any(type(item) is list and item[:1] == ["unavailable"] for item in items)
 
 
-def _options(meta: bool, timeout_ms: int) -> dict[str, object]:
+def _options(meta: bool, timeout_ms: int, lease: int | None) -> dict[str, object]:
     """With `meta`, the node says if a write that failed has changed nothing."""
-    return {"timeout_ms": timeout_ms, "meta": True} if meta else {"timeout_ms": timeout_ms}
+    options: dict[str, object] = {"timeout_ms": timeout_ms}
+    if meta:
+        options["meta"] = True
+    if lease:
+        options["lease"] = lease
+    return options
 
 
-@functools.lru_cache(64)
-def _packed_options(meta: bool, timeout_ms: int) -> bytes:
-    return pack(_options(meta, timeout_ms))
+@functools.lru_cache(256)
+def _packed_options(meta: bool, timeout_ms: int, lease: int | None) -> bytes:
+    return pack(_options(meta, timeout_ms, lease))
