@@ -81,10 +81,15 @@ void cluster_configure(struct cluster *cluster, struct deferred_work *work,
         health_restart_count(membership, work->now);
         ownership_mark_view_old(cluster); /* which revokes the longer leases */
     }
-    fence_start(cluster, work->now);
     membership->settings = *settings;
     membership->settings.name = membership->cluster_name;
     cluster_unlock(cluster, work);
+}
+
+void cluster_start(struct cluster *cluster, micros now) {
+    cluster_lock(cluster);
+    fence_start(cluster, now);
+    cluster_unlock(cluster, NULL);
 }
 
 void cluster_stop(struct cluster *cluster, struct deferred_work *work) {

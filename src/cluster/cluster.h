@@ -22,6 +22,9 @@ struct cluster;
 struct cluster *cluster_new(struct cache *cache, const struct transport *transport,
                             const struct member *self, const struct log *log, uint64_t seed);
 
+/* Once, when the first groups are open and before any request. The node's last run, which must have
+ * ended, is taken to have granted clients the leases that these groups allow. */
+void cluster_start(struct cluster *cluster, micros now);
 /* Ends every call and write under way, and starts no more. Call cache_stop first. */
 void cluster_stop(struct cluster *cluster, struct deferred_work *work);
 void cluster_destroy(struct cluster *cluster);

@@ -18,8 +18,7 @@ enum { FENCE_REVISION = 4 };
 struct fence {
     struct lease_terms terms; /* as this node announces them */
     bool has_ended_leases;    /* it is leaving, and they are over */
-    micros started_at;
-    bool knows_last_run; /* a peer has accounted for it */
+    micros last_run;          /* when its leases may end; 0 if a peer has accounted for them */
 
     micros any_group;
     micros near_groups; /* those with a near_lease here */
@@ -55,18 +54,14 @@ void fence_destroy(struct fence *fence) {
 }
 
 void fence_start(struct cluster *cluster, micros now) {
-    if (!cluster->fence->started_at)
-        cluster->fence->started_at = now;
-}
-
-static micros last_run_until(const struct fence *fence, micros lease) {
-    return fence->knows_last_run || lease == 0 ? 0 : fence->started_at + with_clock_margin(lease);
+    struct fence *fence = cluster->fence;
+    fence->terms = client_leases_terms(cache_client_leases(cluster->membership->cache));
+    fence->last_run = fence->terms.length ? now + with_clock_margin(fence->terms.length) : 0;
 }
 
 /* For the near groups, whichever the key. */
 static micros highest(const struct fence *fence) {
-    return GREATER(GREATER(fence->near_groups, fence->moved_keys),
-                   last_run_until(fence, fence->terms.length));
+    return GREATER(GREATER(fence->near_groups, fence->moved_keys), fence->last_run);
 }
 
 static void raise_to(micros *time, micros until) {
@@ -115,11 +110,9 @@ void fence_settle(struct cluster *cluster, struct deferred_work *work) {
 micros fence_for(const struct cluster *cluster, const struct group *group, const covey_bytes *keys,
                  size_t count, bool were_leased) {
     const struct fence *fence = cluster->fence;
-    micros lease = group_near_lease(group);
-    if (lease == 0)
+    if (group_near_lease(group) == 0)
         return fence->any_group;
-    micros until = GREATER(fence->any_group, fence->near_groups);
-    raise_to(&until, last_run_until(fence, fence->terms.length ? fence->terms.length : lease));
+    micros until = GREATER(GREATER(fence->any_group, fence->near_groups), fence->last_run);
     bool has_moved = count == 0 || were_leased;
     for (size_t i = 0; fence->moved_keys > until && !has_moved && i < count; i++)
         has_moved = routing_peer(&fence->before, keys[i]) != NO_PEER;
@@ -201,13 +194,14 @@ void put_fence(const struct cluster *cluster, const struct peer *to, struct buff
     put_bool(frame, to->status.runs > 1);
 }
 
-static micros read_time(const msgpack_object *near, size_t index) {
-    return LESSER(read_duration(read_item(near, index)), LIMIT_TIMEOUT);
+static micros read_lease_time(const msgpack_object *time) {
+    return LESSER(read_duration(time), 2 * LIMIT_NEAR_LEASE);
 }
 
-static void adopt(micros *time, micros left, micros now) {
+void fence_add_wait(micros *until, const msgpack_object *time_left, micros now) {
+    micros left = read_lease_time(time_left);
     if (left > 0)
-        raise_to(time, now + with_clock_margin(left));
+        raise_to(until, now + with_clock_margin(left));
 }
 
 /* A node takes on a peer's fence only while it cannot know the cause for itself. Otherwise a fence
@@ -221,19 +215,24 @@ void fence_take(struct cluster *cluster, struct peer *from, const msgpack_object
     read_uint(read_item(near, 1), &groups);
     if (near && (!cluster->membership->started_at || !known->has_spoken)) {
         bool is_same = groups && groups == fence->terms.groups;
-        adopt(is_same ? &fence->near_groups : &fence->any_group, read_time(near, 2), now);
-        adopt(&fence->any_group, read_time(near, 3), now);
+        fence_add_wait(is_same ? &fence->near_groups : &fence->any_group, read_item(near, 2), now);
+        fence_add_wait(&fence->any_group, read_item(near, 3), now);
     }
     if (read_count(fields, "serial") != from->status.serial) /* it has been overtaken */
         return;
     bool is_old = from->status.revision < FENCE_REVISION;
     cluster->membership->changed |= is_old != known->is_old;
-    *known = (struct peer_fence){true, is_old, false, read_time(near, 0), groups, known->confirmed};
+    *known = (struct peer_fence){.has_spoken = true,
+                                 .is_old = is_old,
+                                 .lease = read_lease_time(read_item(near, 0)),
+                                 .groups = groups,
+                                 .confirmed = known->confirmed};
 }
 
 void fence_take_pong(struct cluster *cluster, struct peer *from, const msgpack_object *fields,
                      uint64_t announcement) {
-    cluster->fence->knows_last_run |= read_flag(read_item(read_field(fields, "near"), 4));
+    if (read_flag(read_item(read_field(fields, "near"), 4)))
+        cluster->fence->last_run = 0;
     if (from->fence->is_old || announcement < from->fence->confirmed)
         return;
     from->fence->confirmed = announcement + 1;

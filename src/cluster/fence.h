@@ -22,7 +22,7 @@ struct fence *fence_new(void);
 struct peer_fence *peer_fence_new(void);
 void fence_destroy(struct fence *fence); /* takes NULL */
 
-/* For once the node's last run must have ended. Only the first call counts. */
+/* For cluster_start. */
 void fence_start(struct cluster *cluster, micros now);
 /* Lets clients have leases if the peers allow it, and otherwise ends them. */
 void fence_settle(struct cluster *cluster, struct deferred_work *work);
@@ -37,6 +37,9 @@ bool fence_is_ignored_by(const struct cluster *cluster, const struct peer *peer,
 /* These come before the peer's ownership lease is dropped, and before the view changes. */
 void fence_peer_is_down(struct cluster *cluster, const struct peer *peer, micros now);
 void fence_peer_has_ended(struct cluster *cluster, struct peer *peer, micros now);
+
+/* Raises `*until` to the end of a wait, of which a peer has said how much is left. */
+void fence_add_wait(micros *until, const msgpack_object *time_left, micros now);
 
 /* Writes one field of a ping or its reply. */
 void put_fence(const struct cluster *cluster, const struct peer *to, struct buffer *frame,

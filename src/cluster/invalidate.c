@@ -1,8 +1,6 @@
 #include "cluster/invalidate.h"
 
-#include "base/bounds.h"
 #include "cache/apply_write.h"
-#include "cache/client_lease.h"
 #include "cache/group.h"
 #include "cluster/behind.h"
 #include "cluster/fence.h"
@@ -52,11 +50,10 @@ static void end_call(struct peer_call *call, struct deferred_work *work, enum ca
     if (reply_is_ok(reply)) {
         part->leased |= read_flag(read_field(reply->result, "leased"));
         part->redo |= read_flag(read_field(reply->result, "gave"));
-        micros wait = LESSER(read_duration(read_field(reply->result, "wait")), LIMIT_TIMEOUT);
-        if (wait > 0) /* for its clients, whom a later write must wait for too */
-            part->clients.not_before =
-                GREATER(part->clients.not_before, work->now + with_clock_margin(wait));
-        for (size_t i = 0; part->recalling && wait == 0 && i < part->key_count; i++)
+        /* While the peer's clients may have the old value, a later write must recall it too. */
+        const msgpack_object *wait = read_field(reply->result, "wait");
+        fence_add_wait(&part->clients.not_before, wait, work->now);
+        for (size_t i = 0; part->recalling && !wait && i < part->key_count; i++)
             cache_forget_lease(part->change->group, part->keys[i], peer->id, part->last_lease);
     } else if (how != CALL_TIMED_OUT || !sent->lapses) {
         replay_back_off(peer, work->now);

@@ -115,7 +115,7 @@ static const struct option group_options[] = {
      .help = "how long a get waits for a load before it takes the stale value"},
     {"hot_lease", OPTION_DURATION, GROUP(policy.hot_lease), "1s", 0, MINUTE,
      .help = "how long other nodes may keep a copy of a hot key"},
-    {"near_lease", OPTION_DURATION, GROUP(policy.near_lease), "0", 0, MINUTE,
+    {"near_lease", OPTION_DURATION, GROUP(policy.near_lease), "0", 0, LIMIT_NEAR_LEASE,
      .help = "how long a write waits for a silent client's near cache"},
     {"source", OPTION_SECTION, GROUP(source), .section = &source_section,
      .help = "where missing keys are loaded from"},

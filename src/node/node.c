@@ -103,6 +103,7 @@ static covey_status make_front(covey_node *node, covey_error *error) {
 }
 
 static covey_status start_threads(covey_node *node, covey_error *error) {
+    cluster_start(node->cluster, clock_now());
     if (!timer_thread_start(node->timer_thread) ||
         (node->links && !links_start(node->links, node->cache, node->cluster)))
         return FAIL(error, COVEY_UNAVAILABLE, "cannot start a thread");

@@ -280,3 +280,41 @@ def threads_named(node, name):
 def resident_bytes(node, field="VmRSS"):
     status = Path(f"/proc/{node.pid}/status").read_text()
     return int(re.search(rf"{field}:\s*(\d+) kB", status)[1]) * 1024
+
+
+class Holder(Dealer):
+    """A bare client with a lease. It confirms nothing unless it is told to."""
+
+    def __init__(self, endpoint, **options):
+        super().__init__(endpoint, **options)
+        self.lease = None
+        self.recalls = []
+        self.extra = None  # the fourth element of the last reply
+
+    def __exit__(self, *_):
+        """A node that stops would wait for the lease."""
+        if self.lease:
+            self.send("end_lease", self.lease)
+        self.socket.close(linger=1000)
+
+    def receive(self):
+        while (reply := msgpack.unpackb(self.socket.recv()))[0] is None:
+            assert reply[1] == "recall"
+            self.recalls.append(reply[2])
+        self.extra = reply[3] if len(reply) > 3 else None
+        return reply[:3]
+
+    def take_lease(self):
+        self.lease = wait_until(lambda: self.result("lease", None, 0)["lease"], "a lease")
+        return self
+
+    def keep(self, key, group=GROUP):
+        """Gets the key under the lease, and returns how many milliseconds it may be kept."""
+        self.call("get", group, key, {"lease": self.lease})
+        return self.extra["keep_ms"][0] if self.extra else 0
+
+    def next_recall(self):
+        return self.recalls.pop(0) if self.recalls else msgpack.unpackb(self.socket.recv())[2]
+
+    def confirm(self, recall):
+        return self.result("lease", self.lease, recall["serial"])

@@ -24,9 +24,10 @@ void fuzz_prepare(struct corpus *corpus) {
     add_seed(corpus, LITERAL("\224\317\0\0\0\0\0\0\0\1\243get\241g\323\200\0\0\0\0\0\0\0"));
     add_seed(corpus, LITERAL("\226\1\244swap\241g\241k\300\241v"));
     add_seed(corpus, LITERAL("\226\1\245renew\241g\241k\304\01012345678\201\247hold_ms\5"));
+    add_seed(corpus, LITERAL("\224\1\245lease\313\100\0\0\0\0\0\0\0\2"));
     corpus_add_strs(
         corpus,
-        "get mget set delete flush stats cluster ping claim renew fill release swap meta timeout_ms ttl_ms hold_ms goodbye");
+        "get mget set delete flush stats cluster ping claim renew fill release swap meta timeout_ms ttl_ms hold_ms goodbye lease end_lease at_once");
 }
 
 static bool lies_in(covey_bytes part, covey_bytes frame) {
@@ -76,8 +77,8 @@ static void check_request(const msgpack_object *root, covey_bytes frame) {
     if (request.op == OP_MGET || request.op == OP_DELETE)
         assert_in_range(request.key_count, 0, LIMIT_KEYS);
     else
-        assert_int_equal(request.key_count,
-                         request.op == OP_GET || request.op == OP_SET || request.op >= OP_CLAIM);
+        assert_int_equal(request.key_count, request.op == OP_GET || request.op == OP_SET ||
+                                                (request.op >= OP_CLAIM && request.op <= OP_SWAP));
     for (size_t i = 0; i < request.key_count; i++)
         check_key(&request, i, frame);
 }

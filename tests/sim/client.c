@@ -190,6 +190,7 @@ static void write_done(struct task *task, struct deferred_work *work) {
                     ? end_swap(&writing->asking, write) && write->succeeded
                     : end_asking(&writing->asking, write->outcome.status) && !write->outcome.status;
     sim->swaps_made += done && write->kind == WRITE_SWAP;
+    sim->last_write_time = sim->now - writing->asking.began;
     sim->last_unreached = covey_names_count(write->unreached);
     sim->clean_writes += done && sim->last_unreached == 0;
     sim->listing_writes += done && sim->last_unreached > 0;

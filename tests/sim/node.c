@@ -159,6 +159,7 @@ void node_start(struct node *node) {
     node->group = cache_reserve_group(node->cache, "g");
     node_configure(node, DOWN_AFTER, 5 * SECOND);
     open_group(node);
+    cluster_start(node->cluster, sim->now + node->clock_offset);
     set_members(node);
 }
 
@@ -188,6 +189,7 @@ void node_crash(struct node *node, bool host_down) {
     node->sim->changed_at = node->sim->now;
     node->run++; /* from here on, nothing that it sends or answers counts */
     node->host_down = host_down;
+    node->stopped_at = node->sim->now;
     node->frozen_until = 0;
     node->has_started = false;
     node->sim->strangers_hidden |= host_down;

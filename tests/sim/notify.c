@@ -1,5 +1,6 @@
 /* The source tells every node of a change, each at a time of its own, as PostgreSQL's NOTIFY does.
- * Once they have all dealt with it, it binds like a write. */
+ * Once they have all dealt with it, it binds like a write. It has no answer that could wait for the
+ * leases of a node that has died, so within one lease of that it binds nobody. */
 #include "sim/sim.h"
 
 #include "base/names.h"
@@ -79,6 +80,7 @@ void source_notify(struct sim *sim, int key) {
     sim_trace(sim, key, "the source has %s v%u, and says so", key_name(key).text,
               notification->version);
     for (struct node *node = sim->nodes; node < sim->nodes + sim->node_count; node++) {
+        notification->is_missed |= sim->now < node->stopped_at + sim->policy.near_lease * 51 / 50;
         if (!node->cache)
             continue;
         struct delivery *delivery =

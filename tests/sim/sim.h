@@ -48,7 +48,8 @@ struct node {
     bool meets[MOST_NODES]; /* those that had started, and were in contact all through its start */
     bool lacks_list;        /* discovery has failed, so it starts with none */
     bool leaving;
-    bool host_down;              /* it stopped without closing its connections, and refuses none */
+    bool host_down; /* it stopped without closing its connections, and refuses none */
+    micros stopped_at;
     micros apart_until;          /* when it last may have been out of contact with a running node */
     micros leases_excused_until; /* it has stopped while out of contact, and its leases may still
                                     run */
@@ -128,6 +129,7 @@ struct sim {
         hot_near_copies, notifications, swaps_made;
     covey_status last_status;
     size_t last_unreached;
+    micros last_write_time;
 
     bool tracing;
     int traced_key;

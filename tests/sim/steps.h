@@ -27,5 +27,6 @@ void finish(struct sim *sim);
 int run_old_value_tests(void);
 int run_containment_tests(void);
 int run_swap_tests(void);
+int run_near_cache_tests(void);
 
 #endif

@@ -370,5 +370,5 @@ int main(int argc, char **argv) {
         cmocka_unit_test(sets_that_are_stored_and_wait_for_a_frozen_peer_take_little_room),
     };
     return run_old_value_tests() + run_containment_tests() + run_swap_tests() +
-           cmocka_run_group_tests(tests, NULL, NULL);
+           run_near_cache_tests() + cmocka_run_group_tests(tests, NULL, NULL);
 }
