@@ -12,6 +12,7 @@ groups:
   scores:
     memory: 64MiB
     ttl: 1h
+    near_lease: 1s # clients that ask for a near cache may keep copies
     source:
       type: postgres
       url: ${DATABASE_URL}

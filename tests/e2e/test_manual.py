@@ -146,6 +146,13 @@ def test_the_c_programs_build_and_print_what_the_page_shows(binary, scores, fold
         assert shell(f"./example {','.join(scores.endpoints)}", folder) == shown
 
 
+def serve(cleanup, binary, folder, name):
+    command = [binary, "serve", "covey.yaml", "--node", name]
+    node = subprocess.Popen(command, cwd=folder, stderr=subprocess.PIPE, text=True)
+    cleanup.callback(cleanup.enter_context(node).terminate)
+    assert any("is serving" in line for line in node.stderr)
+
+
 def test_the_readme_config_serves_its_client(binary, folder, cleanup):
     [config], [program] = examples("../README.md", "yaml"), examples("../README.md", "python")
     for usual in ("tcp://127.0.0.1:7001", "tcp://127.0.0.1:7002"):
@@ -153,10 +160,7 @@ def test_the_readme_config_serves_its_client(binary, folder, cleanup):
         config, program = (text.replace(usual, port.endpoint) for text in (config, program))
     (folder / "covey.yaml").write_text(config)
     for name in "ab":
-        command = [binary, "serve", "covey.yaml", "--node", name]
-        node = subprocess.Popen(command, cwd=folder, stderr=subprocess.PIPE, text=True)
-        cleanup.callback(cleanup.enter_context(node).terminate)
-        assert any("is serving" in line for line in node.stderr)
+        serve(cleanup, binary, folder, name)
     names = {"__name__": "readme"}
     exec(program, names)
     with names["cache"] as cache:
@@ -182,6 +186,16 @@ def test_the_readme_commands_start_two_nodes_and_ask_them(binary, tmp_path, clea
     )
 
     assert printed.split()[-1] == "630"
+
+
+def test_the_near_cache_example_has_its_hit(binary, tmp_path, cleanup):
+    [groups], [program] = examples("near-cache.md", "yaml"), examples("near-cache.md", "python")
+    port = cleanup.enter_context(Port())
+    (tmp_path / "covey.yaml").write_text(f"nodes: {{a: '{port.endpoint}'}}\n{groups}")
+    serve(cleanup, binary, tmp_path, "a")
+    names = {}
+    exec(program.replace("127.0.0.1:7001", port.endpoint), names)
+    names["cache"].close()
 
 
 def test_the_way_to_invalidate_works(scores, folder):

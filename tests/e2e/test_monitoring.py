@@ -6,7 +6,7 @@ import signal
 import subprocess
 
 import pytest
-from helpers import GROUP, Hammer, make_hot, take, value_of
+from helpers import GROUP, Hammer, Holder, make_hot, take, value_of
 from servers import program
 from web import Browser, fetch
 
@@ -94,6 +94,20 @@ def test_the_page_follows_the_cluster(start, browser):
     wait_until(lambda: browser.texts("#trouble"), "the page to miss the node")
     node.start()
     browser.wait_for("#trouble")
+
+
+@pytest.mark.unsanitized
+def test_the_page_shows_near_caches_once_there_are_any(start, browser):
+    (node,) = start(1, http=True, near_lease="1m")
+    browser.visit(node)
+    browser.wait_for(".group .name", GROUP)
+    assert browser.texts("#leases") + browser.texts(".near") == []
+    with Holder(node.endpoint) as holder:
+        assert holder.take_lease().keep("key") > 0
+        browser.wait_for(".near", "Near caches: 1 keys, 0 recalls")
+        browser.wait_for(
+            "#leases", "Near caches: 1 leases on this node, 0 recalls not confirmed in time"
+        )
 
 
 @pytest.mark.unsanitized
