@@ -192,6 +192,16 @@ static holder_set take_group(struct client_leases *leases, struct group *group) 
     return near->wide_holders;
 }
 
+/* A write may wait long, and many may wait, so each keeps only the room that its holders need. */
+static void shrink_to_holders(const struct client_leases *leases, struct recall *recall) {
+    size_t count = 0;
+    for (holder_set rest = recall->holders; rest; rest &= rest - 1)
+        count += leases->slot_sizes[__builtin_ctzll(rest)];
+    struct sent_recall *less = count ? realloc(recall->sent, count * sizeof *less) : NULL;
+    if (less)
+        recall->sent = less;
+}
+
 /* NULL when out of memory, and then the record is as it was. */
 static struct recall *begin_recall(struct client_leases *leases, struct group *group,
                                    const covey_bytes *keys, size_t count) {
@@ -207,6 +217,7 @@ static struct recall *begin_recall(struct client_leases *leases, struct group *g
         recall->holders = take_group(leases, group);
     for (size_t i = 0; i < count; i++)
         recall->holders |= take_key(leases, group, keys[i], &recall->keys[i]);
+    shrink_to_holders(leases, recall);
     return recall;
 }
 

@@ -47,9 +47,10 @@ struct option {
     const char *required; /* the kinds that need it; "*" for all */
     /* Optional check of a text value. Returns NULL if it is valid, or else what it must be. */
     const char *(*fault)(const char *text);
-    bool listens; /* the host may be * */
-    bool secret;  /* no message shows the value */
-    bool generic; /* the name could be meant for another section, so no message points here */
+    bool zero_is_off; /* a duration may be 0, although `least` is more */
+    bool listens;     /* the host may be * */
+    bool secret;      /* no message shows the value */
+    bool generic;     /* the name could be meant for another section, so no message points here */
 };
 
 /* A map of settings. They are applied in the table's order, whatever the order in the file. */

@@ -83,8 +83,10 @@ static covey_status store_duration(const struct assignment *to) {
                      or_never);
             return expect(to, expected);
         }
-        if (!in_bounds(to->option, (uint64_t)duration)) {
-            snprintf(expected, sizeof expected, "from %s to %s%s",
+        bool is_off = to->option->zero_is_off && duration == 0;
+        if (!is_off && !in_bounds(to->option, (uint64_t)duration)) {
+            snprintf(expected, sizeof expected, "%sfrom %s to %s%s",
+                     to->option->zero_is_off ? "0, or " : "",
                      units_write_duration((micros)to->option->least).text,
                      units_write_duration((micros)to->option->most).text, or_never);
             return expect(to, expected);

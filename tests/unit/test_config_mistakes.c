@@ -72,6 +72,7 @@ TEST(a_wrong_value_is_told_what_is_right) {
         {GROUP "ttl:", ":3: ttl needs a value"},
         {GROUP "ttl: [1s]", "ttl needs a single value"},
         {GROUP "hot_lease: 61s", "from 0 to 1m"},
+        {GROUP "near_lease: 1ms", "0, or from 10ms to 1m"},
         {GROUP "hot_lease: never", "a number with a unit"},
         {GROUP "memory: lots", "memory must be a size such as"},
         {GROUP "memory: 64", "memory must be from 1KiB"},
