@@ -4,20 +4,16 @@
  * through a proxy or from a REP socket. So no call waits for that reply.
  *
  * ZMQ_FD is edge-triggered, and a send can swallow the edge. So whoever sends also reads, and hands
- * the replies to their calls. Every call has an id of its own: a late reply finds no taker.
- *
- * The static functions never free a connection. The others do so last, by release_if_unused. */
+ * the replies to their calls. */
 #include "client/connection.h"
 
 #include "base/resources.h"
-#include "client/members.h"
+#include "client/receive.h"
 #include "client/servers.h"
 #include "transport/async_lookup.h"
 #include "transport/channel.h"
 #include "transport/context.h"
 #include "transport/socket.h"
-#include "wire/reply.h"
-#include "wire/request.h"
 
 #include <errno.h>
 #include <stdio.h>
@@ -27,203 +23,12 @@
  * take minutes to try again. */
 #define HELLO_TIMEOUT (2 * SECOND)
 
-static struct exchange *exchange_of(struct list *link) {
-    return OWNER_OF(link, struct exchange, link);
-}
-
-static void close_dial(struct connection *connection) {
-    for (size_t i = 0; connection->dial.socket && i < COUNT_OF(connection->descriptors); i++)
-        poller_remove(&connection->client->poller, connection->descriptors[i]);
-    dial_close(&connection->dial);
-}
-
-static void wake_exchanges(struct connection *connection, bool unsent_only) {
-    LIST_EACH (at, &connection->exchanges) {
-        if (!unsent_only || !exchange_of(at)->is_sent)
-            poller_wake(&connection->client->poller, exchange_of(at)->waiter);
-    }
-}
-
-static void retire(struct connection *connection) {
-    if (!connection_is_retired(connection))
-        connection->server->connection = NULL;
-    wake_exchanges(connection, false);
-    poller_wake_all(&connection->client->poller);
-}
-
 static void release_if_unused(struct connection *connection) {
     if (!connection_is_retired(connection) || !list_is_empty(&connection->exchanges))
         return;
-    close_dial(connection);
+    connection_close_dial(connection);
     list_remove(&connection->link);
     free(connection);
-}
-
-/* `fault` has been filled in. A connection that has worked may have been to a node that has since
- * restarted, so its end alone is no failure of the server. */
-static void end(struct connection *connection) {
-    if (!connection->heard_at && !connection_is_retired(connection))
-        server_note_failure(connection->client, connection->server);
-    close_dial(connection);
-    connection->state = CONNECTION_ENDED;
-    retire(connection);
-}
-
-#define END(connection, ...)                                                                       \
-    (error_format(&(connection)->fault, COVEY_UNAVAILABLE, __VA_ARGS__), end(connection))
-
-static bool check_sent(struct connection *connection, bool is_sent) {
-    if (!is_sent)
-        END(connection, "cannot be sent to (%s)", zmq_strerror(errno));
-    return is_sent;
-}
-
-static void send_query(struct connection *connection, uint64_t id, const char *operation) {
-    bool is_hello = id == ID_HELLO;
-    struct buffer query = {0};
-    put_array(&query, 2 + is_hello);
-    put_uint(&query, id);
-    put_text(&query, operation);
-    if (is_hello) {
-        put_map(&query, 1);
-        put_bool_field(&query, "goodbye", true);
-    }
-    errno = ENOMEM;
-    check_sent(connection,
-               !query.failed && dial_send(&connection->dial, buffer_bytes(&query), !is_hello));
-    buffer_free(&query);
-}
-
-static void ask_for_members(struct connection *connection) {
-    if (connection->is_direct && members_begin_refresh(connection->client))
-        send_query(connection, ID_MEMBERS, "cluster");
-}
-
-static void take_hello(struct connection *connection, const struct reply *reply) {
-    struct server *server = connection->server;
-    covey_bytes node;
-    if (!read_name(read_field(reply->result, "node"), &node))
-        return;
-    /* An address that is private to the cluster may lead elsewhere from here. */
-    if (!server->is_seed && !bytes_are(node, server->node)) {
-        server_note_failure(connection->client, server);
-        END(connection, "is another node than the member list says");
-        return;
-    }
-    snprintf(server->node, sizeof server->node, "%.*s", (int)node.size, (const char *)node.data);
-    connection->is_direct = true;
-    ask_for_members(connection);
-    poller_wake_all(&connection->client->poller);
-}
-
-static void take_members(struct connection *connection, const struct reply *reply) {
-    covey_client *client = connection->client;
-    members_update(client, reply->result);
-    /* They are released with the next event that the poller handles. */
-    LIST_EACH (at, &client->servers) {
-        struct server *server = server_of(at);
-        if (server->connection && !server->is_seed && !server->is_listed) {
-            retire(server->connection);
-            wakeup_signal(client->poller.wakeup);
-        }
-    }
-    poller_wake_all(&client->poller);
-}
-
-static void hand_over(struct exchange *exchange, zmq_msg_t *frame) {
-    zmq_msg_init(&exchange->reply);
-    zmq_msg_move(&exchange->reply, frame);
-    exchange->has_reply = true;
-    poller_wake(&exchange->connection->client->poller, exchange->waiter);
-}
-
-static bool awaits_reply(const struct exchange *exchange) {
-    return exchange->is_sent && !exchange->has_reply;
-}
-
-/* A node that cannot read a request has no id to put in its reply. Whose it is, is known only if
- * there is a single request. */
-static void take_anonymous(struct connection *connection, const struct reply *reply,
-                           zmq_msg_t *frame) {
-    struct list *first = connection->exchanges.next;
-    if (reply->status == COVEY_UNAVAILABLE && reply_is_refusal(reply)) {
-        connection->said_goodbye = true;
-        connection->client->restart_end = clock_now() + connection->client->timeout;
-        END(connection, "has stopped");
-    } else if (reply->status != COVEY_OK && reply->status != COVEY_NOT_FOUND &&
-               first != &connection->exchanges && first->next == &connection->exchanges &&
-               awaits_reply(exchange_of(first))) {
-        hand_over(exchange_of(first), frame);
-    }
-}
-
-static void take_own_frame(struct connection *connection, zmq_msg_t *frame) {
-    struct reader reader = {0};
-    struct reply reply;
-    covey_error cause;
-    if (reply_decode(&reader, frame_bytes(frame), &reply, &cause) != COVEY_OK) {
-        END(connection, "sent a malformed reply (%s)", cause.message);
-    } else if (!reply.has_id) {
-        take_anonymous(connection, &reply, frame);
-    } else if (reply.id == ID_MEMBERS) {
-        take_members(connection, &reply);
-    } else if (reply.id == ID_HELLO || reply.id == ID_PING) {
-        connection->has_pong = true;
-        connection->is_pinged &= reply.id != ID_PING;
-        wake_exchanges(connection, true);
-        if (reply.id == ID_HELLO)
-            take_hello(connection, &reply);
-    }
-    reader_free(&reader);
-}
-
-/* A call's reply is left for the call to decode. */
-static void take_frame(struct connection *connection, zmq_msg_t *frame) {
-    uint64_t id;
-    if (!request_salvage_id(frame_bytes(frame), &id) || id <= LAST_RESERVED_ID) {
-        take_own_frame(connection, frame);
-        return;
-    }
-    LIST_EACH (at, &connection->exchanges) {
-        if (exchange_of(at)->id == id && awaits_reply(exchange_of(at))) {
-            hand_over(exchange_of(at), frame);
-            return;
-        }
-    }
-}
-
-static void read_frames(struct connection *connection, micros arrived) {
-    zmq_msg_t frame;
-    zmq_msg_init(&frame);
-    while (connection->dial.socket && dial_receive(&connection->dial, &frame)) {
-        connection->state = CONNECTION_UP; /* the monitor's word of it may be still unread */
-        connection->heard_at = GREATER(connection->heard_at, arrived);
-        connection->client->outage_end = 0;
-        take_frame(connection, &frame);
-    }
-    zmq_msg_close(&frame);
-}
-
-static void read_events(struct connection *connection, micros arrived) {
-    enum dial_event event;
-    while ((event = dial_event(&connection->dial)) == DIAL_UP) {
-        connection->state = CONNECTION_UP;
-        wake_exchanges(connection, true);
-    }
-    if (event == DIAL_QUIET)
-        return;
-    read_frames(connection, arrived); /* what is left may end with a goodbye */
-    if (connection->state == CONNECTION_ENDED)
-        return;
-    const char *fault = channel_plain_fault(event, connection->state == CONNECTION_UP);
-    if (fault || list_is_empty(&connection->exchanges)) {
-        END(connection, "%s", fault ? fault : "failed the handshake");
-        return;
-    }
-    close_dial(connection);
-    connection->state = CONNECTION_REJECTED;
-    connection->rejection = event;
-    wake_exchanges(connection, false);
 }
 
 static bool watch(struct connection *connection) {
@@ -246,13 +51,13 @@ static void dial(struct connection *connection, const char *address) {
         dial_open_once(&connection->dial, client->zmq, address, &client->credentials, &cause);
     context_unlock_descriptors();
     if (status != COVEY_OK) {
-        END(connection, "cannot be reached (%s)", cause.message);
+        CONNECTION_FAIL(connection, "cannot be reached (%s)", cause.message);
     } else if (!watch(connection)) {
-        END(connection, "cannot be reached (%s)", strerror(errno));
+        CONNECTION_FAIL(connection, "cannot be reached (%s)", strerror(errno));
     } else {
-        send_query(connection, ID_HELLO, "ping");
-        read_frames(connection, clock_now());
-        read_events(connection, clock_now());
+        connection_send_query(connection, ID_HELLO, "ping");
+        receive_frames(connection, clock_now());
+        receive_events(connection, clock_now());
     }
 }
 
@@ -271,8 +76,8 @@ static void look_up(struct connection *connection) {
     if (status == COVEY_OK)
         dial(connection, covey_names_at(found, 0));
     else if (status != COVEY_TIMEOUT) /* getaddrinfo blames the name for a lack of descriptors */
-        END(connection, "cannot be reached (%s)",
-            resources_can_open(1) ? cause.message : OUT_OF_DESCRIPTORS);
+        CONNECTION_FAIL(connection, "cannot be reached (%s)",
+                        resources_can_open(1) ? cause.message : OUT_OF_DESCRIPTORS);
     covey_names_destroy(found);
 }
 
@@ -283,9 +88,9 @@ static void handle_descriptor(void *context, int descriptor, micros arrived) {
         if (connection->state == CONNECTION_LOOKING_UP && !connection_is_retired(connection))
             look_up(connection);
         else if (connection->dial.socket && descriptor == connection->descriptors[0])
-            read_frames(connection, arrived);
+            receive_frames(connection, arrived);
         else if (connection->dial.socket && descriptor == connection->descriptors[1])
-            read_events(connection, arrived);
+            receive_events(connection, arrived);
         release_if_unused(connection);
     }
 }
@@ -359,8 +164,7 @@ static bool retire_if_stuck(struct server *server) {
 }
 
 bool exchange_join(covey_client *client, struct server *server, struct exchange *exchange) {
-    retire_if_stuck(server);
-    bool is_new = !server->connection;
+    bool is_new = retire_if_stuck(server) || !server->connection;
     struct connection *connection = is_new ? open_connection(client, server) : server->connection;
     if (!connection)
         return false;
@@ -390,25 +194,26 @@ void exchange_leave(struct exchange *exchange) {
     list_remove(&exchange->link);
     exchange->connection = NULL;
     if (connection->state == CONNECTION_REJECTED && list_is_empty(&connection->exchanges))
-        END(connection, "failed the handshake");
+        CONNECTION_FAIL(connection, "failed the handshake");
     release_if_unused(connection);
 }
 
 static void finish_sending(struct connection *connection) {
-    read_frames(connection, clock_now());
+    receive_frames(connection, clock_now());
     release_if_unused(connection);
 }
 
 void exchange_send(struct exchange *exchange, zmq_msg_t *request) {
     struct connection *connection = exchange->connection;
-    exchange->is_sent = check_sent(connection, dial_send_frame(&connection->dial, request));
+    exchange->is_sent =
+        connection_check_sent(connection, dial_send_frame(&connection->dial, request));
     if (exchange->is_sent)
-        ask_for_members(connection);
+        connection_ask_for_members(connection);
     finish_sending(connection);
 }
 
 void connection_post(struct connection *connection, covey_bytes request) {
-    check_sent(connection, dial_send(&connection->dial, request, true));
+    connection_check_sent(connection, dial_send(&connection->dial, request, true));
     finish_sending(connection);
 }
 
@@ -416,12 +221,12 @@ void connection_ping(struct connection *connection) {
     if (connection->is_pinged)
         return;
     connection->is_pinged = true;
-    send_query(connection, ID_PING, "ping");
+    connection_send_query(connection, ID_PING, "ping");
     finish_sending(connection);
 }
 
 void connection_refresh_members(struct connection *connection) {
-    ask_for_members(connection);
+    connection_ask_for_members(connection);
     finish_sending(connection);
 }
 
@@ -435,11 +240,11 @@ void connection_explain(struct connection *connection, micros deadline) {
                               &credentials, deadline, &fault);
     pthread_mutex_lock(&client->lock);
     connection->fault = fault;
-    end(connection);
+    connection_end(connection);
 }
 
 void connection_retire(struct connection *connection) {
-    retire(connection);
+    connection_mark_retired(connection);
     release_if_unused(connection);
 }
 

@@ -121,13 +121,15 @@ static bool some_node_answers(covey_client *client) {
 }
 
 /* In an outage, waiting out the timeout before each computation would stall the program. So calls
- * only keep a ping out to each seed, and the first reply ends the outage. */
-static bool is_in_outage(covey_client *client) {
+ * only keep a ping out to each seed and to the owner, and the first reply ends the outage. */
+static bool is_in_outage(covey_client *client, covey_bytes key) {
     if (routes_lock(client, NULL) != COVEY_OK)
         return false;
     bool is_out = clock_now() < client->outage_end;
-    if (is_out)
+    if (is_out) {
         client->outage_end = clock_now() + client->timeout;
+        routes_owner(client, key);
+    }
     struct server *seed = client->current;
     for (size_t i = 0; is_out && i < client->seed_count; i++) {
         struct connection *connection = connection_reach(client, seed);
@@ -145,7 +147,7 @@ static covey_status ask(struct claim *claim, covey_error *error) {
     covey_client *client = claim->client;
     struct call *call = &claim->call;
     micros patience_end = clock_now() + client->timeout;
-    for (bool was_silent = false; !is_in_outage(client);) {
+    for (bool was_silent = false; !is_in_outage(client, claim->key);) {
         call_free(call);
         call_begin_on_key(call, client, CALL_GET, "claim", claim->group, &claim->key, 0);
         covey_status status = read_run(call, error);
@@ -158,7 +160,8 @@ static covey_status ask(struct claim *claim, covey_error *error) {
             if (was_silent || !some_node_answers(client))
                 break;
             was_silent = true;
-        } else if (status == COVEY_OVERLOADED && clock_now() + OVERLOAD_PAUSE < patience_end) {
+        } else if (status == COVEY_OVERLOADED && call->is_answered &&
+                   clock_now() + OVERLOAD_PAUSE < patience_end) {
             /* The node is reachable. If all computed at once, they would stampede. */
             wakeup_wait(-1, clock_now() + OVERLOAD_PAUSE);
         } else {

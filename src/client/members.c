@@ -65,10 +65,12 @@ static bool read_listing(const msgpack_object *view, struct listing *listing) {
             weights += listing->nodes[listing->count++].weight;
     }
     qsort(listing->nodes, listing->count, sizeof *listing->nodes, by_name);
-    return listing->count > 0 && weights * points <= MOST_RING_POINTS;
+    return weights * points <= MOST_RING_POINTS;
 }
 
 static bool update_ring(struct members *members, const struct listing *listing) {
+    if (listing->count == 0)
+        return false;
     uint64_t digest = listing->points;
     for (size_t i = 0; i < listing->count; i++)
         digest = hash_bytes(covey_text(listing->nodes[i].name), digest + listing->nodes[i].weight);

@@ -123,10 +123,12 @@ covey_status covey_client_set_near_cache(covey_client *client, size_t bytes, cov
     covey_status status = lock_settings(client, error);
     if (status != COVEY_OK)
         return status;
-    if (client->near)
+    struct near *near = client->near;
+    if (near)
         status = FAIL(error, COVEY_BAD_REQUEST, "the client has a near cache already");
-    else if (bytes > 0 && !(client->near = near_new(bytes, random_seed())))
+    else if (bytes > 0 && !(near = near_new(bytes, random_seed())))
         status = FAIL_MEMORY(error);
+    client->near = near;
     pthread_mutex_unlock(&client->lock);
     return status;
 }

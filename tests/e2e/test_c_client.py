@@ -1,14 +1,16 @@
 """The C client, called through ctypes, against real nodes that stop and start."""
 
 import contextlib
-import ctypes
 import itertools
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 import zmq
+from c_client import CallError, CClient, load
 from helpers import GROUP, TIMEOUT, Hammer, sleep_for, value_of
 
 from covey.testing import Port, wait_until
@@ -16,56 +18,10 @@ from covey.testing import Port, wait_until
 pytestmark = pytest.mark.unsanitized  # Python cannot load a sanitized library
 
 
-class Bytes(ctypes.Structure):
-    _fields_ = (("data", ctypes.c_char_p), ("size", ctypes.c_size_t))
-
-
-def bytes_of(data):
-    return Bytes(data, len(data))
-
-
-class CallError(Exception):
-    pass
-
-
-class CClient:
-    def __init__(self, library, endpoints):
-        self._library = library
-        self._client = ctypes.c_void_p()
-        self._check("open", ",".join(endpoints).encode(), ctypes.byref(self._client))
-        self.set_timeout(TIMEOUT)
-
-    def close(self):
-        self._library.covey_client_close(self._client)
-
-    def set_timeout(self, seconds):
-        self._library.covey_client_set_timeout(self._client, int(seconds * 1000))
-
-    def set_routing(self, routes):
-        self._library.covey_client_set_routing(self._client, routes)
-
-    def ping(self):
-        self._check("ping", self._client)
-
-    def set(self, key, value):
-        self._write("set", bytes_of(key), bytes_of(value), ctypes.c_uint64(0))
-
-    def delete(self, key):
-        self._write("delete", ctypes.byref(bytes_of(key)), ctypes.c_size_t(1))
-
-    def _write(self, name, *arguments):
-        self._check(name, self._client, GROUP.encode(), *arguments, None)
-
-    def _check(self, name, *arguments):
-        error = ctypes.create_string_buffer(4096)  # a status, and then the message
-        if getattr(self._library, f"covey_client_{name}")(*arguments, error):
-            raise CallError(error.raw[ctypes.sizeof(ctypes.c_int) :].split(b"\0")[0].decode())
-
-
 @pytest.fixture
 def open_client(binary, cleanup):
     def open_one(endpoints):
-        client = CClient(ctypes.CDLL(str(Path(binary).parent / "libcovey.so")), endpoints)
+        client = CClient(load(binary), endpoints)
         cleanup.callback(client.close)
         client.ping()
         return client
@@ -79,9 +35,9 @@ def test_orderly_restarts_fail_no_write_and_leave_no_deleted_value(
 ):
     cluster = start(nodes)
     deleted = []
+    client = open_client(cluster.endpoints[:known])
 
     def writer(name):
-        client = open_client(cluster.endpoints[:known])
         keys = (f"{name}-{number}".encode() for number in itertools.count())
 
         def write():
@@ -177,3 +133,76 @@ def test_the_command_line_waits_for_a_node_that_is_not_back_yet(start_plain, cov
         delete.result()
 
     assert node.counter(GROUP, "deletes") == 1
+
+
+def test_no_thread_fails_or_reads_an_old_value_while_owners_crash(start, open_client):
+    cluster = start(3, near_lease="300ms")
+    client = open_client(cluster.endpoints)
+    client.set_near_cache(1 << 20)
+    keys = [next(cluster.keys_of(name)).encode() for name in "abc"]
+
+    def reader(key):
+        def read():
+            assert client.get(key) != b"deleted"
+
+        return read
+
+    for key in keys:
+        client.set(key, b"deleted")
+        wait_until(lambda key=key: client.is_hit(key), "a copy")
+    cluster["b"].kill()
+    for key in keys:
+        cluster["a"].client.delete(GROUP, key)
+    with Hammer(*map(reader, keys * 2)) as hammer:
+        hammer.wait_for_rounds(20)
+        cluster["b"].start()
+        cluster["c"].kill()
+        hammer.wait_for_rounds(20)
+        wait_until(lambda: client.is_hit(keys[1]), "a copy from the restarted node")
+
+
+def test_a_frozen_owner_is_waited_for_once(start, open_client):
+    cluster = start(3, settings={"down_after": "2s"}, near_lease="300ms")
+    key = next(cluster.keys_of("b")).encode()
+    client = open_client([cluster["a"].endpoint])
+    client.set_near_cache(1 << 20)
+    wait_until(lambda: client.is_hit(key), "a copy")
+    cluster["b"].freeze()
+    sleep_for(0.3)
+    assert not client.is_hit(key)
+    cluster["a"].client.set(GROUP, key, b"new")
+    assert all(client.get(key) == b"new" for _ in range(1000))  # each failover takes 2 s
+
+
+def test_keys_cover_every_connection(start, binary, tmp_path, cleanup):
+    for name in ("cluster", "reader"):
+        subprocess.run([binary, "keygen", name], cwd=tmp_path, check=True, capture_output=True)
+    security = {"key": "cluster.key_secret", "read": ["reader.key"]}
+    cluster = start(3, settings={"security": security}, near_lease="10s")
+    client = CClient(load(binary), cluster.endpoints[:1])
+    cleanup.callback(client.close)
+    client.set_near_cache(1 << 20)
+    with ThreadPoolExecutor(4) as threads:
+        for ping in [threads.submit(client.ping) for _ in range(4)]:
+            with pytest.raises(CallError, match="needs a key"):
+                ping.result()
+    client.set_keys(tmp_path / "reader.key_secret", tmp_path / "cluster.key")
+    for name in "abc":
+        key = next(cluster.keys_of(name)).encode()
+        assert [client.is_hit(key) for _ in range(2)] == [False, True]
+
+
+def run_scene(name, binary):
+    """Runs a scene of c_client_scenes.py in a process of its own, which it may limit or fork."""
+    command = [sys.executable, Path(__file__).with_name("c_client_scenes.py"), name, binary]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=4 * TIMEOUT, check=False)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("scene", ["first_call", "reconnect", "near_cache", "many_clients"])
+def test_out_of_descriptors_it_says_so_and_recovers(binary, scene):
+    run_scene(scene, binary)
+
+
+def test_a_forked_child_fails_plainly_and_leaves_the_parent_alone(binary):
+    run_scene("fork", binary)

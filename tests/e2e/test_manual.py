@@ -136,14 +136,17 @@ def test_the_alerts_are_valid_and_name_real_metrics(scores, folder):
 
 
 @pytest.mark.unsanitized
-def test_the_c_programs_build_and_print_what_the_page_shows(binary, scores, folder):
+def test_the_c_programs_build_and_print_what_the_page_shows(binary, make_cluster, folder):
+    cluster = make_cluster({"scores": {}, "pages": {"near_lease": "200ms"}})
+    cluster.start()
+    cluster.client().set("scores", "Tom", b"630")
     (folder / "include").symlink_to(ROOT / "include")
     (folder / "build").symlink_to(os.environ.get("COVEY_BUILD_DIR", Path(binary).parent))
     [build] = examples("c-api.md", "sh")
     for code, shown in zip(examples("c-api.md", "c"), examples("c-api.md", "text"), strict=True):
         (folder / "example.c").write_text(code)
         shell(f"{build.strip()} -std=c11 -Wall -Wextra -Wpedantic", folder)
-        assert shell(f"./example {','.join(scores.endpoints)}", folder) == shown
+        assert shell(f"./example {','.join(cluster.endpoints)}", folder) == shown
 
 
 def serve(cleanup, binary, folder, name):

@@ -87,12 +87,12 @@ def unpacked(deb, tmp_path):
 @pytest.fixture
 def project(tmp_path):
     """A folder with example.c, the manual's program that embeds a node."""
-    (tmp_path / "example.c").write_text(blocks("c-api.md", "c")[1])
+    (tmp_path / "example.c").write_text(blocks("c-api.md", "c")[-1])
     return tmp_path
 
 
 def assert_example_works(program, **variables):
-    assert run(program, **variables).stdout == blocks("c-api.md", "text")[1]
+    assert run(program, **variables).stdout == blocks("c-api.md", "text")[-1]
 
 
 def build_with_cmake(project, *options):
@@ -113,16 +113,37 @@ def version_of(binary):
     return run(binary, "--version").stdout.split()[-1]
 
 
+def declared_in(headers):
+    text = "".join(path.read_text() for path in headers)
+    return set(re.findall(r"^COVEY_API [^(;]*?(\w+)\(", text, re.MULTILINE))
+
+
+def exported(library):
+    symbols = run("nm", "--dynamic", "--defined-only", "--format=just-symbols", library).stdout
+    return set(symbols.split())
+
+
 def test_the_library_is_versioned_and_exports_just_its_api(prefix, binary):
     library, version = library_folder(prefix) / "libcovey.so", version_of(binary)
     assert library.resolve().name == f"libcovey.so.{version}"
     assert dynamic_section(library, "SONAME") == [f"libcovey.so.{version.split('.')[0]}"]
 
-    headers = "".join(path.read_text() for path in (prefix / "include/covey").iterdir())
-    declared = set(re.findall(r"^COVEY_API [^(;]*?(\w+)\(", headers, re.MULTILINE))
-    symbols = run("nm", "--dynamic", "--defined-only", "--format=just-symbols", library).stdout
-    assert set(symbols.split()) == declared
+    declared = declared_in((prefix / "include/covey").iterdir())
+    assert exported(library) == declared
     assert {name.split("_")[0] for name in declared} == {"covey"}
+
+
+def test_the_client_library_has_the_client_alone_and_needs_little(prefix, binary):
+    library = library_folder(prefix) / "libcovey-client.so"
+    major = version_of(binary).split(".")[0]
+    assert dynamic_section(library, "SONAME") == [f"libcovey-client.so.{major}"]
+    assert exported(library) == declared_in(
+        prefix / "include/covey" / name for name in ("client.h", "types.h")
+    )
+    allowed = r"(libzmq|libmsgpack-?c|libc|libm|libpthread|ld-linux[\w-]*)\.so.*"
+    assert [
+        each for each in dynamic_section(library, "NEEDED") if not re.fullmatch(allowed, each)
+    ] == []
 
 
 @pytest.mark.parametrize(("language", "standard"), [("c", "c11"), ("c++", "c++11")])
@@ -130,7 +151,7 @@ def test_each_header_stands_alone_and_links(prefix, tmp_path, language, standard
     flags = [f"-std={standard}", "-Wall", "-Wextra", "-Wpedantic", "-Werror", f"-I{prefix}/include"]
     flags += [f"-L{library_folder(prefix)}", "-lcovey"]
     for header in (ROOT / "include/covey").iterdir():
-        names = re.findall(r"^COVEY_API [^(;]*?(\w+)\(", header.read_text(), re.MULTILINE)
+        names = declared_in([header])
         uses = "".join(f"void (*use_{name})(void) = (void (*)(void)){name};\n" for name in names)
         source = f"#include <covey/{header.name}>\n{uses}int main(void) {{ return 0; }}\n"
         (tmp_path / "source").write_text(source)
@@ -141,7 +162,7 @@ def test_a_program_builds_through_pkg_config(prefix, project, binary):
     libraries = library_folder(prefix)
     search = {"PKG_CONFIG_PATH": f"{libraries}/pkgconfig"}
     assert run("pkg-config", "--modversion", "covey", **search).stdout.strip() == version_of(binary)
-    run("bash", "-c", snippet("sh", "pkg-config"), cwd=project, **search)
+    run("bash", "-c", snippet("sh", "--libs covey)"), cwd=project, **search)
     assert_example_works(project / "example", LD_LIBRARY_PATH=libraries)
 
 
@@ -155,6 +176,42 @@ def test_a_program_builds_through_find_package_in_a_tree_that_has_moved(unpacked
     (project / "CMakeLists.txt").write_text(re.sub(r"covey [\d.]+", "covey 99", lists))
     with pytest.raises(AssertionError, match="considered but not accepted"):
         build_with_cmake(project)
+
+
+@pytest.fixture
+def client_project(tmp_path, binary):
+    """A folder with example.c, the manual's client, and a check of the program built from it."""
+    (tmp_path / "example.c").write_text(blocks("c-api.md", "c")[0])
+    with Cluster({"scores": {}}, 1, binary=binary) as cluster:
+        cluster.client().set("scores", "Tom", b"630")
+
+        def assert_works(program, libraries, **variables):
+            assert run(program, *cluster.endpoints, **variables).stdout == "Tom has 630\n"
+            needed = dynamic_section(program, "NEEDED")
+            assert {name.split(".")[0] for name in needed if "covey" in name} == libraries
+
+        yield tmp_path, assert_works
+
+
+def test_a_client_builds_through_pkg_config_also_with_both_libraries(prefix, client_project):
+    folder, assert_works = client_project
+    libraries = library_folder(prefix)
+    search = {"PKG_CONFIG_PATH": f"{libraries}/pkgconfig"}
+    command = snippet("sh", "--libs covey-client)")
+    run("bash", "-c", command, cwd=folder, **search)
+    assert_works(folder / "example", {"libcovey-client"}, LD_LIBRARY_PATH=libraries)
+
+    both = command.replace("$(", "-Wl,--no-as-needed $(").replace("client)", "client covey)")
+    run("bash", "-c", both, cwd=folder, **search)
+    assert_works(folder / "example", {"libcovey-client", "libcovey"}, LD_LIBRARY_PATH=libraries)
+
+
+def test_a_client_builds_through_find_package(unpacked, client_project):
+    folder, assert_works = client_project
+    lists = snippet("cmake", "find_package").replace("covey::covey", "covey::client")
+    (folder / "CMakeLists.txt").write_text(lists)
+    build_with_cmake(folder, f"-DCMAKE_PREFIX_PATH={unpacked}/usr")
+    assert_works(folder / "out/example", {"libcovey-client"})
 
 
 def commit_the_working_tree(repository):
@@ -171,7 +228,9 @@ def test_a_program_builds_through_fetch_content_without_the_optional_parts(proje
     commit_the_working_tree(project / "repository")
     url = (project / "repository").as_uri()
     lists = snippet("cmake", "FetchContent").replace("file:///path/to/covey", url)
-    (project / "CMakeLists.txt").write_text(f"{lists}\nenable_testing()\n")
+    (project / "client.c").write_text(blocks("c-api.md", "c")[0])
+    client = "add_executable(client client.c)\ntarget_link_libraries(client PRIVATE covey::client)"
+    (project / "CMakeLists.txt").write_text(f"{lists}\n{client}\nenable_testing()\n")
     build_with_cmake(project, f"-DCOVEY_WERROR={os.environ.get('COVEY_WERROR', 'OFF')}")
     out = project / "out"
     assert_example_works(out / "example")
@@ -336,7 +395,7 @@ def test_the_unpacked_deb_serves_and_reloads_as_its_unit_says(unpacked, cleanup)
 def test_the_deb_depends_on_the_package_of_each_library_that_it_needs(deb, unpacked):
     field = run("dpkg-deb", "--field", deb, "Depends").stdout
     depends = {each.split()[0] for each in field.split(",")}
-    files = [unpacked / "usr/bin/covey", library_folder(unpacked) / "libcovey.so"]
+    files = [unpacked / "usr/bin/covey", *library_folder(unpacked).glob("libcovey*.so")]
     needed = {name for file in files for name in dynamic_section(file, "NEEDED")}
     assert "libzmq.so.5" in needed
     for name in needed:
@@ -359,7 +418,8 @@ def test_the_deb_has_the_usual_modes_and_control_files(deb, unpacked, tmp_path):
     in_etc = sorted(name for name in modes if name.startswith("/etc/"))
     assert (control / "conffiles").read_text().split() == in_etc
     assert (control / "triggers").read_text() == "activate-noawait ldconfig\n"
-    assert (control / "shlibs").read_text().startswith("libcovey ")
+    shlibs = (control / "shlibs").read_text().splitlines()
+    assert {line.split()[0] for line in shlibs} == {"libcovey", "libcovey-client"}
     assert ".TH COVEY 1" in run("zcat", unpacked / "usr/share/man/man1/covey.1.gz").stdout
 
 

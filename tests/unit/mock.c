@@ -13,26 +13,31 @@
 struct message {
     char address[256];
     size_t address_size;
+    bool is_delimited;
     struct buffer body;
 };
 
 static void send_message(void *socket, const struct message *message) {
     zmq_send(socket, message->address, message->address_size, ZMQ_SNDMORE);
-    zmq_send(socket, "", 0, ZMQ_SNDMORE);
+    if (message->is_delimited)
+        zmq_send(socket, "", 0, ZMQ_SNDMORE);
     zmq_send(socket, message->body.data, message->body.size, 0);
 }
 
-/* Takes only what a REP socket would: the sender, an empty frame and the body. Like one, it
- * drops a body that comes alone. */
-static bool receive(void *socket, struct message *message, zmq_msg_t *body) {
+/* Takes what a REP socket would: the sender, an empty frame and the body. Like one, it drops a body
+ * that comes alone, unless the mock is direct. */
+static bool receive(const struct mock *mock, struct message *message, zmq_msg_t *body) {
+    void *socket = mock->socket;
     int size;
     do {
         size = zmq_recv(socket, message->address, sizeof message->address, 0);
         if (size <= 0 || zmq_msg_recv(body, socket, 0) < 0)
             return false;
-    } while (!zmq_msg_more(body));
+        message->is_delimited = zmq_msg_more(body);
+    } while (!message->is_delimited && !mock->is_direct);
     message->address_size = (size_t)size;
-    return zmq_msg_size(body) == 0 && zmq_msg_recv(body, socket, 0) >= 0;
+    return !message->is_delimited ||
+           (zmq_msg_size(body) == 0 && zmq_msg_recv(body, socket, 0) >= 0);
 }
 
 static enum mock_action handle_request(struct mock *mock, const msgpack_object *root,
@@ -64,7 +69,7 @@ static void *serve(void *argument) {
     zmq_msg_init(&body);
     enum mock_action action = MOCK_IGNORE;
     while (
-        action != MOCK_DIE && receive(mock->socket, &message, &body) &&
+        action != MOCK_DIE && receive(mock, &message, &body) &&
         !reader_decode(&reader, bytes_of(zmq_msg_data(&body), zmq_msg_size(&body)), &root, NULL)) {
         action = handle_request(mock, &root, &message.body);
         if (action == MOCK_HOLD) {

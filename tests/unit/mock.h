@@ -37,6 +37,7 @@ struct mock {
     mock_handler *handle;
     const void *context;
     struct endpoint endpoint;
+    bool is_direct;     /* take a message with no envelope too, as a node does */
     atomic_bool frozen; /* count requests, and do nothing else */
 
     atomic_uint requests; /* other than pings */

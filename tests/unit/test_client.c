@@ -1,83 +1,34 @@
 /* The client against two embedded nodes. */
 #include "base/bounds.h"
-#include "base/random.h"
-#include "base/thread.h"
 #include "store/entry.h"
-#include "unit/check.h"
-#include "unit/mock.h"
+#include "unit/client_rig.h"
 
 #include <cjson/cJSON.h>
-#include <covey/covey.h>
-#include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
 
-static const char *const names[] = {"a", "b"};
-
 struct cluster {
-    struct endpoint endpoints[2];
-    covey_node *nodes[2];
+    struct nodes rig;
     covey_client *client;
-    atomic_uint loads;
 };
-
-static void getter(void *context, covey_bytes key, covey_load *load) {
-    ((struct cluster *)context)->loads++;
-    if (bytes_are(key, "broken"))
-        covey_load_fail(load, "no luck");
-    else if (!bytes_are(key, "missing"))
-        covey_load_give(load, key);
-}
-
-static void start_node(struct cluster *cluster, size_t index) {
-    covey_config *config = covey_config_new();
-    for (size_t i = 0; i < COUNT_OF(names); i++)
-        assert_int_equal(covey_config_add_node(config, names[i], cluster->endpoints[i].text, NULL),
-                         COVEY_OK);
-    assert_int_equal(covey_config_add_group(config, "g", 64 * MIB, NULL), COVEY_OK);
-    assert_int_equal(covey_config_set_getter(config, "g", getter, cluster, 0, NULL), COVEY_OK);
-    assert_int_equal(covey_node_start(config, names[index], &cluster->nodes[index], NULL),
-                     COVEY_OK);
-}
-
-static void await_settled(const char *endpoint) {
-    covey_client *client;
-    assert_int_equal(covey_client_open(endpoint, &client, NULL), COVEY_OK);
-    covey_client_set_timeout(client, FOREVER / MILLISECOND);
-    micros deadline = clock_now() + FOREVER;
-    for (bool settled = false; !settled; wakeup_wait(-1, clock_now() + MILLISECOND)) {
-        char *json;
-        assert_true(clock_now() < deadline);
-        assert_int_equal(covey_client_cluster(client, &json, NULL), COVEY_OK);
-        settled = strstr(json, "\"settled\":true") && !strstr(json, "\"up\":false");
-        free(json);
-    }
-    covey_client_close(client);
-}
 
 static int start(void **state) {
     struct cluster *cluster = *state = calloc(1, sizeof *cluster);
     if (!cluster)
         return -1;
-    for (size_t i = 0; i < COUNT_OF(names); i++)
-        snprintf(cluster->endpoints[i].text, sizeof cluster->endpoints[i].text,
-                 "ipc://@covey-client-%" PRIx64, random_seed());
-    for (size_t i = 0; i < COUNT_OF(names); i++)
-        start_node(cluster, i);
-    for (size_t i = 0; i < COUNT_OF(names); i++)
-        await_settled(cluster->endpoints[i].text);
-    char both[sizeof cluster->endpoints];
-    snprintf(both, sizeof both, "%s,%s", cluster->endpoints[0].text, cluster->endpoints[1].text);
-    assert_int_equal(covey_client_open(both, &cluster->client, NULL), COVEY_OK);
-    covey_client_set_timeout(cluster->client, FOREVER / MILLISECOND);
+    cluster->rig.count = 2;
+    nodes_start(&cluster->rig);
+    char both[sizeof cluster->rig.endpoints];
+    snprintf(both, sizeof both, "%s,%s", cluster->rig.endpoints[0].text,
+             cluster->rig.endpoints[1].text);
+    cluster->client = open_patient(both);
     return 0;
 }
 
 static int stop(void **state) {
     struct cluster *cluster = *state;
     covey_client_close(cluster->client);
-    covey_node_stop(cluster->nodes[0]);
-    covey_node_stop(cluster->nodes[1]);
+    nodes_stop(&cluster->rig);
     free(cluster);
     return 0;
 }
@@ -104,7 +55,7 @@ TEST(a_get_has_a_value_is_not_found_or_fails_with_the_reason) {
     const struct cluster *cluster = *state;
     expect(cluster, LITERAL("\0\xff /"), LITERAL("\0\xff /"));
     expect(cluster, LITERAL("\0\xff /"), LITERAL("\0\xff /"));
-    assert_int_equal(cluster->loads, 1);
+    assert_int_equal(cluster->rig.loads, 1);
 
     covey_client *client = cluster->client;
     covey_value *value;
@@ -171,11 +122,12 @@ TEST(writes_change_what_is_read) {
     expect(cluster, keys[1], keys[1]);
     assert_int_equal(covey_client_flush(client, "g", NULL, NULL), COVEY_OK);
     expect(cluster, keys[0], keys[0]);
-    assert_int_equal(cluster->loads, 3);
+    assert_int_equal(cluster->rig.loads, 3);
 }
 
 TEST(stats_are_json) {
     const struct cluster *cluster = *state;
+    covey_client_set_routing(cluster->client, false);
     expect(cluster, LITERAL("k"), LITERAL("k"));
     char *text;
     assert_int_equal(covey_client_stats(cluster->client, &text, NULL), COVEY_OK);
@@ -191,8 +143,8 @@ TEST(the_other_node_serves_when_one_stops_and_values_outlive_both) {
     struct cluster *cluster = *state;
     covey_value *value;
     assert_int_equal(covey_client_get(cluster->client, "g", LITERAL("k"), &value, NULL), COVEY_OK);
-    covey_node_stop(cluster->nodes[0]);
-    cluster->nodes[0] = NULL;
+    covey_node_stop(cluster->rig.nodes[0]);
+    cluster->rig.nodes[0] = NULL;
     expect(cluster, LITERAL("k"), LITERAL("k"));
     covey_names *unreached;
     assert_int_equal(covey_client_flush(cluster->client, "g", &unreached, NULL), COVEY_OK);
@@ -201,8 +153,8 @@ TEST(the_other_node_serves_when_one_stops_and_values_outlive_both) {
     covey_names_destroy(unreached);
 
     assert_int_equal(covey_client_ping(cluster->client, NULL), COVEY_OK);
-    covey_node_stop(cluster->nodes[1]);
-    cluster->nodes[1] = NULL;
+    covey_node_stop(cluster->rig.nodes[1]);
+    cluster->rig.nodes[1] = NULL;
     assert_int_equal(covey_client_ping(cluster->client, NULL), COVEY_UNAVAILABLE);
     assert_bytes(entry_value(value), LITERAL("k"));
     covey_value_release(value);
