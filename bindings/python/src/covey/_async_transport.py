@@ -68,12 +68,12 @@ class AsyncTransport(Transport[Dispatcher]):
         """A turn's first get is sent at once, as it may be alone. The others wait to be merged."""
         now = time.monotonic()
         if len(requests) == 1 and can_merge(get := requests[0]):
+            self._schedule_turn_end()
             if self._gets is not None:
                 get.timeout, get.began_at = timeout, now
                 self._gets.append(get)
                 return
             self._gets = []
-            self._schedule_turn_end()
         self.dispatcher.submit(requests, timeout, now)
         self._keep_ticking()
 

@@ -53,7 +53,7 @@ def get(client: BaseClient, group: str, key: Key, codec: Codec[V]) -> Steps[V | 
 def fetch(client: BaseClient, group: str, key: bytes) -> Steps[bytes | None]:
     """A get that the near cache could not answer.
 
-    The clients' own `get` calls the parts directly when it can, since steps cost it a tenth.
+    A client's own `get` calls `get_request_now` and `fetched_value` itself, which is quicker.
     """
     request = yield from read_request(client, "get", group, key)
     yield [request]
@@ -136,7 +136,7 @@ def _fetch_many(
     for request, batch in requests.items():
         items: list[Any] = [request.error] * len(batch) if request.error else request.result
         request.keep(batch, items)
-        if batch == keys and len(items) == len(keys):
+        if batch == keys and len(items) == len(keys):  # one request has had them all, in order
             return items
         by_key.update(zip(batch, items, strict=True))
     return list(map(by_key.__getitem__, keys))

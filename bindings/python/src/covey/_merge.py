@@ -21,7 +21,7 @@ def can_merge(request: Request) -> bool:
     if request.operation != "get" or "meta" in (request.options or ()):
         return False
     group, key = request.arguments
-    return isinstance(group, str) and len(key) <= MAX_KEY
+    return isinstance(group, str) and len(group) + len(key) <= MAX_KEY  # or the mget may not fit
 
 
 def submit_merged(dispatcher: Dispatcher, gets: list[Request], now: float) -> None:
