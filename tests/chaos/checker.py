@@ -1,5 +1,5 @@
-"""Judges a history: no old value after a write, the bytes unchanged, one reply in time, no
-token given twice, and atomic swaps."""
+"""Judges a history: no old value after a write, from a node or a near cache; the bytes unchanged;
+one reply in time; no token given twice; and atomic swaps."""
 
 import bisect
 import itertools
@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from .contact import Contact, Periods
-from .history import History, Key, Kind, Read, Request, Value, Write
+from .history import UNKNOWN_NODE, History, Key, Kind, Read, Request, Value, Write
 
 LATENESS = 1.0  # a reply may take this much more than its deadline, on a busy machine
 STATUSES = {"ok", "not_found", "timeout", "overloaded", "unavailable", "source_error"}
@@ -19,6 +19,9 @@ READS_AFTER_MISSED_WRITES = "reads judged against a write that listed a node"
 READS_ON_LISTED_NODES = "reads judged on the listed node itself"
 WRITES_JUDGED = "writes judged"
 INCREMENTS_JUDGED = "swaps judged"
+NEAR_HITS_AFTER = "near hits judged against a {}"
+NEAR_HITS_BY = "near hits judged of {}"
+ORPHANED_HITS = "near hits judged on the lease of a node that had ended"
 FILLS_KEPT = "fills kept"
 FILLS_REFUSED = "fills not kept"
 WRITES_LOST = "writes excused, as all who knew of them may have stopped"
@@ -40,7 +43,9 @@ class Verdict:
 def check(history: History) -> Verdict:
     verdict = Verdict()
     _check_replies(history, verdict)
-    _check_values(history, verdict)
+    bindings = _bind(history, verdict)
+    _check_values(history, bindings, verdict)
+    _check_near_hits(history, bindings, verdict)
     _check_tokens(history, verdict)
     _check_increments(history, verdict)
     verdict.violations.sort(key=lambda violation: violation.request.start)
@@ -90,9 +95,12 @@ class _Bindings:
         return None
 
 
-def _bind(history: History, verdict: Verdict) -> dict[tuple[Key, str], _Bindings]:
+_ByKeyAndNode = dict[tuple[Key, str], list[_Binding]]
+
+
+def _bind(history: History, verdict: Verdict) -> _ByKeyAndNode:
     contact = Contact(history)
-    found: dict[tuple[Key, str], list[_Binding]] = defaultdict(list)
+    found: _ByKeyAndNode = defaultdict(list)
     for write in history.writes:
         if write.request.status == "ok":
             binds_from = contact.binds_from(write)
@@ -102,11 +110,11 @@ def _bind(history: History, verdict: Verdict) -> dict[tuple[Key, str], _Bindings
                 binding = _Binding(since, until, write)
                 for key in write.versions:
                     found[key, node].append(binding)
-    return {(key, node): _Bindings(key, each) for (key, node), each in found.items()}
+    return found
 
 
-def _check_values(history: History, verdict: Verdict) -> None:
-    bound = _bind(history, verdict)
+def _check_values(history: History, found: _ByKeyAndNode, verdict: Verdict) -> None:
+    bound = {(key, node): _Bindings(key, each) for (key, node), each in found.items()}
     for read in history.reads:
         request = read.request
         if read.value is None:
@@ -118,6 +126,39 @@ def _check_values(history: History, verdict: Verdict) -> None:
                 verdict.counts[READS_AFTER_WRITES] += 1
                 verdict.counts[READS_AFTER_MISSED_WRITES] += bool(last.write.unreached)
                 verdict.counts[READS_ON_LISTED_NODES] += request.node in last.write.unreached
+
+
+def _bind_copies(history: History, found: _ByKeyAndNode) -> dict[tuple[Key, str], _Bindings]:
+    """A copy is bound as the node that leased it is, and also once that node has ended."""
+    contact, keys = Contact(history), {hit.key for hit in history.near_hits}
+    copies = {(key, node): [*found.get((key, node), ())] for key in keys for node in history.nodes}
+    for write in history.writes:
+        if write.request.status == "ok" and (written := keys & write.versions.keys()):
+            lost_at = contact.binds_until(write, contact.binds_from(write))
+            for node, since, until in contact.binds_orphans(write):
+                for key in written:
+                    copies[key, node].append(_Binding(since, min(until, lost_at), write))
+    return {(key, node): _Bindings(key, each) for (key, node), each in copies.items()}
+
+
+def _check_near_hits(history: History, found: _ByKeyAndNode, verdict: Verdict) -> None:
+    """If nobody knows which node leased a copy, it is old only if it would be so from any."""
+    bound, contact = _bind_copies(history, found), Contact(history)
+    for hit in history.near_hits:
+        request = hit.request
+        if hit.value is None:
+            verdict.violations.append(Violation("an answer that nobody gave", request, hit))
+            continue
+        nodes = history.nodes if request.node == UNKNOWN_NODE else [request.node]
+        each_bindings = [bound[hit.key, node] for node in nodes]
+        broken = [bindings.broken_by(request, hit.value) for bindings in each_bindings]
+        if all(broken):
+            verdict.violations.append(Violation("an old near copy", request, hit, broken[0]))
+        lasts = [bindings.last(request) for bindings in each_bindings]
+        if lasts[0] and all(last and request.end < last.until for last in lasts):
+            verdict.counts[NEAR_HITS_AFTER.format(lasts[0].write.request.operation)] += 1
+            verdict.counts[NEAR_HITS_BY.format(hit.via)] += 1
+            verdict.counts[ORPHANED_HITS] += all(contact.is_down(each, request) for each in nodes)
 
 
 def _check_tokens(history: History, verdict: Verdict) -> None:

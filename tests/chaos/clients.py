@@ -11,47 +11,40 @@ from typing import Any
 
 from .claims import Claims
 from .connections import Connections
+from .gateways import Gateways
+from .groups import FLUSHED_GROUPS, KEYS, NEAR_KEYS, SOURCELESS_GROUPS
 from .history import History, Key, Kind, Read, Request, Write
 from .source import Source
+from .table import Table
 
 TICK = 0.02
 READ_TIMEOUTS = 0.1, 2.0, 2.0, 2.0
 WRITE_TIMEOUTS = 0.05, *[3.0] * 19
 HOT_KEYS = 4  # the first of each group
 
-GROUPS: dict[str, dict[str, Any]] = {
-    "lasting": {"hot_lease": "500ms", "negative_ttl": "1h"},
-    "flushed": {"hot_lease": "500ms"},
-    "expiring": {"ttl": "2s", "stale_while_revalidate": "2s", "stale_if_error": "1h"},
-    "computed": {"ttl": "2s", "stale_while_revalidate": "500ms", "stale_if_error": "1h"},
-}
-COMPUTED_GROUP = "computed"  # it has no source
-FLUSHED_GROUPS = "flushed", "expiring", "computed"
-FAILING_GROUPS = {"expiring"}
-KEYS = {
-    group: [Key(group, b"key-%d\0\xff" % number) for number in range(count)]
-    for group, count in {"lasting": 400, "flushed": 40, "expiring": 40, "computed": 40}.items()
-}
-
 
 class Clients:
     def __init__(
         self,
         connections: Connections,
+        gateways: Gateways,
         source: Source,
+        table: Table,
         history: History,
         seed: int,
         *,
         skip_deletes: bool = False,
     ) -> None:
         self._connections = connections
+        self._gateways = gateways
         self._source = source
+        self._table = table
         self._history = history
         self._random = random.Random(f"clients {seed}")
         self._skip_deletes = skip_deletes
         self._ready: list[str] = []
         self._written = deque(KEYS["lasting"][:1], maxlen=100)
-        self._claims = Claims(KEYS[COMPUTED_GROUP], connections, source, history, seed)
+        self._claims = Claims(KEYS["computed"], connections, source, history, seed)
         # Each action, and how often a second it is taken for each node.
         self._rates: dict[Callable[[str], None], float] = {
             self._get_hot_key: 50,
@@ -65,6 +58,11 @@ class Clients:
             self._claims.claim: 25,
             self._claims.touch: 3,
             self._claims.increment: 8,
+            self._get_near_keys: 10,
+            self._write_near_key: 4,
+            self._swap_near_key: 2,
+            self._notify: 1,
+            self._flush_near_group: 0.2,
         }
 
     def run_until(self, finished: Callable[[], bool]) -> None:
@@ -127,7 +125,7 @@ class Clients:
 
     def _note_read(self, request: Request, key: Key, data: bytes | None, via: str = "") -> None:
         """With no source, a key may be missing at any time."""
-        if data is not None or key.group != COMPUTED_GROUP:
+        if data is not None or key.group not in SOURCELESS_GROUPS:
             self._history.reads.append(Read(request, key, self._source.recognise(key, data), via))
 
     def _delete_keys(self, node: str) -> None:
@@ -154,7 +152,7 @@ class Clients:
 
     def _delete(self, node: str, keys: list[Key]) -> None:
         write = self._new_write(node, "delete", {key: self._source.commit(key) for key in keys})
-        if self._skip_deletes and self._random.random() < 0.2:
+        if self._skip_deletes and (keys[0] in NEAR_KEYS or self._random.random() < 0.2):
             write.request.end, write.request.status = self._history.now(), "ok"
         else:
             self._send(write, [keys[0].group, [key.name for key in keys]])
@@ -164,9 +162,55 @@ class Clients:
         self._send(write, [*key, self._source.value_to_set(key, write)])
 
     def _flush(self, node: str) -> None:
-        group = self._random.choice(FLUSHED_GROUPS)
+        self._flush_group(node, self._random.choice(FLUSHED_GROUPS))
+
+    def _flush_group(self, node: str, group: str) -> None:
         versions = {key: self._source.commit(key) for key in KEYS[group]}
         self._send(self._new_write(node, "flush", versions), [group])
+
+    def _get_near_keys(self, node: str) -> None:
+        """These make hot copies, on which a node may lease copies of its own."""
+        group = self._random.choice(NEAR_KEYS).group
+        self._mget(node, KEYS[group][:HOT_KEYS], self._random.choice(READ_TIMEOUTS))
+
+    def _write_near_key(self, node: str) -> None:
+        key = self._random.choice(KEYS["near"])
+        operation = self._random.choice(["set", "delete", "PUT", "DELETE"])
+        if operation == "set":
+            self._set(node, key)
+        elif operation == "delete":
+            self._delete(node, [key])
+        else:
+            is_put = operation == "PUT"
+            write = self._new_write(
+                node, operation, {key: self._source.commit(key, present=is_put)}
+            )
+            value = self._source.value_to_set(key, write) if is_put else None
+            self._gateways.send(write, key, value)
+
+    def _swap_near_key(self, node: str) -> None:
+        self._swap(node, self._random.choice(KEYS["swapped"]), None, tries=3)
+
+    def _swap(self, node: str, key: Key, expected: bytes | None, tries: int) -> None:
+        """It counts as a write once it is known to have swapped."""
+        request = self._connections.new_request(node, "swap", max(WRITE_TIMEOUTS))
+        write = Write(request, {key: self._source.commit(key, present=True)})
+
+        def on_reply(status: str, result: Any) -> None:
+            if status == "ok" and result["swapped"]:
+                write.unreached = frozenset(result["unreached"])
+                self._history.writes.append(write)
+            elif status == "ok" and tries > 1:
+                self._swap(node, key, result["value"], tries - 1)
+
+        value = self._source.value_to_set(key, write)
+        self._connections.send(request, [*key, expected, value], on_reply)
+
+    def _notify(self, _: str) -> None:
+        self._table.update(self._random.choice(KEYS["notified"]))
+
+    def _flush_near_group(self, node: str) -> None:
+        self._flush_group(node, "near")
 
     def _new_write(self, node: str, operation: str, versions: dict[Key, int]) -> Write:
         timeout = self._random.choice(WRITE_TIMEOUTS)
@@ -183,4 +227,5 @@ class Clients:
         self._connections.send(write.request, arguments, on_reply)
 
     def _some_group(self) -> list[Key]:
-        return self._random.choices(list(KEYS.values()), [6, 1, 1, 2])[0]
+        groups = "lasting", "flushed", "expiring", "computed"
+        return KEYS[self._random.choices(groups, [6, 1, 1, 2])[0]]

@@ -7,13 +7,18 @@ being tested.
 import bisect
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
-from .history import Fault, History, Kind, Write
+from .groups import NEAR_LEASE
+from .history import NOTIFY, Fault, History, Kind, Request, Write
 
 RECOVERY = 2.0  # a listed node stops serving old values this soon after contact returns
 NEWS = 0.5  # nodes in contact hear of each other's missed writes at once; this allows for load
+LONGEST_LEASE = 1.02 * NEAR_LEASE  # by a slow clock
+# A NOTIFY has no answer. A node gets a second to hear it, and then one lease for a silent client.
+NOTIFY_TIME = 1.0 + LONGEST_LEASE
 
+_PAUSES = Kind.FROZEN, Kind.STALL
 _STOPS = Kind.KILLED, Kind.STOPPING
 _ABSENCES = *_STOPS, Kind.DOWN, Kind.STARTING
 
@@ -60,7 +65,7 @@ class Contact:
             node: Periods(
                 fault
                 for fault in history.faults
-                if fault.kind in (Kind.FROZEN, Kind.STALL)
+                if fault.kind in _PAUSES
                 or (fault.kind in (Kind.CUT, *_ABSENCES) and node in (fault.node, fault.other))
             )
             for node in self._nodes
@@ -68,14 +73,19 @@ class Contact:
         self._troubled = Periods(
             fault
             for fault in history.faults
-            if fault.kind not in (Kind.DOWN, Kind.UNLISTED, Kind.RELOADING)
+            if fault.kind in (*_PAUSES, *_STOPS, Kind.STARTING, Kind.CUT)
         )
+        self._paused = Periods(fault for fault in history.faults if fault.kind in _PAUSES)
+        self._outages = [fault for fault in history.faults if fault.kind == Kind.DOWN]
         pairs = list(itertools.product(self._nodes, repeat=2))
         self._apart = {pair: Periods(self._separating(*pair)) for pair in pairs}
         self._unlisted = {pair: self._of([Kind.UNLISTED], *pair) for pair in pairs}
 
     def binds_from(self, write: Write) -> dict[str, float]:
         """For each node, the time after which its gets must not return a value from before."""
+        if write.request.operation == NOTIFY:
+            heard = self._paused.clear_for(NOTIFY_TIME, write.request.end)
+            return dict.fromkeys(self._nodes, heard)
         missed = {
             node: self._caught_up(write, node)
             for node in self._nodes
@@ -88,6 +98,8 @@ class Contact:
 
         The node that missed it then keeps the old value, and any other may get it from there.
         """
+        if write.request.operation == NOTIFY:
+            return math.inf
         missed = [node for node, since in binds_from.items() if since > write.request.end]
         return min(
             (
@@ -100,12 +112,37 @@ class Contact:
             default=math.inf,
         )
 
+    def binds_orphans(self, write: Write) -> Iterator[tuple[str, float, float]]:
+        """Each node that was not running when the write was answered, and from when until when the
+        write binds the copies that it had leased, listed or not.
+
+        If it ended while in contact, its peers have waited out its leases. If it was cut off or
+        frozen before, they cannot know when it ended, and its leases run their course.
+        """
+        answered = write.request.end
+        for outage in self._outages:
+            if write.request.operation != NOTIFY and outage.overlaps(answered, answered):
+                lapsed = max(answered, outage.start + LONGEST_LEASE)
+                is_waited_out = lapsed == answered or self._ended_in_contact(outage)
+                yield outage.node, answered if is_waited_out else lapsed, outage.end
+
+    def is_down(self, node: str, request: Request) -> bool:
+        return self._down[node].covers(request.start, request.end)
+
     def reached_all(self, write: Write) -> bool:
         """Whether every node that it may have missed was down all the while."""
         request = write.request
         return all(
-            since == request.end or self._down[node].covers(request.start, request.end)
+            since == request.end or self.is_down(node, request)
             for node, since in self.binds_from(write).items()
+        )
+
+    def _ended_in_contact(self, outage: Fault) -> bool:
+        return not any(
+            fault.overlaps(outage.start - RECOVERY, outage.start)
+            for fault in self._faults
+            if fault.kind in _PAUSES
+            or (fault.kind == Kind.CUT and outage.node in (fault.node, fault.other))
         )
 
     def _could_list(self, write: Write, node: str) -> bool:

@@ -17,8 +17,10 @@ from typing import NamedTuple
 from relay import Flow, Network
 
 from .contact import RECOVERY
+from .groups import NEAR_LEASE
 from .history import History, Kind
 from .nodes import Members, Nodes
+from .readers import Readers
 
 DOWN_AFTER = 1.0
 FEWEST_MEMBERS = 3
@@ -31,8 +33,11 @@ class Step(NamedTuple):
 
 
 class Faults:
-    def __init__(self, nodes: Nodes, network: Network, history: History, seed: int) -> None:
+    def __init__(
+        self, nodes: Nodes, readers: Readers, network: Network, history: History, seed: int
+    ) -> None:
         self._nodes = nodes
+        self._readers = readers
         self._network = network
         self._history = history
         self._random = random.Random(f"faults {seed}")
@@ -65,6 +70,10 @@ class Faults:
             plans, [4, 3, 4], k=self._random.randint(0 if steps else 2, 3)
         ):
             steps += plan()
+        if self._random.random() < 0.5:
+            steps += self._plan_unnoticed_end()
+        for name in self._readers.names:
+            steps += self._plan_reader_fault(name)
         return steps
 
     def _span(self) -> tuple[float, float]:
@@ -146,6 +155,27 @@ class Faults:
         }[how]
         with self._history.during(Kind.CUT, caller, callee, detail), cut:
             yield
+
+    def _plan_reader_fault(self, name: str) -> list[Step]:
+        """Some are over before the reader's leases are."""
+        at, seconds = self._random.uniform(0, self._climax), self._random.uniform(0.1, 1.5)
+        cut_off = partial(self._readers.cut_off, name, seconds * NEAR_LEASE)
+        freeze = partial(self._readers.freeze, name, seconds * NEAR_LEASE)
+        acts = [cut_off, freeze, partial(self._readers.restart, name), lambda: None]
+        return [Step(at, self._random.choices(acts, [3, 3, 1, 3])[0])]
+
+    def _plan_unnoticed_end(self) -> list[Step]:
+        """A reader that sees a connection close drops its copies. These readers do not see it.
+
+        It comes first in the round, since copies are few while keys change owners.
+        """
+        name = self._random.choice(self._present)
+        end = self._random.choices([self._nodes.kill, self._nodes.stop], [3, 1])[0]
+        readers = self._random.sample(self._readers.names, 2)
+        seconds = self._random.choice([0, NEAR_LEASE])
+        cut_off = partial(self._readers.cut_off, seconds=1.2 * NEAR_LEASE)
+        restart = Step(0.01, partial(self._restart, name, end, seconds))
+        return [restart, *(Step(0, partial(cut_off, reader)) for reader in readers)]
 
     def _plan_list_change(self) -> list[Step]:
         """A node joins, leaves or changes weight. Each node hears of it at a time of its own."""

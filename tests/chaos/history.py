@@ -14,6 +14,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 LEAST_STALL = 0.25
+UNKNOWN_NODE = ""
+NOTIFY = "NOTIFY"  # the operation of a write that goes to the database, and to no node
 
 
 class Key(NamedTuple):
@@ -34,7 +36,7 @@ class Request:
 
 @dataclass(slots=True, eq=False)
 class Write:
-    """A set, delete or flush. The source had reached `versions` before it was sent."""
+    """Whatever must end a key's old value. The source had reached `versions` before it was sent."""
 
     request: Request
     versions: dict[Key, int]
@@ -77,6 +79,9 @@ class Kind(enum.Enum):
     UNLISTED = "{} does not list {}"
     RELOADING = "{} reloads"
     STALL = "the driver, and so every link, gets no CPU"
+    READER_KILLED = "the reader {} is killed, and starts again"
+    READER_FROZEN = "the reader {} is frozen"
+    READER_CUT = "the reader {} is cut off"
 
 
 @dataclass(slots=True, eq=False)
@@ -99,6 +104,8 @@ class History:
     nodes: list[str]
     requests: list[Request] = field(default_factory=list)
     reads: list[Read] = field(default_factory=list)
+    # Of a near hit, `request.node` is the node that leased the copy, and `via` is the reader.
+    near_hits: list[Read] = field(default_factory=list)
     writes: list[Write] = field(default_factory=list)
     increments: list[Increment] = field(default_factory=list)
     tokens: list[tuple[Request, bytes]] = field(default_factory=list)

@@ -20,12 +20,18 @@ _FAULT_NAMES = {
     Kind.RELOADING: "lists reloaded",
     Kind.STALL: "stalls of the driver",
 }
+_READER_FAULT_NAMES = {
+    Kind.READER_KILLED: "kills",
+    Kind.READER_FROZEN: "freezes",
+    Kind.READER_CUT: "times cut off",
+}
 
 
 def counts(history: History, verdict: Verdict) -> Iterator[str]:
     kinds = Counter(fault.kind for fault in history.faults)
     hot = sum(read.via == "hot" for read in history.reads)
-    yield "faults:   " + ", ".join(f"{kinds[kind]} {name}" for kind, name in _FAULT_NAMES.items())
+    for title, names in ("faults:   ", _FAULT_NAMES), ("readers:  ", _READER_FAULT_NAMES):
+        yield title + ", ".join(f"{kinds[kind]} {name}" for kind, name in names.items())
     yield "requests: " + _tally(Counter(request.operation for request in history.requests))
     yield "replies:  " + _tally(Counter(request.status for request in history.requests))
     yield f"{len(history.reads):>10,} keys read, {hot:,} of them known to be from hot copies"
@@ -46,8 +52,12 @@ def violations(history: History, verdict: Verdict, most: int | None = SHOWN) -> 
 
 def _explain(history: History, violation: Violation) -> Iterator[str]:
     request, read, write = violation.request, violation.read, violation.write
-    yield f"Node {request.node}: {violation.rule}" + (f" for {_name(read.key)}" if read else "")
-    if write:
+    is_near = read in history.near_hits
+    who = f"Reader {read.via}" if read and is_near else f"Node {request.node}"
+    yield f"{who}: {violation.rule}" + (f" for {_name(read.key)}" if read else "")
+    if write and is_near:
+        yield "The write marked > binds the copy, and the hit is marked !"
+    elif write:
         since = Contact(history).binds_from(write)[request.node]
         yield f"The write marked > binds it from {since:.3f} s, and the read is marked !"
     start = (write.request if write else request).start - CONTEXT
@@ -107,7 +117,8 @@ def _fault(fault: Fault) -> str:
 
 
 def _request(request: Request) -> str:
-    return f"{_until(request.end)}{request.operation} on {request.node}: {request.status}"
+    where = f" on {request.node}" if request.node else ""
+    return f"{_until(request.end)}{request.operation}{where}: {request.status}"
 
 
 def _write(write: Write, key: Key) -> str:
