@@ -81,7 +81,7 @@ def play(arguments: argparse.Namespace, history: History, folder: Path) -> None:
         for name in SOURCELESS_GROUPS:
             del groups[name]["source"]
         cluster = Cluster(groups, history.nodes, settings=SETTINGS, directory=folder)
-        network = enter(NetworkWithReaders(cluster, history.note_delay))
+        enter(network := NetworkWithReaders(cluster, history.note_delay))
         gateways = enter(Gateways(cluster, history))
         stack.callback(cluster.close)
         readers = Readers(cluster, network, source, history)

@@ -60,6 +60,7 @@ class Clients:
             self._claims.increment: 8,
             self._get_near_keys: 10,
             self._write_near_key: 4,
+            self._write_near_keys_after_an_end: 15,
             self._swap_near_key: 2,
             self._notify: 1,
             self._flush_near_group: 0.2,
@@ -133,9 +134,12 @@ class Clients:
 
     def _delete_keys_after_a_start(self, node: str) -> None:
         """A node that has just started knows the least, and not for long."""
-        now, recent = self._history.now(), self._history.faults[-20:]
-        if any(each.kind == Kind.STARTING and each.overlaps(now - 0.5, now) for each in recent):
+        if self._has_just_had(Kind.STARTING):
             self._delete(node, self._random.sample(KEYS["lasting"], 4))
+
+    def _has_just_had(self, *kinds: Kind) -> bool:
+        now, recent = self._history.now(), self._history.faults[-20:]
+        return any(each.kind in kinds and each.overlaps(now - 0.5, now) for each in recent)
 
     def _set_key(self, node: str) -> None:
         self._set(node, self._random.choice(self._some_group()))
@@ -187,6 +191,11 @@ class Clients:
             )
             value = self._source.value_to_set(key, write) if is_put else None
             self._gateways.send(write, key, value)
+
+    def _write_near_keys_after_an_end(self, node: str) -> None:
+        """The leases of a node that has ended last only a moment longer."""
+        if self._has_just_had(Kind.KILLED, Kind.STOPPING):
+            self._write_near_key(node)
 
     def _swap_near_key(self, node: str) -> None:
         self._swap(node, self._random.choice(KEYS["swapped"]), None, tries=3)

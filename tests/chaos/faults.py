@@ -6,6 +6,7 @@ long enough to judge the nodes that missed a write.
 """
 
 import contextlib
+import itertools
 import random
 import threading
 import time
@@ -25,6 +26,7 @@ from .readers import Readers
 DOWN_AFTER = 1.0
 FEWEST_MEMBERS = 3
 CALM = RECOVERY + 0.7
+HEAD_START = 0.3  # of a node's end that must find it in contact, over the round's other faults
 
 
 class Step(NamedTuple):
@@ -43,6 +45,7 @@ class Faults:
         self._random = random.Random(f"faults {seed}")
         self._members: Members = dict.fromkeys(history.nodes[:FEWEST_MEMBERS], 1)
         self._present = list(self._members)  # the members, and one that is joining or leaving
+        self._rounds = itertools.count()
         self._climax = 0.0  # the moment in this round at which faults tend to end
 
     def start_members(self) -> None:
@@ -70,10 +73,10 @@ class Faults:
             plans, [4, 3, 4], k=self._random.randint(0 if steps else 2, 3)
         ):
             steps += plan()
-        if self._random.random() < 0.5:
-            steps += self._plan_unnoticed_end()
         for name in self._readers.names:
             steps += self._plan_reader_fault(name)
+        if next(self._rounds) % 2 == 0:
+            steps = self._plan_unnoticed_end() + [Step(at + HEAD_START, act) for at, act in steps]
         return steps
 
     def _span(self) -> tuple[float, float]:
@@ -161,15 +164,17 @@ class Faults:
         at, seconds = self._random.uniform(0, self._climax), self._random.uniform(0.1, 1.5)
         cut_off = partial(self._readers.cut_off, name, seconds * NEAR_LEASE)
         freeze = partial(self._readers.freeze, name, seconds * NEAR_LEASE)
-        acts = [cut_off, freeze, partial(self._readers.restart, name), lambda: None]
-        return [Step(at, self._random.choices(acts, [3, 3, 1, 3])[0])]
+        (act,) = self._random.choices(
+            [cut_off, freeze, partial(self._readers.restart, name)], [3, 3, 2]
+        )
+        return [Step(at, act)] if self._random.random() < 0.75 else []
 
     def _plan_unnoticed_end(self) -> list[Step]:
         """A reader that sees a connection close drops its copies. These readers do not see it.
 
         It comes first in the round, since copies are few while keys change owners.
         """
-        name = self._random.choice(self._present)
+        name = self._random.choice([each for each in self._present if self._nodes.is_running(each)])
         end = self._random.choices([self._nodes.kill, self._nodes.stop], [3, 1])[0]
         readers = self._random.sample(self._readers.names, 2)
         seconds = self._random.choice([0, NEAR_LEASE])

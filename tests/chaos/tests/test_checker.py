@@ -5,7 +5,19 @@ import math
 import pytest
 
 from chaos import checker, report
-from chaos.history import Fault, History, Increment, Key, Kind, Read, Request, Value, Write
+from chaos.history import (
+    NOTIFY,
+    UNKNOWN_NODE,
+    Fault,
+    History,
+    Increment,
+    Key,
+    Kind,
+    Read,
+    Request,
+    Value,
+    Write,
+)
 
 KEY = Key("things", b"key")
 BRIEF = 0.01
@@ -43,6 +55,13 @@ class Story:
         """Whether a get that starts then may return that value."""
         self.read(node, start, Value(version, set_by), key)
         assert self.broken_rules() in ([], ["an old value"])
+        return not self.broken_rules()
+
+    def allows_copy(self, lessor, start):
+        """Whether a near cache may then serve version 1, on a lease from that node."""
+        request = Request(lessor, "near hit", start, 2.0, start + BRIEF, "ok", 1)
+        self.history.near_hits[:] = [Read(request, KEY, Value(1), "app")]
+        assert self.broken_rules() in ([], ["an old near copy"])
         return not self.broken_rules()
 
     def broken_rules(self):
@@ -208,6 +227,58 @@ def test_a_node_that_the_write_could_not_know_of_counts_as_listed(story):
     assert not story.allows("b", 10.1)
     assert story.allows("c", 16.9)
     assert not story.allows("c", 17.1)
+
+
+@pytest.mark.parametrize("kind", [Kind.READER_FROZEN, Kind.READER_CUT, Kind.READER_KILLED])
+@pytest.mark.parametrize("lessor", ["a", "c", UNKNOWN_NODE])
+def test_no_fault_of_a_reader_excuses_its_copy(story, kind, lessor):
+    story.fault(kind, 9, 15, "app")
+    story.write("a", 10, end=11)
+
+    assert story.allows_copy(lessor, 10.999)
+    assert not story.allows_copy(lessor, 11.001)
+
+
+def test_a_copy_is_excused_only_as_long_as_a_listed_node_that_may_have_leased_it(story):
+    story.fault(Kind.CUT, 9, 15, "a", "c")
+    story.write("a", 10, unreached="c")
+
+    assert not story.allows_copy("b", 10.1)
+    for lessor in "c", UNKNOWN_NODE:
+        assert story.allows_copy(lessor, 16.9)
+        assert not story.allows_copy(lessor, 17.1)
+
+
+@pytest.mark.parametrize("lessor", ["c", UNKNOWN_NODE])
+@pytest.mark.parametrize(
+    ("fault", "bound_from"),
+    [
+        ((Kind.CUT, 9, 15, "a", "b"), 10.11),
+        ((Kind.CUT, 1, 7, "a", "c"), 10.11),
+        ((Kind.CUT, 9, 15, "a", "c"), 11.03),
+        ((Kind.FROZEN, 9, 9.9, "c"), 11.03),
+    ],
+)
+def test_a_node_that_died_in_contact_excuses_no_copy(story, lessor, fault, bound_from):
+    story.fault(*fault)
+    story.fault(Kind.KILLED, 10, 10.01, "c")
+    story.fault(Kind.DOWN, 10.01, math.inf, "c")
+    story.write("a", 10.1, unreached="c")
+
+    assert story.allows_copy(lessor, bound_from - 0.005)
+    assert not story.allows_copy(lessor, bound_from + 0.005)
+
+
+@pytest.mark.parametrize(
+    ("fault", "bound_from"), [((Kind.CUT, 9, 15, "a", "c"), 12), ((Kind.FROZEN, 11, 15, "c"), 17)]
+)
+def test_a_notify_binds_once_the_nodes_have_had_a_second_and_a_lease(story, fault, bound_from):
+    story.fault(*fault)
+    story.restart("b", 10.5)
+    story.write("a", 10).request.operation = NOTIFY
+
+    assert story.allows_copy("c", bound_from)
+    assert not story.allows_copy("c", bound_from + 0.1)
 
 
 def test_bytes_that_nobody_gave_are_a_violation(story):

@@ -1,31 +1,53 @@
 """The parts that feed the checker, and the whole tool on real nodes."""
 
 import os
+import re
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
+import pytest
+
+from chaos.__main__ import too_few
+from chaos.checker import Verdict
 from chaos.history import Key, Request, Value, Write
 from chaos.source import Source
 
 TESTS = Path(__file__).parents[2]
 
 
-def test_a_skipped_delete_fails_the_run(tmp_path):
+@pytest.fixture
+def folder():
+    """Unlike tmp_path, the account that runs PostgreSQL can enter it."""
+    with tempfile.TemporaryDirectory() as name:
+        os.chmod(name, 0o755)
+        yield Path(name)
+
+
+def test_a_skipped_delete_fails_the_run(folder):
     done = subprocess.run(
         [sys.executable, "-m", "chaos", "1", "--seed=1", "--skip-deletes"],
-        env=os.environ | {"TMPDIR": str(tmp_path), "PYTHONPATH": _python_path()},
+        env=os.environ | {"TMPDIR": str(folder), "PYTHONPATH": _python_path()},
         capture_output=True,
         text=True,
         check=False,
     )
 
     assert done.returncode == 1, done.stdout + done.stderr
-    assert "an old value for" in done.stdout, done.stdout + done.stderr
+    assert re.search(r"^violations: .*an old value", done.stdout, re.M), done.stdout + done.stderr
+    assert re.search(r"^violations: .*an old near copy", done.stdout, re.M), done.stdout
     assert any(line.startswith(">") and "delete on" in line for line in done.stdout.splitlines())
-    (kept,) = tmp_path.iterdir()
+    (kept,) = folder.iterdir()
     assert f"Failed with --seed 1. Logs: {kept}" in done.stdout
     assert "is serving" in (kept / "a.log").read_text()
+
+
+def test_a_run_with_no_near_hits_has_shown_too_little():
+    lacking = too_few(Verdict(), seconds=30)
+
+    assert "near hits judged of slow-python" in lacking
+    assert "near hits judged against a NOTIFY" in lacking
 
 
 def test_the_source_knows_only_the_bytes_that_were_given_for_the_key():
