@@ -4,8 +4,7 @@
  *   embedded hits THREADS MS       reads 100,000 cached keys in-process
  *   embedded grow ENTRIES          sets that many keys, and finds the longest that one took
  *   embedded replay POLICY ENTRIES counts the misses of the 32-bit keys on standard input */
-#include "base/random.h"
-#include "base/thread.h"
+#include "bench/threads.h"
 
 #include <covey/covey.h>
 #include <err.h>
@@ -15,17 +14,9 @@
 #include <string.h>
 #include <unistd.h>
 
-enum { KEYS = 100000, KEY_SIZE = 16, MOST_THREADS = 64 };
+enum { KEYS = 100000 };
 
-static const char value[100];
-
-struct reading {
-    covey_node *node;
-    const char (*keys)[KEY_SIZE + 1];
-    micros end;
-    pthread_t thread;
-    uint64_t count;
-};
+static const char value[VALUE_SIZE];
 
 static void generate_value(void *context, covey_bytes key, covey_load *load) {
     (void)context, (void)key;
@@ -46,7 +37,7 @@ static covey_node *start(const char *file, const char *name, const char *setting
     return node;
 }
 
-static void get(covey_node *node, const char *key) {
+static void get(void *node, const char *key) {
     covey_value *found;
     if (covey_node_get(node, "bench", (covey_bytes){key, KEY_SIZE}, 0, &found, NULL) != COVEY_OK ||
         covey_value_size(found) != sizeof value)
@@ -60,36 +51,17 @@ static void set(covey_node *node, const char *key) {
         errx(1, "a set has failed");
 }
 
-static void *read_in_a_loop(void *argument) {
-    struct reading *reading = argument;
-    uint64_t random = random_seed();
-    uint64_t count = 0;
-    for (; count % 1024 || clock_now() < reading->end; count++)
-        get(reading->node, reading->keys[random_next(&random) % KEYS]);
-    reading->count = count;
-    return NULL;
-}
-
 static void hit(size_t threads, micros duration) {
-    static char keys[KEYS][KEY_SIZE + 1];
-    struct reading readings[MOST_THREADS];
+    void *contexts[MOST_THREADS];
     covey_node *node = start(NULL, NULL, "");
-    for (int i = 0; i < KEYS; i++) {
-        snprintf(keys[i], sizeof keys[i], "k%015d", i);
-        set(node, keys[i]);
+    for (unsigned i = 0; i < KEYS; i++) {
+        char key[KEY_SIZE + 1];
+        format_key(key, i);
+        set(node, key);
     }
-    micros began = clock_now();
-    uint64_t count = 0;
-    for (size_t i = 0; i < threads; i++) {
-        readings[i] = (struct reading){.node = node, .keys = keys, .end = began + duration};
-        if (!thread_start(&readings[i].thread, "reader", read_in_a_loop, &readings[i]))
-            errx(1, "cannot start a thread");
-    }
-    for (size_t i = 0; i < threads; i++) {
-        pthread_join(readings[i].thread, NULL);
-        count += readings[i].count;
-    }
-    printf("{\"keys\": %" PRIu64 ", \"us\": %" PRId64 "}\n", count, clock_now() - began);
+    for (size_t i = 0; i < threads; i++)
+        contexts[i] = node;
+    read_in_threads(get, contexts, threads, KEYS, duration);
 }
 
 static void grow(unsigned entries) {
@@ -97,7 +69,7 @@ static void grow(unsigned entries) {
     micros longest = 0;
     for (unsigned i = 0; i < entries; i++) {
         char key[KEY_SIZE + 1];
-        snprintf(key, sizeof key, "k%015u", i);
+        format_key(key, i);
         micros began = clock_now();
         set(node, key);
         micros took = clock_now() - began;

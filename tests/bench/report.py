@@ -4,15 +4,19 @@ import math
 from html import escape
 
 PEERS = ["memcached", "Redis", "groupcache", "floor"]
-HEADINGS = {
-    "rate": "Thousands of keys a second",
-    "latency": "Median latency, µs",
-    "size": "Resident bytes for each entry",
+BESIDE_PEERS = {
+    "clients": ("Thousands of keys a second", ["Redis", "memcached", "bare pyzmq"]),
+    "rate": ("Thousands of keys a second", PEERS),
+    "latency": ("Median latency, µs", PEERS),
+    "size": ("Resident bytes for each entry", PEERS),
 }
+
 COLOURS = dict(zip(PEERS, ["#0072b2", "#d55e00", "#009e73", "#888888"], strict=True))
 
 
 def show(number):
+    if isinstance(number, int):
+        return f"{number:,}"
     return f"{number:,.{0 if number >= 100 else 1 if number >= 10 else 2}f}"
 
 
@@ -21,10 +25,19 @@ def table(heading, lines):
     return "".join(f"| {' | '.join(cells)} |\n" for cells in [heading, rule, *lines])
 
 
-def beside_peers(row):
+def beside_peers(row, peers):
     ours = row.values["Covey"]
-    theirs = (row.values.get(peer) for peer in PEERS)
+    theirs = (row.values.get(peer) for peer in peers)
     return [row.title, show(ours)] + [f"{show(n)} ({ours / n:.2f}x)" if n else "" for n in theirs]
+
+
+def whole_job(setups):
+    """A column for each setup. Reads are also given as a multiple of the first setup's."""
+    first, *others = setups[0].values
+    base, *rates = (setup.values[first] for setup in setups)
+    lines = [[first, show(base), *(f"{show(rate)} ({rate / base:.1f}x)" for rate in rates)]]
+    lines += [[name, *(show(setup.values[name]) for setup in setups)] for name in others]
+    return table(["", *(setup.title for setup in setups)], lines)
 
 
 def tables(rows):
@@ -32,8 +45,8 @@ def tables(rows):
         return [row for row in rows if row.table == kind]
 
     found = [
-        table([heading, "Covey", *PEERS], map(beside_peers, of(kind)))
-        for kind, heading in HEADINGS.items()
+        table([heading, "Covey", *peers], [beside_peers(row, peers) for row in of(kind)])
+        for kind, (heading, peers) in BESIDE_PEERS.items()
         if of(kind)
     ]
     if alone := of("alone"):
@@ -44,6 +57,11 @@ def tables(rows):
     if misses := of("misses"):
         lines = [[row.title, *(f"{n:.2f}" for n in row.values.values())] for row in misses]
         found.append(table(["Misses, %", *misses[0].values], lines))
+    if writes := of("writer"):
+        lines = [[row.title, *map(show, row.values.values())] for row in writes]
+        found.append(table(["Milliseconds for a delete", *writes[0].values], lines))
+    if setups := of("job"):
+        found.append(whole_job(setups))
     return "\n".join(found)
 
 

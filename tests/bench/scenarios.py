@@ -1,17 +1,15 @@
-"""The benchmarks. Each scenario yields rows, and runs its servers in turn within every round."""
+"""The benchmarks of nodes. A scenario yields rows, and runs its servers in turn in every round."""
 
 import contextlib
 import itertools
 import json
 import lzma
 import random
-import statistics
 import struct
 import subprocess
 import tempfile
 import time
-from collections import OrderedDict, defaultdict
-from dataclasses import dataclass
+from collections import OrderedDict
 
 from contenders import (
     BUILD,
@@ -24,42 +22,11 @@ from contenders import (
     Redis,
     figures,
 )
+from measure import KEYS, KIB, MIB, Row, medians, running
 
-import covey
 from covey.testing import Cluster
 
-KEYS = 100_000
-KIB, MIB = 1 << 10, 1 << 20
 EVERYONE = (Covey, Memcached, MemcachedWithTwoThreads, Redis, Groupcache, Floor)
-
-
-@dataclass
-class Row:
-    table: str
-    title: str
-    values: dict
-
-
-@contextlib.contextmanager
-def running(kinds, keys=KEYS, **options):
-    with contextlib.ExitStack() as stack:
-        servers = [stack.enter_context(kind(**options)) for kind in kinds]
-        for server in servers:
-            server.fill(keys)
-        yield servers
-
-
-def medians(plan, measures):
-    """`measures` are (name, function). Of two with one name, the higher median counts."""
-    samples = defaultdict(list)
-    for _ in range(plan.rounds):
-        for index, (_, measure) in enumerate(measures):
-            samples[index].append(measure())
-    best = {}
-    for index, (name, _) in enumerate(measures):
-        median = statistics.median(samples[index])
-        best[name] = max(median, best.get(name, median))
-    return best
 
 
 def compare(plan, servers, shape, keys=KEYS, figure=lambda run: run["rate"] / 1000):
@@ -77,7 +44,7 @@ def shapes(plan):
     with running(EVERYONE, plan.scaled(KEYS)) as servers:
         for shape in [(8, 32, 1), (8, 1, 100), (50, 1, 1)]:
             yield Row("rate", label(shape), compare(plan, servers, shape, plan.scaled(KEYS)))
-        times = compare(plan, servers, (1, 1, 1), plan.scaled(KEYS), lambda run: -run["p50"])
+        times = compare(plan, servers, (1, 1, 1), plan.scaled(KEYS), lambda run: -float(run["p50"]))
         yield Row("latency", "1 x 1 x 1", {name: -time for name, time in times.items()})
 
 
@@ -177,38 +144,6 @@ def idle(plan):
         yield Row("alone", "an idle cluster of three nodes", {"% of a core": 100 * share})
 
 
-def python(plan):
-    # Only this scenario needs them.
-    import pymemcache
-    import redis
-
-    keys = [f"k{number:015}" for number in range(plan.scaled(KEYS))]
-
-    def timed(call, batch):
-        def measure():
-            began, count = time.perf_counter(), 0
-            while time.perf_counter() - began < plan.seconds:
-                at = random.randrange(len(keys) - batch)
-                assert len(call(keys[at] if batch == 1 else keys[at : at + batch])) == 100
-                count += batch
-            return count / (time.perf_counter() - began) / 1000
-
-        return measure
-
-    with running((Covey, Memcached, Redis), len(keys)) as servers, contextlib.ExitStack() as stack:
-        ours = stack.enter_context(covey.Client(servers[0].endpoints)).group("bench")
-        first = pymemcache.Client(("127.0.0.1", servers[1].ports[0]), no_delay=True)
-        second = redis.Redis("127.0.0.1", servers[2].ports[0])
-        calls = {
-            1: (ours.get, first.get, second.get),
-            100: (ours.get_many, first.get_many, second.mget),
-        }
-        for batch, three in calls.items():
-            pairs = zip(servers, three, strict=True)
-            measures = [(server.name, timed(call, batch)) for server, call in pairs]
-            yield Row("rate", f"Python client, 1 x 1 x {batch}", medians(plan, measures))
-
-
 def exact_lru_misses(keys, entries):
     held, misses = OrderedDict(), 0
     for key in keys:
@@ -247,7 +182,4 @@ def eviction(plan):
             yield Row("misses", f"{name}, {entries:,} entries", shares)
 
 
-SCENARIOS = {
-    scenario.__name__: scenario
-    for scenario in (shapes, large, cluster, curve, embedded, scale, churn, idle, python, eviction)
-}
+SCENARIOS = shapes, large, cluster, curve, embedded, scale, churn, idle, eviction

@@ -25,7 +25,11 @@ build_packages=(
 )
 demo_packages=('sqlite3 have sqlite3')
 python_packages=('python3-venv have_venv')
+chaos_packages=('postgresql have_postgres')
+hiredis_package='libhiredis-dev have_library hiredis'
+peer_packages=('memcached have memcached' 'redis-server have redis-server' "$hiredis_package")
 test_packages=(
+    "${peer_packages[@]}"
     "${demo_packages[@]}"
     "${python_packages[@]}"
     'git have git'
@@ -53,8 +57,8 @@ test_packages=(
 )
 compat_packages=('git have git' 'postgresql have_postgres')
 bench_packages=(
-    'memcached have memcached'
-    'redis-server have redis-server'
+    "${peer_packages[@]}"
+    'postgresql have_postgres'
     'golang-go have go'
     'golang-github-golang-groupcache-dev test -d /usr/share/gocode/src/github.com/golang/groupcache'
 )
@@ -63,6 +67,7 @@ fuzz_packages=(
     'libclang-rt-dev|libclang-rt-14-dev have_libfuzzer'
 )
 lint_packages=(
+    "$hiredis_package"
     'clang-format have clang-format'
     'clang-tidy have clang-tidy'
     'shellcheck have shellcheck'
@@ -133,14 +138,15 @@ unpack_django_tests() {
 # Makes .venv again when its requirements have changed or the checkout has moved.
 need_venv() {
     local wanted
-    wanted="$PWD $(cat tests/requirements.txt bindings/python/pyproject.toml | cksum)"
+    wanted="$PWD $(cat tests/{,bench/}requirements.txt bindings/python/pyproject.toml | cksum)"
     if [[ -x .venv/bin/python && -f .venv/installed && $(<.venv/installed) == "$wanted" ]]; then
         return
     fi
-    say "Installing bindings/python and tests/requirements.txt into .venv/"
+    say "Installing bindings/python and the tests' requirements into .venv/"
     python3 -m venv --clear .venv
     .venv/bin/python -m pip install --quiet --disable-pip-version-check \
-        --requirement tests/requirements.txt --editable bindings/python
+        --requirement tests/requirements.txt --requirement tests/bench/requirements.txt \
+        --editable bindings/python
     unpack_django_tests
     echo "$wanted" >.venv/installed
 }
