@@ -12,11 +12,11 @@ import sys
 import time
 from pathlib import Path
 from typing import Protocol
+from unittest import mock
 
 import msgpack
 
 import covey
-from covey import _near_cache
 from covey.testing import find_binary
 
 from .groups import NEAR_KEYS
@@ -42,8 +42,8 @@ class Client(Protocol):
 
 class PythonClient:
     def __init__(self, endpoints: dict[str, str], clock_rate: float) -> None:
-        true_clock = _near_cache._clock
-        vars(_near_cache)["_clock"] = lambda: true_clock() * clock_rate
+        clock = "covey._near_cache.clock_gettime"  # it times the leases
+        mock.patch(clock, lambda which: time.clock_gettime(which) * clock_rate).start()
         self._names = {endpoint: name for name, endpoint in endpoints.items()}
         self._client = covey.Client(list(self._names), timeout=TIMEOUT, near_cache=SIZE)
 
@@ -55,11 +55,8 @@ class PythonClient:
 
     def lessor(self, key: Key) -> str:
         near = self._client._near
-        if near and (copy := near._copies._copies.get(key)):
-            for endpoint, link in near._links.copy().items():
-                if link.lease is copy.lease:
-                    return self._names[endpoint]
-        return UNKNOWN_NODE
+        copy = near._copies._copies.get(key) if near else None
+        return self._names[copy.lease.endpoint] if copy else UNKNOWN_NODE
 
 
 class _Bytes(ctypes.Structure):
