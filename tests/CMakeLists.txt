@@ -49,6 +49,9 @@ foreach(name ${bench_programs})
   target_link_libraries(${name} PRIVATE covey_allocator covey_core)
 endforeach()
 
+add_executable(demo_reader scripts/demo_reader.c)
+target_link_libraries(demo_reader PRIVATE covey_shared)
+
 # ./dev compat builds this with a release's headers. Here it is only compiled, for the warnings.
 add_library(compat_program OBJECT compat/program.c)
 target_link_libraries(compat_program PRIVATE covey_shared)

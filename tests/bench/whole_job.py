@@ -95,7 +95,7 @@ class Reader:
         """Returns its reads a second, and how many gave old values."""
         get, keys, invalidated = self._cache.get, self._keys, self._invalidated
         began, reads, old = time.monotonic(), 0, 0
-        while time.monotonic() - began < seconds:
+        while not reads or time.monotonic() - began < seconds:
             for row in itertools.islice(self._draws, 100):
                 least = invalidated[row]
                 if int(get(keys[row])[:VERSION_DIGITS]) < least:

@@ -1,15 +1,18 @@
 """`covey bench` counts what the node counts. Nothing here judges a speed."""
 
 import json
+import os
 import signal
 import struct
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from helpers import GROUP, wait_for_counter
 from scenarios import exact_lru_misses
+from whole_job import Reader
 
 BENCH = Path(__file__).parents[1] / "bench"
 
@@ -110,26 +113,53 @@ def test_mistakes_are_named(plain, bench):
     assert "nothing listening" in bench(node, "", code=3)
 
 
+def quick_tables(*scenarios):
+    """The figures of each row, by its title."""
+    command = [sys.executable, BENCH / "run.py", *scenarios, "--shrink=50", "--rounds=1"]
+    path = os.pathsep.join([str(Path(__file__).parent), os.environ.get("PYTHONPATH", "")])
+    env = os.environ | {"PYTHONPATH": path.rstrip(os.pathsep)}
+    printed = subprocess.check_output([*command, "--seconds=0.1"], env=env, text=True)
+    rows = (line[2:-2].split(" | ") for line in printed.splitlines())
+    return {title: [cell for cell in cells if cell] for title, *cells in rows}
+
+
 @pytest.mark.unsanitized
 def test_the_scenarios_that_need_no_peer_run():
-    command = [
-        sys.executable,
-        BENCH / "run.py",
-        "churn",
-        "curve",
-        "idle",
-        "eviction",
-        "--shrink",
-        "50",
-    ]
-    tables = subprocess.check_output([*command, "--rounds", "1", "--seconds", "0.1"], text=True)
-    for row in (
-        "| peak resident size",
-        "with CURVE",
-        "| an idle cluster",
-        "| Zipf 0.9, 500 entries",
-    ):
-        assert row in tables
+    titles = "\n".join(quick_tables("churn", "curve", "idle", "eviction"))
+    for part in ("peak resident size", "with CURVE", "an idle cluster", "Zipf 0.9, 500 entries"):
+        assert part in titles
+
+
+@pytest.mark.unsanitized
+def test_each_client_runs_beside_its_peers():
+    rows = quick_tables("clients")
+    for title, figures in {
+        "Python, near hit": 2,
+        "C, near hit, two threads": 2,
+        "Python `get`, no near cache": 4,
+        "Python `get_many` of 100": 3,
+        "Python, 100 concurrent async gets": 2,
+    }.items():
+        assert len(rows[title]) == figures
+
+
+@pytest.mark.unsanitized
+def test_the_whole_job_reads_no_old_value_from_covey():
+    _, *from_covey = quick_tables("job")["Old values read"]
+    assert from_covey == ["0", "0"]
+
+
+def test_a_reader_of_the_whole_job_counts_old_values():
+    cache = SimpleNamespace(get=lambda _: b"0000000007 and the rest")
+    assert Reader(lambda: cache, invalidated=[7]).run(0.1)[1] == 0
+    assert Reader(lambda: cache, invalidated=[8]).run(0.1)[1] > 0
+
+
+@pytest.mark.unsanitized
+def test_a_write_is_timed_beside_each_kind_of_holder():
+    titles = "\n".join(quick_tables("writer"))
+    for part in ("no holder", "idle", "near hits", "other Python", "frozen", " holders", "crash"):
+        assert part in titles
 
 
 @pytest.mark.unsanitized

@@ -60,7 +60,7 @@ def demo(tmp_path):
 def test_it_shows_each_step_and_stops_its_nodes(demo, tmp_path):
     code, output = demo()
     assert code == 0, output
-    cluster, miss, peer_hit, not_found, stampede, end = output.split("==> ")[1:]
+    cluster, miss, peer_hit, not_found, stampede, near, end = output.split("==> ")[1:]
     assert "3 of 3 up" in cluster
     assert re.search(r"^Tom +c +source .* 630$", miss, re.MULTILINE)
     assert "so far: 1\n" in miss
@@ -69,6 +69,10 @@ def test_it_shows_each_step_and_stops_its_nodes(demo, tmp_path):
     assert '"Nobody" was not found' in not_found
     assert "60 clients got 567\n" in stampede
     assert "for all of them: 1\n" in stampede
+    hits = int(re.search(r"got 630\. Reads: 100000, of them near hits: (\d+)\n", near)[1])
+    gets = int(re.search(r"nodes saw meanwhile: (\d+)\n", near)[1])
+    assert hits > gets > 0
+    assert "got 700. Reads: 1, of them near hits: 0\n" in near
     assert "have stopped" in end
     assert ports_are_free()
     assert not list(tmp_path.iterdir())
@@ -87,6 +91,14 @@ def test_keep_leaves_nodes_on_which_its_advice_works(demo):
         assert time.monotonic() < deadline
         time.sleep(0.05)
     assert ports_are_free()
+
+
+def test_a_program_from_elsewhere_shows_all_but_the_near_cache(demo, binary, tmp_path):
+    (tmp_path / "covey").symlink_to(binary)
+    code, output = demo(program=str(tmp_path / "covey"))
+    assert code == 0, output
+    assert "Left out, as there is no" in output
+    assert "have stopped" in output
 
 
 def is_running(pid):

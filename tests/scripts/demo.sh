@@ -1,6 +1,6 @@
 # shellcheck shell=bash
 # Part of ./dev: runs the cluster in conf/cluster.yaml and shows it at work. Every answer and count
-# that it prints comes from the nodes.
+# that it prints comes from the nodes or their clients.
 
 demo_config=conf/cluster.yaml
 demo_database=conf/scores.db
@@ -8,9 +8,10 @@ demo_nodes=(a b c)
 declare -A demo_ports=([a]=7001 [b]=7002 [c]=7003)
 demo_http_port=8001
 demo_crowd=60
+demo_near_reads=100000
 
 demo_program=''
-demo_folder='' # for the logs
+demo_folder='' # for the logs, and the config as it is run
 demo_pids=()   # of the nodes, while they are this script's to stop
 crowd_pids=()
 
@@ -69,14 +70,16 @@ refuse_taken_ports() {
 }
 
 start_nodes() {
-    local node
-    heading "Three nodes from $demo_config, in front of a SQLite table"
+    local node config=$demo_folder/cluster.yaml
+    heading "Three nodes from $demo_config with a near_lease, in front of a SQLite table"
+    sed '/^    near_lease:/d; s/^  scores:$/&\n    near_lease: 1s/' "$demo_config" >"$config"
+    ln -s "$PWD/$demo_database" "$demo_folder"
     sqlite3 -init /dev/null -batch -cmd '.timeout 5000' -cmd 'DROP TABLE IF EXISTS scores' \
         "$demo_database" <conf/scores.sql
     sqlite3 -init /dev/null -batch -header -column "$demo_database" 'SELECT * FROM scores'
     echo
     for node in "${demo_nodes[@]}"; do
-        "$demo_program" serve "$demo_config" --node "$node" &>"$demo_folder/$node.log" &
+        "$demo_program" serve "$config" --node "$node" &>"$demo_folder/$node.log" &
         demo_pids+=($!)
     done
     for node in "${demo_nodes[@]}"; do await "node $node to settle" has_settled "$node"; done
@@ -117,12 +120,12 @@ show_reads() {
 
 # The database stays locked until every client is waiting, as it would with a slow query.
 show_stampede() {
-    local gets loads client lock_input
+    local gets loads client lock_pid lock_input
     heading "A stampede: $demo_crowd clients ask all three nodes for Sam while the database is busy"
     gets=$(total gets)
     loads=$(total loads)
     coproc lock { sqlite3 -init /dev/null -batch -bail -cmd '.timeout 5000' "$demo_database"; }
-    lock_input=${lock[1]}
+    lock_pid=$! lock_input=${lock[1]}
     echo "BEGIN EXCLUSIVE; SELECT 'locked';" >&"$lock_input"
     read -r -t 25 <&"${lock[0]}" || fail "cannot lock $demo_database"
 
@@ -133,12 +136,44 @@ show_stampede() {
     done
     await "the clients to connect" has_gets $((gets + demo_crowd))
     echo .quit >&"$lock_input"
+    wait "$lock_pid"
     for client in "${crowd_pids[@]}"; do wait "$client" || fail "a client got no answer"; done
     crowd_pids=()
 
     awk '{ n[$0]++ } END { for (v in n) print n[v], "clients got", v }' "$demo_folder"/answer.*
     rm "$demo_folder"/answer.*
     echo "Loads from the database for all of them: $(($(total loads) - loads))"
+}
+
+# order_reads TIMES: for the application that show_near_cache starts.
+order_reads() {
+    local answer
+    echo "$1" >&"${application[1]}"
+    read -r -t 60 answer <&"${application[0]}" || fail "the application got no answer"
+    echo "$answer"
+}
+
+show_near_cache() {
+    local reader gets input update="UPDATE scores SET score = 700 WHERE name = 'Tom'"
+    heading "A near cache: an application reads Tom from its own memory, until someone writes"
+    reader=$(dirname "$demo_program")/tests/demo_reader
+    if [[ ! -x $reader ]]; then
+        echo "Left out, as there is no $reader. Run ./dev demo without COVEY_BINARY to see it."
+        return
+    fi
+    gets=$(total gets)
+    coproc application { exec "$reader" "$(endpoint_of a)" scores Tom; }
+    crowd_pids=($!)
+    input=${application[1]}
+    order_reads "$demo_near_reads"
+    echo "Gets that the nodes saw meanwhile: $(($(total gets) - gets))"
+    echo "\$ sqlite3 $demo_database \"$update\""
+    sqlite3 -init /dev/null -batch -cmd '.timeout 5000' "$demo_database" "$update"
+    show b delete scores Tom
+    order_reads 1
+    exec {input}>&-
+    wait "${crowd_pids[0]}" || fail "the application has failed"
+    crowd_pids=()
 }
 
 keep_nodes() {
@@ -164,6 +199,7 @@ demo() {
     start_nodes
     show_reads
     show_stampede
+    show_near_cache
     if [[ ${2:-} == --keep ]]; then
         keep_nodes
     else
