@@ -158,6 +158,7 @@ class Setup(contextlib.ExitStack):
         return {
             "Thousands of reads a second": statistics.median(rates) / 1000,
             "Database queries a second": sum(queries) / total,
+            "Database queries for each 100 writes": 100 * sum(queries) / len(latencies),
             "Old values read": sum(old),
             "Writes a second": len(latencies) / total,
             "Write, median ms": 1000 * statistics.median(latencies),

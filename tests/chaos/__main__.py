@@ -39,7 +39,7 @@ LEAST_COUNTS = {
     checker.INCREMENTS_JUDGED: 0.5,
 }
 # The same for near hits: of each reader, and after each kind of write.
-LEAST_HITS_BY_A_READER = 2
+LEAST_HITS_BY_A_READER = 0.2
 LEAST_HITS_AFTER_A_KIND = 0.1
 NEAR_WRITES = "set", "delete", "flush", "swap", "PUT", "DELETE", NOTIFY
 

@@ -25,7 +25,7 @@ from .history import UNKNOWN_NODE, Key
 REPORT_INTERVAL = 0.25
 PAUSE = 0.01  # between two passes over the keys
 # A reader that is cut off must spend its time on the copies that it has.
-TIMEOUT = 0.05
+TIMEOUT = 0.1
 REST_AFTER_FAILURE = 0.7
 SIZE = 1 << 20
 

@@ -35,6 +35,8 @@ def counts(history: History, verdict: Verdict) -> Iterator[str]:
     yield "requests: " + _tally(Counter(request.operation for request in history.requests))
     yield "replies:  " + _tally(Counter(request.status for request in history.requests))
     yield f"{len(history.reads):>10,} keys read, {hot:,} of them known to be from hot copies"
+    by_reader = _tally(Counter(hit.via for hit in history.near_hits))
+    yield f"{len(history.near_hits):>10,} near hits reported: {by_reader}"
     for name, count in sorted(verdict.counts.items()):
         yield f"{count:>10,} {name}"
 
