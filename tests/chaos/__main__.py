@@ -31,7 +31,7 @@ from .table import Table
 NODES = "abcde"
 WARM_UP = 5.0  # the longest that the faults wait for every reader to have copies
 SETTINGS = {"workers": 2, "down_after": f"{DOWN_AFTER * 1000:.0f}ms", "handoff_time": "2s"}
-# A run that checks less than this for each second of faults has shown nothing.
+# A run that checks less than this for each second has shown nothing.
 LEAST_COUNTS = {
     checker.READS_AFTER_WRITES: 50,
     checker.WRITES_JUDGED: 2,
@@ -47,7 +47,7 @@ NEAR_WRITES = "set", "delete", "flush", "swap", "PUT", "DELETE", NOTIFY
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="./dev chaos", description=__doc__)
     parser.add_argument(
-        "seconds", nargs="?", type=positive, default=60, help="how long faults go on (default 60)"
+        "seconds", nargs="?", type=positive, default=60, help="how long to go on (default 60)"
     )
     parser.add_argument(
         "--seed",

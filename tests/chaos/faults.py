@@ -45,7 +45,6 @@ class Faults:
         self._random = random.Random(f"faults {seed}")
         self._members: Members = dict.fromkeys(history.nodes[:FEWEST_MEMBERS], 1)
         self._present = list(self._members)  # the members, and one that is joining or leaving
-        self._rounds = itertools.count()
         self._climax = 0.0  # the moment in this round at which faults tend to end
 
     def start_members(self) -> None:
@@ -53,11 +52,16 @@ class Faults:
             self._nodes.give_list(name, self._members)
             self._nodes.start(name)
 
-    def run(self, seconds: float, cancelled: threading.Event) -> None:
-        """Returns with every member running and in contact, and the same list on all."""
-        end = self._history.now() + seconds
-        while self._history.now() < end and not cancelled.is_set():
+    def run(self, end: float, cancelled: threading.Event) -> None:
+        """Plays rounds, one at least, until the driver's clock shows `end`. Returns with every
+        member running and in contact, and the same list on all."""
+        for number in itertools.count():
+            if cancelled.is_set() or (number and self._history.now() >= end):
+                return
             steps = self._plan_round()
+            if number % 2 == 0:
+                later = [Step(at + HEAD_START, act) for at, act in steps]
+                steps = self._plan_unnoticed_end() + later
             with ThreadPoolExecutor(len(steps)) as threads:
                 list(threads.map(_take, steps))
             calm = CALM if self._random.random() < 0.7 else self._random.uniform(0, 1)
@@ -75,8 +79,6 @@ class Faults:
             steps += plan()
         for name in self._readers.names:
             steps += self._plan_reader_fault(name)
-        if next(self._rounds) % 2 == 0:
-            steps = self._plan_unnoticed_end() + [Step(at + HEAD_START, act) for at, act in steps]
         return steps
 
     def _span(self) -> tuple[float, float]:
