@@ -29,6 +29,8 @@ struct near_group *near_group_new(struct group *group) {
     if (near) {
         near->group = group;
         list_init(&near->link);
+        list_init(&near->key_recalls);
+        list_init(&near->group_recalls);
     }
     return near;
 }
@@ -191,6 +193,7 @@ void client_leases_set_group(struct deferred_work *work, struct group *group, mi
     if (near_lease == near->lease)
         return;
     pthread_mutex_lock(&leases->lock);
+    leases->version++;
     leases->former_length = GREATER(leases->former_length, leases->length);
     if ((near_lease > 0) != (near->lease > 0))
         leases->digest ^= hash_bytes(covey_text(group->name), 0);
@@ -199,7 +202,6 @@ void client_leases_set_group(struct deferred_work *work, struct group *group, mi
     if (near_lease > 0)
         list_append(&leases->groups, &near->link);
     leases->length = shortest_near_lease(leases);
-    leases->version++;
     leases->term = 0;
     end_all(leases);
     pthread_mutex_unlock(&leases->lock);
@@ -233,6 +235,10 @@ void client_leases_end_all(struct client_leases *leases) {
     pthread_mutex_lock(&leases->lock);
     end_all(leases);
     pthread_mutex_unlock(&leases->lock);
+}
+
+uint64_t client_leases_version(const struct client_leases *leases) {
+    return leases->version;
 }
 
 micros group_near_lease(const struct group *group) {

@@ -55,6 +55,8 @@ struct lease_terms client_leases_terms(struct client_leases *leases);
 void client_leases_allow(struct client_leases *leases, micros longest, uint64_t version);
 /* Recalls everything. It is done when none is `ending`, and then the cache's alarm goes off. */
 void client_leases_end_all(struct client_leases *leases);
+/* These two take no lock. The version rises before a group shows its new near_lease. */
+uint64_t client_leases_version(const struct client_leases *leases);
 micros group_near_lease(const struct group *group);
 
 /* These are for cache.c and group.c. The first two give NULL when out of memory. */

@@ -19,6 +19,7 @@
 struct sent_recall {
     struct list link; /* in the lease's `unconfirmed` */
     struct recall *recall;
+    unsigned slot;
     uint64_t serial;
     micros until;
 };
@@ -26,16 +27,16 @@ struct sent_recall {
 struct recalled_key {
     struct keyed keyed;
     holder_set holders;
-    bool is_open; /* it is in `open_keys` */
+    struct recall *open_in; /* while it is in `open_keys`; else NULL */
 };
 
 struct recall {
+    struct list link; /* in its group's */
     struct group *group;
     struct recall_wait *wait; /* or NULL */
-    holder_set holders;
-    struct sent_recall *sent;
+    holder_set holders;       /* once it is sent, only those that have not confirmed */
+    struct sent_recall *sent; /* in order of slot */
     size_t sent_count;
-    size_t unconfirmed;
     size_t key_count; /* 0 for the whole group */
     struct recalled_key keys[];
 };
@@ -90,19 +91,29 @@ static void continue_wait(struct deferred_work *work, struct client_leases *leas
 }
 
 static void close_key(struct client_leases *leases, struct recalled_key *key) {
-    if (key->is_open)
+    if (key->open_in)
         keymap_remove(&leases->open_keys, &key->keyed);
-    key->is_open = false;
+    key->open_in = NULL;
 }
 
 static void free_recall(struct client_leases *leases, struct recall *recall) {
-    struct near_group *near = recall->group->near;
+    list_remove(&recall->link);
     for (size_t i = 0; i < recall->key_count; i++)
         close_key(leases, &recall->keys[i]);
-    if (recall->key_count == 0 && --near->wide_recalls == 0)
-        near->wide_holders = 0;
     free(recall->sent);
     free(recall);
+}
+
+static bool slot_has_confirmed(const struct sent_recall *sent) {
+    const struct recall *recall = sent->recall;
+    const struct sent_recall *at = sent;
+    while (at > recall->sent && at[-1].slot == sent->slot)
+        at--;
+    for (; at < recall->sent + recall->sent_count && at->slot == sent->slot; at++) {
+        if (!list_is_empty(&at->link))
+            return false;
+    }
+    return true;
 }
 
 static void end_sent(struct deferred_work *work, struct client_leases *leases,
@@ -110,7 +121,9 @@ static void end_sent(struct deferred_work *work, struct client_leases *leases,
     struct recall *recall = sent->recall;
     struct recall_wait *wait = recall->wait;
     list_remove(&sent->link);
-    if (--recall->unconfirmed > 0)
+    if (slot_has_confirmed(sent))
+        recall->holders &= ~((holder_set)1 << sent->slot);
+    if (recall->holders)
         return;
     free_recall(leases, recall);
     if (wait) {
@@ -159,37 +172,45 @@ static void put_names_for(struct buffer *names, const struct recall *recall,
     }
 }
 
+static holder_set unconfirmed_among(const struct list *recalls) {
+    holder_set holders = 0;
+    LIST_EACH (at, recalls)
+        holders |= OWNER_OF(at, struct recall, link)->holders;
+    return holders;
+}
+
 /* It takes over from an open recall of the same key only if it has new holders. So among writes
  * that overlap, a client is told again only until it has confirmed the first. */
-static holder_set take_key(struct client_leases *leases, struct group *group, covey_bytes key,
+static holder_set take_key(struct client_leases *leases, struct recall *recall, covey_bytes key,
                            struct recalled_key *taken) {
-    uint64_t hash = store_hash(group->store, key);
-    holder_set recorded = copies_take(group, hash);
+    uint64_t hash = store_hash(recall->group->store, key);
+    holder_set recorded = copies_take(recall->group, hash);
     struct recalled_key *open =
         (struct recalled_key *)keymap_find(&leases->open_keys, hash, (covey_bytes){0});
-    *taken = (struct recalled_key){.keyed.hash = hash, .is_open = recorded != 0};
-    taken->holders = recorded | (open ? open->holders : 0) | group->near->wide_holders;
+    *taken = (struct recalled_key){.keyed.hash = hash, .holders = recorded};
+    if (open)
+        taken->holders |= open->holders & open->open_in->holders;
     if (recorded && open)
         close_key(leases, open);
-    if (recorded)
+    if (recorded) {
+        taken->open_in = recall;
         keymap_add(&leases->open_keys, &taken->keyed);
+    }
     return taken->holders;
 }
 
-/* Any of the open recalls may be of this group. */
-static holder_set take_group(struct client_leases *leases, struct group *group) {
-    struct near_group *near = group->near;
-    near->wide_recalls++;
-    near->wide_holders |= copies_take_all(group);
-    for (unsigned slot = 0; leases->open_keys.count > 0 && slot < HOLDER_SLOTS; slot++) {
-        LIST_EACH (at, &leases->slots[slot]) {
-            LIST_EACH (link, &OWNER_OF(at, struct client_lease, link)->unconfirmed) {
-                if (OWNER_OF(link, struct sent_recall, link)->recall->group == group)
-                    near->wide_holders |= (holder_set)1 << slot;
-            }
-        }
+static void take_holders(struct client_leases *leases, struct recall *recall,
+                         const covey_bytes *keys) {
+    struct near_group *near = recall->group->near;
+    holder_set of_any_key = unconfirmed_among(&near->group_recalls);
+    recall->holders = of_any_key;
+    if (recall->key_count == 0)
+        recall->holders |= copies_take_all(recall->group) | unconfirmed_among(&near->key_recalls);
+    for (size_t i = 0; i < recall->key_count; i++) {
+        recall->holders |= take_key(leases, recall, keys[i], &recall->keys[i]);
+        recall->keys[i].holders |= of_any_key;
     }
-    return near->wide_holders;
+    list_append(recall->key_count ? &near->key_recalls : &near->group_recalls, &recall->link);
 }
 
 /* A write may wait long, and many may wait, so each keeps only the room that its holders need. */
@@ -213,10 +234,7 @@ static struct recall *begin_recall(struct client_leases *leases, struct group *g
         return NULL;
     }
     *recall = (struct recall){.group = group, .sent = sent, .key_count = count};
-    if (count == 0)
-        recall->holders = take_group(leases, group);
-    for (size_t i = 0; i < count; i++)
-        recall->holders |= take_key(leases, group, keys[i], &recall->keys[i]);
+    take_holders(leases, recall, keys);
     shrink_to_holders(leases, recall);
     return recall;
 }
@@ -224,6 +242,7 @@ static struct recall *begin_recall(struct client_leases *leases, struct group *g
 static void send_to_slot(struct client_leases *leases, struct recall *recall,
                          const covey_bytes *keys, unsigned slot, micros now) {
     struct buffer names = {0};
+    size_t sent_before = recall->sent_count;
     put_names_for(&names, recall, keys, (holder_set)1 << slot);
     LIST_EACH (at, &leases->slots[slot]) {
         struct client_lease *lease = OWNER_OF(at, struct client_lease, link);
@@ -233,11 +252,13 @@ static void send_to_slot(struct client_leases *leases, struct recall *recall,
         }
         send_recall(lease, &names);
         struct sent_recall *sent = &recall->sent[recall->sent_count++];
-        *sent =
-            (struct sent_recall){.recall = recall, .serial = lease->serial, .until = lease->until};
+        *sent = (struct sent_recall){
+            .recall = recall, .slot = slot, .serial = lease->serial, .until = lease->until};
         list_append(&lease->unconfirmed, &sent->link);
         reset_timer(leases, lease);
     }
+    if (recall->sent_count == sent_before)
+        recall->holders &= ~((holder_set)1 << slot);
     buffer_free(&names);
 }
 
@@ -265,7 +286,6 @@ static void recall_for(struct client_leases *leases, struct group *group, const 
     }
     for (holder_set rest = recall->holders; rest; rest &= rest - 1)
         send_to_slot(leases, recall, keys, (unsigned)__builtin_ctzll(rest), now);
-    recall->unconfirmed = recall->sent_count;
     if (recall->sent_count == 0) {
         free_recall(leases, recall);
         return;

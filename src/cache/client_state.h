@@ -34,12 +34,12 @@ struct client_leases {
     size_t slot_sizes[HOLDER_SLOTS];
     unsigned last_slot;
     uint64_t random;
-    struct list groups;   /* those with a near_lease */
-    uint64_t digest;      /* of their names */
-    uint64_t version;     /* rises when they change */
-    micros length;        /* their shortest near_lease, or 0 */
-    micros former_length; /* the longest under earlier versions, while leases are ending */
-    micros term;          /* of a lease that is granted now; 0 if none may be */
+    struct list groups;            /* those with a near_lease */
+    uint64_t digest;               /* of their names */
+    atomic_uint_least64_t version; /* rises when they change */
+    micros length;                 /* their shortest near_lease, or 0 */
+    micros former_length;          /* the longest under earlier versions, while leases are ending */
+    micros term;                   /* of a lease that is granted now; 0 if none may be */
     bool has_records;
     bool stopped;
     micros abandoned_until; /* when the leases end that were running at the stop */
@@ -57,9 +57,9 @@ struct near_group {
     struct group *group;
     _Atomic(micros) lease;
     atomic_bool was_used; /* once set, it stays so */
-    /* client_recall.c: the open recalls of the whole group, and whom they went to */
-    size_t wide_recalls;
-    holder_set wide_holders;
+    /* client_recall.c: those that are open */
+    struct list key_recalls;
+    struct list group_recalls;
 };
 
 #endif

@@ -111,6 +111,10 @@ bool peer_is_behind(const struct peer *peer) {
     return peer->behind->standing.reports > 0 || has_missed_writes(peer);
 }
 
+bool this_node_is_behind(const struct cluster *cluster) {
+    return cluster->behind->self.reports > 0;
+}
+
 bool others_will_replay(const struct cluster *cluster, const char *name) {
     FOR_EACH_PEER (peer, cluster->membership) {
         if (peer_is_reachable(peer) && says_it_owes(peer->behind, name))
@@ -149,7 +153,7 @@ void put_behind(struct cluster *cluster, const struct peer *to, struct buffer *f
     put_peers(membership, has_missed_writes, NULL, frame);
     put_text(frame, "behind");
     put_peers(membership, is_reported_first_hand,
-              cluster->behind->self.reports > 0 ? membership->name : NULL, frame);
+              this_node_is_behind(cluster) ? membership->name : NULL, frame);
     put_duration_field(frame, "wrote_unaware", wrote_at ? now - wrote_at : NEVER);
 }
 

@@ -45,6 +45,7 @@ void behind_take_over(struct cluster *cluster, struct deferred_work *work, struc
 void behind_tick(struct cluster *cluster, struct deferred_work *work);
 
 bool peer_is_behind(const struct peer *peer);
+bool this_node_is_behind(const struct cluster *cluster);
 /* True if a peer in contact says that it keeps missed writes for that node, binding or not. */
 bool others_will_replay(const struct cluster *cluster, const char *name);
 

@@ -3,6 +3,7 @@
 #include "base/bounds.h"
 #include "cache/cache.h"
 #include "cache/client_lease.h"
+#include "cluster/behind.h"
 #include "cluster/ownership_lease.h"
 #include "cluster/view.h"
 #include "membership/health.h"
@@ -76,15 +77,22 @@ static bool has_confirmed(const struct cluster *cluster, const struct peer *peer
     return peer->fence->confirmed > fence_announcement(cluster);
 }
 
+/* A link may fail in one direction. */
+static bool is_apart(const struct membership *membership, const struct peer *peer, micros now) {
+    return now >= LESSER(peer->status.confirmed_at, peer_pinged_at(peer)) +
+                      membership->settings.down_after / 2;
+}
+
 static micros longest_lease(const struct cluster *cluster, micros now) {
     const struct membership *membership = cluster->membership;
     micros longest = membership->started_at && !membership->leaving ? NEVER : 0;
+    if (this_node_is_behind(cluster))
+        longest = LESSER(longest, LEASE_WHEN_APART);
     FOR_EACH_PEER (peer, membership) {
         bool may_be_running = !peer_is_gone(peer) && !peer_has_left(peer);
         if (peer->fence->is_old || (may_be_running && !has_confirmed(cluster, peer)))
             return 0;
-        if (may_be_running &&
-            now >= peer->status.confirmed_at + membership->settings.down_after / 2)
+        if (may_be_running && is_apart(membership, peer, now))
             longest = LESSER(longest, LEASE_WHEN_APART);
     }
     return longest;
@@ -110,7 +118,9 @@ void fence_settle(struct cluster *cluster, struct deferred_work *work) {
 micros fence_for(const struct cluster *cluster, const struct group *group, const covey_bytes *keys,
                  size_t count, bool were_leased) {
     const struct fence *fence = cluster->fence;
-    if (group_near_lease(group) == 0)
+    /* In this order, so as not to miss a reload that has just taken the group's near_lease away. */
+    if (group_near_lease(group) == 0 && client_leases_version(cache_client_leases(
+                                            cluster->membership->cache)) == fence->terms.version)
         return fence->any_group;
     micros until = GREATER(GREATER(fence->any_group, fence->near_groups), fence->last_run);
     bool has_moved = count == 0 || were_leased;

@@ -31,6 +31,9 @@ void fence_settle(struct cluster *cluster, struct deferred_work *work);
  * says that some peer may have had hot copies of them. */
 micros fence_for(const struct cluster *cluster, const struct group *group, const covey_bytes *keys,
                  size_t count, bool were_leased);
+static inline micros fence_for_any_key(const struct cluster *cluster, const struct group *group) {
+    return fence_for(cluster, group, NULL, 0, true);
+}
 /* True while the peer would not wait for a fence that this node has. */
 bool fence_is_ignored_by(const struct cluster *cluster, const struct peer *peer, micros now);
 

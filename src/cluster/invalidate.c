@@ -42,6 +42,16 @@ micros tombstone_until(const struct cluster *cluster, micros now, micros round) 
 
 static void advance(struct part *part, struct deferred_work *work);
 
+/* While a client of the peer, or of its last run, may have the old value, the record of the hot
+ * copy is what makes a later write wait too. */
+static void forget_leases(const struct part *part, const struct peer *peer, micros now) {
+    struct group *group = part->change->group;
+    if (fence_for_any_key(part->change->cluster, group) > now)
+        return;
+    for (size_t i = 0; i < part->key_count; i++)
+        cache_forget_lease(group, part->keys[i], peer->id, part->last_lease);
+}
+
 static void end_call(struct peer_call *call, struct deferred_work *work, enum call_outcome how,
                      const struct reply *reply) {
     struct invalidation *sent = OWNER_OF(call, struct invalidation, call);
@@ -50,11 +60,10 @@ static void end_call(struct peer_call *call, struct deferred_work *work, enum ca
     if (reply_is_ok(reply)) {
         part->leased |= read_flag(read_field(reply->result, "leased"));
         part->redo |= read_flag(read_field(reply->result, "gave"));
-        /* While the peer's clients may have the old value, a later write must recall it too. */
         const msgpack_object *wait = read_field(reply->result, "wait");
         fence_add_wait(&part->clients.not_before, wait, work->now);
-        for (size_t i = 0; part->recalling && !wait && i < part->key_count; i++)
-            cache_forget_lease(part->change->group, part->keys[i], peer->id, part->last_lease);
+        if (part->recalling && !wait)
+            forget_leases(part, peer, work->now);
     } else if (how != CALL_TIMED_OUT || !sent->lapses) {
         replay_back_off(peer, work->now);
         part_miss(part, peer);

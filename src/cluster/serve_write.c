@@ -152,7 +152,7 @@ void serve_drop(const struct incoming_call *incoming) {
     bool gave =
         age && handoff_has_given_since(cluster, now - read_duration(age) -
                                                     cluster->membership->settings.down_after);
-    micros fence = group ? fence_for(cluster, group, NULL, 0, true) : 0;
+    micros fence = group ? fence_for_any_key(cluster, group) : 0;
     cluster_unlock(cluster, incoming->work);
     buffer_free(&effect.holders);
     if (is_known || read_length(read_field(incoming->request->fields, "owes")) == 0)

@@ -55,6 +55,10 @@ micros peer_up_since(const struct peer *peer) {
     return peer->health->up_since;
 }
 
+micros peer_pinged_at(const struct peer *peer) {
+    return peer->health->pinged_at;
+}
+
 bool peer_is_gone(const struct peer *peer) {
     return peer->health->gone;
 }

@@ -29,6 +29,8 @@ static inline bool peer_is_reachable(const struct peer *peer) {
 
 /* When it last became PEER_UP. What it read before then may be older than a write. */
 micros peer_up_since(const struct peer *peer);
+/* When its last ping came. */
+micros peer_pinged_at(const struct peer *peer);
 /* It is down, and nothing listens at its endpoint. */
 bool peer_is_gone(const struct peer *peer);
 

@@ -72,6 +72,7 @@ struct parked_get {
     const struct get_handler *handler;
     struct open_request request;
     uint64_t holder;
+    micros began;
     atomic_size_t reply_size;
     struct get_charge charge;
     atomic_uint fetched_bytes;
@@ -155,9 +156,13 @@ static void miss_answered(struct task *task, struct deferred_work *work) {
     if (parked->open > 1 && parked->reply_size + reply_size(&read->answer) <= LIMIT_REPLY)
         pin(parked, read);
     log_get(parked->service, read->group, read->key, &read->answer);
-    if (parked->holder)
+    if (parked->holder) {
+        /* The client counts from its request, and this thread may have read the clock before then.
+         */
+        work->now = GREATER(work->now, parked->began);
         read->answer.lease =
             client_lease_grant(work, read->group, read->key, &read->answer, parked->holder);
+    }
     /* Past the limit the reply is lost anyway, so the values need not be held. */
     size_t size = reply_size(&read->answer);
     if (atomic_fetch_add(&parked->reply_size, size) + size > LIMIT_REPLY)
@@ -247,6 +252,7 @@ static covey_status park(struct service *service, struct deferred_work *work, st
         return status;
     }
     parked->service = service;
+    parked->began = work->now;
     parked->request = service_open_request(service);
     fill_record(parked, get, work->now + (get->timeout ? get->timeout : DEFAULT_TIMEOUT));
     get->is_parked = true;

@@ -220,21 +220,78 @@ TEST(a_copy_of_a_hot_copy_is_recalled_through_its_node) {
 }
 
 TEST(a_node_that_is_cut_off_stops_serving_within_two_seconds_of_its_return) {
-    struct sim *sim = cluster_with_lease(3, 3 * SECOND);
-    int key = key_of(sim, C);
-    struct near_client *client = holder(sim, C, key);
-    cut_both_ways(sim, A, C, 10 * SECOND);
-    cut_both_ways(sim, B, C, 10 * SECOND);
-    sim_run(sim, 6 * SECOND);
-    get_copy(client, C, key);
+    for (int both_ways = 0; both_ways <= 1; both_ways++) {
+        struct sim *sim = cluster_with_lease(2, 4 * SECOND);
+        int key = key_of(sim, B);
+        struct near_client *client = holder(sim, B, key);
+        network_stall(&sim->nodes[A], &sim->nodes[B], 10 * SECOND);
+        network_stall(&sim->nodes[B], &sim->nodes[A], both_ways ? 10 * SECOND : 0);
+        sim_run(sim, 9900 * MILLISECOND);
+        get_copy(client, B, key);
+        time_to_write(sim, A, WRITE_DELETE, key);
+        assert_int_equal(sim->last_unreached, 1);
+        sim_run(sim, sim->stalled_until[A][B] - sim->now);
+        near_client_cut(client, LONG);
+        sim_run(sim, 2 * SECOND);
+        history_bind_all(sim);
+        sim_run(sim, MILLISECOND);
+        finish(sim);
+    }
+}
+
+TEST(writes_wait_for_a_copy_of_a_hot_copy_whose_node_has_restarted) {
+    struct sim *sim = cluster_with_lease(3, LEASE);
+    int key = key_of(sim, A);
+    holder(sim, C, key);
+    node_crash(&sim->nodes[C], false);
+    sim_run(sim, 100 * MILLISECOND);
+    node_start(&sim->nodes[C]);
+    sim_run(sim, 50 * MILLISECOND);
+    client_write(&sim->nodes[A], WRITE_DELETE, key, 1);
+    sim_run(sim, AT_ONCE); /* the new run has confirmed */
     time_to_write(sim, A, WRITE_DELETE, key);
-    assert_int_equal(sim->last_unreached, 1);
-    sim_run(sim, sim->cut_until[A][C] - sim->now);
-    near_client_cut(client, LONG);
-    sim_run(sim, 2 * SECOND);
-    history_bind_all(sim);
-    sim_run(sim, MILLISECOND);
     finish(sim);
+}
+
+TEST(a_reload_that_turns_leases_off_does_not_lift_the_fence) {
+    for (int has_ticked = 0; has_ticked <= 1; has_ticked++) {
+        struct sim *sim = cluster_with_lease(1, LEASE);
+        near_client_cut(holder(sim, A, 0), LONG);
+        node_crash(&sim->nodes[A], false);
+        node_start(&sim->nodes[A]);
+        sim_run(sim, AT_ONCE);
+        sim->policy.near_lease = 0;
+        node_reload(&sim->nodes[A]);
+        sim_run(sim, has_ticked ? AT_ONCE : 0);
+        time_to_write(sim, A, WRITE_DELETE, 0);
+        finish(sim);
+    }
+}
+
+TEST(a_node_that_drops_all_its_entries_recalls_them) {
+    struct sim *sim = cluster_with_lease(1, LEASE);
+    struct near_client *client = holder(sim, A, 0);
+    struct deferred_work work;
+    node_begin(&sim->nodes[A], &work);
+    cache_flush_all(&work);
+    node_finish(&sim->nodes[A], &work);
+    sim_run(sim, AT_ONCE);
+    assert_false(near_client_read(client, &sim->nodes[A], 0));
+    finish(sim);
+}
+
+TEST(while_a_recall_is_open_only_the_silent_client_is_told_again) {
+    for (int is_flush = 0; is_flush <= 1; is_flush++) {
+        struct sim *sim = cluster_with_lease(1, LEASE);
+        for (int i = 0; i < 10; i++)
+            holder(sim, A, 0);
+        near_client_cut(&sim->near_clients[0], LONG);
+        client_write(&sim->nodes[A], is_flush ? WRITE_FLUSH : WRITE_DELETE, 0, 1);
+        sim_run(sim, AT_ONCE);
+        time_to_write(sim, A, WRITE_DELETE, 0);
+        assert_int_equal(counter(sim, A, COUNTER_NEAR_RECALLS), 11);
+        finish(sim);
+    }
 }
 
 TEST(no_lease_is_granted_that_a_silent_peer_has_not_heard_of) {
@@ -285,6 +342,10 @@ int run_near_cache_tests(void) {
         cmocka_unit_test(a_key_that_has_moved_is_recalled_before_its_new_owner_writes_alone),
         cmocka_unit_test(a_copy_of_a_hot_copy_is_recalled_through_its_node),
         cmocka_unit_test(a_node_that_is_cut_off_stops_serving_within_two_seconds_of_its_return),
+        cmocka_unit_test(writes_wait_for_a_copy_of_a_hot_copy_whose_node_has_restarted),
+        cmocka_unit_test(a_reload_that_turns_leases_off_does_not_lift_the_fence),
+        cmocka_unit_test(a_node_that_drops_all_its_entries_recalls_them),
+        cmocka_unit_test(while_a_recall_is_open_only_the_silent_client_is_told_again),
         cmocka_unit_test(no_lease_is_granted_that_a_silent_peer_has_not_heard_of),
         cmocka_unit_test(a_full_record_recalls_and_starts_again),
     };

@@ -55,23 +55,27 @@ static void check_budgets(struct node *node) {
                  node->name, bytes, hot_bytes, entries);
 }
 
+static void await_alarm(struct node *node) {
+    struct sim *sim = node->sim;
+    micros alarm = GREATER(cache_alarm(node->cache) - node->clock_offset, sim->now + 20);
+    if (alarm < node->tick_at) {
+        node->tick_at = alarm;
+        sim_schedule(sim, sizeof(struct event), alarm, node, tick);
+    }
+}
+
 void node_begin(struct node *node, struct deferred_work *work) {
     work_begin(work, node->cache, node->sim->now + node->clock_offset);
 }
 
 void node_finish(struct node *node, struct deferred_work *work) {
-    struct sim *sim = node->sim;
     if (!node->has_started && cluster_health(node->cluster).started) {
         history_node_started(node);
         node->has_started = true;
     }
     work_finish(work);
     check_budgets(node);
-    micros alarm = GREATER(cache_alarm(node->cache) - node->clock_offset, sim->now + 20);
-    if (alarm < node->tick_at) {
-        node->tick_at = alarm;
-        sim_schedule(sim, sizeof(struct event), alarm, node, tick);
-    }
+    await_alarm(node);
 }
 
 static void set_members(struct node *node) {
@@ -112,18 +116,19 @@ void node_configure(struct node *node, micros down_after, micros handoff_time) {
     node_finish(node, &work);
 }
 
-static void open_group(struct node *node) {
+void node_reload(struct node *node) {
     struct deferred_work work;
     node_begin(node, &work);
     group_open(&work, node->group,
                &(struct group_settings){node->sim->policy, .has_source = !node->sim->lacks_source});
     work_finish(&work);
+    await_alarm(node);
 }
 
 static void restore_group(struct sim *sim, struct event *event, bool cancelled) {
     if (!cancelled && event->node->cache) {
         sim_trace(sim, ANY_KEY, "%s has the group", event->node->name);
-        open_group(event->node);
+        node_reload(event->node);
     }
     free(event);
 }
@@ -158,7 +163,7 @@ void node_start(struct node *node) {
                     &node->log, random_next(&sim->random));
     node->group = cache_reserve_group(node->cache, "g");
     node_configure(node, DOWN_AFTER, 5 * SECOND);
-    open_group(node);
+    node_reload(node);
     cluster_start(node->cluster, sim->now + node->clock_offset);
     set_members(node);
 }

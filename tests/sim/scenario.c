@@ -268,7 +268,8 @@ void scenario_play(struct sim *sim) {
     double write_share = sim_chance(sim, 0.5) ? 0.15 : 0.02;
     int kinds = sim_chance(sim, 0.25) ? BREAK + 1 : sim_chance(sim, 0.5) ? FREEZE + 1 : FAULTS;
     if (sim->seed % 5 < 2) {
-        sim->policy.near_lease = (100 + sim_below(sim, 1400)) * MILLISECOND;
+        sim->policy.near_lease =
+            (100 + sim_below(sim, sim_chance(sim, 0.8) ? 1400 : 2900)) * MILLISECOND;
         for (int drift = -1; drift <= 1; drift++)
             near_client_add(sim, drift);
     }

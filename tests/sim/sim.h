@@ -172,6 +172,8 @@ void sim_add_nodes(struct sim *sim, int count);
 void node_start(struct node *node);
 void node_crash(struct node *node, bool host_down);
 void node_configure(struct node *node, micros down_after, micros handoff_time);
+/* Gives its group the sim's policy as that is now. */
+void node_reload(struct node *node);
 void node_leave(struct node *node);
 void node_freeze(struct node *node, micros duration);
 /* Takes the group out of the node's config for that long, or until it restarts. */
