@@ -279,7 +279,8 @@ static void apply_recall(struct near_lease *lease, const msgpack_object *recall,
     lease->near->recalls++;
 }
 
-static void take_result(struct near_lease *lease, const struct reply *reply, struct buffer *frame) {
+static void take_result(struct near_lease *lease, const struct reply *reply, micros now,
+                        struct buffer *frame) {
     uint64_t number = read_count(reply->result, "lease");
     uint64_t serial = read_count(reply->result, "serial");
     micros term = micros_from_ms(read_count(reply->result, "lease_ms"));
@@ -296,6 +297,7 @@ static void take_result(struct near_lease *lease, const struct reply *reply, str
     if (serial > lease->serial) {
         drop_all(lease->near, (struct scope){.lease = lease});
         lease->serial = serial;
+        put_renewal(lease, now, frame);
     }
     micros until = micros_after((micros)LESSER(reply->id, NEVER), term);
     lease->until = GREATER(lease->until, until);
@@ -324,7 +326,7 @@ void near_receive(struct near_lease *lease, const struct reply *reply, micros no
     uint64_t serial = read_count(reply->result, "serial");
     pthread_mutex_lock(&lease->near->lock);
     if (reply->has_id) {
-        take_result(lease, reply, frame);
+        take_result(lease, reply, now, frame);
     } else if (lease->number && read_count(reply->result, "lease") == lease->number &&
                serial > lease->serial) {
         apply_recall(lease, reply->result, serial);

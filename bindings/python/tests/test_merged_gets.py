@@ -68,15 +68,15 @@ async def check(cache, keys):
 
 
 @in_a_loop
-async def test_the_gets_after_a_turns_first_share_a_request_for_each_group():
+async def test_the_gets_of_a_turn_share_a_request_for_each_group():
     async with scripted(covey.__version__) as (cache, node):
         await check(cache, "a")
         await check(cache, "b")
         gets = start(cache, "cde") + start(cache, "fg", "h") + start(cache, "i", "j")
         assert await asyncio.gather(*gets) == list(map(value_of, "cdefgi"))
         assert node.reads == [
-            *[("get", "g", key) for key in (b"a", b"b", b"c")],
-            ("mget", "g", [b"d", b"e"]),
+            *[("get", "g", key) for key in (b"a", b"b")],
+            ("mget", "g", [b"c", b"d", b"e"]),
             ("mget", "h", [b"f", b"g"]),
             ("get", "j", b"i"),
         ]
@@ -104,7 +104,7 @@ def test_a_merged_request_that_fails_is_not_repeated_and_fails_no_get(reply):
         async with scripted(covey.__version__, "0.1.0") as (cache, node, old_node):
             node.answer = lambda op, keys: reply if op == "mget" else hit(op, keys)
             await check(cache, "abc")
-            assert [operation for operation, *_ in node.reads] == ["get", "mget", "get", "get"]
+            assert [operation for operation, *_ in node.reads] == ["mget", "get", "get", "get"]
             assert old_node.reads == []
 
     asyncio.run(main())

@@ -25,7 +25,10 @@ class AsyncTransport(Transport[Dispatcher]):
         self.pid = os.getpid()
         self.loop = asyncio.get_running_loop()
         self._scheduled_reads: set[Connection] = set()
-        self._gets: list[Request] | None = None  # those after the first in this turn of the loop
+        self._gets: list[Request] = []  # those of this turn of the loop
+        # A lone get that waited for the next turn would be a tenth slower. Only asyncio's own loop
+        # shows whether anything else is about to run; with any other, a get always waits.
+        self._ready_callbacks = getattr(self.loop, "_ready", True)
         self._turn_end: asyncio.Handle | None = None
         self._timer: asyncio.TimerHandle | None = None
 
@@ -65,22 +68,20 @@ class AsyncTransport(Transport[Dispatcher]):
             self.loop.call_soon_threadsafe(callback)
 
     def _submit(self, requests: list[Request], timeout: float) -> None:
-        """A turn's first get is sent at once, as it may be alone. The others wait to be merged."""
+        """A get waits for the end of the turn, to be merged with others."""
         now = time.monotonic()
-        if len(requests) == 1 and can_merge(get := requests[0]):
+        may_have_company = self._gets or self._ready_callbacks
+        if may_have_company and len(requests) == 1 and can_merge(get := requests[0]):
+            get.timeout, get.began_at = timeout, now
+            self._gets.append(get)
             self._schedule_turn_end()
-            if self._gets is not None:
-                get.timeout, get.began_at = timeout, now
-                self._gets.append(get)
-                return
-            self._gets = []
-        self.dispatcher.submit(requests, timeout, now)
-        self._keep_ticking()
+        else:
+            self.dispatcher.submit(requests, timeout, now)
+            self._keep_ticking()
 
     def _submit_gets(self) -> None:
-        gets, self._gets = self._gets, None
-        if gets:
-            submit_merged(self.dispatcher, gets, time.monotonic())
+        gets, self._gets = self._gets, []
+        submit_merged(self.dispatcher, gets, time.monotonic())
 
     def _schedule_turn_end(self) -> None:
         self._turn_end = self._turn_end or self.loop.call_soon(self._end_turn)

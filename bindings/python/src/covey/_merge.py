@@ -26,6 +26,9 @@ def can_merge(request: Request) -> bool:
 
 def submit_merged(dispatcher: Dispatcher, gets: list[Request], now: float) -> None:
     """Each get has its `timeout` and `began_at`."""
+    if len(gets) < 2:
+        _submit_each(dispatcher, gets, now)
+        return
     alike: defaultdict[object, list[Request]] = defaultdict(list)
     for get in gets:
         if not get.abandoned:
