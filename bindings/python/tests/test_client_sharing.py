@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import gc
-import os
 import signal
 import subprocess
 import sys
@@ -25,7 +24,10 @@ from covey.testing import Port, wait_until
 def connections_to(node):
     """The number of TCP connections that this process has open to the node."""
     port = f":{int(node.endpoint.rpartition(':')[2]):04X}"
-    ours = {os.path.realpath(path).rpartition("/")[2] for path in Path("/proc/self/fd").iterdir()}
+    ours = set()
+    for path in Path("/proc/self/fd").iterdir():
+        with contextlib.suppress(FileNotFoundError):  # it has been closed since the listing
+            ours.add(str(path.readlink()))
     rows = map(str.split, Path("/proc/net/tcp").read_text().splitlines())
     return len({row[9] for row in rows if row[2].endswith(port) and f"socket:[{row[9]}]" in ours})
 
