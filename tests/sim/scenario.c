@@ -242,6 +242,8 @@ static void heal(struct sim *sim, double write_share) {
 }
 
 static void check_at_rest(struct sim *sim) {
+    for (int i = 0; i < sim->near_client_count; i++) /* its gets are still on their way */
+        sim_run(sim, GREATER(sim->near_clients[i].cut_until - sim->now, 0));
     sim_run(sim, 6 * SECOND);
     for (int i = 0; sim->lacks_source && i < sim->node_count; i++) { /* to void the lapsed tokens */
         if (node_can_be_asked(&sim->nodes[i]) && client_write(&sim->nodes[i], WRITE_FLUSH, 0, 0))
