@@ -19,6 +19,7 @@
 /* A start takes a round trip. One that takes this long is waiting for a silent node. */
 #define SLOW_START (250 * MILLISECOND)
 #define PASS_RETRY (100 * MILLISECOND)
+#define PING_POLL (5 * MILLISECOND)
 
 enum ownership_state { REVOKING, OPEN, HANDING_OFF, PURGING, STEADY };
 
@@ -28,6 +29,7 @@ struct ownership {
     bool view_is_old;       /* even if the same members are live */
     micros foreign_at;      /* when a peer last sent a key that is not this node's */
     bool foreign_since_pass;
+    micros pinged_for_pass;  /* when the next pass first could have begun, or 0 */
     micros handoff_deadline; /* 0 until the first pass after a change begins */
     micros listed_at;        /* the first tick with a member list */
     bool start_is_slow;
@@ -203,13 +205,33 @@ static void finish_handoff(struct cluster *cluster, struct deferred_work *work, 
     }
 }
 
+/* A new owner refuses an entry unless this node knows that the key's recent writes have ended. It
+ * learns that from pings, so a pass begins with a fresh round of them. */
+static bool has_fresh_statuses(struct cluster *cluster, struct deferred_work *work) {
+    struct ownership *ownership = cluster->ownership;
+    bool has_all = true;
+    if (!ownership->pinged_for_pass) {
+        ownership->pinged_for_pass = work->now;
+        ping_all_soon(cluster->membership, work->now);
+    }
+    FOR_EACH_PEER (peer, cluster->membership)
+        has_all &=
+            !peer_is_reachable(peer) || peer->status.confirmed_at >= ownership->pinged_for_pass;
+    if (!has_all)
+        cache_wake_by(work->cache, work->now + PING_POLL);
+    return has_all;
+}
+
 static void tick_open(struct cluster *cluster, struct deferred_work *work) {
     struct ownership *ownership = cluster->ownership;
-    if (may_hand_off(cluster, work->now)) {
+    if (!may_hand_off(cluster, work->now)) {
+        ownership->pinged_for_pass = 0;
+    } else if (has_fresh_statuses(cluster, work)) {
         if (!ownership->handoff_deadline)
             ownership->handoff_deadline = work->now + cluster->membership->settings.handoff_time;
         ownership->state = HANDING_OFF;
         ownership->foreign_since_pass = false;
+        ownership->pinged_for_pass = 0;
         handoff_begin(cluster);
         cache_wake_by(work->cache, work->now);
     }

@@ -30,12 +30,16 @@ void write_all(struct sim *sim, int node) {
     sim_run(sim, 100 * MILLISECOND);
 }
 
+bool sees_owner(struct sim *sim, int asked, int key, int owner) {
+    struct node_name name = cache_owner(sim->nodes[asked].group, covey_text(key_name(key).text));
+    return strcmp(name.text, sim->nodes[owner].name) == 0;
+}
+
 int key_of(struct sim *sim, int node) {
-    for (int key = 0;; key++) {
-        struct node_name owner = cache_owner(sim->nodes[0].group, covey_text(key_name(key).text));
-        if (strcmp(owner.text, sim->nodes[node].name) == 0)
-            return key;
-    }
+    int key = 0;
+    while (!sees_owner(sim, 0, key, node))
+        key++;
+    return key;
 }
 
 void finish(struct sim *sim) {

@@ -15,6 +15,8 @@ void delete_all_now(struct sim *sim, int node);
 /* The same, and then 100 ms pass. */
 void read_all(struct sim *sim, int node);
 void write_all(struct sim *sim, int node);
+/* True if the node that is asked takes the key to be the owner's. */
+bool sees_owner(struct sim *sim, int asked, int key, int owner);
 /* A key that the first node takes to be that node's. */
 int key_of(struct sim *sim, int node);
 void cut_both_ways(struct sim *sim, int one, int other, micros duration);

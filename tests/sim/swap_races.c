@@ -115,6 +115,34 @@ TEST(a_node_that_is_leaving_stores_nothing_for_a_peer) {
     finish(sim);
 }
 
+/* D is new, and only C has the old list. The wait shifts the writes against the pings. */
+TEST(a_hand_off_is_not_refused_for_a_write_that_ended_since_the_last_ping) {
+    for (micros wait = 0; wait < DOWN_AFTER / 4; wait += 20 * MILLISECOND) {
+        struct sim *sim = sim_new(1);
+        sim->lacks_source = true;
+        sim_add_nodes(sim, 3);
+        sim_run(sim, SECOND);
+        sim_add_nodes(sim, 1);
+        node_learn_members(&sim->nodes[A]);
+        node_learn_members(&sim->nodes[B]);
+        sim_run(sim, SECOND + wait);
+        int key = 0;
+        while (!sees_owner(sim, A, key, D) || !sees_owner(sim, C, key, A))
+            assert_in_range(++key, 0, MOST_KEYS - 1);
+        assert_true(client_write(&sim->nodes[D], WRITE_DELETE, key, 1));
+        sim_run(sim, 10 * MILLISECOND);
+        assert_true(client_write(&sim->nodes[C], WRITE_SET, key, 1));
+        sim_run(sim, 260 * MILLISECOND); /* so that A hands off as soon as the lists agree */
+        node_learn_members(&sim->nodes[C]);
+        sim_run(sim, SECOND);
+
+        client_read(&sim->nodes[D], key, SECOND);
+        sim_run(sim, 10 * MILLISECOND);
+        assert_int_equal(sim->last_status, COVEY_OK);
+        finish(sim);
+    }
+}
+
 int run_swap_tests(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_swap_takes_no_value_that_a_third_node_is_dropping),
@@ -122,6 +150,7 @@ int run_swap_tests(void) {
         cmocka_unit_test(a_swap_that_has_given_way_starts_over),
         cmocka_unit_test(of_two_owners_one_swaps_at_a_time_and_neither_starves),
         cmocka_unit_test(a_node_that_is_leaving_stores_nothing_for_a_peer),
+        cmocka_unit_test(a_hand_off_is_not_refused_for_a_write_that_ended_since_the_last_ping),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
