@@ -95,7 +95,8 @@ COVEY_API void covey_computation_give(covey_computation *computation,
 COVEY_API void covey_computation_fail(covey_computation *computation, const char *message);
 
 /* Runs on the calling thread, with no lock held, for as long as it needs. It may use the client for
- * other keys. It must return: it may not throw, jump out or end its thread. */
+ * other keys, but two computations that need each other wait for ever. It must return: it may not
+ * throw, jump out or end its thread. */
 typedef void covey_compute(void *context, covey_bytes key, covey_computation *computation);
 
 /* Reads a key or, if it is missing, computes it and stores it for `ttl_ms` (0: the group's
@@ -123,7 +124,7 @@ COVEY_API covey_status covey_client_flush(covey_client *client, const char *grou
 /* Stores `value` if the key holds `expected`, atomically, in a group with no source. In both, NULL
  * stands for an absent key. With a `ttl_ms` of 0 a replaced value keeps its expiry. With COVEY_OK,
  * `*swapped` says whether it was stored, and `*held` is what the key holds now: NULL if it is
- * absent, and otherwise the caller's to release. Pass NULL to ignore that. */
+ * absent, and otherwise the caller's to release. Pass NULL to ignore either. */
 COVEY_API covey_status covey_client_swap(covey_client *client, const char *group, covey_bytes key,
                                          const covey_bytes *expected, const covey_bytes *value,
                                          uint64_t ttl_ms, bool *swapped, covey_value **held,

@@ -281,8 +281,8 @@ static micros take_reply(struct call *call) {
     } else if (call_is_write(call) ? judge_write(call, &failure) : judge_read(call, &failure)) {
         server_note_answer(call->server);
         if (is_crowded_out(&call->reply)) {
-            call->may_be_applied |= call_is_write(call);
-            if (call->kind != CALL_SET && begin_pause(call)) {
+            call->may_be_applied |= call_is_write(call) && !reply_is_refusal(&call->reply);
+            if ((call->kind != CALL_SET || !call->may_be_applied) && begin_pause(call)) {
                 leave(call);
                 return enter(call, STAGE_PAUSE);
             }

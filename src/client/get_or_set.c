@@ -172,6 +172,15 @@ static covey_status ask(struct claim *claim, covey_error *error) {
     return COVEY_NOT_FOUND;
 }
 
+static covey_status compute_uncached(const struct claim *claim, covey_value **value,
+                                     covey_error *error) {
+    struct held_claim held = {.group = claim->group, .key = claim->key};
+    renewals_add(claim->client, &held);
+    covey_status status = compute_value(claim, value, error);
+    renewals_remove(claim->client, &held);
+    return status;
+}
+
 static covey_status claim_or_compute(struct claim *claim, covey_value **value, covey_error *error) {
     if (!fork_guard_arm(&claim->client->fork_guard))
         return fail_forked(error);
@@ -181,7 +190,7 @@ static covey_status claim_or_compute(struct claim *claim, covey_value **value, c
                     quote(claim->key).text, claim->group);
     covey_status status = ask(claim, error);
     if (status != COVEY_OK)
-        return status == COVEY_NOT_FOUND ? compute_value(claim, value, error) : status;
+        return status == COVEY_NOT_FOUND ? compute_uncached(claim, value, error) : status;
     const msgpack_object *result = claim->call.reply.result;
     covey_bytes token;
     if (read_bytes(read_field(result, "token"), &token))

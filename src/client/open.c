@@ -115,6 +115,7 @@ void covey_client_set_routing(covey_client *client, bool routes) {
         client->routes = routes;
         members_forget(client);
         connections_retire(client, false);
+        lease_thread_end_leases(client);
     }
     pthread_mutex_unlock(&client->lock);
 }

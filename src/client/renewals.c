@@ -77,11 +77,12 @@ void renewals_add(covey_client *client, struct held_claim *claim) {
     struct renewals *renewals = &client->renewals;
     pthread_mutex_lock(&client->lock);
     claim->holder = pthread_self();
-    claim->due = clock_now() + INTERVAL;
+    bool is_renewed = claim->token.size > 0;
+    claim->due = is_renewed ? clock_now() + INTERVAL : NEVER;
     list_append(&renewals->claims, &claim->link);
-    if (!renewals->has_thread)
+    if (is_renewed && !renewals->has_thread)
         renewals->has_thread = thread_start_small(&renewals->thread, "covey-claims", run, client);
-    else if (renewals->is_idle)
+    else if (is_renewed && renewals->is_idle)
         pthread_cond_signal(&renewals->changed);
     pthread_mutex_unlock(&client->lock);
 }

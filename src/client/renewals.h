@@ -11,7 +11,7 @@
 struct held_claim {
     const char *group;
     covey_bytes key;
-    covey_bytes token;
+    covey_bytes token; /* empty for a computation with no claim, which is only to be known */
 
     struct list link;
     pthread_t holder;

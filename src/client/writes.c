@@ -100,6 +100,8 @@ covey_status covey_client_swap(covey_client *client, const char *group, covey_by
                                const covey_bytes *expected, const covey_bytes *value,
                                uint64_t ttl_ms, bool *swapped, covey_value **held,
                                covey_names **unreached, covey_error *error) {
+    bool ignored;
+    swapped = swapped ? swapped : &ignored;
     *swapped = false;
     if (held)
         *held = NULL;

@@ -101,11 +101,13 @@ void change_fail(struct change *change, struct answer failure) {
 
 void change_fail_for_time(struct change *change) {
     const char *result = change->attempts ? "may or may not be done" : "was not done";
-    change_fail(
-        change,
-        change->cluster->membership->stopped
-            ? answer_failure(COVEY_UNAVAILABLE, NODE_IS_STOPPING "; the write %s", result)
-            : answer_failure(COVEY_TIMEOUT, "the write was not confirmed in time; it %s", result));
+    const char *cause =
+        change->waited_for_clients ? ", as it waits for a near_lease to run out" : "";
+    change_fail(change,
+                change->cluster->membership->stopped
+                    ? answer_failure(COVEY_UNAVAILABLE, NODE_IS_STOPPING "; the write %s", result)
+                    : answer_failure(COVEY_TIMEOUT, "the write was not confirmed in time%s; it %s",
+                                     cause, result));
 }
 
 void change_take_conflict(struct change *change, covey_value *held) {

@@ -32,6 +32,7 @@ struct change {
 
     /* Whichever file applies or forwards a part writes these; see struct write. */
     bool succeeded;
+    bool waited_for_clients;
     unsigned attempts; /* those that may have been applied */
 
     /* serve_write.c writes these. The last three show whether the sender has given up on a set. */

@@ -175,6 +175,8 @@ static void recall_from_clients(struct part *part, struct deferred_work *work) {
     wait->give_up_at = NEVER;
     if (part->is_replay || !clients_recall(work, group, part->keys, part->key_count, wait))
         part_end(part, work);
+    else
+        part->change->waited_for_clients = true;
 }
 
 static void advance(struct part *part, struct deferred_work *work) {
@@ -266,7 +268,11 @@ void invalidate(struct part *part, struct deferred_work *work, bool may_skip) {
             alone ? 0
                   : tombstone_until(cluster, work->now, cluster->membership->settings.down_after)};
     if (!apply_here(part, work, &effect)) {
-        part_end(part, work);
+        /* A swap says that the key is absent. It may only have been evicted, with copies left. */
+        if (change->outcome.status == COVEY_OK && !change->outcome.entry)
+            recall_from_clients(part, work);
+        else
+            part_end(part, work);
         return;
     }
     change->attempts++;

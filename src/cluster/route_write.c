@@ -102,6 +102,8 @@ static void route_token(struct part *part, struct deferred_work *work) {
     struct route route = route_key(change, part->keys[0]);
     bool is_elsewhere = result == TOKEN_UNKNOWN && !change->from_peer;
     change->succeeded = result == TOKEN_USED;
+    if (change->succeeded && change->kind == WRITE_FILL) /* the last value may have been evicted */
+        clients_recall(work, change->group, part->keys, 1, NULL);
     if (is_elsewhere && route.kind != ROUTE_HERE)
         send_part(part, work, route);
     else

@@ -5,6 +5,7 @@
  * that works is not sent hundreds of connections at once. */
 #include "config/config.h"
 
+#include "base/bounds.h"
 #include "base/bytes.h"
 #include "base/thread.h"
 #include "config/message.h"
@@ -139,6 +140,14 @@ static covey_status explain(const covey_config *config, struct check *check, cov
     return status;
 }
 
+static void warn_of_long_lease(const struct group_config *group, const struct log *log) {
+    if (log && group->policy.near_lease >= DEFAULT_TIMEOUT)
+        LOG_WARN(log,
+                 "the near_lease of group %s is not below the clients' default timeout of 5s, so "
+                 "a write that waits for it will fail",
+                 group->name);
+}
+
 static covey_status check_sources(const covey_config *config, bool is_strict, const struct log *log,
                                   covey_error *error) {
     struct checks checks = {.all = calloc(config->group_count + 1, sizeof *checks.all),
@@ -146,6 +155,7 @@ static covey_status check_sources(const covey_config *config, bool is_strict, co
     if (!checks.all)
         return FAIL_MEMORY(error);
     for (size_t i = 0; i < config->group_count; i++) {
+        warn_of_long_lease(&config->groups[i], log);
         if (config->groups[i].source.type)
             add_check(&checks, &config->groups[i]);
     }

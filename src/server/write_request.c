@@ -11,6 +11,15 @@ struct write_state {
     bool tells_refusal;
 };
 
+/* For a swap that has changed nothing, and whose value the connection has no room for. */
+static void put_no_room(struct buffer *reply, uint64_t id, const covey_error *error,
+                        bool tells_refusal) {
+    if (tells_refusal)
+        reply_refusal(reply, &id, error->status, covey_text(error->message));
+    else
+        reply_failure(reply, &id, error->status, error->message);
+}
+
 static void finish(struct pending_write *pending, struct deferred_work *work) {
     (void)work;
     struct write_state *state = OWNER_OF(pending, struct write_state, pending);
@@ -22,7 +31,7 @@ static void finish(struct pending_write *pending, struct deferred_work *work) {
     if (connection_check_room(state->deferred.envelope.connection, size, &error) == COVEY_OK)
         write_put_reply(&reply, state->deferred.id, write, false, state->tells_refusal);
     else
-        reply_failure(&reply, &state->deferred.id, error.status, error.message);
+        put_no_room(&reply, state->deferred.id, &error, state->tells_refusal);
     deferred_reply_send(&state->deferred, &reply);
     write_release(write);
     free(state);
@@ -59,11 +68,14 @@ covey_status handle_write(struct request_context *served) {
     const struct request *request = &served->request;
     covey_bytes *keys;
     covey_status status = read_keys(served, &keys);
-    if (status == COVEY_OK && request->op == OP_SWAP)
-        status = connection_check_room(served->envelope->connection, request->value.size,
-                                       &served->error);
     if (status != COVEY_OK)
         return status;
+    if (request->op == OP_SWAP &&
+        connection_check_room(served->envelope->connection, request->value.size, &served->error)) {
+        service_log_refusal(served->context->service, &served->error);
+        put_no_room(&served->context->reply, request->id, &served->error, request->meta);
+        return COVEY_OK;
+    }
     struct write_state *state = malloc(sizeof *state);
     if (!state)
         return FAIL_MEMORY(&served->error);

@@ -8,6 +8,7 @@
 
 #include <errno.h>
 #include <inttypes.h>
+#include <signal.h>
 #include <stdio.h>
 #include <unistd.h>
 
@@ -56,14 +57,21 @@ static covey_status open_socket(struct dial *dial, const char *routing_id, bool 
         status = endpoint_resolve(endpoint, &resolved, error);
     if (status != COVEY_OK)
         return status;
+    /* Any signal would make libzmq's bind and connect fail, even with SA_RESTART. */
+    sigset_t all;
+    sigset_t before;
+    sigfillset(&all);
+    pthread_sigmask(SIG_BLOCK, &all, &before);
     dial->socket = zmq_socket(zmq, ZMQ_DEALER);
-    if (dial->socket && configure(dial->socket, resolved.text, reconnects) &&
-        (!routing_id ||
-         zmq_setsockopt(dial->socket, ZMQ_ROUTING_ID, routing_id, strlen(routing_id)) == 0) &&
-        curve_connect_as(dial->socket, credentials) && watch(dial, zmq, reconnects) &&
-        zmq_connect(dial->socket, resolved.text) == 0)
-        return COVEY_OK;
+    bool is_open = dial->socket && configure(dial->socket, resolved.text, reconnects) &&
+                   (!routing_id || zmq_setsockopt(dial->socket, ZMQ_ROUTING_ID, routing_id,
+                                                  strlen(routing_id)) == 0) &&
+                   curve_connect_as(dial->socket, credentials) && watch(dial, zmq, reconnects) &&
+                   zmq_connect(dial->socket, resolved.text) == 0;
     int cause = errno;
+    pthread_sigmask(SIG_SETMASK, &before, NULL);
+    if (is_open)
+        return COVEY_OK;
     dial_close(dial);
     return FAIL(error, COVEY_UNAVAILABLE, "cannot connect to %s: %s", endpoint,
                 cause == EMFILE || cause == ENFILE ? OUT_OF_DESCRIPTORS : zmq_strerror(cause));
@@ -98,7 +106,8 @@ void dial_close(struct dial *dial) {
 
 enum dial_event dial_event(struct dial *dial) {
     uint16_t event;
-    if (!dial->monitor || zmq_recv(dial->monitor, &event, sizeof event, ZMQ_DONTWAIT) < 0)
+    if (!dial->monitor ||
+        TEMP_FAILURE_RETRY(zmq_recv(dial->monitor, &event, sizeof event, ZMQ_DONTWAIT)) < 0)
         return DIAL_QUIET;
     char address;
     while (zmq_recv(dial->monitor, &address, sizeof address, 0) < 0 && errno == EINTR)

@@ -2,8 +2,10 @@
 
 #include "base/bytes.h"
 #include "base/names.h"
+#include "transport/context.h"
 
 #include <arpa/inet.h>
+#include <errno.h>
 #include <net/if.h>
 #include <netdb.h>
 #include <stdio.h>
@@ -64,10 +66,13 @@ static covey_status find_places(const char *host, enum lookup_kind kind, struct 
     struct addrinfo hints = {.ai_family = kinds[kind].family,
                              .ai_socktype = SOCK_STREAM,
                              .ai_flags = is_name(host) ? 0 : AI_NUMERICHOST};
+    errno = 0;
     int fault = getaddrinfo(host, NULL, &hints, places);
-    return fault ? FAIL(error, COVEY_UNAVAILABLE, "cannot resolve %s%s: %s", host,
-                        kinds[kind].wanted, gai_strerror(fault))
-                 : COVEY_OK;
+    bool lacks_descriptors = errno == EMFILE || errno == ENFILE; /* it would blame the name */
+    return fault
+               ? FAIL(error, COVEY_UNAVAILABLE, "cannot resolve %s%s: %s", host, kinds[kind].wanted,
+                      lacks_descriptors ? OUT_OF_DESCRIPTORS : gai_strerror(fault))
+               : COVEY_OK;
 }
 
 covey_status endpoint_resolve(const char *endpoint, struct endpoint *resolved, covey_error *error) {

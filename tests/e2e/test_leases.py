@@ -96,6 +96,31 @@ def test_a_load_that_a_write_has_overtaken_is_not_kept(start, origin, connect, h
     assert holder.extra == {"keep_ms": [0]}
 
 
+def test_a_copy_that_outlasts_its_entry_goes_when_the_key_is_found_absent_or_computed(
+    start_plain, connect, hold
+):
+    (node,) = allow_leases(start_plain(1, max_entries=1))
+    holder, writer = hold(node), connect(node)
+
+    def keep_and_evict():
+        writer.result("set", GROUP, "key", "old")
+        assert holder.keep("key") > 0
+        writer.result("set", GROUP, "other", "evicts it")
+
+    for expected in ("old", None):
+        keep_and_evict()
+        swap = writer.send("swap", GROUP, "key", expected, None)
+        recall = holder.next_recall()
+        assert not writer.has_replied(swap)
+        holder.confirm(recall)
+        assert writer.reply(swap)[1]["value"] is None
+
+    keep_and_evict()
+    token = writer.result("claim", GROUP, "key")["token"]
+    assert writer.result("fill", GROUP, "key", token, "new") == {"kept": True}
+    assert holder.next_recall()["keys"] == [b"key"]
+
+
 def test_a_group_without_near_lease_pays_nothing(make_cluster, hold):
     cluster = make_cluster({GROUP: {}, "near": {"near_lease": "1m"}}, 2)
     cluster.start()
@@ -106,7 +131,9 @@ def test_a_group_without_near_lease_pays_nothing(make_cluster, hold):
 
     cluster["b"].kill()
     assert holder.result("delete", GROUP, [key, lost]) == {"unreached": ["b"]}
-    assert holder.call("delete", "near", lost, {"timeout_ms": 50})[0] == "timeout"
+    status, message = holder.call("delete", "near", lost, {"timeout_ms": 500})
+    assert (status, "waits for a near_lease" in message) == ("timeout", True)
+    assert "near_lease of group near is not below" in cluster["a"].log
     assert cluster["a"].counter(GROUP, "near_bytes") == 0
 
 

@@ -10,7 +10,7 @@ import struct
 import msgpack
 import pytest
 import zmq
-from helpers import GROUP, MIB, TIMEOUT, Hammer, Origin, resident_bytes, wait_for_counter
+from helpers import GROUP, MIB, TIMEOUT, Dealer, Hammer, Origin, resident_bytes, wait_for_counter
 from web import connect, fetch, read_response
 
 import covey
@@ -201,6 +201,23 @@ def test_a_client_that_never_reads(node, within, dial):
     assert node.client.stats()["counters"]["replies_refused"] > 4980
     non_reader.socket.close()
     wait_until(lambda: node.client.stats()["counters"]["unread_bytes"] == 0, "the replies to go")
+
+
+def test_a_swap_that_is_refused_for_unread_replies_says_that_it_changed_nothing(start_plain):
+    """The client's libzmq takes in a few replies by itself, each of which may spoil a round."""
+    (node,) = start_plain(1, memory="256MiB", settings={"workers": 1})
+    node.client.set(GROUP, "large", bytes(8 * MIB))
+    swaps = {bytes(2048): [], b"refused only for what the key holds": []}
+    with Dealer(node.endpoint, rcvhwm=1, rcvbuf=4096) as client:
+        for _ in range(6):
+            for _ in range(10):
+                client.send("get", GROUP, "large")
+            for value, ids in swaps.items():
+                ids.append(client.send("swap", GROUP, "large", None, value, {"meta": True}))
+        wait_for_counter(node, "gets", 60)
+        replies = {reply[0]: reply[1::2] for reply in (client.receive() for _ in range(72))}
+    for ids in swaps.values():
+        assert ["overloaded", {"refused": True}] in [replies[each] for each in ids]
 
 
 def test_http_clients_that_never_read(node, within, raw):

@@ -153,6 +153,13 @@ TEST(a_computation_may_need_other_keys_but_not_its_own) {
     finish(&scene);
 }
 
+static void recurse(void *client, covey_bytes key, covey_computation *computation) {
+    covey_value *value;
+    covey_error error;
+    if (covey_client_get_or_set(client, "plain", key, recurse, client, 0, &value, &error))
+        covey_computation_fail(computation, error.message);
+}
+
 TEST(with_nobody_listening_each_call_computes) {
     struct scene scene = {.answer = "computed"};
     struct endpoint endpoint;
@@ -161,6 +168,13 @@ TEST(with_nobody_listening_each_call_computes) {
     expect(&scene, client, "plain", "k", 0, "computed");
     expect(&scene, client, "plain", "k", 0, "computed");
     assert_int_equal(scene.computations, 2);
+
+    covey_value *value;
+    covey_error error;
+    assert_int_equal(
+        covey_client_get_or_set(client, "plain", LITERAL("k"), recurse, client, 0, &value, &error),
+        COVEY_SOURCE_ERROR);
+    assert_contains(error.message, "needs that same key");
     covey_client_close(client);
     close(port);
 }

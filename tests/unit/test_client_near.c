@@ -183,6 +183,19 @@ TEST(without_a_near_lease_nothing_is_kept) {
     nodes_stop(&nodes);
 }
 
+TEST(turning_routing_off_ends_the_leases) {
+    struct nodes nodes;
+    start(&nodes, 3, "10s");
+    covey_client *client = open_near(&nodes);
+    for (unsigned i = 0; i < 30; i++)
+        require_get(client, "g", key_of("key", i).text, key_of("key", i).text);
+    assert_int_equal(covey_client_near_stats(client).leases, 3);
+    covey_client_set_routing(client, false);
+    AWAIT(covey_client_near_stats(client).leases == 0);
+    covey_client_close(client);
+    nodes_stop(&nodes);
+}
+
 int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(the_first_get_is_kept_and_the_second_is_a_hit),
@@ -192,6 +205,7 @@ int main(void) {
         cmocka_unit_test(closing_gives_the_lease_back),
         cmocka_unit_test(copies_go_with_their_node_and_come_back_with_it),
         cmocka_unit_test(without_a_near_lease_nothing_is_kept),
+        cmocka_unit_test(turning_routing_off_ends_the_leases),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

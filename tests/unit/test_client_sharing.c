@@ -4,6 +4,7 @@
 #include "unit/client_rig.h"
 
 #include <inttypes.h>
+#include <signal.h>
 #include <stdio.h>
 #include <unistd.h>
 
@@ -289,6 +290,62 @@ TEST(a_dropped_reply_is_asked_for_again_and_a_thread_keeps_its_own_outcome) {
     mock_stop(&node);
 }
 
+static enum mock_action refuse_once_for_room(struct mock *mock, const struct mock_request *request,
+                                             struct buffer *reply) {
+    if (request->is_ping || mock->requests > 1)
+        return mock_echo(mock, request, reply);
+    reply_refusal(reply, &request->id, COVEY_OVERLOADED,
+                  covey_text("this connection has too many replies unread"));
+    return MOCK_REPLY;
+}
+
+TEST(a_write_that_was_refused_for_others_unread_replies_is_sent_again) {
+    struct mock node = {.handle = refuse_once_for_room};
+    mock_start(&node);
+    struct writers writers = {open_patient(node.endpoint.text), COVEY_OK};
+    set_key(&writers);
+    assert_int_equal(node.requests, 2);
+    covey_client_close(writers.client);
+    mock_stop(&node);
+}
+
+static void ignore_signal(int number) {
+    (void)number;
+}
+
+struct storm {
+    pthread_t target;
+    atomic_bool is_over;
+};
+
+static void *send_signals(void *argument) {
+    struct storm *storm = argument;
+    while (!storm->is_over) {
+        pthread_kill(storm->target, SIGUSR1);
+        sched_yield();
+    }
+    return NULL;
+}
+
+TEST(signals_fail_no_connection) {
+    struct mock node = {.handle = mock_echo};
+    struct storm storm = {.target = pthread_self()};
+    struct threads threads = {0};
+    mock_start(&node);
+    sigaction(SIGUSR1, &(struct sigaction){.sa_handler = ignore_signal}, NULL);
+    threads_start(&threads, 1, send_signals, &storm);
+    unsigned failures = 0;
+    for (int i = 0; i < 200; i++) {
+        covey_client *client = open_patient(node.endpoint.text);
+        failures += covey_client_ping(client, NULL) != COVEY_OK;
+        covey_client_close(client);
+    }
+    storm.is_over = true;
+    threads_join(&threads);
+    mock_stop(&node);
+    assert_int_equal(failures, 0);
+}
+
 static void ignore_descriptor(void *context, int descriptor, micros arrived) {
     (void)context;
     (void)descriptor;
@@ -345,6 +402,8 @@ int main(void) {
         cmocka_unit_test(every_set_in_flight_is_repeated_after_a_goodbye_and_none_after_a_crash),
         cmocka_unit_test(a_read_that_gives_up_does_not_close_the_connection_under_a_set),
         cmocka_unit_test(a_dropped_reply_is_asked_for_again_and_a_thread_keeps_its_own_outcome),
+        cmocka_unit_test(a_write_that_was_refused_for_others_unread_replies_is_sent_again),
+        cmocka_unit_test(signals_fail_no_connection),
         cmocka_unit_test(a_leader_that_is_woken_returns_and_passes_the_lead_on),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
