@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from .contact import Contact, Periods
-from .history import UNKNOWN_NODE, History, Key, Kind, Read, Request, Value, Write
+from .history import LEAST_STALL, UNKNOWN_NODE, History, Key, Kind, Read, Request, Value, Write
 
 LATENESS = 1.0  # a reply may take this much more than its deadline, on a busy machine
 STATUSES = {"ok", "not_found", "timeout", "overloaded", "unavailable", "source_error"}
@@ -199,7 +199,8 @@ def _check_replies(history: History, verdict: Verdict) -> None:
         if request.replies > 1:
             rule = "more than one reply"
         elif request.replies == 0:
-            excused = due > history.heard_until or ended[request.node].overlap(request.start, due)
+            since = request.start - LEAST_STALL  # its socket may not have noticed the end yet
+            excused = due > history.heard_until or ended[request.node].overlap(since, due)
             rule = "" if excused else "no reply"
         elif request.end > due:
             rule = "a late reply"

@@ -299,6 +299,8 @@ def test_bytes_that_nobody_gave_are_a_violation(story):
         ((11, "ok", 2), None, ["more than one reply"]),
         ((11, "no_group", 1), None, ["the status no_group"]),
         ((math.inf, "", 0), (Kind.KILLED, 11, 11.1, "a"), []),
+        ((math.inf, "", 0), (Kind.KILLED, 9.8, 9.9, "a"), []),
+        ((math.inf, "", 0), (Kind.KILLED, 9.5, 9.6, "a"), ["no reply"]),
         ((math.inf, "", 0), (Kind.KILLED, 14, 14.1, "a"), ["no reply"]),
         ((math.inf, "", 0), (Kind.KILLED, 11, 11.1, "b"), ["no reply"]),
         ((math.inf, "", 0), (Kind.FROZEN, 9, 11, "a"), ["no reply"]),
