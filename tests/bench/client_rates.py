@@ -68,6 +68,16 @@ def bare_get(socket, batches):
     return get
 
 
+def bare_get_many(socket, batches):
+    frames = {keys[0]: msgpack.packb([1, "mget", "bench", keys]) for keys in batches}
+
+    def get_many(keys):
+        socket.send(frames[keys[0]])
+        return [socket.recv()] * len(keys)
+
+    return get_many
+
+
 def python(plan):
     batches = random_batches(plan)
     with contextlib.ExitStack() as stack:
@@ -87,6 +97,7 @@ def python(plan):
             "Covey": lambda keys: ours.get_many(keys).values(),
             "Redis": first.mget,
             "memcached": lambda keys: second.get_many(keys).values(),
+            "bare pyzmq": bare_get_many(socket, batches),
         }
         yield compare(plan, f"Python `get_many` of {BATCH}", reads, batches)
 
