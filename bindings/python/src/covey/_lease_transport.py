@@ -7,47 +7,25 @@ with hits looks at `has_work`, and sleeps while that is true.
 
 import logging
 import time
-from collections import deque
 from collections.abc import Callable
 
-from ._connection import Connection
 from ._curve import Credentials
 from ._lease_dispatcher import LeaseDispatcher
+from ._polling_transport import PollingTransport
 from ._routes import Routes
 from ._system import VisiblePoll
-from ._threads import Wakeup
-from ._transport import Transport
 
 END_TIMEOUT = 0.1  # for the nodes to confirm that they have their leases back
 
 
-class LeaseTransport(Transport[LeaseDispatcher]):
+class LeaseTransport(PollingTransport[LeaseDispatcher]):
     def __init__(
         self, routes: Routes, credentials: Credentials | None, clock: Callable[[], float]
     ) -> None:
         """Raises OSError."""
         super().__init__(LeaseDispatcher(routes, self, clock), credentials)
-        self.stopping = self.stopped = False
-        self._posted: deque[Callable[[], None]] = deque()
-        self._scheduled_reads: set[Connection] = set()
-        self._callbacks: dict[int, Callable[[], None]] = {}
         self._poll = VisiblePoll()
         self.has_work = self._poll.has_events
-        wakeup = Wakeup()
-        self._wakeup: Wakeup | None = wakeup
-        self._watch(wakeup.descriptor, wakeup.clear)
-
-    def post(self, callback: Callable[[], None]) -> None:
-        self._posted.append(callback)
-        self.wake()
-
-    def wake(self) -> None:
-        if wakeup := self._wakeup:
-            wakeup.send()
-
-    def stop(self) -> None:
-        self.stopping = True
-        self.wake()
 
     def run(self) -> None:
         """Runs until `stop`. Then it gives the leases back and closes the connections."""
@@ -74,16 +52,5 @@ class LeaseTransport(Transport[LeaseDispatcher]):
         ready = self._poll.wait(self._callbacks, timeout)
         for callback in [self._callbacks[descriptor] for descriptor in ready]:
             callback()
-        while self._posted:
-            self._posted.popleft()()
-        while self._scheduled_reads:
-            self._read(self._scheduled_reads.pop())
-
-    def _watch(self, descriptor: int, callback: Callable[[], None]) -> None:
-        self._callbacks[descriptor] = callback
-
-    def _unwatch(self, descriptor: int) -> None:
-        del self._callbacks[descriptor]
-
-    def _schedule_read(self, connection: Connection) -> None:
-        self._scheduled_reads.add(connection)
+        self._run_posted()
+        self._run_scheduled_reads()

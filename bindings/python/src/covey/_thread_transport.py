@@ -7,15 +7,13 @@ changes the dispatcher, so an exception that interrupts a caller cannot leave it
 import logging
 import select
 import time
-from collections import deque
 from collections.abc import Callable
 
-from ._connection import Connection
 from ._curve import Credentials
 from ._dispatcher import TICK, Dispatcher
+from ._polling_transport import PollingTransport
 from ._routes import Routes
-from ._threads import Wakeup, new_lock, new_poll
-from ._transport import Transport
+from ._threads import new_lock, new_poll
 
 # For this long after a loan, the loop reads the sockets at intervals and does not poll them.
 # Polling would wake it for each of the borrower's replies.
@@ -24,22 +22,14 @@ _QUIET_READ_INTERVAL = 0.05
 _NO_LOANS_AFTER_DELAY = 1.0  # after a borrower's slow reply has kept another caller waiting
 
 
-class ThreadTransport(Transport[Dispatcher]):
+class ThreadTransport(PollingTransport[Dispatcher]):
     def __init__(self, routes: Routes, credentials: Credentials | None) -> None:
         """Raises OSError."""
+        self._poll_all, self._poll_wakeup = new_poll(), new_poll()
         super().__init__(Dispatcher(routes, self), credentials)
         self.routes = routes
         self.lock = new_lock()
-        self.stopping = False
-        self.stopped = False  # a callback posted from now on waits for a call of `run_posted`
-        self._posted: deque[Callable[[], None]] = deque()
-        self._scheduled_reads: set[Connection] = set()
-        self._callbacks: dict[int, Callable[[], None]] = {}
-        self._poll_all, self._poll_wakeup = new_poll(), new_poll()
-        wakeup = Wakeup()
-        self._wakeup: Wakeup | None = wakeup
-        self._watch(wakeup.descriptor, wakeup.clear)
-        self._poll_wakeup.register(wakeup.descriptor, select.POLLIN)
+        self._poll_wakeup.register(self._wakeup_descriptor, select.POLLIN)
         self._polling = False
         self._wants_lock = False  # locks are unfair, so borrowers must stand back
         self._timeout: float | None = 0  # of the next or present poll
@@ -54,15 +44,6 @@ class ThreadTransport(Transport[Dispatcher]):
         if self._polling:
             self._polling = False  # one wakeup is enough
             self.wake()
-
-    def wake(self) -> None:
-        if wakeup := self._wakeup:
-            wakeup.send()
-
-    def stop(self) -> None:
-        """Takes no lock, since it may be called by the garbage collector or a signal handler."""
-        self.stopping = True
-        self.wake()
 
     def is_idle(self) -> bool:
         return not (self._wants_lock or self._posted or self.stopping or self.dispatcher.is_busy())
@@ -123,24 +104,16 @@ class ThreadTransport(Transport[Dispatcher]):
             if now >= self._tick_at:
                 self._tick_at = now + TICK
                 self.dispatcher.tick(now)
-            while self._scheduled_reads:
-                self._read(self._scheduled_reads.pop())
+            self._run_scheduled_reads()
             busy = self.dispatcher.is_busy()
             self._quiet = not busy and now - self._lent_at < _QUIET_AFTER_LOAN
             idle_timeout = _QUIET_READ_INTERVAL if self._quiet else None
             self._timeout = self._tick_at - now if busy else idle_timeout
 
-    def _run_posted(self) -> None:
-        while self._posted:
-            self._posted.popleft()()
-
     def _watch(self, descriptor: int, callback: Callable[[], None]) -> None:
-        self._callbacks[descriptor] = callback
+        super()._watch(descriptor, callback)
         self._poll_all.register(descriptor, select.POLLIN)
 
     def _unwatch(self, descriptor: int) -> None:
-        del self._callbacks[descriptor]
+        super()._unwatch(descriptor)
         self._poll_all.unregister(descriptor)
-
-    def _schedule_read(self, connection: Connection) -> None:
-        self._scheduled_reads.add(connection)
