@@ -73,8 +73,9 @@ static covey_status open_socket(struct dial *dial, const char *routing_id, bool 
     if (is_open)
         return COVEY_OK;
     dial_close(dial);
-    return FAIL(error, COVEY_UNAVAILABLE, "cannot connect to %s: %s", endpoint,
-                cause == EMFILE || cause == ENFILE ? OUT_OF_DESCRIPTORS : zmq_strerror(cause));
+    return FAIL(error, COVEY_UNAVAILABLE, "cannot connect to %s: %s%s", endpoint,
+                cause == EMFILE || cause == ENFILE ? OUT_OF_DESCRIPTORS ": " : "",
+                zmq_strerror(cause));
 }
 
 covey_status dial_open(struct dial *dial, void *zmq, const char *endpoint,

@@ -137,7 +137,7 @@ def test_each_client_runs_beside_its_peers():
         "Python, near hit": 2,
         "C, near hit, two threads": 2,
         "Python `get`, no near cache": 4,
-        "Python `get_many` of 100": 3,
+        "Python `get_many` of 100": 4,
         "Python, 100 concurrent async gets": 2,
     }.items():
         assert len(rows[title]) == figures
