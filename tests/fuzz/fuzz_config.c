@@ -71,7 +71,8 @@ static void check_option(const struct option *option, const void *field) {
     const char *const *text = field;
     if (option->type == OPTION_COUNT) {
         assert_in_range(*(const unsigned *)field, option->least, option->most);
-    } else if (option->type == OPTION_LIFETIME && *(const micros *)field == NEVER) {
+    } else if ((option->type == OPTION_LIFETIME && *(const micros *)field == NEVER) ||
+               (option->zero_is_off && *(const micros *)field == 0)) {
         return;
     } else if (option->type == OPTION_BIG_COUNT || option->type == OPTION_SIZE ||
                option->type == OPTION_RATE || option->type == OPTION_DURATION ||
