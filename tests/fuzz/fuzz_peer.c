@@ -231,7 +231,8 @@ void fuzz_try(covey_bytes input) {
                             .negative_ttl = SECOND,
                             .stale_while_revalidate = SECOND,
                             .stale_if_error = 2 * SECOND,
-                            .hot_lease = SECOND};
+                            .hot_lease = SECOND,
+                            .near_lease = input.size % 2 ? 200 * MILLISECOND : 0};
     struct script script = {.rig = cluster_rig_new(policy), .input = input};
     script.rig->judging = false;
     script.rig->intercept = intercept;
