@@ -77,8 +77,9 @@ static CURLcode perform(struct http_client *client, const struct job *job,
     struct curl_slist with_condition = {.data = request->condition, .next = headers};
     bool is_conditional = request->condition && request->condition[0];
     curl_easy_setopt(curl, CURLOPT_HTTPHEADER, is_conditional ? &with_condition : headers);
+    /* libcurl's timeout can end up to 1 ms early, and the job would not yet be over. */
     curl_easy_setopt(curl, CURLOPT_TIMEOUT_MS,
-                     (long)GREATER(clock_poll_ms(job->deadline, response->requested_at), 1));
+                     clock_poll_ms(job->deadline, response->requested_at) + 1L);
     CURLcode result = curl_easy_setopt(curl, CURLOPT_URL, request->url);
     if (result == CURLE_OK)
         result = transfer_perform(&client->transfer, job->stop);

@@ -1,10 +1,13 @@
 """A source that is behind or hung, and what sources take from a node."""
 
+import contextlib
 import os
 import resource
 import signal
 import socket
 import subprocess
+import threading
+import time
 
 import pytest
 from helpers import (
@@ -275,6 +278,31 @@ def test_a_silent_name_server_holds_up_neither_a_load_nor_a_stop(tmp_path):
                 with pytest.raises(covey.CoveyError, match="timeout of 100ms"):
                     cluster["a"].client.get(group, "key")
             cluster["a"].stop()
+
+
+def trickle(listener):
+    connection, _ = listener.accept()
+    with connection, contextlib.suppress(ConnectionError):
+        connection.sendall(b"HTTP/1.1 200 OK\r\n\r\n")
+        while True:
+            connection.sendall(b"x")
+            time.sleep(0.0001)
+
+
+def test_an_http_load_names_its_timeout_when_it_spans_a_whole_second():
+    """Across a whole second of the clock, libcurl rounds the elapsed time up."""
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        listener.settimeout(10)
+        url = f"http://127.0.0.1:{listener.getsockname()[1]}/{{key}}"
+        groups = {GROUP: {"source": {"type": "http", "url": url, "timeout": "200ms"}}}
+        with Cluster(groups, 1) as cluster:
+            for key in "abc":
+                server = threading.Thread(target=trickle, args=(listener,))
+                server.start()
+                time.sleep((0.9 - time.monotonic()) % 1)
+                with pytest.raises(covey.CoveyError, match="timeout of 200ms"):
+                    cluster["a"].client.get(GROUP, key)
+                server.join()
 
 
 def test_what_is_held_before_a_late_first_listen_is_dropped(postgres, make_cluster):
