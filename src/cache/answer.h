@@ -14,7 +14,7 @@ struct answer {
     covey_value *entry;
     micros expires;
     bool stale;
-    bool has_group_ttl; /* this and the next are as in an entry */
+    bool has_group_ttl; /* this and the next are as in a lifetime */
     bool must_revalidate;
 
     /* For a claim: */
@@ -54,11 +54,10 @@ static inline size_t answer_value_size(const struct answer *answer) {
     return answer->status == COVEY_OK && answer->entry ? answer->entry->value_size : 0;
 }
 
-/* Gives an entry that is not stored yet the answer's expiry, and the rules that go with it. */
-static inline void entry_set_lifetime(covey_value *entry, const struct answer *answer) {
-    entry_set_expires(entry, answer->expires);
-    entry->has_group_ttl = answer->has_group_ttl;
-    entry->must_revalidate = answer->must_revalidate;
+/* The lifetime with which the answer would be stored. */
+static inline struct lifetime answer_lifetime(const struct answer *answer) {
+    return (struct lifetime){answer->expires, answer->status == COVEY_NOT_FOUND,
+                             answer->has_group_ttl, answer->must_revalidate};
 }
 
 /* A copy with its own reference. */

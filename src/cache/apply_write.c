@@ -25,7 +25,7 @@ static bool replace(struct deferred_work *work, struct stripe *stripe, uint64_t 
         tombstone_add(stripe, hash, effect);
     bool stored = entry && shard_insert(stripe->shard, hash, entry, false);
     if (!stored)
-        entries_drop(stripe, hash, key);
+        shard_remove(stripe->shard, hash, key);
     claim_void(work, stripe, hash, key);
     return stored || !entry;
 }
@@ -64,33 +64,40 @@ void cache_delete(struct deferred_work *work, struct group *group, covey_bytes k
     stripe_unlock(stripe);
 }
 
-/* What the swap is compared with: this node's value, else the offer, else a not-found. */
-static struct answer value_held(const struct deferred_work *work, struct stripe *stripe,
-                                uint64_t hash, const struct swap *swap) {
-    covey_value *entry = shard_find(stripe->shard, hash, swap->key);
-    if (entry_is_within(entry, 0, work->now))
-        return entries_answer(entry, work->now);
+/* The previous owner's value, if it is still good; or else a not-found. */
+static struct answer offer_of(const struct deferred_work *work, struct stripe *stripe,
+                              uint64_t hash, const struct swap *swap) {
     bool takes_offer = swap->offer.entry && work->now < swap->offer.expires &&
                        !(swap->offer_is_unsure && tombstone_blocks(stripe, hash, NULL, work->now));
     return takes_offer ? answer_share(&swap->offer) : (struct answer){.status = COVEY_NOT_FOUND};
+}
+
+static bool has_value(const struct answer *answer, const covey_value *expected) {
+    return answer->entry && expected
+               ? bytes_equal(entry_value(answer->entry), entry_value(expected))
+               : answer->entry == expected;
 }
 
 enum swap_result cache_swap(struct deferred_work *work, struct group *group,
                             const struct swap *swap, covey_value **held, struct effect *effect) {
     uint64_t hash = store_hash(group->store, swap->key);
     struct stripe *stripe = stripe_lock(group, hash);
-    struct answer old = value_held(work, stripe, hash, swap);
+    const struct stored *entry = shard_find(stripe->shard, hash, swap->key);
+    struct answer old = entry_is_within(entry, 0, work->now) ? entries_answer(entry, work->now)
+                                                             : offer_of(work, stripe, hash, swap);
     enum swap_result result = SWAP_DONE;
     if (group->settings.has_source) {
         result = SWAP_HAS_SOURCE;
-    } else if (!entry_values_equal(old.entry, swap->expected)) {
+    } else if (answer_failed(&old)) {
+        result = SWAP_NOT_COMPARED;
+    } else if (!has_value(&old, swap->expected)) {
         count(stripe, COUNTER_SWAP_CONFLICTS);
         result = SWAP_DIFFERS;
     } else if (!old.entry && !swap->entry) {
         result = SWAP_STAYS_ABSENT;
     } else {
         if (swap->entry && old.entry && swap->ttl == TTL_OF_GROUP)
-            entry_set_lifetime(swap->entry, &old);
+            swap->entry->lifetime = answer_lifetime(&old);
         else if (swap->entry)
             entries_set_lifetime(stripe, swap->entry, work->now, swap->ttl);
         if (!replace(work, stripe, hash, swap->key, swap->entry, effect))
@@ -108,12 +115,12 @@ bool cache_swap_conflicts(const struct deferred_work *work, struct group *group,
                           const covey_value *expected, covey_value **held) {
     uint64_t hash = store_hash(group->store, key);
     struct stripe *stripe = stripe_lock(group, hash);
-    covey_value *entry = shard_find(stripe->shard, hash, key);
-    bool conflicts = entry_is_within(entry, 0, work->now) && !entry_values_equal(entry, expected);
-    stripe->counters.values[COUNTER_SWAP_CONFLICTS] += conflicts;
-    *held = entry_retain(conflicts ? entry : NULL);
+    const struct stored *entry = shard_find(stripe->shard, hash, key);
+    bool differs = entry_is_within(entry, 0, work->now) && !stored_has_value(entry, expected);
+    *held = differs ? stored_share(entry) : NULL;
+    stripe->counters.values[COUNTER_SWAP_CONFLICTS] += *held != NULL;
     stripe_unlock(stripe);
-    return conflicts;
+    return *held != NULL;
 }
 
 uint64_t cache_version(struct group *group, covey_bytes key) {

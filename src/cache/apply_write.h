@@ -41,6 +41,7 @@ enum swap_result {
     SWAP_STAYS_ABSENT, /* from here on, nothing has changed */
     SWAP_DIFFERS,
     SWAP_HAS_SOURCE,
+    SWAP_NOT_COMPARED, /* for lack of memory */
 };
 
 /* A set or a delete, if the key holds what is expected. With SWAP_DIFFERS, `*held` is a reference
@@ -49,7 +50,7 @@ enum swap_result cache_swap(struct deferred_work *work, struct group *group,
                             const struct swap *swap, covey_value **held, struct effect *effect);
 
 /* True if this node holds a value other than `expected`. Then `*held` is a reference to it, and the
- * swap is over, as a conflict. */
+ * swap is over, as a conflict. False also when out of memory. */
 bool cache_swap_conflicts(const struct deferred_work *work, struct group *group, covey_bytes key,
                           const covey_value *expected, covey_value **held);
 

@@ -153,18 +153,22 @@ static uint64_t grant(struct stripe *stripe, struct claim *claim, micros until) 
 static bool answer_claim(struct deferred_work *work, struct stripe *stripe, struct claim *claim,
                          const struct read *read, struct answer *answer) {
     const struct policy *policy = policy_of(stripe);
-    covey_value *entry = entries_find(work, stripe, read->hash, read->key);
+    struct stored *entry = entries_find(work, stripe, read->hash, read->key);
     bool is_fresh = entry_is_within(entry, 0, work->now);
     bool serves = entry_is_within(entry, policy->stale_while_revalidate, work->now);
     bool covers = entry_is_within(entry, policy->stale_if_error, work->now);
     bool is_held = claim && claim->holder;
     if (is_held && !serves && !(covers && claim->is_overdue))
         return false;
+    if (serves || covers) {
+        *answer = entries_answer(entry, work->now);
+        if (answer_failed(answer))
+            return true;
+    }
     bool grants = claim && !is_held && !is_fresh && !read->must_not_wait;
     uint64_t token = grants ? grant(stripe, claim, work->now + read->hold) : 0;
     if (serves || covers) {
         shard_touch(stripe->shard, entry);
-        *answer = entries_answer(entry, work->now);
         answer->is_fallback = token && !serves;
         if (!is_fresh && !answer->is_fallback)
             count(stripe, serves ? COUNTER_STALE_HITS : COUNTER_STALE_ERRORS);
@@ -321,10 +325,11 @@ static bool fill(struct deferred_work *work, struct stripe *stripe, struct claim
         kept = entries_allow(policy_of(stripe), entry) &&
                shard_insert(stripe->shard, hash, entry, false);
         if (!kept) /* the value has changed, so a stale one is of no more use */
-            entries_drop(stripe, hash, claim->keyed.key);
+            shard_remove(stripe->shard, hash, claim->keyed.key);
         if (!kept && has_waiting_peer(claim))
             unkept_add(stripe, hash, entry, work->now);
-        struct answer answer = {.entry = entry, .expires = kept ? entry_expires(entry) : work->now};
+        struct answer answer = {.entry = entry,
+                                .expires = kept ? entry->lifetime.expires : work->now};
         waiters_finish(work, stripe, &claim->waiters, &answer);
     }
     stripe->counters.values[COUNTER_FILLS] += kept;

@@ -135,15 +135,15 @@ uint64_t client_lease_holder(struct group *group, uint64_t number) {
     return holder;
 }
 
-/* Until when this node can vouch for the answer: while it is the entry of one of its own keys, or a
+/* Until when this node can vouch for the answer: while it is what one of its own keys holds, or a
  * hot copy. Any other answer may have been read before a write that has since come here. */
 static micros vouched_until(struct stripe *stripe, uint64_t hash, covey_bytes key,
                             const struct answer *answer) {
-    const covey_value *entry = shard_find(stripe->shard, hash, key);
-    if (!entry || (entry->absent ? NULL : entry) != answer->entry)
+    const struct stored *entry = shard_find(stripe->shard, hash, key);
+    if (!entry || !stored_has_value(entry, answer->entry))
         return hot_copy_ends(stripe, hash, key, answer);
     struct route route = route_of(stripe, key, false);
-    return route.kind == ROUTE_HERE && !route.keeps_nothing ? entry_expires(entry) : 0;
+    return route.kind == ROUTE_HERE && !route.keeps_nothing ? stored_expires(entry) : 0;
 }
 
 micros client_lease_grant(struct deferred_work *work, struct group *group, covey_bytes key,

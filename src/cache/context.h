@@ -37,9 +37,9 @@ static inline void context_wake_by(struct cache_context *context, micros when) {
         context->host.wake(context->host.context);
 }
 
-static inline void context_clean_up_soon(struct cache_context *context, micros now) {
+static inline void context_clean_up_soon(struct cache_context *context, micros when) {
     context->cleanup_due = true;
-    context_wake_by(context, now);
+    context_wake_by(context, when);
 }
 
 #endif

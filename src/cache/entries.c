@@ -7,6 +7,9 @@
 
 #include <stdlib.h>
 
+/* Writes that follow do the store's upkeep too, and as a rule leave the timer nothing. */
+#define CLEAN_UP_DELAY (10 * MILLISECOND)
+
 struct entries {
     STRIPE_ALIGNED uint64_t random; /* for jitter */
 };
@@ -39,19 +42,24 @@ static void tell_of_eviction(struct task *task, struct deferred_work *work) {
     free(event);
 }
 
-/* Takes the reference to an entry that has been removed. */
-static void release_removed(struct deferred_work *work, struct stripe *stripe, covey_value *entry,
-                            covey_eviction_cause cause) {
+/* For an entry that is about to be removed. */
+static void note_removal(struct deferred_work *work, struct stripe *stripe,
+                         const struct stored *entry, covey_eviction_cause cause) {
     const struct group_settings *settings = &stripe->group->settings;
     count(stripe, cause == COVEY_EXPIRED ? COUNTER_EXPIRATIONS : COUNTER_EVICTIONS);
-    struct eviction_event *event =
-        settings->on_eviction && !entry->absent ? malloc(sizeof *event) : NULL;
+    if (!settings->on_eviction || entry->absent)
+        return;
+    covey_value *shared = stored_share(entry);
+    struct eviction_event *event = shared ? malloc(sizeof *event) : NULL;
     if (!event) {
-        covey_value_release(entry);
+        covey_value_release(shared);
         return;
     }
-    *event = (struct eviction_event){
-        {.run = tell_of_eviction}, entry, cause, settings->on_eviction, settings->eviction_context};
+    *event = (struct eviction_event){{.run = tell_of_eviction},
+                                     shared,
+                                     cause,
+                                     settings->on_eviction,
+                                     settings->eviction_context};
     work_defer(work, &event->task);
 }
 
@@ -60,37 +68,36 @@ struct removal {
     struct group *group;
 };
 
-static void take_removed(void *context, covey_value *entry, covey_eviction_cause cause) {
+static void see_removal(void *context, unsigned shard, const struct stored *entry,
+                        covey_eviction_cause cause) {
     const struct removal *removal = context;
-    struct group *group = removal->group;
-    struct stripe *stripe = stripe_lock(group, store_hash(group->store, entry_key(entry)));
-    release_removed(removal->work, stripe, entry, cause);
-    stripe_unlock(stripe);
+    note_removal(removal->work, &removal->group->stripes[shard], entry, cause);
 }
 
 void entries_trim(struct deferred_work *work, struct group *group, size_t added) {
     struct removal removal = {work, group};
-    store_trim(group->store, added, &(struct store_sink){take_removed, &removal});
+    if (store_trim(group->store, added, &(struct store_sink){see_removal, &removal}))
+        context_clean_up_soon(group->context, work->now + CLEAN_UP_DELAY);
 }
 
 bool entries_clean_up(struct deferred_work *work, struct group *group) {
     struct removal removal = {work, group};
-    return store_sweep(group->store, work->now, &(struct store_sink){take_removed, &removal});
+    return store_sweep(group->store, work->now, &(struct store_sink){see_removal, &removal});
 }
 
-covey_value *entries_find(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
-                          covey_bytes key) {
-    covey_value *entry = shard_find(stripe->shard, hash, key);
+struct stored *entries_find(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
+                            covey_bytes key) {
+    struct stored *entry = shard_find(stripe->shard, hash, key);
     if (!entry || work->now < shard_entry_removable_at(stripe->shard, entry))
         return entry;
-    shard_remove(stripe->shard, hash, entry);
-    release_removed(work, stripe, entry, COVEY_EXPIRED);
+    note_removal(work, stripe, entry, COVEY_EXPIRED);
+    shard_remove(stripe->shard, hash, key);
     return NULL;
 }
 
 bool entries_fallback(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
                       covey_bytes key, struct answer *answer) {
-    covey_value *entry = entries_find(work, stripe, hash, key);
+    struct stored *entry = entries_find(work, stripe, hash, key);
     if (!entry_is_within(entry, policy_of(stripe)->stale_if_error, work->now))
         return false;
     *answer = entries_answer(entry, work->now);
@@ -109,35 +116,34 @@ micros entries_expiry(struct stripe *stripe, micros now, micros ttl) {
 
 /* A lifetime that the caller chose is kept exactly, without jitter. */
 void entries_set_lifetime(struct stripe *stripe, covey_value *entry, micros now, micros ttl) {
-    entry->has_group_ttl = ttl == TTL_OF_GROUP;
-    entry_set_expires(entry, entry->has_group_ttl ? entries_expiry(stripe, now, ttl)
-                                                  : micros_after(now, ttl));
+    bool is_groups = ttl == TTL_OF_GROUP;
+    entry->lifetime =
+        (struct lifetime){is_groups ? entries_expiry(stripe, now, ttl) : micros_after(now, ttl),
+                          .has_group_ttl = is_groups};
 }
 
 bool entries_can_keep(const struct policy *policy, size_t key_size, size_t value_size) {
     return value_size <= policy->memory / 4 && key_size <= policy->memory / 4;
 }
 
-void entries_drop(struct stripe *stripe, uint64_t hash, covey_bytes key) {
-    covey_value *entry = shard_find(stripe->shard, hash, key);
-    if (entry) {
-        shard_remove(stripe->shard, hash, entry);
-        covey_value_release(entry);
-    }
-}
-
 /* When an entry that was stored under other settings expires under these. Nobody knows its age, so
  * it gets from half to all of a new lifetime: entries that ended together would be a stampede. */
-static void limit_lifetime(const struct policy *policy, covey_value *entry, micros now,
+static micros limit_expiry(const struct policy *policy, struct lifetime lifetime, micros now,
                            uint64_t *random) {
-    micros ttl = entry->absent ? policy->negative_ttl : entry->has_group_ttl ? policy->ttl : NEVER;
-    if (entry_expires(entry) > micros_after(now, ttl))
-        entry_set_expires(entry, now + ttl - (micros)((double)ttl * random_fraction(random) / 2));
+    micros ttl = lifetime.absent          ? policy->negative_ttl
+                 : lifetime.has_group_ttl ? policy->ttl
+                                          : NEVER;
+    return lifetime.expires > micros_after(now, ttl)
+               ? now + ttl - (micros)((double)ttl * random_fraction(random) / 2)
+               : lifetime.expires;
+}
+
+static bool allows_sizes(const struct policy *policy, size_t key_size, size_t value_size) {
+    return value_size <= policy->max_value && entries_can_keep(policy, key_size, value_size);
 }
 
 bool entries_allow(const struct policy *policy, const covey_value *entry) {
-    return entry->value_size <= policy->max_value &&
-           entries_can_keep(policy, entry->key_size, entry->value_size);
+    return allows_sizes(policy, entry->key_size, entry->value_size);
 }
 
 struct revision {
@@ -146,10 +152,11 @@ struct revision {
     uint64_t random;
 };
 
-static bool revise(void *context, covey_value *entry) {
+static bool revise(void *context, struct stored *entry) {
     struct revision *revision = context;
-    limit_lifetime(revision->policy, entry, revision->now, &revision->random);
-    return entries_allow(revision->policy, entry);
+    stored_set_expires(entry, limit_expiry(revision->policy, stored_lifetime(entry), revision->now,
+                                           &revision->random));
+    return allows_sizes(revision->policy, stored_key(entry).size, stored_value(entry).size);
 }
 
 void entries_apply_policy(struct group *group, const struct policy *before,
@@ -162,8 +169,9 @@ void entries_apply_policy(struct group *group, const struct policy *before,
 bool entries_take_over(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
                        covey_value *entry, bool warm, const struct giver *giver) {
     covey_bytes key = entry_key(entry);
-    limit_lifetime(policy_of(stripe), entry, work->now, &entries_of(stripe)->random);
-    bool taken = work->now < shard_entry_removable_at(stripe->shard, entry) &&
+    entry->lifetime.expires =
+        limit_expiry(policy_of(stripe), entry->lifetime, work->now, &entries_of(stripe)->random);
+    bool taken = work->now < shard_removable_at(stripe->shard, entry->lifetime, false) &&
                  !shard_find(stripe->shard, hash, key) &&
                  !tombstone_blocks(stripe, hash, giver, work->now) &&
                  entries_allow(policy_of(stripe), entry) &&

@@ -10,25 +10,29 @@
 /* To free(). NULL when out of memory. */
 struct entries *entries_new(const struct group *group, uint64_t seed);
 
-/* The entry if it is of any use, even stale, without a new reference. */
-covey_value *entries_find(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
-                          covey_bytes key);
+/* The entry if it is of any use, even stale. */
+struct stored *entries_find(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
+                            covey_bytes key);
 
-/* The answer that an entry gives at `now`, with its own reference. */
-static inline struct answer entries_answer(covey_value *entry, micros now) {
+/* The answer that an entry gives at `now`, with its own reference. It is a failure if there is no
+ * memory for a copy of the value. */
+static inline struct answer entries_answer(const struct stored *entry, micros now) {
+    covey_value *value = entry->absent ? NULL : stored_share(entry);
+    if (!value && !entry->absent)
+        return (struct answer){.status = COVEY_OVERLOADED};
     return (struct answer){
-        .status = entry->absent ? COVEY_NOT_FOUND : COVEY_OK,
-        .entry = entry->absent ? NULL : entry_retain(entry),
-        .expires = entry_expires(entry),
-        .stale = now >= entry_expires(entry),
+        .status = value ? COVEY_OK : COVEY_NOT_FOUND,
+        .entry = value,
+        .expires = stored_expires(entry),
+        .stale = now >= stored_expires(entry),
         .has_group_ttl = entry->has_group_ttl,
         .must_revalidate = entry->must_revalidate,
     };
 }
 
 /* True if the entry, which may be NULL, has a value that can be served within that stale window. */
-static inline bool entry_is_within(const covey_value *entry, micros window, micros now) {
-    return entry && !entry->absent && entry_can_be_served(entry, window, now);
+static inline bool entry_is_within(const struct stored *entry, micros window, micros now) {
+    return entry && !entry->absent && lifetime_covers(stored_lifetime(entry), window, now);
 }
 
 /* The stored answer that may take the place of a failed load's; false if there is none. */
@@ -42,7 +46,6 @@ void entries_set_lifetime(struct stripe *stripe, covey_value *entry, micros now,
 bool entries_can_keep(const struct policy *policy, size_t key_size, size_t value_size);
 /* The same, and the value is within max_value. */
 bool entries_allow(const struct policy *policy, const covey_value *entry);
-void entries_drop(struct stripe *stripe, uint64_t hash, covey_bytes key);
 
 /* Brings the entries into line with a policy that has become stricter than `before`. It takes the
  * locks, and may take long. */

@@ -142,9 +142,12 @@ void flight_set_overdue(struct flight *flight) {
     flight->is_overdue = true;
 }
 
-static void pin_expired(struct flight *flight, covey_value *entry) {
-    if (entry && entry->has_validator && group_pin_expired(flight->group, entry_cost(entry)))
-        flight->load.expired = entry_retain(entry);
+static void pin_expired(struct flight *flight, const struct stored *entry) {
+    covey_value *expired = entry && stored_validator(entry).size ? stored_share(entry) : NULL;
+    if (expired && group_pin_expired(flight->group, entry_cost(expired)))
+        flight->load.expired = expired;
+    else
+        covey_value_release(expired);
 }
 
 static void unpin_expired(struct flight *flight) {
@@ -158,8 +161,9 @@ static void unpin_expired(struct flight *flight) {
 static void begin_load(struct deferred_work *work, struct stripe *stripe, struct flight *flight) {
     load_init(&flight->load, flight->keyed.key, policy_of(stripe)->max_value);
     flight->is_loading = true;
+    flight->load.arena = store_arena(flight->group->store);
     flight->load.asked = work->now;
-    covey_value *entry = shard_find(stripe->shard, flight->keyed.hash, flight->keyed.key);
+    struct stored *entry = shard_find(stripe->shard, flight->keyed.hash, flight->keyed.key);
     flight->load.is_refresh = entry && !entry->must_revalidate;
     flight->load.wants_validator = policy_grace(policy_of(stripe)) > 0;
     pin_expired(flight, entry);
@@ -299,8 +303,8 @@ size_t flight_peeked(struct deferred_work *work, struct stripe *stripe, struct p
     size_t added = usable ? keep_peeked(work, stripe, hash, flight->keyed.key, answer) : 0;
 
     /* The key may also have come by a hand-off or a set since the flight began. */
-    covey_value *entry = shard_find(stripe->shard, hash, flight->keyed.key);
-    if (entry && work->now < entry_expires(entry)) {
+    struct stored *entry = shard_find(stripe->shard, hash, flight->keyed.key);
+    if (entry && work->now < stored_expires(entry)) {
         struct answer found = entries_answer(entry, work->now);
         found.via = added ? VIA_PEER : VIA_CACHE;
         finish(work, stripe, flight, found);

@@ -185,6 +185,10 @@ struct store *group_store(struct group *group) {
     return group->store;
 }
 
+covey_value *group_new_entry(struct group *group, covey_bytes key, covey_bytes value) {
+    return entry_new_in(store_arena(group->store), key, value, bytes_of(NULL, 0));
+}
+
 bool group_has_source(struct group *group) {
     struct stripe *stripe = stripe_lock_at(group, 0);
     bool has_source = group->settings.has_source;
@@ -207,6 +211,9 @@ void group_counters(struct group *group, struct counters *counters) {
         counters->values[COUNTER_MEMORY] = policy_of(stripe)->memory;
         stripe_unlock(stripe);
     }
+    uint64_t read_hits = store_read_hits(group->store);
+    counters->values[COUNTER_GETS] += read_hits;
+    counters->values[COUNTER_HITS] += read_hits;
     counters->values[COUNTER_ENTRIES] = store_entries(group->store);
     counters->values[COUNTER_BYTES] = store_bytes(group->store);
     counters->values[COUNTER_WAITING_BYTES] = group_waiting_bytes(group);

@@ -30,6 +30,8 @@ void group_detach_started(struct deferred_work *work, struct group *group);
 bool group_is_open(const struct group *group);
 const char *group_name(const struct group *group);
 struct store *group_store(struct group *group);
+/* As entry_new, for an entry that the group is to store. */
+covey_value *group_new_entry(struct group *group, covey_bytes key, covey_bytes value);
 bool group_has_source(struct group *group);
 struct policy group_policy(struct group *group);
 void group_counters(struct group *group, struct counters *counters);

@@ -31,26 +31,24 @@ struct answer answer_of_load(struct deferred_work *work, struct stripe *stripe, 
 static covey_value *entry_for(const struct answer *answer, covey_bytes key) {
     bool absent = answer->status == COVEY_NOT_FOUND;
     covey_value *entry = absent ? entry_new(key, covey_text("")) : entry_retain(answer->entry);
-    if (entry) {
-        entry->absent = absent;
-        entry_set_lifetime(entry, answer);
-    }
+    if (entry)
+        entry->lifetime = answer_lifetime(answer);
     return entry;
 }
 
 size_t keep_loaded(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
                    covey_bytes key, struct answer answer) {
-    const covey_value *old = answer.stale ? entries_find(work, stripe, hash, key) : NULL;
+    const struct stored *old = answer.stale ? entries_find(work, stripe, hash, key) : NULL;
     if (old)
-        answer.expires = LESSER(entry_expires(old), work->now);
+        answer.expires = LESSER(stored_expires(old), work->now);
     bool can_be_served = old || work->now < answer.expires;
-    bool can_be_revalidated = answer.status == COVEY_OK && answer.entry->has_validator;
+    bool can_be_revalidated = answer.status == COVEY_OK && answer.entry->validator_size > 0;
     answer.must_revalidate |= !can_be_served;
     bool wanted = !answer_failed(&answer) && (can_be_served || can_be_revalidated) &&
                   entries_can_keep(policy_of(stripe), key.size, answer_value_size(&answer));
     covey_value *entry = wanted ? entry_for(&answer, key) : NULL;
     if (!entry) {
-        entries_drop(stripe, hash, key);
+        shard_remove(stripe->shard, hash, key);
         return 0;
     }
     size_t added = entry_cost(entry);

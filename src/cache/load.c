@@ -50,8 +50,8 @@ void load_give_with_validator(covey_load *load, covey_bytes value, covey_bytes v
     if (!load_check_size(load, value.size, load->max_value))
         return;
     load_clear(load);
-    load->entry = load->wants_validator ? entry_new_with_validator(load->key, value, validator)
-                                        : entry_new(load->key, value);
+    load->entry = entry_new_in(load->arena, load->key, value,
+                               load->wants_validator ? validator : bytes_of(NULL, 0));
     load->status = load->entry ? COVEY_OK : COVEY_OVERLOADED;
 }
 

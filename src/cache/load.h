@@ -14,14 +14,16 @@
 
 #define TTL_OF_GROUP ((micros)-1)
 
+struct arena;
 struct load_queue;
 
 struct covey_load {
     struct list link; /* for whoever has the load */
     covey_bytes key;
     size_t max_value;
-    micros asked;    /* when it was first handed to a source */
-    bool is_refresh; /* the key has an expired value, which readers may be getting meanwhile */
+    struct arena *arena; /* for the value, or NULL */
+    micros asked;        /* when it was first handed to a source */
+    bool is_refresh;     /* the key has an expired value, which readers may be getting meanwhile */
     /* That value if it has a validator, or NULL. The source may give it again if it still stands.
      */
     covey_value *expired;

@@ -6,8 +6,9 @@ bool cache_peek(const struct deferred_work *work, struct group *group, covey_byt
                 struct answer *answer) {
     uint64_t hash = store_hash(group->store, key);
     struct stripe *stripe = stripe_lock(group, hash);
-    covey_value *entry = shard_find(stripe->shard, hash, key);
-    bool found = entry && entry_can_be_served(entry, policy_grace(policy_of(stripe)), work->now);
+    struct stored *entry = shard_find(stripe->shard, hash, key);
+    bool found = entry && lifetime_covers(stored_lifetime(entry), policy_grace(policy_of(stripe)),
+                                          work->now);
     if (found)
         *answer = entries_answer(entry, work->now);
     stripe_unlock(stripe);

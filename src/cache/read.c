@@ -30,8 +30,8 @@ static bool answer_from_copy(struct deferred_work *work, struct stripe *stripe, 
 /* A fresh entry, or for a client a hot copy. */
 static bool answer_from_memory(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
                                covey_bytes key, bool from_peer, struct answer *answer) {
-    covey_value *entry = shard_find(stripe->shard, hash, key);
-    if (entry && work->now < entry_expires(entry)) {
+    struct stored *entry = shard_find(stripe->shard, hash, key);
+    if (entry && work->now < stored_expires(entry)) {
         shard_touch(stripe->shard, entry);
         *answer = entries_answer(entry, work->now);
     } else if (from_peer || !answer_from_copy(work, stripe, hash, key, answer)) {
@@ -46,7 +46,7 @@ static bool answer_from_memory(struct deferred_work *work, struct stripe *stripe
 static bool answer_stale(struct deferred_work *work, struct stripe *stripe, const struct read *read,
                          struct answer *answer) {
     const struct policy *policy = policy_of(stripe);
-    covey_value *entry = entries_find(work, stripe, read->hash, read->key);
+    struct stored *entry = entries_find(work, stripe, read->hash, read->key);
     bool backoff = entry && flight_is_backing_off(stripe, read->hash, work->now);
     if (entry_is_within(entry, policy->stale_while_revalidate, work->now)) {
         count(stripe, COUNTER_STALE_HITS);
@@ -88,7 +88,7 @@ static micros deadline_for_load(const struct stripe *stripe, const struct read *
     if (policy->stale_wait == 0 || now + policy->stale_wait >= read->last_deadline ||
         !takes_stale(stripe, read))
         return read->last_deadline;
-    const covey_value *entry = shard_find(stripe->shard, read->hash, read->key);
+    const struct stored *entry = shard_find(stripe->shard, read->hash, read->key);
     return entry_is_within(entry, policy->stale_if_error, now) ? now + policy->stale_wait
                                                                : read->last_deadline;
 }
@@ -175,7 +175,7 @@ static bool answer_or_queue(struct deferred_work *work, struct stripe *stripe, s
     /* Taken now, so that a write during the wait shows as a difference. */
     read->answer.version = version_of(stripe, read->hash);
     if (answer_from_memory(work, stripe, read->hash, read->key, read->from_peer, answer)) {
-        if (read->peer != NO_PEER)
+        if (read->peer != NO_PEER && !answer_failed(answer))
             answer->lease =
                 lease_grant(stripe, read->hash, read->key, read->peer, work->now, answer->expires);
         return true;
@@ -201,15 +201,35 @@ static bool answer_or_queue(struct deferred_work *work, struct stripe *stripe, s
     return true;
 }
 
-void cache_prefetch(struct group *group, const covey_bytes *keys, size_t count) {
-    store_prefetch(group->store, keys, count);
+struct hashed_key cache_hash(const struct group *group, covey_bytes key) {
+    return (struct hashed_key){key, store_hash(group->store, key)};
 }
 
-bool cache_hit(struct deferred_work *work, struct group *group, covey_bytes key,
+void cache_prefetch(struct group *group, const struct hashed_key *keys, size_t count,
+                    bool for_write) {
+    store_prefetch(group->store, keys, count, for_write);
+}
+
+/* Most hits change nothing in the stripe, and so need not lock it. */
+static bool hit_without_lock(struct shard *shard, struct hashed_key key, micros now,
+                             struct answer *answer) {
+    struct read_slot *slot = shard_begin_read(shard);
+    if (!slot)
+        return false;
+    const struct stored *entry = shard_find(shard, key.hash, key.bytes);
+    bool hit = entry && now < stored_expires(entry) && !shard_needs_touch(shard, entry);
+    if (hit)
+        *answer = entries_answer(entry, now);
+    shard_end_read(slot, hit);
+    return hit;
+}
+
+bool cache_hit(struct deferred_work *work, struct group *group, struct hashed_key key,
                struct answer *answer) {
-    uint64_t hash = store_hash(group->store, key);
-    struct stripe *stripe = stripe_lock(group, hash);
-    bool hit = answer_from_memory(work, stripe, hash, key, false, answer);
+    if (hit_without_lock(store_shard_of(group->store, key.hash), key, work->now, answer))
+        return true;
+    struct stripe *stripe = stripe_lock(group, key.hash);
+    bool hit = answer_from_memory(work, stripe, key.hash, key.bytes, false, answer);
     if (hit)
         count(stripe, COUNTER_GETS);
     stripe_unlock(stripe);

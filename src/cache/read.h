@@ -4,13 +4,17 @@
 
 #include "base/bounds.h"
 #include "cache/pending_read.h"
+#include "store/store.h"
 
-/* Makes the hits that follow on these keys, at most PREFETCH_KEYS, faster. */
-void cache_prefetch(struct group *group, const covey_bytes *keys, size_t count);
+struct hashed_key cache_hash(const struct group *group, covey_bytes key);
 
-/* Answers a client from memory if it can, allocating nothing. Otherwise it returns false and counts
- * nothing, and the caller goes on to cache_read. */
-bool cache_hit(struct deferred_work *work, struct group *group, covey_bytes key,
+/* Makes the hits or the writes that follow on these keys, at most PREFETCH_KEYS, faster. */
+void cache_prefetch(struct group *group, const struct hashed_key *keys, size_t count,
+                    bool for_write);
+
+/* Answers a client from memory if it can. Otherwise it returns false and counts nothing, and the
+ * caller goes on to cache_read. */
+bool cache_hit(struct deferred_work *work, struct group *group, struct hashed_key key,
                struct answer *answer);
 
 /* The same, but it also answers that a group with no source lacks the key, if it can tell. */

@@ -1,7 +1,7 @@
 /* The copies are entries of a store. Each names its lease in the place of a validator.
  *
- * Copies are dropped before a lease's time is raised, and a hit reads that time under its shard's
- * lock. So no hit sees a dropped copy together with the new time. */
+ * Copies are dropped before a lease's time is raised, and a hit reads that time while its
+ * shard cannot change. So no hit sees a dropped copy together with the new time. */
 #include "client/near.h"
 
 #include "base/bounds.h"
@@ -72,14 +72,14 @@ static bool make_key(const struct near *near, covey_bytes group, covey_bytes key
     return true;
 }
 
-static covey_bytes group_of(const covey_value *copy) {
-    const uint8_t *key = entry_key(copy).data;
+static covey_bytes group_of(const struct stored *copy) {
+    const uint8_t *key = stored_key(copy).data;
     return bytes_of(key + 1, key[0]);
 }
 
-static const struct near_lease *lease_of(const covey_value *copy) {
+static const struct near_lease *lease_of(const struct stored *copy) {
     void *lease;
-    memcpy(&lease, entry_validator(copy).data, sizeof lease);
+    memcpy(&lease, stored_validator(copy).data, sizeof lease);
     return lease;
 }
 
@@ -126,7 +126,8 @@ void near_destroy(struct near *near) {
 
 covey_near_stats near_stats(struct near *near) {
     pthread_mutex_lock(&near->lock);
-    covey_near_stats stats = {.recalls = near->recalls,
+    covey_near_stats stats = {.hits = store_read_hits(near->store),
+                              .recalls = near->recalls,
                               .evictions = near->evictions,
                               .entries = store_entries(near->store),
                               .bytes = store_bytes(near->store)};
@@ -142,17 +143,42 @@ covey_near_stats near_stats(struct near *near) {
     return stats;
 }
 
+/* The copy if it may be served, or NULL. */
+static struct stored *find_good(const struct shard *shard, const struct full_key *full,
+                                micros now) {
+    struct stored *copy = shard_find(shard, full->hash, full->bytes);
+    return copy && now < stored_expires(copy) && now < lease_of(copy)->until ? copy : NULL;
+}
+
+/* False when out of memory. */
+static bool share_value(const struct stored *copy, covey_value **value) {
+    *value = copy->absent ? NULL : stored_share(copy);
+    return *value || copy->absent;
+}
+
+static bool get_without_lock(struct shard *shard, const struct full_key *full, micros now,
+                             covey_value **value) {
+    struct read_slot *slot = shard_begin_read(shard);
+    if (!slot)
+        return false;
+    const struct stored *copy = find_good(shard, full, now);
+    bool is_hit = copy && !shard_needs_touch(shard, copy) && share_value(copy, value);
+    shard_end_read(slot, is_hit);
+    return is_hit;
+}
+
 bool near_get(struct near *near, covey_bytes group, covey_bytes key, micros now,
               covey_value **value) {
     struct full_key full;
     if (!make_key(near, group, key, &full))
         return false;
+    if (get_without_lock(store_shard(near->store, full.shard), &full, now, value))
+        return true;
     struct shard *shard = lock_shard(near, full.shard);
-    covey_value *copy = shard_find(shard, full.hash, full.bytes);
-    bool is_hit = copy && now < entry_expires(copy) && now < lease_of(copy)->until;
+    struct stored *copy = find_good(shard, &full, now);
+    bool is_hit = copy && share_value(copy, value);
     if (is_hit) {
         shard_touch(shard, copy);
-        *value = copy->absent ? NULL : entry_retain(copy);
         near->lookups[full.shard].hits++;
     } else {
         near->lookups[full.shard].misses++;
@@ -170,10 +196,11 @@ struct near_request near_begin_request(struct near_lease *lease, micros now) {
     return request;
 }
 
-static void release_evicted(void *context, covey_value *copy, covey_eviction_cause cause) {
-    (void)cause;
-    ((struct near *)context)->evictions++;
-    covey_value_release(copy);
+/* It runs under the near cache's lock. */
+static void count_eviction(void *context, unsigned shard, const struct stored *copy,
+                           covey_eviction_cause cause) {
+    (void)shard, (void)copy;
+    ((struct near *)context)->evictions += cause == COVEY_EVICTED;
 }
 
 void near_keep(const struct near_request *request, const struct reply *reply, size_t index,
@@ -188,19 +215,20 @@ void near_keep(const struct near_request *request, const struct reply *reply, si
         full.bytes.size + (value ? value->size : 0) > near->bytes / LARGEST_SHARE)
         return;
     const void *lease = request->lease;
-    covey_value *copy = entry_new_with_validator(full.bytes, value ? *value : covey_text(""),
-                                                 bytes_of(&lease, sizeof lease));
+    covey_value *copy =
+        entry_new_in(store_arena(near->store), full.bytes, value ? *value : covey_text(""),
+                     bytes_of(&lease, sizeof lease));
     if (!copy)
         return;
-    copy->absent = !value;
-    entry_set_expires(copy, micros_after(request->sent, micros_from_ms(keep_ms)));
+    copy->lifetime =
+        (struct lifetime){micros_after(request->sent, micros_from_ms(keep_ms)), .absent = !value};
 
     pthread_mutex_lock(&near->lock);
     if (GREATER(near->last_wide_drop, near->last_drop[full.hash % DROP_SLOTS]) <= request->drops) {
         struct shard *shard = lock_shard(near, full.shard);
         shard_insert(shard, full.hash, copy, false);
         shard_unlock(shard);
-        store_trim(near->store, entry_cost(copy), &(struct store_sink){release_evicted, near});
+        store_trim(near->store, entry_cost(copy), &(struct store_sink){count_eviction, near});
     }
     pthread_mutex_unlock(&near->lock);
     covey_value_release(copy);
@@ -214,11 +242,8 @@ static void drop_key(struct near *near, covey_bytes group, covey_bytes key) {
         return;
     near->last_drop[full.hash % DROP_SLOTS] = ++near->drops;
     struct shard *shard = lock_shard(near, full.shard);
-    covey_value *copy = shard_find(shard, full.hash, full.bytes);
-    if (copy)
-        shard_remove(shard, full.hash, copy);
+    shard_remove(shard, full.hash, full.bytes);
     shard_unlock(shard);
-    covey_value_release(copy);
 }
 
 /* NULL stands for any. */
@@ -227,7 +252,7 @@ struct scope {
     const covey_bytes *group;
 };
 
-static bool is_outside(void *context, covey_value *copy) {
+static bool is_outside(void *context, struct stored *copy) {
     const struct scope *scope = context;
     return (scope->lease && scope->lease != lease_of(copy)) ||
            (scope->group && !bytes_equal(*scope->group, group_of(copy)));
@@ -318,6 +343,8 @@ void near_renew(struct near_lease *lease, micros now, struct buffer *frame) {
     if (!lease->number)
         lease->interval = LESSER(2 * lease->interval, LONGEST_RETRY);
     put_renewal(lease, now, frame);
+    /* Renewals come regularly while the cache is in use, so they also do the store's upkeep. */
+    store_sweep(lease->near->store, now, &(struct store_sink){count_eviction, lease->near});
     pthread_mutex_unlock(&lease->near->lock);
 }
 

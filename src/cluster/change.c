@@ -36,7 +36,7 @@ static bool copy_values(struct change *change, const struct write *write) {
         write->kind == WRITE_FILL || (write_stores(write->kind) && !condition->removes);
     bool has_expected = write->kind == WRITE_SWAP && !condition->expects_absent;
     if (has_value)
-        change->entry = entry_new(write->keys[0], write->value);
+        change->entry = group_new_entry(write->group, write->keys[0], write->value);
     if (has_expected)
         change->expected = entry_new(bytes_of(NULL, 0), condition->expected);
     return (change->entry || !has_value) && (change->expected || !has_expected);

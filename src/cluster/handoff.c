@@ -37,11 +37,8 @@ struct batch {
 };
 
 struct batch_entry {
-    covey_value *entry; /* a reference, so that no value is copied under a stripe's lock */
-    micros expires;
-    bool absent;
-    bool has_group_ttl;
-    bool must_revalidate;
+    covey_value *entry; /* a reference, so that no large value is copied under a stripe's lock */
+    struct lifetime lifetime;
 };
 
 struct step {
@@ -106,25 +103,25 @@ static struct batch *batch_for(struct step *step, peer_id peer) {
     return *at;
 }
 
-static bool is_of_use_to(const struct step *step, peer_id peer, const covey_value *entry) {
+static bool is_of_use_to(const struct step *step, peer_id peer, const struct stored *entry) {
     if (entry->must_revalidate &&
         !peer_heeds_must_revalidate(peer_by_id(step->cluster->membership, peer)))
         return false;
-    return entry_can_be_served(entry, step->grace, step->now);
+    return lifetime_covers(stored_lifetime(entry), step->grace, step->now);
 }
 
-static bool gather(void *context, covey_value *entry) {
+static bool gather(void *context, struct stored *entry) {
     struct step *step = context;
     step->cluster->handoff->seen++;
-    peer_id owner = routing_peer(&view_current(step->cluster)->now, entry_key(entry));
+    peer_id owner = routing_peer(&view_current(step->cluster)->now, stored_key(entry));
     bool wanted = owner != NO_PEER && is_of_use_to(step, owner, entry);
     struct batch *batch = wanted ? batch_for(step, owner) : NULL;
-    if (batch && buffer_reserve(&batch->entries, sizeof(struct batch_entry))) {
-        struct batch_entry item = {entry_retain(entry), entry_expires(entry), entry->absent,
-                                   entry->has_group_ttl, entry->must_revalidate};
+    bool has_room = batch && buffer_reserve(&batch->entries, sizeof(struct batch_entry));
+    struct batch_entry item = {has_room ? stored_share(entry) : NULL, stored_lifetime(entry)};
+    if (item.entry) {
         buffer_append(&batch->entries, &item, sizeof item);
         batch->count++;
-        step->bytes += entry_cost(entry);
+        step->bytes += entry_cost(item.entry);
     }
     return step->bytes < LESSER(STEP_BYTES, step->cluster->membership->settings.handoff_rate / 20);
 }
@@ -167,15 +164,15 @@ static void send_batch(struct cluster *cluster, micros now, struct batch *batch,
         const struct batch_entry *item = (struct batch_entry *)(void *)batch->entries.data + i;
         put_array(&frame, 6);
         put_bin(&frame, entry_key(item->entry));
-        if (item->absent)
+        if (item->lifetime.absent)
             put_nil(&frame);
         else
             put_bin(&frame, entry_value(item->entry));
-        put_duration(&frame, time_left(item->expires, now));
+        put_duration(&frame, time_left(item->lifetime.expires, now));
         put_lifetime_details(&frame,
-                             &(struct answer){.expires = item->expires,
-                                              .has_group_ttl = item->has_group_ttl,
-                                              .must_revalidate = item->must_revalidate},
+                             &(struct answer){.expires = item->lifetime.expires,
+                                              .has_group_ttl = item->lifetime.has_group_ttl,
+                                              .must_revalidate = item->lifetime.must_revalidate},
                              now);
         covey_value_release(item->entry);
     }
@@ -212,9 +209,9 @@ enum pass_state handoff_step(struct cluster *cluster, struct deferred_work *work
     return PASS_RUNNING;
 }
 
-static bool is_own(void *context, covey_value *entry) {
+static bool is_own(void *context, struct stored *entry) {
     const struct cluster *cluster = context;
-    return routing_peer(&view_current(cluster)->now, entry_key(entry)) == NO_PEER;
+    return routing_peer(&view_current(cluster)->now, stored_key(entry)) == NO_PEER;
 }
 
 static void purge_next_group(struct cluster *cluster) {

@@ -239,7 +239,7 @@ static bool swap_here(struct part *part, struct deferred_work *work, struct effe
     if (result == SWAP_HAS_SOURCE)
         change_fail(change, answer_failure(COVEY_BAD_REQUEST, NO_SWAP_WITH_SOURCE,
                                            group_name(change->group)));
-    else if (result == SWAP_NO_MEMORY)
+    else if (result == SWAP_NO_MEMORY || result == SWAP_NOT_COMPARED)
         change_fail(change, (struct answer){.status = COVEY_OVERLOADED});
     return result == SWAP_DONE || result == SWAP_NO_MEMORY;
 }

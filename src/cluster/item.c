@@ -65,7 +65,8 @@ struct answer read_item_answer(const msgpack_object *item, const struct peer_rea
 
     struct answer answer = {.status = COVEY_NOT_FOUND};
     if (kind == COVEY_OK) {
-        answer.entry = entry_new(peer_read->key, bytes);
+        answer.entry = peer_read->peek ? group_new_entry(peer_read->group, peer_read->key, bytes)
+                                       : entry_new(peer_read->key, bytes);
         answer.status = answer.entry ? COVEY_OK : COVEY_OVERLOADED;
     } else if (kind != COVEY_NOT_FOUND) {
         bool is_for_client = kind <= COVEY_DENIED && kind != COVEY_NO_GROUP;

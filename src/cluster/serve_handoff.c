@@ -1,6 +1,7 @@
 /* Taking over a batch of a peer's entries. handoff.h says why that cannot undo a write. */
 #include "cluster/serve.h"
 
+#include "cache/group.h"
 #include "cache/migration.h"
 #include "cluster/giver.h"
 #include "cluster/item.h"
@@ -18,13 +19,13 @@ static void accept_entry(const struct incoming_call *incoming, struct group *gro
         (!absent && !read_bytes(read_item(item, 1), &value)) ||
         view_route(view_current(incoming->cluster), key, false).kind != ROUTE_HERE)
         return;
-    covey_value *entry = entry_new(key, value);
+    covey_value *entry = group_new_entry(group, key, value);
     if (!entry)
         return;
-    entry->absent = absent;
-    struct answer details = {.expires = micros_after(read_at, read_duration(read_item(item, 2)))};
+    struct answer details = {.status = absent ? COVEY_NOT_FOUND : COVEY_OK,
+                             .expires = micros_after(read_at, read_duration(read_item(item, 2)))};
     read_lifetime_details(item, 3, group, read_at, &details);
-    entry_set_lifetime(entry, &details);
+    entry->lifetime = answer_lifetime(&details);
     cache_accept(incoming->work, group, entry, warm, giver);
     covey_value_release(entry);
 }

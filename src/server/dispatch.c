@@ -53,7 +53,7 @@ static covey_status serve_client(struct request_context *served, enum role role)
     struct key_text text;
     covey_bytes key;
     status = request_key(&served->request, 0, &text, &key, &served->error);
-    return status == COVEY_OK ? handle_get(served, key) : status;
+    return status == COVEY_OK ? handle_get(served, cache_hash(served->group, key)) : status;
 }
 
 static covey_bytes frame_of(struct message *message) {
@@ -92,7 +92,7 @@ static void conclude(struct request_context *served, struct message *message, co
 struct gets {
     struct group *group;
     size_t count;
-    covey_bytes keys[PREFETCH_KEYS];
+    struct hashed_key keys[PREFETCH_KEYS];
     struct message *messages[PREFETCH_KEYS];
     struct request requests[PREFETCH_KEYS];
 };
@@ -102,7 +102,7 @@ static void serve_gets(struct worker_context *context, struct gets *gets) {
     served.context = context;
     served.group = gets->group;
     if (gets->count > 0)
-        cache_prefetch(gets->group, gets->keys, gets->count);
+        cache_prefetch(gets->group, gets->keys, gets->count, false);
     for (size_t i = 0; i < gets->count; i++) {
         served.envelope = &gets->messages[i]->envelope;
         served.request = gets->requests[i];
@@ -148,7 +148,7 @@ static void serve_message(struct worker_context *context, struct message *messag
             serve_gets(context, gets);
         if (can_wait) {
             gets->group = served.group;
-            gets->keys[gets->count] = key;
+            gets->keys[gets->count] = cache_hash(served.group, key);
             gets->messages[gets->count] = message;
             gets->requests[gets->count++] = served.request;
             return;

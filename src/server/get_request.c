@@ -194,8 +194,8 @@ static covey_status run_get(struct request_context *served, struct get_item *ite
     return status;
 }
 
-covey_status handle_get(struct request_context *served, covey_bytes key) {
-    return run_get(served, &(struct get_item){.key = key}, 1);
+covey_status handle_get(struct request_context *served, struct hashed_key key) {
+    return run_get(served, &(struct get_item){.key = key.bytes, .hash = key.hash}, 1);
 }
 
 covey_status handle_mget(struct request_context *served) {
@@ -208,7 +208,8 @@ covey_status handle_mget(struct request_context *served) {
     for (size_t i = 0; i < count; i++) {
         items[i] = (struct get_item){0};
         if (request_key(&served->request, i, &texts[i], &items[i].key, &served->error) != COVEY_OK)
-            items[i] = (struct get_item){covey_text(""), answer_from_error(&served->error)};
+            items[i] =
+                (struct get_item){covey_text(""), .answer = answer_from_error(&served->error)};
     }
     return run_get(served, items, count);
 }

@@ -6,7 +6,7 @@
 #include "server/request.h"
 
 /* get_request.c */
-covey_status handle_get(struct request_context *served, covey_bytes key); /* or a claim */
+covey_status handle_get(struct request_context *served, struct hashed_key key); /* or a claim */
 covey_status handle_mget(struct request_context *served);
 /* For a miss it returns false and has done nothing. */
 bool handle_hit(struct request_context *served, covey_bytes key);

@@ -110,7 +110,8 @@ static void finish(struct parked_get *parked, micros now) {
         pthread_mutex_unlock(&parked->caller->lock);
     }
     for (struct miss *miss = parked->misses; miss < parked->misses + parked->miss_count; miss++)
-        get.items[miss->index] = (struct get_item){miss->read.key, miss->read.answer};
+        get.items[miss->index] =
+            (struct get_item){miss->read.key, miss->read.answer, miss->read.hash};
     covey_error error;
     bool fits = check_reply_size(get.size, &error) == COVEY_OK;
     parked->handler->finish(state_of(parked), &get, fits ? NULL : &error, now);
@@ -271,18 +272,24 @@ static void note_refusal(const struct service *service, const struct get *get, s
 
 inline bool service_hit(struct service *service, struct deferred_work *work, struct group *group,
                         struct get_item *item) {
-    if (!key_is_valid(item->key) || !cache_hit(work, group, item->key, &item->answer))
+    if (!key_is_valid(item->key))
+        return false;
+    struct hashed_key key =
+        item->hash ? (struct hashed_key){item->key, item->hash} : cache_hash(group, item->key);
+    if (!cache_hit(work, group, key, &item->answer))
         return false;
     log_get(service, group, item->key, &item->answer);
     return true;
 }
 
 static void prefetch(const struct get *get, size_t first) {
-    covey_bytes keys[PREFETCH_KEYS];
+    struct hashed_key keys[PREFETCH_KEYS];
     size_t count = LESSER(get->count - first, PREFETCH_KEYS);
-    for (size_t i = 0; i < count; i++)
-        keys[i] = get->items[first + i].key;
-    cache_prefetch(get->group, keys, count);
+    for (size_t i = 0; i < count; i++) {
+        keys[i] = cache_hash(get->group, get->items[first + i].key);
+        get->items[first + i].hash = keys[i].hash;
+    }
+    cache_prefetch(get->group, keys, count, false);
 }
 
 static void refuse_key(const struct service *service, struct get_item *item) {

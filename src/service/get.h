@@ -11,6 +11,7 @@ struct get_item {
     covey_bytes key;
     /* Zero it. For a key that could not be decoded, put the failure here instead. */
     struct answer answer;
+    uint64_t hash; /* of the key, by cache_hash; 0 if it is not known yet */
 };
 
 /* The parked gets of one caller, so that they can be cancelled. It must outlive them. */

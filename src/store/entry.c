@@ -1,48 +1,50 @@
 #include "store/entry.h"
 
+#include "store/arena.h"
+
 #include <stdlib.h>
 
-covey_value *entry_new_with_validator(covey_bytes key, covey_bytes value, covey_bytes validator) {
-    uint16_t validator_size = (uint16_t)validator.size;
-    size_t size = offsetof(covey_value, bytes) + key.size + value.size +
-                  (validator_size ? sizeof validator_size + validator_size : 0);
-    covey_value *entry = malloc(GREATER(size, sizeof *entry));
+enum { HEADROOM = 24 }; /* the head of a reply has at most 18 bytes */
+
+static size_t size_with(size_t payload) {
+    return GREATER(offsetof(covey_value, bytes) + payload, sizeof(covey_value));
+}
+
+covey_value *entry_new_in(struct arena *arena, covey_bytes key, covey_bytes value,
+                          covey_bytes validator) {
+    size_t payload = key.size + value.size + validator.size;
+    uint8_t headroom = arena && payload >= LARGE_ENTRY ? HEADROOM : 0;
+    size_t size = size_with(headroom + payload);
+    covey_value *entry = headroom ? arena_allocate(arena, size) : malloc(size);
     if (!entry)
         return NULL;
-    memset(entry, 0, offsetof(covey_value, bytes));
-    atomic_init(&entry->references, 1);
-    entry->key_size = (uint16_t)key.size;
-    entry->value_size = (uint32_t)value.size;
-    entry_set_expires(entry, NEVER);
+    *entry = (covey_value){.lifetime.expires = NEVER,
+                           .references = 1,
+                           .value_size = (uint32_t)value.size,
+                           .key_size = (uint16_t)key.size,
+                           .validator_size = (uint16_t)validator.size,
+                           .headroom = headroom};
     bytes_copy(entry->bytes, key);
-    bytes_copy(entry->bytes + key.size, value);
-    if (validator_size) {
-        char *end = entry->bytes + key.size + value.size;
-        entry->has_validator = true;
-        memcpy(end, &validator_size, sizeof validator_size);
-        bytes_copy(end + sizeof validator_size, validator);
-    }
+    bytes_copy(entry->bytes + key.size + headroom, value);
+    bytes_copy(entry->bytes + key.size + headroom + value.size, validator);
     return entry;
 }
 
 covey_value *entry_new(covey_bytes key, covey_bytes value) {
-    return entry_new_with_validator(key, value, bytes_of(NULL, 0));
+    return entry_new_in(NULL, key, value, bytes_of(NULL, 0));
 }
 
-covey_bytes entry_validator(const covey_value *entry) {
-    if (!entry->has_validator)
-        return bytes_of(NULL, 0);
-    const char *end = entry->bytes + entry->key_size + entry->value_size;
-    uint16_t size;
-    memcpy(&size, end, sizeof size);
-    return bytes_of(end + sizeof size, size);
+void *entry_add_head(covey_value *entry, covey_bytes head) {
+    if (head.size > entry->headroom || atomic_exchange(&entry->headroom_is_taken, true))
+        return NULL;
+    char *start = entry_retain(entry)->bytes + entry->key_size + entry->headroom - head.size;
+    bytes_copy(start, head);
+    return start;
 }
 
-void entry_set_expires(covey_value *entry, micros expires) {
-    micros since_zero = GREATER(expires + ENTRY_ZERO_MS * MILLISECOND, 0);
-    micros ms = LESSER(since_zero / MILLISECOND, ENTRY_NEVER_MS);
-    entry->expires_low = (uint32_t)ms;
-    entry->expires_high = (uint8_t)(ms >> 32);
+void entry_drop_head(covey_value *entry) {
+    entry->headroom_is_taken = false;
+    covey_value_release(entry);
 }
 
 /* jemalloc's size classes: steps of 16 bytes, then four to each doubling. Asking the allocator
@@ -50,6 +52,11 @@ void entry_set_expires(covey_value *entry, micros expires) {
 size_t allocation_cost(size_t size) {
     size_t step = size <= 128 ? 16 : (size_t)1 << (61 - __builtin_clzll(size - 1));
     return (size + step - 1) & ~(step - 1);
+}
+
+size_t entry_cost(const covey_value *entry) {
+    size_t size = size_with(entry->headroom + entry_payload(entry));
+    return entry->headroom ? size + ARENA_OVERHEAD : allocation_cost(size);
 }
 
 const void *covey_value_data(const covey_value *value) {
@@ -61,6 +68,12 @@ size_t covey_value_size(const covey_value *value) {
 }
 
 void covey_value_release(covey_value *value) {
-    if (value && atomic_fetch_sub_explicit(&value->references, 1, memory_order_acq_rel) == 1)
+    /* Most entries have one holder, who needs no atomic write to find that out. */
+    if (!value || (atomic_load_explicit(&value->references, memory_order_acquire) > 1 &&
+                   atomic_fetch_sub_explicit(&value->references, 1, memory_order_acq_rel) > 1))
+        return;
+    if (value->headroom)
+        arena_free(value);
+    else
         free(value);
 }

@@ -1,42 +1,42 @@
-/* A key, its value and perhaps a validator, in one allocation. Those and their sizes never change
- * once the entry is shared, and a reference may be held and released on any thread. The other
- * fields belong to the shard that holds the entry and need its lock. */
+/* A key, its value and perhaps a validator, on their way into a store or out of one. They never
+ * change once the entry is shared, and a reference may be held and released on any thread.
+ *
+ * A store copies a small entry in and out (see stored.h), and keeps a reference to a large one. */
 #ifndef COVEY_STORE_ENTRY_H
 #define COVEY_STORE_ENTRY_H
 
 #include "base/bytes.h"
-#include "base/clock.h"
+#include "store/lifetime.h"
 
 #include <stdatomic.h>
 
-/* The header has 44 bytes, so a 16-byte key with a 100-byte value fills a 160-byte allocation. */
+/* An entry is large if its key, value and validator together have this many bytes. */
+#define LARGE_ENTRY (32 * KIB)
+
+struct arena;
+
 struct covey_value {
-    covey_value *chain; /* the next in its hash bucket */
-    covey_value *newer;
-    covey_value *older;
+    /* What a store is to keep it for. It is the business of whoever stores the entry, and says
+     * nothing of one that has come out of a store. */
+    struct lifetime lifetime;
     atomic_uint references;
     uint32_t value_size;
-    uint32_t touched;     /* the store's count of insertions when it last entered its queue */
-    uint32_t expires_low; /* 40 bits of milliseconds; see entry_expires */
-    uint8_t queue : 1;
-    uint8_t uses : 2;
-    uint8_t absent : 1; /* a cached not-found */
-    uint8_t
-        has_group_ttl : 1; /* its lifetime came from the group, and not from a set or a source */
-    uint8_t must_revalidate : 1; /* it is never served once it has expired */
-    uint8_t expires_high;        /* it parts the bits that need the lock from those that do not */
-    uint16_t key_size : 15;
-    uint16_t has_validator : 1;
-    char bytes[]; /* the key and the value; with a validator, then its uint16_t size and itself */
+    uint16_t key_size;
+    uint16_t validator_size;
+    uint8_t headroom; /* only an entry in an arena has any */
+    atomic_bool headroom_is_taken;
+    char bytes[]; /* the key, the headroom, the value and the validator */
 };
 
-/* With one reference and no expiry. NULL when out of memory. The key may be empty; it has at most
- * LIMIT_KEY bytes and the value less than 4 GiB. */
+/* With one reference and no expiry. NULL when out of memory. The key may be empty; it has less than
+ * 64 KiB and the value less than 4 GiB. */
 covey_value *entry_new(covey_bytes key, covey_bytes value);
 
-/* The same, with what the source needs to find out later whether the value still stands. That
- * means nothing to the store, and has less than 64 KiB. An empty one takes no room. */
-covey_value *entry_new_with_validator(covey_bytes key, covey_bytes value, covey_bytes validator);
+/* The same, for an entry that is meant for the store that has this arena, which may be NULL. The
+ * validator is what the source needs to find out later whether the value still stands. That means
+ * nothing to the store, and has less than 64 KiB. */
+covey_value *entry_new_in(struct arena *arena, covey_bytes key, covey_bytes value,
+                          covey_bytes validator);
 
 static inline covey_value *entry_retain(covey_value *entry) {
     if (entry)
@@ -49,47 +49,30 @@ static inline covey_bytes entry_key(const covey_value *entry) {
 }
 
 static inline covey_bytes entry_value(const covey_value *entry) {
-    return bytes_of(entry->bytes + entry->key_size, entry->value_size);
-}
-
-/* NULL is equal to NULL alone. */
-static inline bool entry_values_equal(const covey_value *one, const covey_value *other) {
-    return one && other ? bytes_equal(entry_value(one), entry_value(other)) : one == other;
+    return bytes_of(entry->bytes + entry->key_size + entry->headroom, entry->value_size);
 }
 
 /* Empty if there is none. */
-covey_bytes entry_validator(const covey_value *entry);
-
-#define ENTRY_NEVER_MS (((micros)1 << 40) - 1)
-/* A stale entry from another node may have expired up to ten years before this clock began. */
-#define ENTRY_ZERO_MS ((micros)3650 * 24 * 3600 * 1000)
-
-static inline micros entry_expires(const covey_value *entry) {
-    micros ms = (micros)entry->expires_high << 32 | entry->expires_low;
-    return ms == ENTRY_NEVER_MS ? NEVER : (ms - ENTRY_ZERO_MS) * MILLISECOND;
+static inline covey_bytes entry_validator(const covey_value *entry) {
+    return bytes_of((const char *)entry_value(entry).data + entry->value_size,
+                    entry->validator_size);
 }
 
-/* Rounds down to a millisecond, so a lifetime never grows. */
-void entry_set_expires(covey_value *entry, micros expires);
-
-/* Whether a group's stale windows apply to it. */
-static inline bool entry_may_be_stale(const covey_value *entry) {
-    return !entry->absent && !entry->must_revalidate;
+/* The bytes of the key, the value and the validator. */
+static inline size_t entry_payload(const covey_value *entry) {
+    return (size_t)entry->key_size + entry->value_size + entry->validator_size;
 }
 
-/* Whether it is fresh, or may be stale and is less than `window` past its expiry. */
-static inline bool entry_can_be_served(const covey_value *entry, micros window, micros now) {
-    return now < entry_expires(entry) + (entry_may_be_stale(entry) ? window : 0);
-}
+/* Puts `head` right before the value, so that the two can be sent as one frame without a copy, and
+ * returns where it starts. The caller gets a reference, which entry_drop_head gives back. NULL if
+ * there is no room, or another head is there. */
+void *entry_add_head(covey_value *entry, covey_bytes head);
+void entry_drop_head(covey_value *entry);
 
-/* What an allocation of `size` bytes takes from the allocator. */
+/* What an allocation of `size` bytes takes from malloc. */
 size_t allocation_cost(size_t size);
 
-/* What the entry counts against a budget. */
-static inline size_t entry_cost(const covey_value *entry) {
-    size_t validator = entry->has_validator ? sizeof(uint16_t) + entry_validator(entry).size : 0;
-    return allocation_cost(offsetof(covey_value, bytes) + entry->key_size + entry->value_size +
-                           validator);
-}
+/* The memory that the entry takes, which is more than a copy in a store does. */
+size_t entry_cost(const covey_value *entry);
 
 #endif

@@ -9,11 +9,16 @@ static enum queue_name admit_to_main(struct shard *shard, uint64_t hash) {
     return QUEUE_MAIN;
 }
 
-static void ignore_hit(struct shard *shard, covey_value *entry) {
+static bool never(const struct shard *shard, const struct stored *entry) {
     (void)shard, (void)entry;
+    return false;
 }
 
-static bool never_reinsert(struct shard *shard, uint64_t hash, covey_value *entry) {
+static bool is_not_recent(const struct shard *shard, const struct stored *entry) {
+    return !ages_is_recent(&shard->store->ages, entry);
+}
+
+static bool never_reinsert(struct shard *shard, uint64_t hash, struct stored *entry) {
     (void)shard, (void)hash, (void)entry;
     return false;
 }
@@ -24,13 +29,14 @@ static bool never_reinsert(struct shard *shard, uint64_t hash, covey_value *entr
  *
  * Evicted keys are remembered in a table with a slot for each entry of the shard, where a new
  * fingerprint overwrites an old one. That forgets at the same mean rate as the paper's ghost queue,
- * in two bytes a key. */
+ * in one byte a key. */
 
-static uint16_t fingerprint(uint64_t hash) {
-    return (uint16_t)(hash >> 40) | 1;
+/* Never 0, which is an empty slot. */
+static uint8_t fingerprint(uint64_t hash) {
+    return (uint8_t)(1 + (uint16_t)(hash >> 40) % UINT8_MAX);
 }
 
-static uint16_t *ghost_slot(const struct shard *shard, uint64_t hash) {
+static uint8_t *ghost_slot(const struct shard *shard, uint64_t hash) {
     return &shard->ghosts[(uint64_t)(uint32_t)hash * shard->ghost_count >> 32];
 }
 
@@ -52,13 +58,17 @@ static enum queue_name s3fifo_admit(struct shard *shard, uint64_t hash) {
     return QUEUE_MAIN;
 }
 
-static void s3fifo_hit(struct shard *shard, covey_value *entry) {
+static bool s3fifo_heeds_hit(const struct shard *shard, const struct stored *entry) {
     (void)shard;
-    if (entry->uses < 3)
-        entry->uses++;
+    return entry->uses < 3;
 }
 
-static bool s3fifo_reinsert(struct shard *shard, uint64_t hash, covey_value *entry) {
+static void s3fifo_hit(struct shard *shard, struct stored *entry) {
+    (void)shard;
+    entry->uses++;
+}
+
+static bool s3fifo_reinsert(struct shard *shard, uint64_t hash, struct stored *entry) {
     bool used = entry->uses > 0;
     if (used)
         entry->uses = entry->queue == QUEUE_SMALL ? 0 : entry->uses - 1;
@@ -69,9 +79,9 @@ static bool s3fifo_reinsert(struct shard *shard, uint64_t hash, covey_value *ent
 
 const struct eviction_policy *eviction_policy(enum eviction eviction) {
     static const struct eviction_policy policies[] = {
-        [EVICTION_LRU] = {admit_to_main, shard_promote, never_reinsert, 0},
-        [EVICTION_FIFO] = {admit_to_main, ignore_hit, never_reinsert, 0},
-        [EVICTION_S3FIFO] = {s3fifo_admit, s3fifo_hit, s3fifo_reinsert, 10},
+        [EVICTION_LRU] = {admit_to_main, is_not_recent, shard_promote, never_reinsert, 0},
+        [EVICTION_FIFO] = {admit_to_main, never, NULL, never_reinsert, 0},
+        [EVICTION_S3FIFO] = {s3fifo_admit, s3fifo_heeds_hit, s3fifo_hit, s3fifo_reinsert, 10},
     };
     return &policies[eviction];
 }

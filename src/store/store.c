@@ -1,56 +1,76 @@
 /* The budget, and eviction across shards.
  *
  * Shards share one budget, so a value may be far larger than a shard's share of it. To evict, a
- * thread compares the oldest entries of a few shards and takes the oldest of those, which comes
- * very close to one unsharded queue. The store is over its budget only between an insertion and
+ * thread takes the shard whose oldest entry is the oldest of all, which comes very close to one
+ * unsharded queue. The store is over its budget only between an insertion and
  * the store_trim that follows it. */
 #include "store/store.h"
 
 #include "base/hash.h"
+#include "store/arena.h"
 #include "store/internal.h"
 
 #include <stdlib.h>
 
 enum {
-    SHARDS_COMPARED = 8,
     /* In one trim, so that a store of only popular entries cannot stall it. */
     MOST_REINSERTED = 1024,
+    /* Stranded bytes count against the budget beyond this part of it, plus the next. */
+    STRANDED_SHARE = 64,
+    SPARE_STRANDED = MIB,
 };
 
-struct store *store_new(unsigned shard_count, uint64_t seed) {
-    size_t size = sizeof(struct store) + shard_count * sizeof(struct shard);
-    struct store *store = aligned_alloc(CACHE_LINE, size);
-    if (!store)
-        return NULL;
-    memset(store, 0, size);
-    store->seed = seed;
-    store->shard_count = shard_count;
-    store->policy = eviction_policy(EVICTION_LRU);
-
+static void shard_init(struct store *store, unsigned index) {
+    struct shard *shard = &store->shards[index];
+    *shard = (struct shard){
+        .index = (uint8_t)index, .store = store, .table.seed = store->seed, .next_expiry = NEVER};
+    for (int name = 0; name < QUEUE_COUNT; name++) {
+        shard->queues[name] = (struct queue){&store->ages, .since = &store->since[name][index]};
+        queue_clear(&shard->queues[name]);
+    }
     /* A shard is held for well under a microsecond, so spinning briefly beats sleeping. */
     pthread_mutexattr_t kind;
     pthread_mutexattr_init(&kind);
 #ifdef __GLIBC__
     pthread_mutexattr_settype(&kind, PTHREAD_MUTEX_ADAPTIVE_NP);
 #endif
-    for (unsigned i = 0; i < shard_count; i++) {
-        pthread_mutex_init(&store->shards[i].lock, &kind);
-        store->shards[i].store = store;
-        store->shards[i].next_expiry = NEVER;
-    }
+    pthread_mutex_init(&shard->lock, &kind);
     pthread_mutexattr_destroy(&kind);
+}
+
+struct store *store_new(unsigned shard_count, uint64_t seed) {
+    struct arena *arena = arena_new();
+    size_t size = sizeof(struct store) + shard_count * sizeof(struct shard);
+    struct store *store = arena ? aligned_alloc(CACHE_LINE, size) : NULL;
+    if (!store) {
+        arena_close(arena);
+        return NULL;
+    }
+    *store = (struct store){.seed = seed,
+                            .shard_count = shard_count,
+                            .policy = eviction_policy(EVICTION_LRU),
+                            .arena = arena};
+    for (unsigned i = 0; i < shard_count; i++)
+        shard_init(store, i);
     return store;
 }
 
 void store_destroy(struct store *store) {
-    for (unsigned i = 0; store && i < store->shard_count; i++) {
-        struct shard *shard = &store->shards[i];
+    if (!store)
+        return;
+    for (struct shard *shard = store->shards; shard < store->shards + store->shard_count; shard++) {
         shard_clear(shard);
-        shard_free_cleared(shard, SIZE_MAX);
+        while (shard->cleared)
+            shard_free_cleared(shard);
         free(shard->ghosts);
         pthread_mutex_destroy(&shard->lock);
     }
+    arena_close(store->arena);
     free(store);
+}
+
+struct arena *store_arena(const struct store *store) {
+    return store->arena;
 }
 
 void store_set_limits(struct store *store, const struct store_limits *limits) {
@@ -75,14 +95,29 @@ uint64_t store_entries(const struct store *store) {
     return RELAXED(store->entries);
 }
 
+uint64_t store_read_hits(const struct store *store) {
+    uint64_t hits = 0;
+    for (int i = 0; i < READ_SLOTS; i++)
+        hits += RELAXED(store->slots[i].hits);
+    return hits;
+}
+
+/* Large entries never move. So where few of many are left, the system pages that they share with
+ * free space add up, and only holding fewer brings the resident size down. */
+static bool is_over_bytes(const struct store *store, size_t more) {
+    uint64_t budget = RELAXED(store->most_bytes);
+    uint64_t stranded = arena_stranded(store->arena);
+    stranded -= LESSER(stranded, budget / STRANDED_SHARE + SPARE_STRANDED);
+    return store_bytes(store) + stranded + more > budget || RELAXED(store->full);
+}
+
 bool store_has_room(const struct store *store, const covey_value *entry) {
-    return store_bytes(store) + stored_cost(entry) <= RELAXED(store->most_bytes) &&
+    return !is_over_bytes(store, stored_cost_for(entry)) &&
            store_entries(store) < RELAXED(store->most_entries);
 }
 
 bool store_is_over_budget(const struct store *store) {
-    return store_bytes(store) > RELAXED(store->most_bytes) ||
-           store_entries(store) > RELAXED(store->most_entries);
+    return is_over_bytes(store, 0) || store_entries(store) > RELAXED(store->most_entries);
 }
 
 uint64_t store_hash(const struct store *store, covey_bytes key) {
@@ -98,6 +133,10 @@ struct shard *store_shard(struct store *store, unsigned index) {
     return &store->shards[index];
 }
 
+struct shard *store_shard_of(struct store *store, uint64_t hash) {
+    return &store->shards[store_shard_index(store, hash)];
+}
+
 static enum queue_name queue_to_shorten(const struct store *store) {
     uint64_t percent = RELAXED(store->small_percent);
     uint64_t in_small = RELAXED(store->small_entries);
@@ -110,47 +149,43 @@ static enum queue_name queue_to_shorten(const struct store *store) {
 
 /* NULL if that queue is empty in every shard. */
 static struct shard *shard_with_oldest(struct store *store, enum queue_name queue) {
-    /* Advance by an odd step, or the shards would fall into fixed sets whose sizes drift apart. */
-    unsigned start =
-        atomic_fetch_add_explicit(&store->next_sample, SHARDS_COMPARED + 1, memory_order_relaxed);
-    uint32_t now = RELAXED(store->insertions);
-    struct shard *best = NULL;
-    int32_t best_age = 0;
-    for (unsigned i = 0, seen = 0; i < store->shard_count && seen < SHARDS_COMPARED; i++) {
-        struct shard *shard = &store->shards[(start + i) & (store->shard_count - 1)];
-        uint64_t mark = RELAXED(shard->queues[queue].oldest_mark);
-        int32_t age = (int32_t)(now - (uint32_t)mark);
-        seen += mark != 0;
-        if (mark && (!best || age > best_age)) {
-            best = shard;
-            best_age = age;
-        }
+    uint64_t earliest = QUEUE_IS_EMPTY;
+    unsigned best = 0;
+    for (unsigned i = 0; i < store->shard_count; i++) {
+        uint64_t since = RELAXED(store->since[queue][i]);
+        best = since < earliest ? i : best;
+        earliest = LESSER(since, earliest);
     }
-    return best;
+    return earliest == QUEUE_IS_EMPTY ? NULL : &store->shards[best];
 }
 
-/* Removes the oldest entry of a queue. NULL if the policy reinserts it or another thread was
- * first. */
-static covey_value *evict(struct shard *shard, enum queue_name queue, bool may_reinsert) {
+/* Removes the oldest entry of a queue, and returns what it cost. 0 if the policy reinserts it or
+ * another thread was first. */
+static size_t evict(struct shard *shard, enum queue_name queue, bool may_reinsert,
+                    const struct store_sink *sink) {
+    size_t cost = 0;
     shard_lock(shard);
-    covey_value *entry = shard->queues[queue].oldest;
-    if (entry) {
-        uint64_t hash = store_hash(shard->store, entry_key(entry));
+    heap_ref ref = shard->queues[queue].oldest;
+    if (ref) {
+        struct stored *entry = shard_at(shard, ref);
+        uint64_t hash = table_hash_of(&shard->table, entry);
         /* Never evict the entry that was just inserted to make room for itself. It becomes the
          * oldest once all the others have been reinserted. */
-        bool is_latest = (uintptr_t)entry == RELAXED(shard->store->latest);
+        bool is_latest = hash == RELAXED(shard->store->latest);
         if (may_reinsert && (is_latest || shard->store->policy->reinsert(shard, hash, entry))) {
+            ages_count_insertion(&shard->store->ages, store_entries(shard->store));
             shard_promote(shard, entry);
-            entry = NULL;
         } else {
-            shard_remove(shard, hash, entry);
+            cost = stored_cost(entry);
+            sink->see(sink->context, shard->index, entry, COVEY_EVICTED);
+            shard_remove_at(shard, hash, ref);
         }
     }
     shard_unlock(shard);
-    return entry;
+    return cost;
 }
 
-void store_trim(struct store *store, size_t added, const struct store_sink *sink) {
+bool store_trim(struct store *store, size_t added, const struct store_sink *sink) {
     size_t reinserted = 0;
     for (size_t freed = 0; freed <= added + 64 * KIB && store_is_over_budget(store);) {
         enum queue_name queue = queue_to_shorten(store);
@@ -160,12 +195,10 @@ void store_trim(struct store *store, size_t added, const struct store_sink *sink
             shard = shard_with_oldest(store, queue);
         }
         if (!shard)
-            return;
-        covey_value *entry = evict(shard, queue, reinserted < MOST_REINSERTED);
-        reinserted += !entry;
-        if (entry) {
-            freed += stored_cost(entry);
-            sink->take(sink->context, entry, COVEY_EVICTED);
-        }
+            break;
+        size_t cost = evict(shard, queue, reinserted < MOST_REINSERTED, sink);
+        reinserted += cost == 0;
+        freed += cost;
     }
+    return store_upkeep(store, added);
 }

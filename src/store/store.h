@@ -6,7 +6,6 @@
 #ifndef COVEY_STORE_STORE_H
 #define COVEY_STORE_STORE_H
 
-#include "store/entry.h"
 #include "store/eviction.h"
 #include "store/shard.h"
 
@@ -21,15 +20,19 @@ struct store_limits {
     micros grace; /* how long a value is kept after it expires */
 };
 
-/* Receives, with no shard's lock held, the store's reference to an entry that it has let go. */
+/* Sees an entry that is about to be evicted or has expired, under the lock of its shard. */
 struct store_sink {
-    void (*take)(void *context, covey_value *entry, covey_eviction_cause cause);
+    void (*see)(void *context, unsigned shard, const struct stored *entry,
+                covey_eviction_cause cause);
     void *context;
 };
 
-/* `shard_count` is a power of two, at most 64. NULL when out of memory. */
+/* `shard_count` is a power of two, at most 32. NULL when out of memory. */
 struct store *store_new(unsigned shard_count, uint64_t seed);
 void store_destroy(struct store *store);
+
+/* For entry_new_in. */
+struct arena *store_arena(const struct store *store);
 
 /* Needs the locks of all the shards. A smaller budget takes effect through store_sweep. */
 void store_set_limits(struct store *store, const struct store_limits *limits);
@@ -40,25 +43,36 @@ void store_charge(struct store *store, int64_t bytes, int64_t entries);
 uint64_t store_bytes(const struct store *store);
 uint64_t store_entries(const struct store *store);
 bool store_has_room(const struct store *store, const covey_value *entry);
+/* The hits that shard_end_read has been told of. */
+uint64_t store_read_hits(const struct store *store);
 
 uint64_t store_hash(const struct store *store, covey_bytes key);
 unsigned store_shard_index(const struct store *store, uint64_t hash);
 struct shard *store_shard(struct store *store, unsigned index);
-/* Starts to bring what a hit on each key will touch into the CPU's cache. */
-enum { PREFETCH_KEYS = 32 };
-void store_prefetch(struct store *store, const covey_bytes *keys, size_t count);
+struct shard *store_shard_of(struct store *store, uint64_t hash);
 
-/* Evicts while the store is over its budget, but little more than `added` bytes. */
-void store_trim(struct store *store, size_t added, const struct store_sink *sink);
+struct hashed_key {
+    covey_bytes bytes;
+    uint64_t hash;
+};
+
+/* Starts to bring what a hit on each key, or a write to it, will touch into the CPU's cache. */
+enum { PREFETCH_KEYS = 32 };
+void store_prefetch(struct store *store, const struct hashed_key *keys, size_t count,
+                    bool for_write);
+
+/* Evicts while the store is over its budget, but little more than `added` bytes. Then it compacts,
+ * and gives memory back, for a millisecond or so. True if that has left work for store_sweep. */
+bool store_trim(struct store *store, size_t added, const struct store_sink *sink);
 
 /* The calls below are for one thread at a time. Each does a bounded piece of work. */
 
-/* Removes expired entries, frees cleared ones and meets a lowered budget. True if it should be
- * called again without a pause. */
+/* Removes expired entries, frees cleared ones, meets a lowered budget, and gives back memory that
+ * has not been reused. True if it should be called again without a pause. */
 bool store_sweep(struct store *store, micros now, const struct store_sink *sink);
 
 /* Sees an entry under its shard's lock. */
-typedef bool store_visitor(void *context, covey_value *entry);
+typedef bool store_visitor(void *context, struct stored *entry);
 
 /* A walk visits the entries from the most recently used on. Hits do not reorder entries while it
  * lasts, so they hide none from it. A step ends early when the visitor returns false, and returns

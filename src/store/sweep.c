@@ -1,82 +1,82 @@
 /* Work that goes over all of a store, in pieces that each hold one shard's lock briefly. */
 #include "store/store.h"
 
+#include "store/arena.h"
 #include "store/internal.h"
 
 enum {
-    MOST_SHARDS = 64,
     BUCKETS_AT_ONCE = 256,
     WALKED_AT_ONCE = 32,
-    FREED_AT_ONCE = 128 * KIB,
+    EVICTED_AT_ONCE = 256 * KIB,
+    PURGED_AT_ONCE = 4 * MIB,
 };
 
-/* Scans the next buckets from `*at`. Returns the entries that were not kept, linked by `chain`. */
-static covey_value *filter_buckets(struct shard *shard, uint32_t *at, store_visitor *keep,
-                                   void *context) {
-    covey_value *removed = NULL;
+/* Scans the next buckets from `*at`. Returns how many entries were not kept. */
+static size_t filter_buckets(struct shard *shard, uint32_t *at, store_visitor *keep,
+                             void *context) {
+    size_t before = shard->table.count;
     for (uint32_t end = *at + BUCKETS_AT_ONCE; *at < LESSER(end, shard->table.size); (*at)++) {
-        for (covey_value *entry = shard->table.buckets[*at], *next; entry; entry = next) {
+        for (heap_ref ref = *table_bucket_at(&shard->table, *at), next; ref; ref = next) {
+            struct stored *entry = shard_at(shard, ref);
             next = entry->chain;
-            if (keep(context, entry))
-                continue;
-            shard_remove(shard, store_hash(shard->store, entry_key(entry)), entry);
-            entry->chain = removed;
-            removed = entry;
+            if (!keep(context, entry))
+                shard_remove_at(shard, table_hash_of(&shard->table, entry), ref);
         }
     }
-    return removed;
+    return before - shard->table.count;
 }
 
 struct expiry_scan {
     struct shard *shard;
     micros now;
+    const struct store_sink *sink;
 };
 
-static bool has_time_left(void *context, covey_value *entry) {
+static bool has_time_left(void *context, struct stored *entry) {
     const struct expiry_scan *scan = context;
     micros ends = shard_entry_removable_at(scan->shard, entry);
     if (ends > scan->now)
         scan->shard->next_expiry_seen = LESSER(scan->shard->next_expiry_seen, ends);
+    else
+        scan->sink->see(scan->sink->context, scan->shard->index, entry, COVEY_EXPIRED);
     return ends > scan->now;
 }
 
-static covey_value *expire(struct shard *shard, micros now) {
+/* True while the scan goes on and finds many expired entries. */
+static bool expire(struct shard *shard, micros now, const struct store_sink *sink) {
     if (shard->expiry_at == 0)
         shard->next_expiry_seen = NEVER;
-    covey_value *expired =
-        filter_buckets(shard, &shard->expiry_at, has_time_left, &(struct expiry_scan){shard, now});
+    struct expiry_scan scan = {shard, now, sink};
+    size_t count = filter_buckets(shard, &shard->expiry_at, has_time_left, &scan);
     if (shard->expiry_at >= shard->table.size) {
         shard->expiry_at = 0;
         shard->next_expiry = shard->next_expiry_seen;
     }
-    return expired;
+    return shard->expiry_at > 0 && count >= BUCKETS_AT_ONCE / 32;
 }
 
-static bool sweep_shard(struct shard *shard, micros now, const struct store_sink *sink) {
+static bool sweep_shard(struct shard *shard, micros now, const struct store_sink *sink,
+                        size_t *work) {
     shard_lock(shard);
-    shard_free_cleared(shard, FREED_AT_ONCE);
+    shard_free_cleared(shard);
     bool scanning = shard->expiry_at > 0 || shard->purging || shard->revising;
     bool shrinking = !scanning && table_shrink(&shard->table, 8 * BUCKETS_AT_ONCE);
-    covey_value *expired = !shrinking && shard->next_expiry <= now ? expire(shard, now) : NULL;
-    bool more = shrinking || shard->cleared;
-    bool scan_goes_on = shard->expiry_at > 0;
+    bool expiring = !shrinking && shard->next_expiry <= now && expire(shard, now, sink);
+    shard_upkeep(shard, work);
+    bool more = shrinking || expiring || shard->cleared;
     shard_unlock(shard);
-
-    size_t count = 0;
-    for (covey_value *next; expired; expired = next, count++) {
-        next = expired->chain;
-        sink->take(sink->context, expired, COVEY_EXPIRED);
-    }
-    /* Ask to be called again at once only while the scan finds many expired entries. */
-    return more || (scan_goes_on && count >= BUCKETS_AT_ONCE / 32);
+    return more;
 }
 
 bool store_sweep(struct store *store, micros now, const struct store_sink *sink) {
     bool more = false;
+    size_t work = 0;
+    ages_pass_time(&store->ages, store_entries(store), now);
     for (unsigned i = 0; i < store->shard_count; i++)
-        more |= sweep_shard(&store->shards[i], now, sink);
+        more |= sweep_shard(&store->shards[i], now, sink, &work);
     uint64_t before = store_entries(store);
-    store_trim(store, MIB, sink);
+    more |= store_trim(store, EVICTED_AT_ONCE, sink);
+    arena_purge(store->arena, 0, PURGED_AT_ONCE);
     return more || (store_is_over_budget(store) && store_entries(store) < before);
 }
 
@@ -84,9 +84,9 @@ static void set_walking(struct store *store, bool walking) {
     for (unsigned i = 0; i < store->shard_count; i++) {
         struct shard *shard = &store->shards[i];
         shard_lock(shard);
-        covey_value *first = shard->queues[QUEUE_MAIN].newest;
         shard->walking = walking;
-        shard->walk_at = !walking ? NULL : first ? first : shard->queues[QUEUE_SMALL].newest;
+        for (struct queue *queue = shard->queues; queue < shard->queues + QUEUE_COUNT; queue++)
+            queue->walk_at = walking ? queue->newest : 0;
         shard_unlock(shard);
     }
 }
@@ -99,6 +99,11 @@ void store_walk_end(struct store *store) {
     set_walking(store, false);
 }
 
+/* A walk takes the main queue and then the small queue. */
+static heap_ref *walk_position(struct shard *shard) {
+    return &shard->queues[shard->queues[QUEUE_MAIN].walk_at ? QUEUE_MAIN : QUEUE_SMALL].walk_at;
+}
+
 /* Keys spread evenly, so taking a few from each shard in turn is close to the order of use. */
 bool store_walk_step(struct store *store, store_visitor *visit, void *context) {
     bool wanted = true;
@@ -106,11 +111,12 @@ bool store_walk_step(struct store *store, store_visitor *visit, void *context) {
     for (unsigned i = 0; i < store->shard_count && wanted; i++) {
         struct shard *shard = &store->shards[store->walk_shard++ & (store->shard_count - 1)];
         shard_lock(shard);
-        for (int seen = 0; seen < WALKED_AT_ONCE && shard->walk_at && wanted; seen++) {
-            wanted = visit(context, shard->walk_at);
-            shard->walk_at = shard_walk_after(shard, shard->walk_at);
+        for (int seen = 0; seen < WALKED_AT_ONCE && *walk_position(shard) && wanted; seen++) {
+            struct stored *entry = shard_at(shard, *walk_position(shard));
+            *walk_position(shard) = entry->older;
+            wanted = visit(context, entry);
         }
-        more |= shard->walk_at != NULL;
+        more |= *walk_position(shard) != 0;
         shard_unlock(shard);
     }
     return more || !wanted;
@@ -134,22 +140,14 @@ void store_purge_end(struct store *store) {
     set_purging(store, false);
 }
 
-static void release_chain(covey_value *entry) {
-    for (covey_value *next; entry; entry = next) {
-        next = entry->chain;
-        covey_value_release(entry);
-    }
-}
-
 bool store_purge_step(struct store *store, store_visitor *keep, void *context) {
     bool more = false;
     for (unsigned i = 0; i < store->shard_count; i++) {
         struct shard *shard = &store->shards[i];
         shard_lock(shard);
-        covey_value *removed = filter_buckets(shard, &shard->purge_at, keep, context);
+        filter_buckets(shard, &shard->purge_at, keep, context);
         more |= shard->purge_at < shard->table.size;
         shard_unlock(shard);
-        release_chain(removed);
     }
     return more;
 }
@@ -162,12 +160,11 @@ void store_revise(struct store *store, store_visitor *keep, void *context) {
         for (unsigned i = 0; i < store->shard_count; i++) {
             struct shard *shard = &store->shards[i];
             shard_lock(shard);
-            covey_value *removed = filter_buckets(shard, &at[i], keep, context);
+            filter_buckets(shard, &at[i], keep, context);
             shard->next_expiry = shard->next_expiry_seen = 0;
             shard->revising = at[i] < shard->table.size;
             more |= shard->revising;
             shard_unlock(shard);
-            release_chain(removed);
         }
     }
 }

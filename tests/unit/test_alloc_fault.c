@@ -92,14 +92,14 @@ TEST(a_call_that_fails_leaves_a_config_as_it_was) {
 
 enum { STORE_KEYS = 24, STORE_ROUNDS = 2 };
 
-static void release_entry(void *context, covey_value *entry, covey_eviction_cause cause) {
-    (void)context, (void)cause;
-    covey_value_release(entry);
+static void ignore_removal(void *context, unsigned shard, const struct stored *entry,
+                           covey_eviction_cause cause) {
+    (void)context, (void)shard, (void)entry, (void)cause;
 }
 
-static const struct store_sink sink = {release_entry, NULL};
+static const struct store_sink sink = {ignore_removal, NULL};
 
-static covey_value *find(struct store *store, int key) {
+static struct stored *find(struct store *store, int key) {
     covey_bytes bytes = bytes_of(&key, sizeof key);
     return shard_find(store_shard(store, 0), store_hash(store, bytes), bytes);
 }
@@ -118,9 +118,9 @@ static void put(struct store *store, int key, int round, int *rounds) {
 static void check_store(struct store *store, const int *rounds) {
     uint64_t found = 0;
     for (int key = 0; key < STORE_KEYS; key++) {
-        const covey_value *entry = find(store, key);
+        const struct stored *entry = find(store, key);
         if (entry)
-            assert_bytes(entry_value(entry), bytes_of(&rounds[key], sizeof *rounds));
+            assert_bytes(stored_value(entry), bytes_of(&rounds[key], sizeof *rounds));
         found += entry != NULL;
     }
     assert_int_equal(store_entries(store), found);

@@ -27,10 +27,10 @@ TEST(only_an_entry_with_a_validator_pays_for_it) {
     const char bytes[100] = "tag";
     covey_value *plain = entry_new(bytes_of(bytes, 16), bytes_of(bytes, 100));
     covey_value *tagged =
-        entry_new_with_validator(bytes_of(bytes, 16), bytes_of(bytes, 100), bytes_of(bytes, 63));
-    assert_int_equal(entry_cost(plain), 160);
+        entry_new_in(NULL, bytes_of(bytes, 16), bytes_of(bytes, 100), bytes_of(bytes, 63));
+    assert_int_equal(stored_cost_for(plain), 116 + 28);
     assert_int_equal(entry_validator(plain).size, 0);
-    assert_int_equal(entry_cost(tagged), allocation_cost(160 + 2 + 63));
+    assert_int_equal(stored_cost_for(tagged), 116 + 63 + 33);
     assert_bytes(entry_validator(tagged), bytes_of(bytes, 63));
     covey_value_release(plain);
     covey_value_release(tagged);
