@@ -48,6 +48,10 @@ foreach(name ${bench_programs})
   target_include_directories(${name} PRIVATE .)
   target_link_libraries(${name} PRIVATE covey_allocator covey_core)
 endforeach()
+# With the system's malloc, as in a program that links libcovey.
+add_executable(bench_library bench/embedded.c bench/threads.c)
+target_include_directories(bench_library PRIVATE .)
+target_link_libraries(bench_library PRIVATE covey_core)
 
 add_executable(demo_reader scripts/demo_reader.c)
 target_link_libraries(demo_reader PRIVATE covey_shared)

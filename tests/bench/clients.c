@@ -76,7 +76,7 @@ int main(int argc, char **argv) {
     covey_client *client = strcmp(argv[1], "Covey") == 0 ? open_with_copies(argv[2], keys) : NULL;
     for (size_t i = 0; i < threads; i++)
         contexts[i] = client ? (void *)client : connect_to_redis(argv[2]);
-    read_in_threads(client ? get_from_covey : get_from_redis, contexts, threads, keys,
+    read_in_threads(client ? get_from_covey : get_from_redis, contexts, threads, keys, false,
                     micros_from_ms(strtoul(argv[5], NULL, 10)));
     covey_client_close(client);
     return 0;

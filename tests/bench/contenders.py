@@ -30,8 +30,9 @@ class Contender(contextlib.ExitStack):
     fills_with = "set"
     has_batches = True
 
-    def __init__(self, value_size=100, nodes=1):
+    def __init__(self, value_size=100, nodes=1, memory=8 << 30):
         super().__init__()
+        self.memory = memory
         self.value_size = value_size
         self.ports = [self.enter_context(Port()).number for _ in range(nodes)]
         self.endpoints = [f"tcp://127.0.0.1:{port}" for port in self.ports]
@@ -55,14 +56,18 @@ class Contender(contextlib.ExitStack):
     def wait_until_ready(self):
         pass
 
-    def run(self, mode, shape, keys, seconds=FOR_EVER, first=0, value_size=None):
-        return figures(
-            *(BUILD / "tests/bench_loadgen", self.dialect, self.ports[0], mode, *shape, first),
-            *(keys, value_size or self.value_size, int(1000 * seconds)),
-        )
+    def run(self, mode, shape, keys, seconds=FOR_EVER, **options):
+        """See loadgen.c. The figures also have the server's microseconds of CPU for each key."""
+        options = {"value_size": self.value_size, "keys": keys, "ms": int(1000 * seconds)} | options
+        options |= zip(("connections", "depth", "batch"), shape, strict=True)
+        command = [BUILD / "tests/bench_loadgen", self.dialect, self.ports[0], mode]
+        before = self.cpu_seconds()
+        run = figures(*command, *(f"{name}={int(value)}" for name, value in options.items()))
+        return run | {"cpu": 1e6 * (self.cpu_seconds() - before) / run["keys"]}
 
-    def fill(self, keys, first=0):
-        self.run(self.fills_with, (4, 64 if self.value_size < 1000 else 1, 1), keys, first=first)
+    def fill(self, keys, **options):
+        depth = min(max(64_000 // options.get("value_size", self.value_size), 1), 64)
+        return self.run(self.fills_with, (4, depth, 1), keys, **options)
 
     def resident(self, field="VmRSS"):
         status = Path(f"/proc/{self.pids[0]}/status").read_text()
@@ -81,12 +86,17 @@ def listens(port):
 class Covey(Contender):
     name = "Covey"
 
-    def __init__(self, value_size=100, nodes=1, **group):
-        super().__init__(value_size, nodes)
+    def __init__(self, value_size=100, nodes=1, memory=8 << 30, other_groups=0, **group):
+        super().__init__(value_size, nodes, memory)
+        self.group, self.other_groups = group, other_groups
+        self.write_config()
+
+    def write_config(self):
+        names = ["bench", *(f"g{number}" for number in range(self.other_groups))]
         config = {
             "log": "error",
             "nodes": {f"n{at}": endpoint for at, endpoint in enumerate(self.endpoints)},
-            "groups": {"bench": {"memory": "8GiB"} | group},
+            "groups": {name: {"memory": self.memory} | self.group for name in names},
         }
         (self.folder / "covey.yaml").write_text(json.dumps(config))
 
@@ -110,13 +120,20 @@ class CoveyWithGetter(Covey):
         return [BUILD / "tests/bench_embedded", "serve", "covey.yaml", f"n{index}"]
 
 
+class CoveyLibrary(Covey):
+    name = "libcovey"
+
+    def command(self, index):
+        return [BUILD / "tests/bench_library", "serve", "covey.yaml", f"n{index}"]
+
+
 class Floor(Contender):
     name = "floor"
 
     def command(self, _):
         return [BUILD / "tests/bench_floor", self.ports[0], self.value_size]
 
-    def fill(self, keys, first=0):
+    def fill(self, keys, **options):
         pass
 
 
@@ -126,7 +143,7 @@ class Memcached(Contender):
 
     def command(self, _):
         user = ["-u", "root"] if os.geteuid() == 0 else []
-        limits = ["-m", 8192, "-I", "2m", "-t", self.threads]
+        limits = ["-m", self.memory >> 20, "-I", "2m", "-t", self.threads]
         return ["memcached", "-l", "127.0.0.1", "-p", self.ports[0], *user, *limits]
 
 
@@ -140,6 +157,12 @@ class Redis(Contender):
 
     def command(self, _):
         return ["redis-server", "--bind", "127.0.0.1", "--port", self.ports[0], "--save", ""]
+
+
+class RedisThatEvicts(Redis):
+    def command(self, index):
+        limit = ["--maxmemory", self.memory, "--maxmemory-policy", "allkeys-lru"]
+        return super().command(index) + limit
 
 
 class Groupcache(Contender):

@@ -3,6 +3,7 @@
 #include "wire/writer.h"
 
 #include <endian.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <sys/socket.h>
 
@@ -53,10 +54,11 @@ static void zmtp_get(struct buffer *out, const char *keys, size_t count) {
     zmtp_end(out, start);
 }
 
-static void zmtp_set(struct buffer *out, const char *key, covey_bytes value) {
+static void zmtp_set(struct buffer *out, covey_bytes key, covey_bytes value, unsigned ttl) {
+    (void)ttl;
     size_t start = zmtp_begin(out);
     PUT(out, "\x95\xCD\1\1\xA3set\245bench");
-    put_str(out, bytes_of(key, KEY_SIZE));
+    put_str(out, key);
     put_bin(out, value);
     zmtp_end(out, start);
 }
@@ -90,6 +92,16 @@ static size_t number_at(covey_bytes in, size_t at) {
     return number;
 }
 
+/* printf would cost the text protocols as much as the rest of a request. */
+static void put_decimal(struct buffer *out, size_t number) {
+    char digits[20];
+    size_t at = sizeof digits;
+    do
+        digits[--at] = (char)('0' + number % 10);
+    while (number /= 10);
+    buffer_append(out, digits + at, sizeof digits - at);
+}
+
 static void memcached_get(struct buffer *out, const char *keys, size_t count) {
     PUT(out, "get");
     for (size_t i = 0; i < count; i++) {
@@ -99,8 +111,14 @@ static void memcached_get(struct buffer *out, const char *keys, size_t count) {
     PUT(out, "\r\n");
 }
 
-static void memcached_set(struct buffer *out, const char *key, covey_bytes value) {
-    buffer_print(out, "set %.*s 0 0 %zu\r\n", KEY_SIZE, key, value.size);
+static void memcached_set(struct buffer *out, covey_bytes key, covey_bytes value, unsigned ttl) {
+    PUT(out, "set ");
+    buffer_append(out, key.data, key.size);
+    PUT(out, " 0 ");
+    put_decimal(out, ttl);
+    PUT(out, " ");
+    put_decimal(out, value.size);
+    PUT(out, "\r\n");
     buffer_append(out, value.data, value.size);
     PUT(out, "\r\n");
 }
@@ -126,10 +144,24 @@ static void redis_get(struct buffer *out, const char *keys, size_t count) {
     }
 }
 
-static void redis_set(struct buffer *out, const char *key, covey_bytes value) {
-    buffer_print(out, "*3\r\n$3\r\nSET\r\n$16\r\n%.*s\r\n$%zu\r\n", KEY_SIZE, key, value.size);
-    buffer_append(out, value.data, value.size);
+static void put_bulk_string(struct buffer *out, covey_bytes bytes) {
+    PUT(out, "$");
+    put_decimal(out, bytes.size);
     PUT(out, "\r\n");
+    buffer_append(out, bytes.data, bytes.size);
+    PUT(out, "\r\n");
+}
+
+static void redis_set(struct buffer *out, covey_bytes key, covey_bytes value, unsigned ttl) {
+    char seconds[16];
+    buffer_append(out, ttl ? "*5" : "*3", 2);
+    PUT(out, "\r\n$3\r\nSET\r\n");
+    put_bulk_string(out, key);
+    put_bulk_string(out, value);
+    if (ttl) {
+        PUT(out, "$2\r\nEX\r\n");
+        put_bulk_string(out, bytes_of(seconds, (size_t)snprintf(seconds, sizeof seconds, "%u", ttl)));
+    }
 }
 
 static size_t redis_measure(covey_bytes in) {

@@ -2,7 +2,6 @@
 
 import contextlib
 import statistics
-from collections import defaultdict
 from dataclasses import dataclass
 
 from covey.testing import wait_until
@@ -28,17 +27,30 @@ def running(kinds, keys=KEYS, **options):
         yield servers
 
 
+class Medians(dict):
+    """The median of each name's samples, which are kept: those of one round make a pair."""
+
+    def __init__(self, samples):
+        super().__init__({name: statistics.median(each) for name, each in samples.items()})
+        self.samples = samples
+
+    def ratios(self, ours, theirs):
+        return [a / b for a, b in zip(self.samples[ours], self.samples[theirs], strict=True)]
+
+
+def in_turn(plan, measures, merit):
+    """Runs each (name, function) once in every round, and gives each name's results.
+
+    Of two with one name, the one whose results have the higher median merit counts.
+    """
+    rounds = [[measure() for _, measure in measures] for _ in range(plan.rounds)]
+    results = [(name, [each[at] for each in rounds]) for at, (name, _) in enumerate(measures)]
+    best = dict(sorted(results, key=lambda pair: statistics.median(map(merit, pair[1]))))
+    return {name: best[name] for name, _ in measures}
+
+
 def medians(plan, measures):
-    """`measures` are (name, function). Of two with one name, the higher median counts."""
-    samples = defaultdict(list)
-    for _ in range(plan.rounds):
-        for index, (_, measure) in enumerate(measures):
-            samples[index].append(measure())
-    best = {}
-    for index, (name, _) in enumerate(measures):
-        median = statistics.median(samples[index])
-        best[name] = max(median, best.get(name, median))
-    return best
+    return Medians(in_turn(plan, measures, float))
 
 
 def percentile(samples, share):

@@ -1,14 +1,15 @@
 """Rows as Markdown tables and as a chart."""
 
 import math
+import statistics
 from html import escape
 
 PEERS = ["memcached", "Redis", "groupcache", "floor"]
 BESIDE_PEERS = {
     "clients": ("Thousands of keys a second", ["Redis", "memcached", "bare pyzmq"]),
     "rate": ("Thousands of keys a second", PEERS),
+    "cpu": ("Server CPU for each key, µs", PEERS),
     "latency": ("Median latency, µs", PEERS),
-    "size": ("Resident bytes for each entry", PEERS),
 }
 
 COLOURS = dict(zip(PEERS, ["#0072b2", "#d55e00", "#009e73", "#888888"], strict=True))
@@ -25,10 +26,34 @@ def table(heading, lines):
     return "".join(f"| {' | '.join(cells)} |\n" for cells in [heading, rule, *lines])
 
 
+def show_ratios(ratios):
+    return f"**{statistics.median(ratios):.2f}x** ({min(ratios):.2f} to {max(ratios):.2f})"
+
+
 def beside_peers(row, peers):
-    ours = row.values["Covey"]
-    theirs = (row.values.get(peer) for peer in peers)
-    return [row.title, show(ours)] + [f"{show(n)} ({ours / n:.2f}x)" if n else "" for n in theirs]
+    def cell(peer):
+        return f"{show(row.values[peer])}: {show_ratios(row.values.ratios('Covey', peer))}"
+
+    return [row.title, show(row.values["Covey"])] + [
+        cell(peer) if peer in row.values else "" for peer in peers
+    ]
+
+
+def sizes(rows):
+    """With Covey's share of each other column, and the median and the worst of those shares."""
+    others = [name for name in rows[0].values if name not in ("Covey", "libcovey")]
+
+    def share(row, name):
+        return max(row.values["Covey"], row.values["libcovey"]) / row.values[name]
+
+    def cell(row, name):
+        return show(row.values[name]) + (f": {share(row, name):.2f}x" if name in others else "")
+
+    lines = [[row.title, *(cell(row, name) for name in row.values)] for row in rows]
+    for title, pick in [("median", statistics.median), ("worst", max)]:
+        picked = (pick(share(row, name) for row in rows) for name in others)
+        lines.append([f"**{title}**", "", "", *(f"**{n:.2f}x**" for n in picked)])
+    return table(["Resident bytes for each entry", *rows[0].values], lines)
 
 
 def whole_job(setups):
@@ -49,10 +74,14 @@ def tables(rows):
         for kind, (heading, peers) in BESIDE_PEERS.items()
         if of(kind)
     ]
-    if alone := of("alone"):
-        lines = [
-            [row.title, f"{show(n)} {unit}"] for row in alone for unit, n in row.values.items()
-        ]
+    if of("size"):
+        found.append(sizes(of("size")))
+    if budgets := of("budget"):
+        lines = [[row.title, *map(show, row.values.values())] for row in budgets]
+        found.append(table(["Keeping to a budget", *budgets[0].values], lines))
+    lines = [[row.title, show_ratios(row.values[""])] for row in of("ratio")]
+    lines += [[row.title, f"{show(n)} {unit}"] for row in of("alone") for unit, n in row.values.items()]
+    if lines:
         found.append(table(["Covey alone", ""], lines))
     if misses := of("misses"):
         lines = [[row.title, *(f"{n:.2f}" for n in row.values.values())] for row in misses]
@@ -92,7 +121,7 @@ def chart(rows):
         parts.append(text(240, y + 5, row.title, "end"))
         parts.append(f'<path d="M250 {y}H752" stroke="#eee"/>')
         for peer in (peer for peer in PEERS if peer in row.values):
-            left = x(row.values["Covey"] / row.values[peer])
+            left = x(statistics.median(row.values.ratios("Covey", peer)))
             parts.append(
                 f'<circle cx="{left}" cy="{y}" r="6" fill="{COLOURS[peer]}" opacity=".85"/>'
             )

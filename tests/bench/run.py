@@ -6,10 +6,11 @@ import sys
 from pathlib import Path
 
 import client_rates
+import memory_use
 import scenarios
 import whole_job
 import write_costs
-from report import chart, show, tables
+from report import chart, tables
 
 PAGE = Path(__file__).parents[2] / "docs/performance.md"
 # Each part has a place of its own on the page.
@@ -18,6 +19,7 @@ PARTS = {
     "clients": client_rates.SCENARIOS,
     "writer": write_costs.SCENARIOS,
     "nodes": scenarios.SCENARIOS,
+    "memory": memory_use.SCENARIOS,
 }
 SCENARIOS = {scenario.__name__: scenario for part in PARTS.values() for scenario in part}
 
@@ -25,7 +27,7 @@ SCENARIOS = {scenario.__name__: scenario for part in PARTS.values() for scenario
 def read_plan():
     parser = argparse.ArgumentParser(prog="./dev bench", description=__doc__)
     add = parser.add_argument
-    names = f"some of {', '.join(SCENARIOS)}; or clients or nodes, for all about those"
+    names = f"some of {', '.join(SCENARIOS)}; or clients, nodes or memory, for all about those"
     add("names", nargs="*", metavar="SCENARIO", help=names)
     add("--rounds", type=int, default=5, help="how many runs each median is of")
     add("--seconds", type=float, default=1.5, help="the length of a run")
@@ -54,8 +56,7 @@ def read_plan():
 def run(plan, name):
     for scenario in PARTS.get(name) or [SCENARIOS[name]]:
         for row in scenario(plan):
-            values = ", ".join(f"{name} {show(value)}" for name, value in row.values.items())
-            print(f"{row.title}: {values}", file=sys.stderr, flush=True)
+            print(tables([row]).splitlines()[2], file=sys.stderr, flush=True)
             yield row
 
 

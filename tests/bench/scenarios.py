@@ -1,6 +1,7 @@
 """The benchmarks of nodes. A scenario yields rows, and runs its servers in turn in every round."""
 
 import contextlib
+import functools
 import itertools
 import json
 import lzma
@@ -20,55 +21,80 @@ from contenders import (
     Memcached,
     MemcachedWithTwoThreads,
     Redis,
+    RedisThatEvicts,
     figures,
 )
-from measure import KEYS, KIB, MIB, Row, medians, running
+from measure import KEYS, KIB, MIB, Medians, Row, in_turn, medians, running
 
 from covey.testing import Cluster
 
 EVERYONE = (Covey, Memcached, MemcachedWithTwoThreads, Redis, Groupcache, Floor)
 
 
-def compare(plan, servers, shape, keys=KEYS, figure=lambda run: run["rate"] / 1000):
-    def measure(server):
-        return server.name, lambda: figure(server.run("get", shape, keys, plan.seconds))
-
-    return medians(plan, [measure(each) for each in servers if each.has_batches or shape[2] == 1])
+def column(runs, field, scale=1):
+    return Medians({name: [scale * run[field] for run in each] for name, each in runs.items()})
 
 
-def label(shape):
-    return " x ".join(map(str, shape))
+def compare(plan, title, servers, run):
+    """A row of rates, and one of the servers' CPU time in the same runs."""
+    measures = [(server.name, functools.partial(run, server)) for server in servers]
+    runs = in_turn(plan, measures, lambda run: run["rate"])
+    yield Row("rate", title, column(runs, "rate", 1 / 1000))
+    yield Row("cpu", title, column(runs, "cpu"))
+
+
+def compare_at_random(plan, servers, shape, keys, note="", mode="get"):
+    title = " x ".join(map(str, shape)) + (note and f", {note}")
+    able = [server for server in servers if server.has_batches or shape[2] == 1]
+    return compare(plan, title, able, lambda server: server.run(mode, shape, keys, plan.seconds))
 
 
 def shapes(plan):
-    with running(EVERYONE, plan.scaled(KEYS)) as servers:
+    keys = plan.scaled(KEYS)
+    with running(EVERYONE, keys) as servers:
         for shape in [(8, 32, 1), (8, 1, 100), (50, 1, 1)]:
-            yield Row("rate", label(shape), compare(plan, servers, shape, plan.scaled(KEYS)))
-        times = compare(plan, servers, (1, 1, 1), plan.scaled(KEYS), lambda run: -float(run["p50"]))
-        yield Row("latency", "1 x 1 x 1", {name: -time for name, time in times.items()})
+            yield from compare_at_random(plan, servers, shape, keys)
+        lone = [
+            (server.name, functools.partial(server.run, "get", (1, 1, 1), keys, plan.seconds))
+            for server in servers
+        ]
+        yield Row("latency", "1 x 1 x 1", column(in_turn(plan, lone, lambda run: -run["p50"]), "p50"))
+
+
+def writes(plan):
+    keys = plan.scaled(KEYS)
+    with running((Covey, Memcached, MemcachedWithTwoThreads, Redis), keys) as servers:
+        yield from compare_at_random(plan, servers, (8, 32, 1), keys, "all sets", "overwrite")
+
+    def churn(server):
+        run = server.run("churn", (8, 32, 1), keys, plan.seconds, first=firsts[server.pids[0]])
+        firsts[server.pids[0]] += run["taken"]
+        return run
+
+    # Each is full from the start, and has room for the keys that are read.
+    kinds = (Covey, Memcached, MemcachedWithTwoThreads, RedisThatEvicts)
+    with running(kinds, 4 * KEYS, memory=32 * MIB) as servers:
+        firsts = {server.pids[0]: 4 * KEYS - keys for server in servers}
+        yield from compare(plan, "8 x 32 x 1, a tenth sets, evicting", servers, churn)
 
 
 def large(plan):
     for title, size, keys in [("64 KiB", 64 * KIB, 1000), ("1 MiB", MIB, 100)]:
         with running(EVERYONE, plan.scaled(keys), value_size=size) as servers:
-            rates = compare(plan, servers, (8, 1, 1), plan.scaled(keys))
-            yield Row("rate", f"8 x 1 x 1, {title} values", rates)
+            note = f"{title} values"
+            yield from compare_at_random(plan, servers, (8, 1, 1), plan.scaled(keys), note)
 
 
 def cluster(plan):
     def cold(server):
-        starts = itertools.count(10**9, 10**9)
+        return server.run("walk", (8, 32, 1), 10**9, plan.seconds, first=next(starts))
 
-        def measure():
-            return server.run("walk", (8, 32, 1), 10**9, plan.seconds, next(starts))["rate"] / 1000
-
-        return server.name, measure
-
+    starts = itertools.count(10**9, 10**9)
     # Enough keys that neither side's copies of hot keys come to hold most of them.
     keys = plan.scaled(3 * KEYS)
     with running((CoveyWithGetter, Groupcache), keys, nodes=3) as servers:
-        yield Row("rate", "three nodes, 8 x 32 x 1", compare(plan, servers, (8, 32, 1), keys))
-        yield Row("rate", "three nodes, cold loads", medians(plan, list(map(cold, servers))))
+        yield from compare_at_random(plan, servers, (8, 32, 1), keys, "three nodes")
+        yield from compare(plan, "8 x 32 x 1, three nodes, cold loads", servers, cold)
 
 
 def curve(plan):
@@ -87,53 +113,29 @@ def curve(plan):
         plain = rate(start(stack, f"{folder}/plain", {}))
         secure = start(stack, folder, {"security": {"key": key}})
         rates = medians(plan, [(0, plain), (1, rate(secure, "--key", key, "--server-key", key))])
-        yield Row(
-            "alone", "8 x 32 x 1 with CURVE", {"% of the rate without": 100 * rates[1] / rates[0]}
-        )
+        yield Row("ratio", "8 x 32 x 1 with CURVE, over without", {"": rates.ratios(1, 0)})
 
 
 def embedded(plan):
-    def hits(program):
-        command = (BUILD / "tests" / program, "hits", 2, int(1000 * plan.seconds))
+    def hits(threads, load="hits", program="bench_embedded"):
+        command = (BUILD / "tests" / program, load, threads, int(1000 * plan.seconds))
         return lambda: figures(*command)["rate"] / 1000
 
-    measures = [("Covey", hits("bench_embedded")), ("groupcache", hits("bench_groupcache"))]
+    measures = [("Covey", hits(2)), ("groupcache", hits(2, program="bench_groupcache"))]
     yield Row("rate", "in-process, two threads", medians(plan, measures))
+    for load, note in [("hits", ""), ("skewed", ", by Zipf's law")]:
+        rates = medians(plan, [(threads, hits(threads, load)) for threads in (1, 2)])
+        yield Row("ratio", f"in-process hits{note}: two threads over one", {"": rates.ratios(2, 1)})
 
 
 def scale(plan):
-    few, million, many = (plan.scaled(count) for count in (KEYS, 10**6, 10**7))
-    with running((Covey, Memcached, Redis, Groupcache), few) as servers:
-        sizes = {}
-        for server in servers:
-            before = server.resident()
-            server.fill(million - few, few)
-            sizes[server.name] = (server.resident() - before) / (million - few)
-        yield Row("size", "from 100,000 entries to a million", sizes)
-        yield Row(
-            "rate", "8 x 32 x 1, a million entries", compare(plan, servers, (8, 32, 1), million)
-        )
+    million, many = plan.scaled(10**6), plan.scaled(10**7)
+    with running((Covey, Memcached, Redis, Groupcache), million) as servers:
+        yield from compare_at_random(plan, servers, (8, 32, 1), million, "a million entries")
         servers.pop().close()  # groupcache would need some 7 GB
         for server in servers:
-            server.fill(many - million, million)
-        yield Row(
-            "rate", "8 x 32 x 1, ten million entries", compare(plan, servers, (8, 32, 1), many)
-        )
-    pause = figures(BUILD / "tests/bench_embedded", "grow", many)["longest_us"] / 1000
-    yield Row("alone", "longest set while growing to ten million entries", {"ms": pause})
-
-
-def churn(plan):
-    sizes = [100, 1000, 10_000, 100_000, 100_000, 10_000, 1000, 100]
-    budget = plan.scaled(256 * MIB)
-    with Covey(memory=budget) as server:
-        for phase, size in enumerate(sizes):
-            keys = 10 * budget // len(sizes) // (size + 16)
-            shape = (4, 32 if size < 10_000 else 2, 1)
-            server.run("set", shape, keys, first=phase * 10**9, value_size=size)
-        for kind, field in [("resident", "VmRSS"), ("peak resident", "VmHWM")]:
-            title = f"{kind} size, writing ten times `memory: 256MiB`"
-            yield Row("alone", title, {"MiB": server.resident(field) / MIB})
+            server.fill(many - million, first=million)
+        yield from compare_at_random(plan, servers, (8, 32, 1), many, "ten million entries")
 
 
 def idle(plan):
@@ -182,4 +184,4 @@ def eviction(plan):
             yield Row("misses", f"{name}, {entries:,} entries", shares)
 
 
-SCENARIOS = shapes, large, cluster, curve, embedded, scale, churn, idle, eviction
+SCENARIOS = shapes, writes, large, cluster, curve, embedded, scale, idle, eviction

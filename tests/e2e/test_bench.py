@@ -125,8 +125,8 @@ def quick_tables(*scenarios):
 
 @pytest.mark.unsanitized
 def test_the_scenarios_that_need_no_peer_run():
-    titles = "\n".join(quick_tables("churn", "curve", "idle", "eviction"))
-    for part in ("peak resident size", "with CURVE", "an idle cluster", "Zipf 0.9, 500 entries"):
+    titles = "\n".join(quick_tables("budget", "pauses", "groups", "curve", "idle", "eviction"))
+    for part in ("at the peak", "longest set", "groups", "with CURVE", "an idle cluster", "Zipf 0.9, 500 entries"):
         assert part in titles
 
 
