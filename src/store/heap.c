@@ -17,7 +17,7 @@ enum {
     /* A new page is this part of the heap, so that a small heap has little room to spare. */
     PAGE_SHARE = 8,
     MOST_PAGES = 1 << (32 - OFFSET_BITS),
-    LEAST_ENTRY = 24,
+    LEAST_ENTRY = 20,
     BIN_BITS = 3,
     HOLES_COMPARED = 4,
     BYTES_AS_ONE_MOVE = 256,

@@ -4,10 +4,9 @@
 
 #include <assert.h>
 
-static_assert(sizeof(struct stored) == 23, "the header must be packed");
+static_assert(sizeof(struct stored) == 19, "the header must be packed");
 
-/* The table has 3.2 to 4.8 bytes for each entry; see table.c. */
-enum { TABLE_SHARE = 4 };
+enum { TABLE_SHARE = 8 }; /* see table.c */
 
 static size_t sizes_before_key(unsigned form) {
     return sizeof(uint16_t) * (form == FORM_WITH_VALIDATOR ? 3 : form == FORM_LONG ? 2 : 0);

@@ -1,4 +1,4 @@
-/* An entry as it lies in a shard: a header of 23 bytes, and then the key, the value and the
+/* An entry as it lies in a shard: a header of 19 bytes, and then the key, the value and the
  * validator, or for a large entry a reference to those.
  *
  * A pointer to one is good only while its shard is locked or being read, and until that shard next
@@ -27,7 +27,6 @@ struct __attribute__((packed)) stored {
     uint8_t must_revalidate : 1;
     uint8_t key_size_or_form;
     uint8_t value_size;
-    heap_ref chain; /* table.c: the next in its bucket */
     heap_ref newer; /* queue.c writes these three */
     heap_ref older;
     uint64_t stamp : STAMP_BITS;

@@ -5,24 +5,32 @@
 #include "store/internal.h"
 
 enum {
-    BUCKETS_AT_ONCE = 256,
+    BUCKETS_AT_ONCE = 20,
+    MANY_EXPIRED = 8, /* in that many buckets */
     WALKED_AT_ONCE = 32,
     EVICTED_AT_ONCE = 256 * KIB,
     PURGED_AT_ONCE = 4 * MIB,
 };
 
+struct filter {
+    struct shard *shard;
+    store_visitor *keep;
+    void *context;
+};
+
+static void filter_entry(void *context, heap_ref ref) {
+    const struct filter *filter = context;
+    struct stored *entry = shard_at(filter->shard, ref);
+    if (!filter->keep(filter->context, entry))
+        shard_remove_at(filter->shard, table_hash_of(&filter->shard->table, entry), ref);
+}
+
 /* Scans the next buckets from `*at`. Returns how many entries were not kept. */
 static size_t filter_buckets(struct shard *shard, uint32_t *at, store_visitor *keep,
                              void *context) {
     size_t before = shard->table.count;
-    for (uint32_t end = *at + BUCKETS_AT_ONCE; *at < LESSER(end, shard->table.size); (*at)++) {
-        for (heap_ref ref = *table_bucket_at(&shard->table, *at), next; ref; ref = next) {
-            struct stored *entry = shard_at(shard, ref);
-            next = entry->chain;
-            if (!keep(context, entry))
-                shard_remove_at(shard, table_hash_of(&shard->table, entry), ref);
-        }
-    }
+    for (uint32_t end = LESSER(*at + BUCKETS_AT_ONCE, shard->table.main.count); *at < end; (*at)++)
+        table_visit(&shard->table, *at, filter_entry, &(struct filter){shard, keep, context});
     return before - shard->table.count;
 }
 
@@ -48,11 +56,11 @@ static bool expire(struct shard *shard, micros now, const struct store_sink *sin
         shard->next_expiry_seen = NEVER;
     struct expiry_scan scan = {shard, now, sink};
     size_t count = filter_buckets(shard, &shard->expiry_at, has_time_left, &scan);
-    if (shard->expiry_at >= shard->table.size) {
+    if (shard->expiry_at >= shard->table.main.count) {
         shard->expiry_at = 0;
         shard->next_expiry = shard->next_expiry_seen;
     }
-    return shard->expiry_at > 0 && count >= BUCKETS_AT_ONCE / 32;
+    return shard->expiry_at > 0 && count >= MANY_EXPIRED;
 }
 
 static bool sweep_shard(struct shard *shard, micros now, const struct store_sink *sink,
@@ -60,7 +68,7 @@ static bool sweep_shard(struct shard *shard, micros now, const struct store_sink
     shard_lock(shard);
     shard_free_cleared(shard);
     bool scanning = shard->expiry_at > 0 || shard->purging || shard->revising;
-    bool shrinking = !scanning && table_shrink(&shard->table, 8 * BUCKETS_AT_ONCE);
+    bool shrinking = !scanning && table_shrink(&shard->table, 16 * BUCKETS_AT_ONCE);
     bool expiring = !shrinking && shard->next_expiry <= now && expire(shard, now, sink);
     shard_upkeep(shard, work);
     bool more = shrinking || expiring || shard->cleared;
@@ -146,7 +154,7 @@ bool store_purge_step(struct store *store, store_visitor *keep, void *context) {
         struct shard *shard = &store->shards[i];
         shard_lock(shard);
         filter_buckets(shard, &shard->purge_at, keep, context);
-        more |= shard->purge_at < shard->table.size;
+        more |= shard->purge_at < shard->table.main.count;
         shard_unlock(shard);
     }
     return more;
@@ -162,7 +170,7 @@ void store_revise(struct store *store, store_visitor *keep, void *context) {
             shard_lock(shard);
             filter_buckets(shard, &at[i], keep, context);
             shard->next_expiry = shard->next_expiry_seen = 0;
-            shard->revising = at[i] < shard->table.size;
+            shard->revising = at[i] < shard->table.main.count;
             more |= shard->revising;
             shard_unlock(shard);
         }
