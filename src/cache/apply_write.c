@@ -32,6 +32,8 @@ static bool replace(struct deferred_work *work, struct stripe *stripe, uint64_t 
 
 covey_status group_check_value(struct group *group, covey_bytes key, size_t value_size,
                                covey_error *error) {
+    if (GREATER(key.size, value_size) <= group->largest_value)
+        return COVEY_OK;
     struct stripe *stripe = stripe_lock(group, store_hash(group->store, key));
     struct policy policy = *policy_of(stripe);
     stripe_unlock(stripe);
@@ -52,7 +54,7 @@ bool cache_set(struct deferred_work *work, struct group *group, covey_value *ent
     entries_set_lifetime(stripe, entry, work->now, ttl);
     bool stored = replace(work, stripe, hash, entry_key(entry), entry, effect);
     stripe_unlock(stripe);
-    entries_trim(work, group, entry_cost(entry));
+    entries_trim_later(work, group, entry_cost(entry));
     return stored;
 }
 
@@ -107,7 +109,7 @@ enum swap_result cache_swap(struct deferred_work *work, struct group *group,
     *held = entry_retain(result == SWAP_DIFFERS ? old.entry : NULL);
     answer_release(&old);
     if (result == SWAP_DONE && swap->entry)
-        entries_trim(work, group, entry_cost(swap->entry));
+        entries_trim_later(work, group, entry_cost(swap->entry));
     return result;
 }
 

@@ -88,10 +88,16 @@ uint64_t cache_groups_digest(const struct cache *cache) {
     return ~cache->context.groups_digest;
 }
 
+void cache_make_room(struct deferred_work *work) {
+    entries_trim_grown(work);
+}
+
 void work_finish(struct deferred_work *work) {
     const struct cache_peers *peers = &work->cache->context.peers;
     for (;;) {
-        if (work->foreign) {
+        if (work->grown) {
+            cache_make_room(work);
+        } else if (work->foreign) {
             work->foreign = false;
             peers->foreign(peers->context, work);
         } else if (!list_is_empty(&work->fetches)) {

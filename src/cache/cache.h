@@ -28,6 +28,8 @@ void cache_destroy(struct cache *cache);
 
 /* Does the work, and any that it causes. The deferred_work may be used again. */
 void work_finish(struct deferred_work *work);
+/* The part of it that evicts for what has been written. It runs no callback. */
+void cache_make_room(struct deferred_work *work);
 
 /* Ends reads that are past their deadline and does a bounded piece of upkeep. One thread calls it,
  * whenever the time reaches cache_alarm. */

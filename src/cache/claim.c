@@ -347,7 +347,7 @@ enum token_result cache_fill(struct deferred_work *work, struct group *group, co
                                                                               : TOKEN_IN_VAIN;
     stripe_unlock(stripe);
     if (result == TOKEN_USED)
-        entries_trim(work, group, entry_cost(entry));
+        entries_trim_later(work, group, entry_cost(entry));
     return result;
 }
 

@@ -80,6 +80,20 @@ void entries_trim(struct deferred_work *work, struct group *group, size_t added)
         context_clean_up_soon(group->context, work->now + CLEAN_UP_DELAY);
 }
 
+void entries_trim_grown(struct deferred_work *work) {
+    if (work->grown)
+        entries_trim(work, work->grown, work->added);
+    work->grown = NULL;
+    work->added = 0;
+}
+
+void entries_trim_later(struct deferred_work *work, struct group *group, size_t added) {
+    if (work->grown != group)
+        entries_trim_grown(work);
+    work->grown = group;
+    work->added += added;
+}
+
 bool entries_clean_up(struct deferred_work *work, struct group *group) {
     struct removal removal = {work, group};
     return store_sweep(group->store, work->now, &(struct store_sink){see_removal, &removal});
@@ -124,6 +138,10 @@ void entries_set_lifetime(struct stripe *stripe, covey_value *entry, micros now,
 
 bool entries_can_keep(const struct policy *policy, size_t key_size, size_t value_size) {
     return value_size <= policy->memory / 4 && key_size <= policy->memory / 4;
+}
+
+size_t entries_largest_value(const struct policy *policy) {
+    return LESSER(policy->max_value, policy->memory / 4);
 }
 
 /* When an entry that was stored under other settings expires under these. Nobody knows its age, so

@@ -18,10 +18,8 @@ struct stored *entries_find(struct deferred_work *work, struct stripe *stripe, u
  * memory for a copy of the value. */
 static inline struct answer entries_answer(const struct stored *entry, micros now) {
     covey_value *value = entry->absent ? NULL : stored_share(entry);
-    if (!value && !entry->absent)
-        return (struct answer){.status = COVEY_OVERLOADED};
     return (struct answer){
-        .status = value ? COVEY_OK : COVEY_NOT_FOUND,
+        .status = value ? COVEY_OK : entry->absent ? COVEY_NOT_FOUND : COVEY_OVERLOADED,
         .entry = value,
         .expires = stored_expires(entry),
         .stale = now >= stored_expires(entry),
@@ -44,7 +42,8 @@ micros entries_expiry(struct stripe *stripe, micros now, micros ttl);
 /* For an entry from a client, before it is stored. */
 void entries_set_lifetime(struct stripe *stripe, covey_value *entry, micros now, micros ttl);
 bool entries_can_keep(const struct policy *policy, size_t key_size, size_t value_size);
-/* The same, and the value is within max_value. */
+size_t entries_largest_value(const struct policy *policy);
+/* The same as entries_can_keep, and the value is within max_value. */
 bool entries_allow(const struct policy *policy, const covey_value *entry);
 
 /* Brings the entries into line with a policy that has become stricter than `before`. It takes the
@@ -56,8 +55,11 @@ void entries_apply_policy(struct group *group, const struct policy *before,
 bool entries_take_over(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
                        covey_value *entry, bool warm, const struct giver *giver);
 
-/* These two are called with no stripe's lock held; see store_trim and store_sweep. */
+/* These are called with no stripe's lock held; see store_trim and store_sweep. */
 void entries_trim(struct deferred_work *work, struct group *group, size_t added);
+/* For a caller that holds the cluster's lock. It leaves the eviction to cache_make_room. */
+void entries_trim_later(struct deferred_work *work, struct group *group, size_t added);
+void entries_trim_grown(struct deferred_work *work);
 bool entries_clean_up(struct deferred_work *work, struct group *group);
 
 #endif

@@ -111,6 +111,7 @@ static void configure(struct deferred_work *work, struct group *group,
         stripe_lock_at(group, i);
     group->settings = *settings;
     const struct policy *policy = &settings->policy;
+    group->largest_value = entries_largest_value(policy);
     store_set_limits(group->store, &(struct store_limits){
                                        .bytes = policy->memory,
                                        .entries = policy->max_entries,
@@ -205,6 +206,8 @@ struct policy group_policy(struct group *group) {
 
 void group_counters(struct group *group, struct counters *counters) {
     *counters = (struct counters){0};
+    for (int counter = 0; counter < COUNTER_COUNT; counter++)
+        counters->values[counter] = group->counts[counter];
     for (unsigned i = 0; i < stripe_count(group); i++) {
         struct stripe *stripe = stripe_lock_at(group, i);
         counters_add(counters, &stripe->counters);
@@ -222,7 +225,5 @@ void group_counters(struct group *group, struct counters *counters) {
 }
 
 void group_count(struct group *group, enum counter counter, uint64_t amount) {
-    struct stripe *stripe = stripe_lock_at(group, 0);
-    stripe->counters.values[counter] += amount;
-    stripe_unlock(stripe);
+    atomic_fetch_add_explicit(&group->counts[counter], amount, memory_order_relaxed);
 }

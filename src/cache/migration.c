@@ -22,5 +22,5 @@ void cache_accept(struct deferred_work *work, struct group *group, covey_value *
     bool taken = entries_take_over(work, stripe, hash, entry, warm, giver);
     stripe_unlock(stripe);
     if (taken)
-        entries_trim(work, group, entry_cost(entry));
+        entries_trim_later(work, group, entry_cost(entry));
 }

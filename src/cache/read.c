@@ -206,8 +206,8 @@ struct hashed_key cache_hash(const struct group *group, covey_bytes key) {
 }
 
 void cache_prefetch(struct group *group, const struct hashed_key *keys, size_t count,
-                    bool for_write) {
-    store_prefetch(group->store, keys, count, for_write);
+                    uint32_t writes) {
+    store_prefetch(group->store, keys, count, writes);
 }
 
 /* Most hits change nothing in the stripe, and so need not lock it. */

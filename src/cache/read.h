@@ -8,9 +8,9 @@
 
 struct hashed_key cache_hash(const struct group *group, covey_bytes key);
 
-/* Makes the hits or the writes that follow on these keys, at most PREFETCH_KEYS, faster. */
+/* Makes the hits or the writes that follow on these keys faster; see store_prefetch. */
 void cache_prefetch(struct group *group, const struct hashed_key *keys, size_t count,
-                    bool for_write);
+                    uint32_t writes);
 
 /* Answers a client from memory if it can. Otherwise it returns false and counts nothing, and the
  * caller goes on to cache_read. */

@@ -31,9 +31,12 @@ struct group {
     atomic_bool open;
     struct store *store;
     struct group_settings settings; /* changed under every stripe's lock, read under any */
+    atomic_size_t largest_value;    /* that the settings allow */
+    /* Added to the stripes' counters. They need no lock. */
+    STRIPE_ALIGNED atomic_uint_least64_t counts[COUNTER_COUNT];
 
     /* Each is defined in one file, and holds that file's state for every stripe. */
-    struct budget *budget;         /* budget.c */
+    STRIPE_ALIGNED struct budget *budget;         /* budget.c */
     struct entries *entries;       /* entries.c */
     struct versions *versions;     /* versions.c */
     struct waiters *waiters;       /* waiters.c */

@@ -10,6 +10,7 @@
 #include "base/list.h"
 
 struct cache;
+struct group;
 
 struct deferred_work {
     struct cache *cache;
@@ -19,6 +20,9 @@ struct deferred_work {
     struct list peer_reads;
     struct list loads;
     bool foreign; /* a peer has asked for a key that another node owns */
+    /* A group that a write has added bytes to, and that has yet to evict for them; or NULL. */
+    struct group *grown;
+    size_t added;
 };
 
 /* Something to call with no lock held. */
@@ -33,6 +37,25 @@ static inline void work_begin(struct deferred_work *work, struct cache *cache, m
     list_init(&work->fetches);
     list_init(&work->peer_reads);
     list_init(&work->loads);
+}
+
+static inline bool work_is_empty(const struct deferred_work *work) {
+    return list_is_empty(&work->tasks) && list_is_empty(&work->fetches) &&
+           list_is_empty(&work->peer_reads) && list_is_empty(&work->loads) && !work->foreign &&
+           !work->grown;
+}
+
+/* `to` is begun anew, with all that `from` had. */
+static inline void work_move(struct deferred_work *to, struct deferred_work *from) {
+    work_begin(to, from->cache, from->now);
+    list_move(&to->tasks, &from->tasks);
+    list_move(&to->fetches, &from->fetches);
+    list_move(&to->peer_reads, &from->peer_reads);
+    list_move(&to->loads, &from->loads);
+    to->foreign = from->foreign;
+    to->grown = from->grown;
+    to->added = from->added;
+    work_begin(from, from->cache, from->now);
 }
 
 static inline void work_defer(struct deferred_work *work, struct task *task) {

@@ -193,11 +193,12 @@ void cluster_serve(struct cluster *cluster, struct deferred_work *work,
         incoming_refuse(&incoming, error.status, error.message);
 }
 
-void cluster_write(struct cluster *cluster, struct deferred_work *work, struct write *write) {
+bool cluster_write(struct cluster *cluster, struct deferred_work *work, struct write *write) {
     struct change *change = write_prepare(cluster, work, write);
     if (!change)
-        return;
+        return true;
     cluster_lock(cluster);
-    write_route(change, work, write);
+    bool is_done = write_route(change, work, write);
     cluster_unlock(cluster, work);
+    return is_done;
 }

@@ -60,8 +60,9 @@ void cluster_link_reply(struct cluster *cluster, struct deferred_work *work, lin
 void cluster_serve(struct cluster *cluster, struct deferred_work *work,
                    const struct peer_request *request, struct reply_path *path);
 
-/* Brings a write to its owners and to every other node that may hold its keys. */
-void cluster_write(struct cluster *cluster, struct deferred_work *work, struct write *write);
+/* Brings a write to its owners and to every other node that may hold its keys. True if the write
+ * is over, and its `done` waits in `work`. */
+bool cluster_write(struct cluster *cluster, struct deferred_work *work, struct write *write);
 
 /* Writes the result of the protocol's `cluster`. */
 void cluster_encode_report(struct cluster *cluster, struct encoder *encoder);

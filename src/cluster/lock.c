@@ -1,5 +1,6 @@
 #include "cluster/lock.h"
 
+#include "cache/cache.h"
 #include "cluster/fence.h"
 #include "cluster/ownership.h"
 #include "cluster/peer_events.h"
@@ -36,5 +37,7 @@ void cluster_unlock(struct cluster *cluster, struct deferred_work *work) {
     struct buffer lines = cluster->lines;
     cluster->lines = (struct buffer){0};
     pthread_mutex_unlock(&cluster->lock);
+    if (work)
+        cache_make_room(work);
     log_replay(cluster->host_log, &lines);
 }

@@ -196,7 +196,7 @@ struct change *write_prepare(struct cluster *cluster, struct deferred_work *work
     return change;
 }
 
-void write_route(struct change *change, struct deferred_work *work, struct write *write) {
+bool write_route(struct change *change, struct deferred_work *work, struct write *write) {
     bool is_full = changes_bytes(change->cluster) >= MOST_WRITE_BYTES;
     change_start(change, write);
     struct part *part = is_full ? NULL : part_whole(change);
@@ -204,9 +204,11 @@ void write_route(struct change *change, struct deferred_work *work, struct write
         change_fail(change, answer_failure(COVEY_OVERLOADED, "too many writes are waiting"));
     if (part)
         route_part(part, work);
-    if (change->parts > 1)
+    bool is_done = change->parts == 1;
+    if (!is_done)
         cache_wake_by(work->cache, change->deadline.due);
     change_release(change, work);
+    return is_done;
 }
 
 void write_give_back(struct cluster *cluster, struct deferred_work *work, struct group *group,

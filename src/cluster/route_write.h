@@ -12,8 +12,8 @@ struct held_writes *held_writes_new(void);
  * answered. */
 struct change *write_prepare(struct cluster *cluster, struct deferred_work *work,
                              struct write *write);
-/* Takes the change, and sees that the write is answered by its deadline. */
-void write_route(struct change *change, struct deferred_work *work, struct write *write);
+/* Takes the change, and sees that the write is answered by its deadline. True if it has been. */
+bool write_route(struct change *change, struct deferred_work *work, struct write *write);
 
 /* Releases a token that no client has got. Out of memory, it leaves the token to lapse. */
 void write_give_back(struct cluster *cluster, struct deferred_work *work, struct group *group,

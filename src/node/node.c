@@ -47,15 +47,18 @@ static void close_nothing(void *context, link_id link) {
     (void)context, (void)link;
 }
 
+static struct thread_counts threads_of(const covey_node *node) {
+    const covey_config *config = node->first_config;
+    return thread_counts(thread_cpu_count(), (unsigned)config->workers, config->security.key != NULL);
+}
+
 static covey_status open_sockets(covey_node *node, covey_error *error) {
     const struct security_config *security = &node->first_config->security;
-    /* libzmq encrypts on its own threads. */
-    int zmq_threads = security->key ? (int)GREATER(thread_cpu_count() / 4, 1) : 1;
     node->timer_thread = timer_thread_new(node);
     node->zmq = zmq_ctx_new();
     if (!node->timer_thread || !node->zmq ||
         zmq_ctx_set(node->zmq, ZMQ_MAX_SOCKETS, MOST_SOCKETS) != 0 ||
-        zmq_ctx_set(node->zmq, ZMQ_IO_THREADS, zmq_threads) != 0 ||
+        zmq_ctx_set(node->zmq, ZMQ_IO_THREADS, (int)threads_of(node).io) != 0 ||
         (node->self.endpoint && !(node->links = links_new(node->zmq, &security->pair, &node->log))))
         return FAIL(error, COVEY_UNAVAILABLE, NO_RESOURCES);
     return node->self.endpoint ? context_start(node->zmq, error) : COVEY_OK;
@@ -98,7 +101,7 @@ static covey_status make_front(covey_node *node, covey_error *error) {
                                       .endpoint =
                                           node->self.bind ? node->self.bind : node->self.endpoint,
                                       .own_endpoint = node->self.endpoint,
-                                      .workers = config->workers};
+                                      .threads = threads_of(node)};
     return front_new(node->service, &settings, &node->front, error);
 }
 

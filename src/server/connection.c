@@ -56,6 +56,7 @@ struct counted_reply {
     _Atomic(struct connection *) connection; /* atomic so that ThreadSanitizer sees the hand-over */
     size_t charge;
     bool is_small;
+    covey_value *value; /* that holds the reply's bytes; NULL if they are to be freed */
 };
 
 static void connection_release(struct connection *connection) {
@@ -92,6 +93,13 @@ covey_status connection_check_room(const struct connection *connection, size_t s
     return FAIL(error, COVEY_OVERLOADED, "this connection has too many replies unread");
 }
 
+static void free_reply(void *data, covey_value *value) {
+    if (value)
+        entry_drop_head(value);
+    else
+        free(data);
+}
+
 /* Runs on any thread, libzmq's too. */
 static void reply_freed(void *data, void *hint) {
     struct counted_reply *counted_reply = hint;
@@ -101,18 +109,19 @@ static void reply_freed(void *data, void *hint) {
         connection->unread_small -= counted_reply->charge;
     service_count(connection->service, NODE_UNREAD_BYTES, -(uint64_t)counted_reply->charge);
     connection_release(connection);
-    free(data);
+    free_reply(data, counted_reply->value);
     free(counted_reply);
 }
 
-/* Takes `data`, also when it fails. */
-static bool wrap_counted(struct connection *connection, void *data, size_t size, size_t charge,
-                         zmq_msg_t *frame) {
+/* Takes `data` and `value`, also when it fails. */
+static bool wrap_counted(struct connection *connection, void *data, size_t size, covey_value *value,
+                         size_t charge, zmq_msg_t *frame) {
     struct counted_reply *counted_reply = malloc(sizeof *counted_reply);
     if (!counted_reply) {
-        free(data);
+        free_reply(data, value);
         return false;
     }
+    counted_reply->value = value;
     connection->references++;
     connection->unread += charge;
     counted_reply->is_small = size <= SMALL_REPLY;
@@ -145,7 +154,13 @@ bool connection_wrap(struct connection *connection, struct buffer *reply, zmq_ms
         *reply = (struct buffer){0};
     else if ((data = malloc(size)))
         memcpy(data, reply->data, size);
-    return data && wrap_counted(connection, data, size, size + MESSAGE_OVERHEAD, frame);
+    return data && wrap_counted(connection, data, size, NULL, size + MESSAGE_OVERHEAD, frame);
+}
+
+bool connection_wrap_value(struct connection *connection, covey_value *value, void *head,
+                           zmq_msg_t *frame) {
+    size_t size = (size_t)((const char *)entry_value(value).data - (char *)head) + value->value_size;
+    return wrap_counted(connection, head, size, value, size + MESSAGE_OVERHEAD, frame);
 }
 
 static void count_small(struct connection *connection, zmq_msg_t *frame, size_t size) {
@@ -155,7 +170,7 @@ static void count_small(struct connection *connection, zmq_msg_t *frame, size_t 
         return;
     zmq_msg_t counted;
     memcpy(data, zmq_msg_data(frame), size);
-    if (wrap_counted(connection, data, size, connection->uncounted, &counted)) {
+    if (wrap_counted(connection, data, size, NULL, connection->uncounted, &counted)) {
         connection->uncounted = 0;
         zmq_msg_move(frame, &counted);
     }

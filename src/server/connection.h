@@ -48,6 +48,9 @@ covey_status connection_check_room(const struct connection *connection, size_t s
 /* Makes a message of a reply, and leaves the buffer empty. False when out of memory, and then the
  * caller calls envelope_drop. */
 bool connection_wrap(struct connection *connection, struct buffer *reply, zmq_msg_t *frame);
+/* The same without a copy, for a reply that entry_add_head has made. It takes that reference. */
+bool connection_wrap_value(struct connection *connection, covey_value *value, void *head,
+                           zmq_msg_t *frame);
 /* Counts the reply as dropped, and releases the envelope. */
 void envelope_drop(struct envelope *envelope);
 

@@ -6,6 +6,9 @@
 
 #define LARGEST_KEPT_BUFFER (2 * MIB)
 
+/* Beyond these, a trip to a worker costs little beside the request itself. */
+enum { LARGEST_FRONT_REQUEST = 16 * KIB, MOST_FRONT_KEYS = 256 };
+
 static covey_status handle_report(struct request_context *served) {
     struct service *service = served->context->service;
     struct buffer *reply = &served->context->reply;
@@ -69,8 +72,12 @@ static void put_reply(struct worker_context *context, struct message *message, c
         return;
     }
     replace_failed_reply(&context->reply, id);
-    if (!connection_wrap(message->envelope.connection, &context->reply, &message->frame))
+    struct connection *connection = message->envelope.connection;
+    if (context->head
+            ? !connection_wrap_value(connection, context->headed_value, context->head, &message->frame)
+            : !connection_wrap(connection, &context->reply, &message->frame))
         envelope_drop(&message->envelope);
+    context->head = NULL;
     if (context->reply.capacity > LARGEST_KEPT_BUFFER)
         buffer_free(&context->reply);
 }
@@ -88,33 +95,39 @@ static void conclude(struct request_context *served, struct message *message, co
     put_reply(context, message, id);
 }
 
-/* Gets in one group are set aside and served together, so that their waits for memory overlap. */
-struct gets {
+/* Gets and sets in one group are set aside and served together, so that their waits for memory
+ * overlap. */
+struct set_aside {
     struct group *group;
     size_t count;
+    uint32_t sets; /* a bit for each */
     struct hashed_key keys[PREFETCH_KEYS];
     struct message *messages[PREFETCH_KEYS];
     struct request requests[PREFETCH_KEYS];
 };
 
-static void serve_gets(struct worker_context *context, struct gets *gets) {
+static void serve_set_aside(struct worker_context *context, struct set_aside *aside) {
     struct request_context served;
     served.context = context;
-    served.group = gets->group;
-    if (gets->count > 0)
-        cache_prefetch(gets->group, gets->keys, gets->count, false);
-    for (size_t i = 0; i < gets->count; i++) {
-        served.envelope = &gets->messages[i]->envelope;
-        served.request = gets->requests[i];
-        conclude(&served, gets->messages[i], handle_get(&served, gets->keys[i]));
+    served.group = aside->group;
+    if (aside->count > 0)
+        cache_prefetch(aside->group, aside->keys, aside->count, aside->sets);
+    for (size_t i = 0; i < aside->count; i++) {
+        served.envelope = &aside->messages[i]->envelope;
+        served.request = aside->requests[i];
+        conclude(&served, aside->messages[i],
+                 served.request.op == OP_SET ? handle_write_of(&served, &aside->keys[i].bytes)
+                                             : handle_get(&served, aside->keys[i]));
     }
-    gets->count = 0;
+    aside->count = aside->sets = 0;
 }
 
-/* False unless it is a get whose key lies in its frame. */
-static bool is_plain_get(struct request_context *served, covey_bytes *key) {
-    return served->request.op == OP_GET && read_bytes(served->request.keys, key) &&
-           key_is_valid(*key) && find_group(served, NULL) == COVEY_OK;
+/* False unless it is a get or a set that is allowed, and whose key lies in its frame. */
+static bool can_be_set_aside(struct request_context *served, enum role role, covey_bytes *key) {
+    enum op op = served->request.op;
+    return (op == OP_GET || (op == OP_SET && role >= ROLE_WRITE)) &&
+           read_bytes(served->request.keys, key) && key_is_valid(*key) &&
+           find_group(served, NULL) == COVEY_OK;
 }
 
 static covey_status decode_message(struct request_context *served, struct message *message,
@@ -130,61 +143,61 @@ static covey_status decode_message(struct request_context *served, struct messag
                : status;
 }
 
-static void serve_message(struct worker_context *context, struct message *message,
-                          struct gets *gets) {
+static void serve_request(struct request_context *served, struct message *message,
+                          struct set_aside *aside) {
+    covey_bytes key;
+    bool can_wait = can_be_set_aside(served, message->role, &key);
+    if (!can_wait || served->group != aside->group || aside->count == PREFETCH_KEYS)
+        serve_set_aside(served->context, aside);
+    if (!can_wait) {
+        conclude(served, message, serve_client(served, message->role));
+        return;
+    }
+    aside->group = served->group;
+    aside->sets |= (uint32_t)(served->request.op == OP_SET) << aside->count;
+    aside->keys[aside->count] = cache_hash(served->group, key);
+    aside->messages[aside->count] = message;
+    aside->requests[aside->count++] = served->request;
+}
+
+static bool is_for_front_end(const struct worker_context *context, const struct request *request) {
+    return request->op == OP_GET || (request->op == OP_SET && context->takes_sets) ||
+           (request->op == OP_MGET && request->key_count <= MOST_FRONT_KEYS);
+}
+
+/* False, with nothing done, if it is the front end's context and the message is a worker's job. */
+static bool serve_message(struct worker_context *context, struct message *message,
+                          struct set_aside *aside) {
     struct request_context served;
     msgpack_object root;
-    covey_bytes key;
     served.context = context;
     served.envelope = &message->envelope;
+    if (context->is_front_end && zmq_msg_size(&message->frame) > LARGEST_FRONT_REQUEST)
+        return false;
     covey_status status = decode_message(&served, message, &root);
     if (status != COVEY_OK) {
         served.request.has_id = request_salvage_id(frame_of(message), &served.request.id);
     } else if (peer_request_is(&root)) {
+        if (context->is_front_end)
+            return false;
         status = handle_peer(&served, &root);
     } else if ((status = request_decode(&root, &served.request, &served.error)) == COVEY_OK) {
-        bool can_wait = is_plain_get(&served, &key);
-        if (!can_wait || served.group != gets->group || gets->count == PREFETCH_KEYS)
-            serve_gets(context, gets);
-        if (can_wait) {
-            gets->group = served.group;
-            gets->keys[gets->count] = cache_hash(served.group, key);
-            gets->messages[gets->count] = message;
-            gets->requests[gets->count++] = served.request;
-            return;
-        }
-        status = serve_client(&served, message->role);
+        if (context->is_front_end && !is_for_front_end(context, &served.request))
+            return false;
+        serve_request(&served, message, aside);
+        return true;
     }
     conclude(&served, message, status);
-}
-
-void dispatch_batch(struct worker_context *context, struct message *messages, size_t count) {
-    struct gets gets;
-    gets.group = NULL;
-    gets.count = 0;
-    service_begin_work(context->service, &context->work);
-    for (size_t i = 0; i < count; i++)
-        serve_message(context, &messages[i], &gets);
-    serve_gets(context, &gets);
-}
-
-bool dispatch_hit(struct worker_context *context, struct message *message) {
-    struct request_context served;
-    struct key_text text;
-    covey_bytes key;
-    msgpack_object root;
-    served.context = context;
-    served.envelope = &message->envelope;
-    if (message->role == ROLE_NONE || message->misframed ||
-        zmq_msg_size(&message->frame) > SMALL_REPLY ||
-        reader_decode(&context->reader, frame_of(message), &root, NULL) != COVEY_OK ||
-        request_decode(&root, &served.request, NULL) != COVEY_OK || served.request.op != OP_GET ||
-        find_group(&served, NULL) != COVEY_OK ||
-        request_key(&served.request, 0, &text, &key, NULL) != COVEY_OK)
-        return false;
-    service_begin_work(context->service, &context->work);
-    if (!handle_hit(&served, key))
-        return false;
-    put_reply(context, message, &served.request.id);
     return true;
+}
+
+size_t dispatch_batch(struct worker_context *context, struct message *messages, size_t count) {
+    struct set_aside aside;
+    aside.group = NULL;
+    aside.count = aside.sets = 0;
+    size_t served = 0;
+    while (served < count && serve_message(context, &messages[served], &aside))
+        served++;
+    serve_set_aside(context, &aside);
+    return served;
 }

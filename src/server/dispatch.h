@@ -6,11 +6,9 @@
 #include "server/request.h"
 
 /* Replaces each request with its reply, or takes its envelope to reply later through the outbox.
- * What the requests need from peers and sources is left in `context->work`, for the caller to
- * finish. */
-void dispatch_batch(struct worker_context *context, struct message *messages, size_t count);
-
-/* Answers a get that is a hit, and otherwise leaves the message as it is and returns false. */
-bool dispatch_hit(struct worker_context *context, struct message *message);
+ * What the requests need from peers and sources is added to `context->work`, which the caller
+ * begins and finishes. Returns how many it has served: all, but on the front end only the small
+ * requests that come first. */
+size_t dispatch_batch(struct worker_context *context, struct message *messages, size_t count);
 
 #endif

@@ -1,6 +1,6 @@
-/* The front end's thread alone touches the ROUTER. It drains what is waiting into a batch for a
- * worker and sends what comes back. While the workers are full it reads nothing, so TCP holds the
- * clients back and no queue of ours grows. */
+/* The front end's thread alone touches the ROUTER. It drains what is waiting into a batch, for a
+ * worker or for itself, and sends the replies. While the workers are full it reads nothing, so TCP
+ * holds the clients back and no queue of ours grows. */
 #include "server/front.h"
 
 #include "base/bounds.h"
@@ -12,11 +12,12 @@
 #include <stdlib.h>
 
 enum {
-    /* A batch ends at about this many keys. Longer ones leave libzmq's thread, the front end and
-     * the workers taking turns when they could overlap. */
-    BATCH_KEYS = BATCH_MESSAGES,
-    BYTES_PER_KEY = 16,
-    MOST_DEFAULT_WORKERS = 8, /* one front end cannot feed more */
+    /* A batch ends at about this weight, if there are CPUs for workers. Longer ones would leave
+     * libzmq's threads, the front end and the workers taking turns when they could overlap. Without
+     * those CPUs they take turns anyway, and long turns are cheaper. */
+    OVERLAPPING_WEIGHT = 96,
+    SMALL_REQUEST = 256,
+    BYTES_PER_WEIGHT = 8,
     /* What libzmq reads ahead on one connection. It counts messages, however large. */
     REQUESTS_READ_AHEAD = 64,
 };
@@ -51,7 +52,7 @@ static void send_replies(struct front *front) {
     outbox_take(&front->outbox, &batches);
     for (struct list *at; (at = list_take(&batches));) {
         struct batch *batch = OWNER_OF(at, struct batch, link);
-        for (size_t i = 0, count = batch->count; i < count; i++)
+        for (size_t i = batch->first, count = batch->count; i < count; i++)
             send_message(front, &batch->messages[i]);
         if (batch->worker)
             workers_take_back(&front->workers, batch);
@@ -84,32 +85,34 @@ static bool wait_for_request(struct front *front, struct message *message) {
     return received;
 }
 
-/* A trip to a worker and back would double the time of a hit that has no company. */
-static bool answer_lone_hit(struct front *front, struct message *message) {
-    if (front->workers.batches > 0 || !dispatch_hit(&front->context, message))
-        return false;
-    send_message(front, message);
-    work_finish(&front->context.work);
-    return true;
+/* A guess at the work that it takes, where a small request is 1. */
+static size_t weight_of(struct message *message) {
+    size_t size = zmq_msg_size(&message->frame);
+    return size <= SMALL_REQUEST ? 1 : size / BYTES_PER_WEIGHT;
 }
 
-/* A guess from the size, less that of the request's other parts. */
-static size_t keys_in(struct message *message) {
-    size_t units = zmq_msg_size(&message->frame) / BYTES_PER_KEY;
-    return units > 4 ? units - 3 : 1;
-}
-
+/* Waking a worker and being woken by it costs more than a few hits. It pays only if more requests
+ * are waiting, and the worker has a CPU of its own on which to run meanwhile. */
 static void take_requests(struct front *front) {
     struct message *messages = front->next->messages;
     if (!receive(front, messages, ZMQ_DONTWAIT) && !wait_for_request(front, messages))
         return;
+    bool can_overlap = front->settings.threads.workers_have_cpus;
+    size_t most = can_overlap ? OVERLAPPING_WEIGHT : BATCH_MESSAGES;
     size_t count = 1;
-    size_t keys = keys_in(messages);
-    while (keys < BATCH_KEYS && receive(front, &messages[count], ZMQ_DONTWAIT))
-        keys += keys_in(&messages[count++]);
+    size_t weight = weight_of(messages);
+    while (weight < most && receive(front, &messages[count], ZMQ_DONTWAIT))
+        weight += weight_of(&messages[count++]);
     service_count(front->service, NODE_REQUESTS, count);
-    if (count == 1 && answer_lone_hit(front, messages))
+    service_begin_work(front->service, &front->context.work);
+    bool serves_itself = front->workers.batches == 0 && (weight < most || !can_overlap);
+    size_t served = serves_itself ? dispatch_batch(&front->context, messages, count) : 0;
+    for (size_t i = 0; i < served; i++)
+        send_message(front, &messages[i]);
+    if (served == count && work_is_empty(&front->context.work))
         return;
+    front->next->first = served;
+    work_move(&front->next->work, &front->context.work);
     front->next->count = count;
     workers_give(&front->workers, front->next);
     front->next = NULL;
@@ -180,7 +183,7 @@ covey_status front_new(struct service *service, const struct front_settings *set
         return FAIL_MEMORY(error);
     made->service = service;
     made->settings = *settings;
-    made->context = (struct worker_context){.service = service, .outbox = &made->outbox};
+    made->context = (struct worker_context){.service = service, .outbox = &made->outbox, .is_front_end = true, .takes_sets = !settings->threads.workers_have_cpus};
     outbox_init(&made->outbox);
     made->connections = connections_new(service);
     made->next = batch_new();
@@ -190,10 +193,7 @@ covey_status front_new(struct service *service, const struct front_settings *set
 }
 
 covey_status front_start(struct front *front, covey_error *error) {
-    unsigned count = front->settings.workers;
-    if (count == 0) /* the front end and libzmq's own thread need CPUs too */
-        count = LESSER(GREATER(thread_cpu_count() / 2, 2), MOST_DEFAULT_WORKERS);
-    front->running = workers_start(&front->workers, count, front->settings.zmq, front->service,
+    front->running = workers_start(&front->workers, front->settings.threads.workers, front->settings.zmq, front->service,
                                    &front->outbox) &&
                      thread_start(&front->thread, "covey-front", run, front);
     return front->running ? COVEY_OK : FAIL(error, COVEY_UNAVAILABLE, "cannot start the workers");

@@ -3,6 +3,7 @@
 #define COVEY_SERVER_FRONT_H
 
 #include "server/auth.h"
+#include "server/thread_counts.h"
 #include "service/service.h"
 
 struct front;
@@ -12,7 +13,7 @@ struct front_settings {
     struct auth *auth;        /* NULL without keys */
     const char *endpoint;     /* needed during front_new only */
     const char *own_endpoint; /* where the others reach the node */
-    unsigned workers;         /* 0 to suit the number of CPUs */
+    struct thread_counts threads;
 };
 
 /* Binds the endpoint. Nothing is read until front_start. Whether it fails or not, front_destroy

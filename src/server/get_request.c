@@ -3,8 +3,12 @@
 
 #include "cache/read.h"
 
+#include <stdlib.h>
+
 #define LONGEST_MARGIN (250 * MILLISECOND)
 #define LONGEST_KEEP (INT32_MAX * MILLISECOND) /* 24 days, which fits any language's integers */
+
+#define LARGEST_FRONT_COPY (256 * KIB)
 
 enum { LIFETIME_SIZE = 10 }; /* at most, of one key's part in put_lifetimes */
 
@@ -161,10 +165,61 @@ static void finish(void *state, const struct get *get, const covey_error *failur
     deferred_reply_send(deferred, &reply);
 }
 
+/* A large value is sent from where it lies, unless another reply is using the room before it. */
+static bool reply_in_place(struct request_context *served, const struct get *get) {
+    struct worker_context *context = served->context;
+    const struct answer *answer = &get->items->answer;
+    if (form_of(&served->request) != FORM_VALUE || answer_value_size(answer) <= SMALL_REPLY ||
+        get->holder || envelope_is_from_cache(served->envelope) ||
+        !connection_has_room(served->envelope->connection))
+        return false;
+    reply_begin(&context->reply, &served->request.id, COVEY_OK);
+    put_bin_head(&context->reply, answer->entry->value_size);
+    context->head =
+        context->reply.failed ? NULL : entry_add_head(answer->entry, buffer_bytes(&context->reply));
+    context->headed_value = context->head ? answer->entry : NULL;
+    buffer_reset(&context->reply);
+    return context->head != NULL;
+}
+
+/* A get that has its answers, and whose reply a worker is to write. After the items comes the key
+ * of the first. */
+struct answered_get {
+    struct task task;
+    struct get_state state;
+    struct get get;
+    struct get_item items[];
+};
+
+static void finish_answered(struct task *task, struct deferred_work *work) {
+    struct answered_get *answered = OWNER_OF(task, struct answered_get, task);
+    finish(&answered->state, &answered->get, NULL, work->now);
+    get_release(&answered->get);
+    free(answered);
+}
+
+/* It takes the answers, unless it returns false for lack of memory. */
+static bool reply_later(struct request_context *served, const struct get *get) {
+    size_t size = get->count * sizeof *get->items;
+    struct answered_get *answered = malloc(sizeof *answered + size + get->items->key.size);
+    if (!answered)
+        return false;
+    *answered = (struct answered_get){.task.run = finish_answered, .get = *get};
+    park(&answered->state, get, NULL);
+    answered->get.items = memcpy(answered->items, get->items, size);
+    answered->items->key = bytes_copy((char *)answered->items + size, get->items->key);
+    work_defer(&served->context->work, &answered->task);
+    return true;
+}
+
 static void reply_now(struct request_context *served, struct get *get) {
     struct worker_context *context = served->context;
-    put_reply(&context->reply, served->envelope, served->request.id, form_of(&served->request), get,
-              context->work.now);
+    if (!reply_in_place(served, get)) {
+        if (context->is_front_end && get->size > LARGEST_FRONT_COPY && reply_later(served, get))
+            return;
+        put_reply(&context->reply, served->envelope, served->request.id, form_of(&served->request),
+                  get, context->work.now);
+    }
     get_release(get);
 }
 
@@ -212,15 +267,4 @@ covey_status handle_mget(struct request_context *served) {
                 (struct get_item){covey_text(""), .answer = answer_from_error(&served->error)};
     }
     return run_get(served, items, count);
-}
-
-bool handle_hit(struct request_context *served, covey_bytes key) {
-    struct worker_context *context = served->context;
-    struct get_item item = {.key = key};
-    if (!service_hit(context->service, &context->work, served->group, &item))
-        return false;
-    if (served->request.lease) /* the rest cannot wait or fail, since the item has its answer */
-        return run_get(served, &item, 1) == COVEY_OK;
-    reply_now(served, &(struct get){.group = served->group, .items = &item, .count = 1});
-    return true;
 }

@@ -8,11 +8,11 @@
 /* get_request.c */
 covey_status handle_get(struct request_context *served, struct hashed_key key); /* or a claim */
 covey_status handle_mget(struct request_context *served);
-/* For a miss it returns false and has done nothing. */
-bool handle_hit(struct request_context *served, covey_bytes key);
 
 /* write_request.c */
 covey_status handle_write(struct request_context *served);
+/* For when the request's keys have been read. */
+covey_status handle_write_of(struct request_context *served, const covey_bytes *keys);
 
 /* lease_request.c */
 covey_status handle_lease(struct request_context *served);

@@ -19,12 +19,15 @@ struct message {
 bool message_receive(struct message *message, void *router, struct connections *connections,
                      struct auth *auth, covey_bytes id);
 
-enum { BATCH_MESSAGES = 96 };
+enum { BATCH_MESSAGES = 384 };
 
 /* Something for the front end to send: a batch that a worker has answered, or one late reply. */
 struct batch {
     struct list link;
     struct worker *worker; /* NULL for a late reply */
+    /* The front end has served the messages before `first`, and they have left this work. */
+    size_t first;
+    struct deferred_work work;
     atomic_size_t count;   /* atomic so that ThreadSanitizer sees the hand-over through libzmq */
     struct message messages[];
 };

@@ -66,6 +66,7 @@ void outbox_reply(struct outbox *outbox, struct envelope *envelope, struct buffe
     struct batch *batch = malloc(sizeof *batch + sizeof(struct message));
     if (batch && connection_wrap(envelope->connection, reply, &batch->messages[0].frame)) {
         batch->worker = NULL;
+        batch->first = 0;
         atomic_init(&batch->count, 1);
         batch->messages[0].envelope = *envelope;
         *envelope = (struct envelope){0};

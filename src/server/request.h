@@ -11,7 +11,12 @@ struct worker_context {
     struct outbox *outbox;
     struct reader reader;
     struct buffer reply;
+    /* In place of `reply`: a value that has been given the reply's head, and where that starts. */
+    covey_value *headed_value;
+    void *head;
     struct deferred_work work;
+    bool is_front_end; /* then anything slow is left in `work`, for a worker */
+    bool takes_sets;   /* the front end does, although a set may wait for the cluster's lock */
 };
 
 void worker_context_free(struct worker_context *context);

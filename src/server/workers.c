@@ -22,7 +22,10 @@ static void *run(void *argument) {
             continue;
         if (!batch)
             return NULL;
-        dispatch_batch(&worker->context, batch->messages, batch->count);
+        size_t count = batch->count;
+        work_move(&worker->context.work, &batch->work);
+        worker->context.work.now = clock_now();
+        dispatch_batch(&worker->context, batch->messages + batch->first, count - batch->first);
         outbox_put(worker->context.outbox, batch);
         work_finish(&worker->context.work);
     }

@@ -20,21 +20,28 @@ static void put_no_room(struct buffer *reply, uint64_t id, const covey_error *er
         reply_failure(reply, &id, error->status, error->message);
 }
 
-static void finish(struct pending_write *pending, struct deferred_work *work) {
-    (void)work;
-    struct write_state *state = OWNER_OF(pending, struct write_state, pending);
-    struct write *write = &pending->write;
-    struct buffer reply = {0};
+/* It frees the state. */
+static void put_outcome(struct buffer *reply, const struct deferred_reply *to,
+                        struct write_state *state) {
+    struct write *write = &state->pending.write;
     covey_error error;
     /* A swap that was made has had room for its value since before, and must not seem to fail. */
     size_t size = write->succeeded ? 0 : answer_value_size(&write->outcome);
-    if (connection_check_room(state->deferred.envelope.connection, size, &error) == COVEY_OK)
-        write_put_reply(&reply, state->deferred.id, write, false, state->tells_refusal);
+    if (connection_check_room(to->envelope.connection, size, &error) == COVEY_OK)
+        write_put_reply(reply, to->id, write, false, state->tells_refusal);
     else
-        put_no_room(&reply, state->deferred.id, &error, state->tells_refusal);
-    deferred_reply_send(&state->deferred, &reply);
+        put_no_room(reply, to->id, &error, state->tells_refusal);
     write_release(write);
     free(state);
+}
+
+static void finish(struct pending_write *pending, struct deferred_work *work) {
+    (void)work;
+    struct write_state *state = OWNER_OF(pending, struct write_state, pending);
+    struct deferred_reply deferred = state->deferred;
+    struct buffer reply = {0};
+    put_outcome(&reply, &deferred, state);
+    deferred_reply_send(&deferred, &reply);
 }
 
 static covey_status read_keys(struct request_context *served, covey_bytes **keys) {
@@ -64,12 +71,8 @@ static struct write_condition condition_of(const struct request *request) {
     return condition;
 }
 
-covey_status handle_write(struct request_context *served) {
+covey_status handle_write_of(struct request_context *served, const covey_bytes *keys) {
     const struct request *request = &served->request;
-    covey_bytes *keys;
-    covey_status status = read_keys(served, &keys);
-    if (status != COVEY_OK)
-        return status;
     if (request->op == OP_SWAP &&
         connection_check_room(served->envelope->connection, request->value.size, &served->error)) {
         service_log_refusal(served->context->service, &served->error);
@@ -92,6 +95,17 @@ covey_status handle_write(struct request_context *served) {
     state->pending.finish = finish;
     state->tells_refusal = request->meta;
     state->deferred = defer_reply(served);
-    service_write(served->context->service, &served->context->work, &write, &state->pending);
+    /* A reply in the batch costs far less than one that goes by itself. */
+    if (service_write(served->context->service, &served->context->work, &write, &state->pending)) {
+        service_take_write(&state->pending);
+        *served->envelope = state->deferred.envelope;
+        put_outcome(&served->context->reply, &state->deferred, state);
+    }
     return COVEY_OK;
+}
+
+covey_status handle_write(struct request_context *served) {
+    covey_bytes *keys;
+    covey_status status = read_keys(served, &keys);
+    return status == COVEY_OK ? handle_write_of(served, keys) : status;
 }

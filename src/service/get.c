@@ -289,7 +289,7 @@ static void prefetch(const struct get *get, size_t first) {
         keys[i] = cache_hash(get->group, get->items[first + i].key);
         get->items[first + i].hash = keys[i].hash;
     }
-    cache_prefetch(get->group, keys, count, false);
+    cache_prefetch(get->group, keys, count, 0);
 }
 
 static void refuse_key(const struct service *service, struct get_item *item) {

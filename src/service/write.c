@@ -45,16 +45,20 @@ static void log_write(const struct log *log, const struct write_request *request
              status == COVEY_OK ? "" : covey_status_name(status));
 }
 
+static void close_write(struct service *service, struct open_request request) {
+    service->open_writes--;
+    service_close_request(request);
+}
+
 static void finish(struct task *task, struct deferred_work *work) {
     struct pending_write *pending = OWNER_OF(task, struct pending_write, write.done);
     struct open_request request = pending->request;
     struct service *service = pending->service;
     pending->finish(pending, work);
-    service->open_writes--;
-    service_close_request(request);
+    close_write(service, request);
 }
 
-void service_write(struct service *service, struct deferred_work *work,
+bool service_write(struct service *service, struct deferred_work *work,
                    const struct write_request *request, struct pending_write *pending) {
     service->open_writes++; /* before the check, so that service_end_writes misses none */
     pending->service = service;
@@ -78,10 +82,15 @@ void service_write(struct service *service, struct deferred_work *work,
     if (status != COVEY_OK) {
         pending->write.outcome = answer_from_error(&error);
         work_defer(work, &pending->write.done);
-        return;
+        return true;
     }
     count_write(request);
-    cluster_write(service->cluster, work, &pending->write);
+    return cluster_write(service->cluster, work, &pending->write);
+}
+
+void service_take_write(struct pending_write *pending) {
+    list_remove(&pending->write.done.link);
+    close_write(pending->service, pending->request);
 }
 
 bool service_end_writes(struct service *service) {

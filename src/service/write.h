@@ -28,9 +28,12 @@ struct pending_write {
 };
 
 /* A refusal too comes through `finish`. One bad key refuses the whole write, so that it is never
- * done in part. */
-void service_write(struct service *service, struct deferred_work *work,
+ * done in part. True if the write is over, and only `finish` is left for `work` to run. */
+bool service_write(struct service *service, struct deferred_work *work,
                    const struct write_request *request, struct pending_write *pending);
+
+/* For a write that is over: the caller takes the result now, and `finish` never runs. */
+void service_take_write(struct pending_write *pending);
 
 /* Refuses every write from now on, so that a stop leaves none with an unknown outcome. True once
  * those under way have ended. */

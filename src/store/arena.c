@@ -257,9 +257,9 @@ static struct extent *next_to_purge(struct arena *arena) {
 
 /* The system call is made without the lock, while the extent passes for a used one. It takes in its
  * clean neighbours first, for the pages that it shares with them. Returns the bytes purged. */
-static size_t purge(struct arena *arena, struct extent *extent) {
+static size_t purge(struct arena *arena, struct extent *extent, size_t most) {
     set_state(extent, USED);
-    set_free(split(extent, PURGED_AT_ONCE), DIRTY);
+    set_free(split(extent, round_up(LESSER(most, PURGED_AT_ONCE), ALIGNMENT)), DIRTY);
     size_t purged = extent->size;
     extent = merge(extent, CLEAN);
     bool is_whole_mapping = !extent->before && !extent->after;
@@ -292,7 +292,7 @@ bool arena_purge(struct arena *arena, size_t keep, size_t most) {
     pthread_mutex_lock(&arena->lock);
     collect_freed(arena);
     for (size_t purged = 0; arena->dirty > keep && purged < most;)
-        purged += purge(arena, next_to_purge(arena)) + arena->page_size;
+        purged += purge(arena, next_to_purge(arena), most) + arena->page_size;
     pthread_mutex_unlock(&arena->lock);
     return arena->dirty > keep;
 }

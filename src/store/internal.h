@@ -43,6 +43,7 @@ struct shard {
     size_t bytes[QUEUE_COUNT];
     size_t entries[QUEUE_COUNT];
     struct heap *cleared; /* waiting to be freed */
+    size_t refilled;      /* bytes inserted since a page of those was freed */
 
     /* sweep.c writes these. shard.c adjusts them as entries come and go, and store.c resets
      * `next_expiry` when the grace changes. */
@@ -60,7 +61,7 @@ struct shard {
 
 /* lock.c. As a rule, only one CPU writes a slot. */
 struct read_slot {
-    alignas(CACHE_LINE) _Atomic(struct shard *) shard; /* that is being read, or NULL */
+    alignas(CACHE_LINE) _Atomic(uint32_t) shards; /* a bit for each that is being read */
     atomic_uint_least64_t hits;
 };
 
@@ -84,6 +85,7 @@ struct store {
     atomic_uint_least64_t small_entries;
     atomic_uint fragmented; /* a bit for each shard whose heap has too many holes */
     atomic_uint full;       /* and for each whose heap is over its capacity */
+    atomic_long moves; /* upkeep.c: how many are due; writers that race may lose some */
     unsigned walk_shard;    /* sweep.c */
 
     struct ages ages;
@@ -91,6 +93,11 @@ struct store {
     struct read_slot slots[READ_SLOTS];
     struct shard shards[];
 };
+
+/* The top bits of a hash choose the shard, the middle ones the tag and the bottom ones the bucket. */
+static inline unsigned shard_index_of(const struct store *store, uint64_t hash) {
+    return (unsigned)(hash >> 58) & (store->shard_count - 1);
+}
 
 static inline void add_to_totals(struct store *store, int64_t bytes, int64_t entries) {
     if (bytes)
@@ -102,6 +109,10 @@ static inline void add_to_totals(struct store *store, int64_t bytes, int64_t ent
 static inline struct stored *shard_at(const struct shard *shard, heap_ref ref) {
     return ref ? heap_at(shard->table.heap, ref) : NULL;
 }
+
+/* lock.c. As shard_begin_read, for the shards that have a bit, of which there must be one. It clears
+ * the bits of those that are locked. */
+struct read_slot *shards_begin_read(struct store *store, uint32_t *shards);
 
 /* shard.c */
 

@@ -58,17 +58,21 @@ static enum step take_step(const struct shard *shard, uint64_t hash, enum step s
 }
 
 void store_prefetch(struct store *store, const struct hashed_key *keys, size_t count,
-                    bool for_write) {
+                    uint32_t writes) {
     uint32_t due[STEP_NONE + 1] = {count < 2 ? 0 : UINT32_MAX >> (PREFETCH_KEYS - count)};
     for (enum step step = 0; step < STEP_NONE; step++) {
+        uint32_t shards = 0;
+        for (uint32_t left = due[step]; left; left &= left - 1)
+            shards |= 1U << shard_index_of(store, keys[__builtin_ctz(left)].hash);
+        struct read_slot *slot = shards ? shards_begin_read(store, &shards) : NULL;
+        if (!slot)
+            continue;
         for (uint32_t left = due[step]; left; left &= left - 1) {
             int i = __builtin_ctz(left);
-            struct shard *shard = store_shard_of(store, keys[i].hash);
-            struct read_slot *slot = shard_begin_read(shard);
-            if (!slot)
-                continue;
-            due[take_step(shard, keys[i].hash, step, for_write)] |= 1U << i;
-            shard_end_read(slot, false);
+            const struct shard *shard = &store->shards[shard_index_of(store, keys[i].hash)];
+            if (shards >> shard->index & 1)
+                due[take_step(shard, keys[i].hash, step, writes >> i & 1)] |= 1U << i;
         }
+        shard_end_read(slot, false);
     }
 }

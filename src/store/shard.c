@@ -6,6 +6,8 @@
 /* A heap is fragmented once its holes are over this part of it, plus room for a few entries. */
 enum { HOLE_SHARE = 40, SPARE_HOLES = 2 * LARGE_ENTRY };
 
+enum { REFILLED_PER_PAGE = 64 * KIB };
+
 static void set_bit(atomic_uint *bits, unsigned index, bool value) {
     if ((RELAXED(*bits) >> index & 1) != value)
         atomic_fetch_xor_explicit(bits, 1U << index, memory_order_relaxed);
@@ -87,8 +89,9 @@ void shard_remove(struct shard *shard, uint64_t hash, covey_bytes key) {
 /* Writes the entry to a new place, and adds it to the table. 0 when out of memory. */
 static heap_ref place(struct shard *shard, uint64_t hash, covey_value *entry) {
     struct table *table = &shard->table;
-    /* Free as much as is added, so that refilling after a flush does not double the memory. */
-    shard_free_cleared(shard);
+    /* Free more than is added, so that refilling after a flush does not double the memory. */
+    if (shard->cleared && (shard->refilled += entry_cost(entry)) >= REFILLED_PER_PAGE)
+        shard_free_cleared(shard);
     if (!table->heap)
         table->heap = heap_new(shard->store->arena);
     heap_ref ref = table->heap && table_reserve(table)
@@ -167,6 +170,7 @@ void shard_clear(struct shard *shard) {
 void shard_free_cleared(struct shard *shard) {
     struct heap *heap = shard->cleared;
     struct heap *next = heap ? heap->next : NULL;
+    shard->refilled = 0;
     if (heap && !heap_destroy_step(heap))
         shard->cleared = next;
 }

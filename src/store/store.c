@@ -15,6 +15,7 @@
 enum {
     /* In one trim, so that a store of only popular entries cannot stall it. */
     MOST_REINSERTED = 1024,
+    LARGEST_UNTOLD = 8 * KIB, /* what store_charge may have added before a trim for 0 bytes */
     /* Stranded bytes count against the budget beyond this part of it, plus the next. */
     STRANDED_SHARE = 64,
     SPARE_STRANDED = MIB,
@@ -124,9 +125,8 @@ uint64_t store_hash(const struct store *store, covey_bytes key) {
     return hash_bytes(key, store->seed);
 }
 
-/* The top bits choose the shard and the bottom bits the bucket. */
 unsigned store_shard_index(const struct store *store, uint64_t hash) {
-    return (unsigned)(hash >> 58) & (store->shard_count - 1);
+    return shard_index_of(store, hash);
 }
 
 struct shard *store_shard(struct store *store, unsigned index) {
@@ -187,7 +187,8 @@ static size_t evict(struct shard *shard, enum queue_name queue, bool may_reinser
 
 bool store_trim(struct store *store, size_t added, const struct store_sink *sink) {
     size_t reinserted = 0;
-    for (size_t freed = 0; freed <= added + 64 * KIB && store_is_over_budget(store);) {
+    size_t enough = added ? 2 * added : LARGEST_UNTOLD;
+    for (size_t freed = 0; freed <= enough && store_is_over_budget(store);) {
         enum queue_name queue = queue_to_shorten(store);
         struct shard *shard = shard_with_oldest(store, queue);
         if (!shard) {

@@ -56,13 +56,15 @@ struct hashed_key {
     uint64_t hash;
 };
 
-/* Starts to bring what a hit on each key, or a write to it, will touch into the CPU's cache. */
+/* Starts to bring what a hit on each key will touch into the CPU's cache; or a write to it, if
+ * it has its bit in `writes`. */
 enum { PREFETCH_KEYS = 32 };
 void store_prefetch(struct store *store, const struct hashed_key *keys, size_t count,
-                    bool for_write);
+                    uint32_t writes);
 
-/* Evicts while the store is over its budget, but little more than `added` bytes. Then it compacts,
- * and gives memory back, for a millisecond or so. True if that has left work for store_sweep. */
+/* Evicts while the store is over its budget, and then compacts and gives memory back. The work is
+ * in proportion to the bytes that the caller has `added`; 0 stands for a small charge. True if it
+ * has left compacting or memory for store_sweep. */
 bool store_trim(struct store *store, size_t added, const struct store_sink *sink);
 
 /* The calls below are for one thread at a time. Each does a bounded piece of work. */

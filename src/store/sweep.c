@@ -8,7 +8,7 @@ enum {
     BUCKETS_AT_ONCE = 20,
     MANY_EXPIRED = 8, /* in that many buckets */
     WALKED_AT_ONCE = 32,
-    EVICTED_AT_ONCE = 256 * KIB,
+    TRIMMED_AT_ONCE = 128 * KIB,
     PURGED_AT_ONCE = 4 * MIB,
 };
 
@@ -83,7 +83,7 @@ bool store_sweep(struct store *store, micros now, const struct store_sink *sink)
     for (unsigned i = 0; i < store->shard_count; i++)
         more |= sweep_shard(&store->shards[i], now, sink, &work);
     uint64_t before = store_entries(store);
-    more |= store_trim(store, EVICTED_AT_ONCE, sink);
+    more |= store_trim(store, TRIMMED_AT_ONCE, sink);
     arena_purge(store->arena, 0, PURGED_AT_ONCE);
     return more || (store_is_over_budget(store) && store_entries(store) < before);
 }

@@ -1,13 +1,15 @@
-/* What keeps a store's resident size close to what it holds, and its ages in range. Every writer
- * does a bounded piece of it, so that no rate of writes can outrun it, and the sweep does the rest.
- */
+/* What keeps a store's resident size close to what it holds, and its ages in range. Every writer does
+ * a piece in proportion to what it has added. So writes cannot outrun it, and a batch of them is not
+ * held up by a backlog, which is the sweep's. */
 #include "store/arena.h"
 #include "store/internal.h"
 #include "store/shard.h"
 
 enum {
     MOVES_AT_ONCE = 1024, /* and then to the end of the page */
-    PURGED_AT_ONCE = 2 * MIB,
+    MOVES_PER_WRITE = 8,  /* and one more for each so many bytes */
+    BYTES_PER_MOVE = 32,
+    MOST_PURGED = 8 * MIB,
     /* Freed memory that is kept for reuse is this part of the budget, or more of a small one. */
     DIRTY_SHARE = 256,
     SMALL_DIRTY_SHARE = 8,
@@ -37,29 +39,31 @@ static void limit_ages_in_turn(struct store *store) {
     }
 }
 
-/* The shards take turns, from one that changes with the clock. True if some are left. */
-static bool compact(struct store *store) {
-    unsigned index = (unsigned)ages_now(&store->ages);
-    for (size_t work = 0; RELAXED(store->fragmented) && work < MOVES_AT_ONCE; index++) {
+/* The shards take turns, from one that changes with the clock. */
+static void compact(struct store *store, size_t added) {
+    long earned = (long)(MOVES_PER_WRITE + added / BYTES_PER_MOVE);
+    long moves = LESSER(RELAXED(store->moves) + earned, MOVES_AT_ONCE);
+    for (unsigned index = ages_now(&store->ages); RELAXED(store->fragmented) && moves > 0; index++) {
         struct shard *shard = &store->shards[index & (store->shard_count - 1)];
         if (!(RELAXED(store->fragmented) >> shard->index & 1))
             continue;
         shard_lock(shard);
         if (RELAXED(store->fragmented) >> shard->index & 1)
-            work += shard_compact(shard);
+            moves -= (long)shard_compact(shard);
         shard_unlock(shard);
     }
-    return RELAXED(store->fragmented) != 0;
+    atomic_store_explicit(&store->moves, moves, memory_order_relaxed);
 }
 
 bool store_upkeep(struct store *store, size_t added) {
     limit_ages_in_turn(store);
-    bool more = compact(store);
+    if (RELAXED(store->fragmented))
+        compact(store, added);
     uint64_t budget = RELAXED(store->most_bytes);
-    size_t keep =
-        GREATER(budget / DIRTY_SHARE, LESSER(budget / SMALL_DIRTY_SHARE, MOST_SMALL_DIRTY));
-    return arena_purge(store->arena, keep, LESSER(added, 4 * PURGED_AT_ONCE) + PURGED_AT_ONCE) ||
-           more;
+    size_t keep = GREATER(budget / DIRTY_SHARE, LESSER(budget / SMALL_DIRTY_SHARE, MOST_SMALL_DIRTY));
+    /* A system call would cost a small write more than all the rest. */
+    size_t most = added < LARGE_ENTRY ? 0 : LESSER(2 * added, MOST_PURGED);
+    return arena_purge(store->arena, keep, most) || RELAXED(store->fragmented);
 }
 
 void shard_upkeep(struct shard *shard, size_t *work) {

@@ -29,8 +29,12 @@ void put_double(struct buffer *buffer, double value) {
     msgpack_pack_double(PACKER(buffer), value);
 }
 
+void put_bin_head(struct buffer *buffer, size_t size) {
+    msgpack_pack_bin(PACKER(buffer), size);
+}
+
 void put_bin(struct buffer *buffer, covey_bytes bytes) {
-    msgpack_pack_bin(PACKER(buffer), bytes.size);
+    put_bin_head(buffer, bytes.size);
     buffer_append(buffer, bytes.data, bytes.size);
 }
 

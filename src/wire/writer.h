@@ -9,6 +9,8 @@ void put_bool(struct buffer *buffer, bool value);
 void put_uint(struct buffer *buffer, uint64_t value);
 void put_double(struct buffer *buffer, double value);
 void put_bin(struct buffer *buffer, covey_bytes bytes);
+/* The bytes must follow. */
+void put_bin_head(struct buffer *buffer, size_t size);
 void put_str(struct buffer *buffer, covey_bytes text);
 void put_text(struct buffer *buffer, const char *text);
 /* Headers: `count` items, or `count` pairs, must follow. */
