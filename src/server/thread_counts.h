@@ -7,7 +7,7 @@
 struct thread_counts {
     unsigned io; /* libzmq's */
     unsigned workers;
-    bool workers_have_cpus; /* beside those that the front end and libzmq keep busy */
+    bool workers_have_cpus; /* beside the front end's and libzmq's; or the setting says so */
 };
 
 /* `workers` is the setting, where 0 follows the CPUs.
@@ -19,8 +19,9 @@ static inline struct thread_counts thread_counts(unsigned cpus, unsigned workers
     enum { MOST_PLAIN_IO = 4, MOST_WORKERS = 8 };
     unsigned io = GREATER(LESSER(cpus / 2, MOST_PLAIN_IO), 1);
     io = has_keys ? GREATER(io, cpus / 4) : io;
-    return (struct thread_counts){
-        io, workers ? workers : LESSER(GREATER(cpus / 2, 2), MOST_WORKERS), cpus > io + 1};
+    return (struct thread_counts){io,
+                                  workers ? workers : LESSER(GREATER(cpus / 2, 2), MOST_WORKERS),
+                                  workers > 0 || cpus > io + 1};
 }
 
 #endif

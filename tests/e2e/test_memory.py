@@ -57,7 +57,27 @@ def test_resident_size_follows_the_budget(start, origin):
             node.client.get_many(GROUP, [f"{phase}-{n}" for n in range(first, first + step)])
 
         assert 0.9 * budget < node.counter(GROUP, "bytes") <= budget
-        assert resident_bytes(node) - at_rest < 1.15 * budget + 32 * MIB
+        assert resident_bytes(node) - at_rest < 1.05 * budget + 32 * MIB
+
+
+@pytest.mark.unsanitized
+def test_resident_size_follows_a_cut_budget(start, origin):
+    cluster = start(1, memory="128MiB", source=origin.source(batch=1000, concurrency=2))
+    node, count = cluster["a"], 240_000
+    at_rest = resident_bytes(node)
+    origin.default = bytes(500)
+    for first in range(0, count, 2000):
+        node.client.get_many(GROUP, range(first, first + 2000))
+    hot = range(0, count // 2, 30)
+    node.client.get_many(GROUP, hot)
+    assert resident_bytes(node) - at_rest > 120 * MIB
+
+    cluster.groups[GROUP]["memory"] = "4MiB"
+    cluster.reload()
+
+    wait_until(lambda: resident_bytes(node) - at_rest < 24 * MIB, "the memory to go back")
+    node.client.get_many(GROUP, hot)
+    assert node.counter(GROUP, "loads") == count
 
 
 def test_a_client_that_never_reads_holds_up_nobody(start, origin, dial):

@@ -8,10 +8,14 @@ static void count_removal(void *context, unsigned shard, const struct stored *en
     ((struct store_rig *)context)->removed[cause]++;
 }
 
-void store_rig_open(struct store_rig *rig, struct store_limits limits) {
-    *rig = (struct store_rig){.store = store_new(STORE_SHARDS, 7), .sink = {count_removal, rig}};
+void store_rig_open_with(struct store_rig *rig, unsigned shards, struct store_limits limits) {
+    *rig = (struct store_rig){.store = store_new(shards, 7), .sink = {count_removal, rig}};
     limits.bytes = limits.bytes ? limits.bytes : 1024 * MIB;
     store_set_limits(rig->store, &limits);
+}
+
+void store_rig_open(struct store_rig *rig, struct store_limits limits) {
+    store_rig_open_with(rig, STORE_SHARDS, limits);
 }
 
 static struct shard *shard_of(struct store_rig *rig, const int *key, uint64_t *hash) {

@@ -16,6 +16,7 @@ struct store_rig {
 
 /* Without `bytes`, the budget is 1 GiB. */
 void store_rig_open(struct store_rig *rig, struct store_limits limits);
+void store_rig_open_with(struct store_rig *rig, unsigned shards, struct store_limits limits);
 
 /* The value is `size` bytes that follow from the key. */
 void store_put_until(struct store_rig *rig, int key, size_t size, micros expires);

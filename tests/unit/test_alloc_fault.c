@@ -1,5 +1,6 @@
 /* The config reader, the store, the codecs and the cache, when memory runs out. */
 #include "unit/alloc_fault.h"
+#include "unit/store_rig.h"
 
 #include "config/config.h"
 #include "source/loader_codec.h"
@@ -155,6 +156,30 @@ static void use_store(const void *context) {
 TEST(the_store_keeps_its_count_and_no_replaced_value) {
     for (enum eviction eviction = EVICTION_LRU; eviction <= EVICTION_S3FIFO; eviction++)
         alloc_fault_run(use_store, &eviction);
+}
+
+/* With no memory for a new page, entries slide down in their own. */
+static void compact_store(const void *context) {
+    (void)context;
+    struct store_rig rig;
+    store_rig_open_with(&rig, 1, (struct store_limits){.bytes = MIB});
+    for (int key = 0; key < 600; key++)
+        store_put_until(&rig, key, key % 3 ? 40 : 300, NEVER);
+    for (int key = 1; key < 600; key += 3) {
+        store_delete(&rig, key);
+        store_delete(&rig, key + 1);
+    }
+    alloc_fault_begin();
+    store_settle(&rig, 0);
+    alloc_fault_end();
+    assert_int_equal(store_held(&rig, 0, 600), 200);
+    store_fill(&rig, 300, 600, 50);
+    assert_int_equal(store_held(&rig, 0, 900), 700);
+    store_destroy(rig.store);
+}
+
+TEST(compaction_loses_nothing) {
+    alloc_fault_run(compact_store, NULL);
 }
 
 static void put_delete(struct buffer *frame) {
@@ -322,6 +347,7 @@ int main(void) {
         cmocka_unit_test(so_is_a_file),
         cmocka_unit_test(a_call_that_fails_leaves_a_config_as_it_was),
         cmocka_unit_test(the_store_keeps_its_count_and_no_replaced_value),
+        cmocka_unit_test(compaction_loses_nothing),
         cmocka_unit_test(a_frame_is_whole_or_marked_as_failed),
         cmocka_unit_test(a_loader_is_not_blamed_for_the_nodes_lack_of_memory),
         cmocka_unit_test(a_read_gets_its_answer_or_overloaded),
