@@ -13,6 +13,7 @@
 #include <stdlib.h>
 
 enum { SHARDS = 32, DROP_SLOTS = 1024, LARGEST_SHARE = 4, RENEWALS_PER_LEASE = 3 };
+enum { SWEEPS_PER_RENEWAL = 4 };
 
 /* The wait before a node that gave no lease is asked again. It doubles. */
 #define FIRST_RETRY (20 * MILLISECOND)
@@ -236,6 +237,10 @@ void near_keep(const struct near_request *request, const struct reply *reply, si
 
 /* From here to near_drop, the functions need the near cache's lock. */
 
+static bool sweep(struct near *near, micros now) {
+    return store_sweep(near->store, now, &(struct store_sink){count_eviction, near});
+}
+
 static void drop_key(struct near *near, covey_bytes group, covey_bytes key) {
     struct full_key full;
     if (!make_key(near, group, key, &full))
@@ -261,6 +266,8 @@ static bool is_outside(void *context, struct stored *copy) {
 static void drop_all(struct near *near, struct scope scope) {
     near->last_wide_drop = ++near->drops;
     store_revise(near->store, is_outside, &scope);
+    while (sweep(near, 0)) /* it may be the last call for a long time */
+        continue;
 }
 
 static void put_renewal(struct near_lease *lease, micros now, struct buffer *frame) {
@@ -344,7 +351,8 @@ void near_renew(struct near_lease *lease, micros now, struct buffer *frame) {
         lease->interval = LESSER(2 * lease->interval, LONGEST_RETRY);
     put_renewal(lease, now, frame);
     /* Renewals come regularly while the cache is in use, so they also do the store's upkeep. */
-    store_sweep(lease->near->store, now, &(struct store_sink){count_eviction, lease->near});
+    for (int step = 0; step < SWEEPS_PER_RENEWAL && sweep(lease->near, now); step++)
+        continue;
     pthread_mutex_unlock(&lease->near->lock);
 }
 

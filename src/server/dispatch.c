@@ -7,7 +7,7 @@
 #define LARGEST_KEPT_BUFFER (2 * MIB)
 
 /* Beyond these, a trip to a worker costs little beside the request itself. */
-enum { LARGEST_FRONT_REQUEST = 16 * KIB, MOST_FRONT_KEYS = 256 };
+enum { LARGEST_FRONT_REQUEST = 16 * KIB, MOST_FRONT_KEYS = 256, MOST_FRONT_ANSWERED = 512 * KIB };
 
 static covey_status handle_report(struct request_context *served) {
     struct service *service = served->context->service;
@@ -73,9 +73,9 @@ static void put_reply(struct worker_context *context, struct message *message, c
     }
     replace_failed_reply(&context->reply, id);
     struct connection *connection = message->envelope.connection;
-    if (context->head
-            ? !connection_wrap_value(connection, context->headed_value, context->head, &message->frame)
-            : !connection_wrap(connection, &context->reply, &message->frame))
+    if (context->head ? !connection_wrap_value(connection, context->headed_value, context->head,
+                                               &message->frame)
+                      : !connection_wrap(connection, &context->reply, &message->frame))
         envelope_drop(&message->envelope);
     context->head = NULL;
     if (context->reply.capacity > LARGEST_KEPT_BUFFER)
@@ -172,7 +172,8 @@ static bool serve_message(struct worker_context *context, struct message *messag
     msgpack_object root;
     served.context = context;
     served.envelope = &message->envelope;
-    if (context->is_front_end && zmq_msg_size(&message->frame) > LARGEST_FRONT_REQUEST)
+    if (context->is_front_end && (zmq_msg_size(&message->frame) > LARGEST_FRONT_REQUEST ||
+                                  context->answered > MOST_FRONT_ANSWERED))
         return false;
     covey_status status = decode_message(&served, message, &root);
     if (status != COVEY_OK) {
@@ -195,6 +196,7 @@ size_t dispatch_batch(struct worker_context *context, struct message *messages, 
     struct set_aside aside;
     aside.group = NULL;
     aside.count = aside.sets = 0;
+    context->answered = 0;
     size_t served = 0;
     while (served < count && serve_message(context, &messages[served], &aside))
         served++;

@@ -177,6 +177,7 @@ static bool reply_in_place(struct request_context *served, const struct get *get
     put_bin_head(&context->reply, answer->entry->value_size);
     context->head =
         context->reply.failed ? NULL : entry_add_head(answer->entry, buffer_bytes(&context->reply));
+    context->answered -= context->head ? get->size : 0;
     context->headed_value = context->head ? answer->entry : NULL;
     buffer_reset(&context->reply);
     return context->head != NULL;
@@ -244,6 +245,7 @@ static covey_status run_get(struct request_context *served, struct get_item *ite
                       .context = served,
                       .caller = connection_gets(served->envelope->connection)};
     covey_status status = service_get(context->service, &context->work, &get, &served->error);
+    context->answered += get.size;
     if (status == COVEY_OK && !get.is_parked)
         reply_now(served, &get);
     return status;

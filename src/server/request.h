@@ -15,6 +15,7 @@ struct worker_context {
     covey_value *headed_value;
     void *head;
     struct deferred_work work;
+    size_t answered;   /* bytes of this batch's replies to gets, unless sent in place */
     bool is_front_end; /* then anything slow is left in `work`, for a worker */
     bool takes_sets;   /* the front end does, although a set may wait for the cluster's lock */
 };

@@ -17,11 +17,12 @@ static void advance(struct ages *ages, uint64_t entries, unsigned ticks) {
     atomic_fetch_add_explicit(&ages->clock, ticks, memory_order_relaxed);
 }
 
-void ages_count_insertion(struct ages *ages, uint64_t entries) {
-    uint64_t per_tick = (uint64_t)1 << (63 - __builtin_clzll(entries / TICKS_PER_TURNOVER | 1));
-    if ((atomic_fetch_add_explicit(&ages->insertions, 1, memory_order_relaxed) & (per_tick - 1)) ==
-        0)
-        advance(ages, entries, 1);
+void ages_count_insertion(struct ages *ages, uint64_t entries, uint64_t weight) {
+    int shift = 63 - __builtin_clzll(entries / TICKS_PER_TURNOVER | 1);
+    uint64_t before = atomic_fetch_add_explicit(&ages->insertions, weight, memory_order_relaxed);
+    uint64_t ticks = ((before + weight) >> shift) - (before >> shift);
+    if (ticks > 0)
+        advance(ages, entries, (unsigned)LESSER(ticks, RELAXED(ages->recent) + 1));
 }
 
 void ages_pass_time(struct ages *ages, uint64_t entries, micros now) {

@@ -34,15 +34,15 @@ static inline uint32_t age_at(uint64_t now, const struct stored *entry) {
     return (uint32_t)(now - entry->stamp) & STAMP_MASK;
 }
 
-/* Fewer insertions than a sixty-fourth of the store have come since it entered its queue, and
+/* Less than a sixty-fourth of the store has been inserted since it entered its queue, and
  * little time. An LRU that does not move such an entry on a hit loses at most that part of its
  * size, and in return its hottest entries are never written. */
 static inline bool ages_is_recent(const struct ages *ages, const struct stored *entry) {
     return age_at(ages_now(ages), entry) <= RELAXED(ages->recent);
 }
 
-/* `entries` is the size of the store. */
-void ages_count_insertion(struct ages *ages, uint64_t entries);
+/* `entries` is the size of the store, and `weight` how many of them the new one could push out. */
+void ages_count_insertion(struct ages *ages, uint64_t entries, uint64_t weight);
 /* For one thread at a time. */
 void ages_pass_time(struct ages *ages, uint64_t entries, micros now);
 

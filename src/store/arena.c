@@ -47,6 +47,7 @@ struct arena {
     size_t mapped;
     atomic_size_t dirty; /* this and the next are written under the lock */
     atomic_size_t stranded;
+    atomic_bool is_closed;
     atomic_size_t references;       /* one for each block, and one until it is closed */
     _Atomic(struct extent *) freed; /* by arena_free; these still count as used */
     struct list used;               /* only so that a leak checker can find them */
@@ -287,8 +288,8 @@ static size_t purge(struct arena *arena, struct extent *extent, size_t most) {
 }
 
 bool arena_purge(struct arena *arena, size_t keep, size_t most) {
-    if (!arena->freed && arena->dirty <= keep)
-        return false;
+    if (!arena->freed && (most == 0 || arena->dirty <= keep))
+        return arena->dirty > keep;
     pthread_mutex_lock(&arena->lock);
     collect_freed(arena);
     for (size_t purged = 0; arena->dirty > keep && purged < most;)
@@ -318,12 +319,15 @@ void arena_free(void *block) {
     extent->next_freed = arena->freed;
     while (!atomic_compare_exchange_weak(&arena->freed, &extent->next_freed, extent))
         continue;
+    if (arena->is_closed) /* so nobody else will */
+        arena_purge(arena, 0, SIZE_MAX);
     release(arena);
 }
 
 void arena_close(struct arena *arena) {
     if (!arena)
         return;
+    arena->is_closed = true;
     arena_purge(arena, 0, SIZE_MAX);
     release(arena);
 }

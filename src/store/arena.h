@@ -23,7 +23,7 @@ void arena_close(struct arena *arena);
 void *arena_allocate(struct arena *arena, size_t size);
 /* Frees what lies beyond the block's first `size` bytes, if that is worth it. */
 void arena_shrink(void *block, size_t size);
-/* Takes no lock, so any thread may call it at any time. Takes NULL. */
+/* Any thread may call it at any time. It takes no lock while the arena is open. Takes NULL. */
 void arena_free(void *block);
 
 /* Freed memory stays resident, for reuse, until this gives it back to the system. It does so for

@@ -6,6 +6,8 @@
 #include <stdalign.h>
 #include <stdlib.h>
 
+enum { FREED_AT_ONCE = 8 };
+
 static char *segment_new(struct arena *arena, uint32_t capacity) {
     return arena_allocate(arena, (capacity + 1) * sizeof(struct bucket) - alignof(max_align_t));
 }
@@ -47,18 +49,24 @@ bool buckets_reserve(struct buckets *buckets, struct arena *arena) {
                : add_segment(buckets, arena, SEGMENT_BUCKETS);
 }
 
+static void free_last_segment(struct buckets *buckets) {
+    buckets->capacity -= LESSER(buckets->capacity, SEGMENT_BUCKETS);
+    arena_free(buckets->segments[buckets->capacity / SEGMENT_BUCKETS]);
+}
+
 void buckets_shrink(struct buckets *buckets, struct arena *arena) {
-    while (buckets->capacity > buckets->count + SEGMENT_BUCKETS) {
-        buckets->capacity -= SEGMENT_BUCKETS;
-        arena_free(buckets->segments[buckets->capacity / SEGMENT_BUCKETS]);
-    }
+    while (buckets->capacity > buckets->count + SEGMENT_BUCKETS)
+        free_last_segment(buckets);
     if (buckets->capacity <= SEGMENT_BUCKETS && buckets->count < buckets->capacity / 4)
         resize_first_segment(buckets, arena, buckets->capacity / 2);
 }
 
-void buckets_free(struct buckets *buckets) {
-    for (uint32_t index = 0; index < buckets->capacity; index += SEGMENT_BUCKETS)
-        arena_free(buckets->segments[index / SEGMENT_BUCKETS]);
+bool buckets_destroy_step(struct buckets *buckets) {
+    for (int count = 0; count < FREED_AT_ONCE && buckets->capacity > 0; count++)
+        free_last_segment(buckets);
+    if (buckets->capacity > 0)
+        return true;
     free((void *)buckets->segments);
     *buckets = (struct buckets){0};
+    return false;
 }

@@ -34,6 +34,7 @@ static inline struct bucket *buckets_at(const struct buckets *buckets, uint32_t 
 bool buckets_reserve(struct buckets *buckets, struct arena *arena);
 /* Gives back most of the spare room, and may move the buckets. */
 void buckets_shrink(struct buckets *buckets, struct arena *arena);
-void buckets_free(struct buckets *buckets);
+/* Frees some segments. False once it has left the array empty. */
+bool buckets_destroy_step(struct buckets *buckets);
 
 #endif

@@ -45,7 +45,9 @@ static void add_ghost(struct shard *shard, uint64_t hash) {
     if (wanted > shard->ghost_count + shard->ghost_count / 2 || wanted < shard->ghost_count / 2) {
         free(shard->ghosts);
         shard->ghosts = calloc(wanted, sizeof *shard->ghosts);
-        shard->ghost_count = shard->ghosts ? wanted : 0;
+        wanted = shard->ghosts ? wanted : 0;
+        shard->store->ghost_bytes += (size_t)wanted - shard->ghost_count;
+        shard->ghost_count = wanted;
     }
     if (shard->ghosts)
         *ghost_slot(shard, hash) = fingerprint(hash);

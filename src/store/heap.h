@@ -21,7 +21,7 @@ struct page {
     uint32_t holes; /* in bytes */
 };
 
-/* Only heap.c writes these fields, but for `next`. */
+/* Only heap.c writes these fields. */
 struct heap {
     struct page *pages; /* by number, from 1 */
     uint32_t page_count;
@@ -32,7 +32,6 @@ struct heap {
     size_t live;        /* bytes in entries */
     size_t holes;       /* bytes in holes */
     struct arena *arena;
-    struct heap *next;
     uint64_t filled_bins[(HEAP_BINS + 63) / 64];
     heap_ref bins[HEAP_BINS];
 };

@@ -42,8 +42,8 @@ struct shard {
     struct queue queues[QUEUE_COUNT];
     size_t bytes[QUEUE_COUNT];
     size_t entries[QUEUE_COUNT];
-    struct heap *cleared; /* waiting to be freed */
-    size_t refilled;      /* bytes inserted since a page of those was freed */
+    struct cleared *cleared; /* waiting to be freed */
+    size_t refilled;         /* bytes inserted since a page of those was freed */
 
     /* sweep.c writes these. shard.c adjusts them as entries come and go, and store.c resets
      * `next_expiry` when the grace changes. */
@@ -83,10 +83,12 @@ struct store {
     atomic_uint_least64_t entries;
     atomic_uint_least64_t small_bytes;
     atomic_uint_least64_t small_entries;
-    atomic_uint fragmented; /* a bit for each shard whose heap has too many holes */
-    atomic_uint full;       /* and for each whose heap is over its capacity */
-    atomic_long moves; /* upkeep.c: how many are due; writers that race may lose some */
-    unsigned walk_shard;    /* sweep.c */
+    atomic_uint fragmented;    /* a bit for each shard whose heap has too many holes */
+    atomic_uint full;          /* and for each whose heap is over its capacity */
+    atomic_long moves;         /* upkeep.c: how many are due; writers that race may lose some */
+    atomic_size_t unpurged;    /* upkeep.c: bytes that are due */
+    atomic_size_t ghost_bytes; /* eviction.c */
+    unsigned walk_shard;       /* sweep.c */
 
     struct ages ages;
     atomic_uint_least64_t since[QUEUE_COUNT][MOST_SHARDS]; /* the queues' */
@@ -94,7 +96,8 @@ struct store {
     struct shard shards[];
 };
 
-/* The top bits of a hash choose the shard, the middle ones the tag and the bottom ones the bucket. */
+/* The top bits of a hash choose the shard, the middle ones the tag and the bottom ones the bucket.
+ */
 static inline unsigned shard_index_of(const struct store *store, uint64_t hash) {
     return (unsigned)(hash >> 58) & (store->shard_count - 1);
 }
@@ -110,8 +113,8 @@ static inline struct stored *shard_at(const struct shard *shard, heap_ref ref) {
     return ref ? heap_at(shard->table.heap, ref) : NULL;
 }
 
-/* lock.c. As shard_begin_read, for the shards that have a bit, of which there must be one. It clears
- * the bits of those that are locked. */
+/* lock.c. As shard_begin_read, for the shards that have a bit, of which there must be one. It
+ * clears the bits of those that are locked. */
 struct read_slot *shards_begin_read(struct store *store, uint32_t *shards);
 
 /* shard.c */

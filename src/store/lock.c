@@ -7,7 +7,7 @@
  *   2. A locker makes `access` LOCKED. If it was READ, it then waits until no slot names the shard.
  *
  * Both orders are sequentially consistent. So either the reader sees LOCKED and goes to the mutex,
- * or the locker sees the slot and waits. A read never waits for anything. */
+ * or the locker sees the slot and waits. A read never waits for a locker. */
 #include "store/shard.h"
 
 #include "store/internal.h"

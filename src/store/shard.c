@@ -3,6 +3,13 @@
 
 #include "store/internal.h"
 
+#include <stdlib.h>
+
+struct cleared {
+    struct table table;
+    struct cleared *next;
+};
+
 /* A heap is fragmented once its holes are over this part of it, plus room for a few entries. */
 enum { HOLE_SHARE = 40, SPARE_HOLES = 2 * LARGE_ENTRY };
 
@@ -105,6 +112,13 @@ static heap_ref place(struct shard *shard, uint64_t hash, covey_value *entry) {
     return ref;
 }
 
+static void count_insertion(struct store *store, uint64_t cost) {
+    uint64_t entries = RELAXED(store->entries);
+    uint64_t bytes = GREATER(RELAXED(store->bytes), cost);
+    ages_count_insertion(&store->ages, entries,
+                         cost * entries > bytes ? cost * entries / bytes : 1);
+}
+
 bool shard_insert(struct shard *shard, uint64_t hash, covey_value *entry, bool cold) {
     struct store *store = shard->store;
     heap_ref ref = table_find(&shard->table, hash, entry_key(entry));
@@ -128,7 +142,7 @@ bool shard_insert(struct shard *shard, uint64_t hash, covey_value *entry, bool c
     }
     stored->queue = queue;
     stored->uses = uses;
-    ages_count_insertion(&store->ages, RELAXED(store->entries));
+    count_insertion(store, (uint64_t)cost);
     atomic_store_explicit(&store->latest, cold ? ~hash : hash, memory_order_relaxed);
     queue_push(&shard->queues[queue], shard->table.heap, ref, cold);
 
@@ -152,25 +166,28 @@ size_t shard_compact(struct shard *shard) {
 }
 
 void shard_clear(struct shard *shard) {
-    struct heap *heap = shard->table.heap;
-    if (heap) {
-        heap->next = shard->cleared;
-        shard->cleared = heap;
+    struct cleared *cleared = shard->table.heap ? malloc(sizeof *cleared) : NULL;
+    if (cleared) {
+        *cleared = (struct cleared){shard->table, shard->cleared};
+        shard->cleared = cleared;
     }
+    while (!cleared && table_destroy_step(&shard->table))
+        continue;
+    shard->table = (struct table){.seed = shard->store->seed};
     for (int name = 0; name < QUEUE_COUNT; name++) {
         queue_clear(&shard->queues[name]);
         account(shard, name, -(int64_t)shard->bytes[name], -(int64_t)shard->entries[name]);
     }
-    table_free(&shard->table);
     publish_heap(shard);
     shard->next_expiry = NEVER;
     shard->expiry_at = 0;
 }
 
 void shard_free_cleared(struct shard *shard) {
-    struct heap *heap = shard->cleared;
-    struct heap *next = heap ? heap->next : NULL;
+    struct cleared *cleared = shard->cleared;
     shard->refilled = 0;
-    if (heap && !heap_destroy_step(heap))
-        shard->cleared = next;
+    if (cleared && !table_destroy_step(&cleared->table)) {
+        shard->cleared = cleared->next;
+        free(cleared);
+    }
 }

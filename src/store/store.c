@@ -16,9 +16,9 @@ enum {
     /* In one trim, so that a store of only popular entries cannot stall it. */
     MOST_REINSERTED = 1024,
     LARGEST_UNTOLD = 8 * KIB, /* what store_charge may have added before a trim for 0 bytes */
-    /* Stranded bytes count against the budget beyond this part of it, plus the next. */
-    STRANDED_SHARE = 64,
-    SPARE_STRANDED = MIB,
+    /* What no entry is charged for counts against the budget beyond this part, plus the next. */
+    UNCHARGED_SHARE = 64,
+    SPARE_UNCHARGED = MIB,
 };
 
 static void shard_init(struct store *store, unsigned index) {
@@ -107,9 +107,9 @@ uint64_t store_read_hits(const struct store *store) {
  * free space add up, and only holding fewer brings the resident size down. */
 static bool is_over_bytes(const struct store *store, size_t more) {
     uint64_t budget = RELAXED(store->most_bytes);
-    uint64_t stranded = arena_stranded(store->arena);
-    stranded -= LESSER(stranded, budget / STRANDED_SHARE + SPARE_STRANDED);
-    return store_bytes(store) + stranded + more > budget || RELAXED(store->full);
+    uint64_t uncharged = arena_stranded(store->arena) + RELAXED(store->ghost_bytes);
+    uncharged -= LESSER(uncharged, budget / UNCHARGED_SHARE + SPARE_UNCHARGED);
+    return store_bytes(store) + uncharged + more > budget || RELAXED(store->full);
 }
 
 bool store_has_room(const struct store *store, const covey_value *entry) {
@@ -173,7 +173,7 @@ static size_t evict(struct shard *shard, enum queue_name queue, bool may_reinser
          * oldest once all the others have been reinserted. */
         bool is_latest = hash == RELAXED(shard->store->latest);
         if (may_reinsert && (is_latest || shard->store->policy->reinsert(shard, hash, entry))) {
-            ages_count_insertion(&shard->store->ages, store_entries(shard->store));
+            ages_count_insertion(&shard->store->ages, store_entries(shard->store), 1);
             shard_promote(shard, entry);
         } else {
             cost = stored_cost(entry);

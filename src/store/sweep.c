@@ -67,8 +67,12 @@ static bool sweep_shard(struct shard *shard, micros now, const struct store_sink
                         size_t *work) {
     shard_lock(shard);
     shard_free_cleared(shard);
-    bool scanning = shard->expiry_at > 0 || shard->purging || shard->revising;
-    bool shrinking = !scanning && table_shrink(&shard->table, 16 * BUCKETS_AT_ONCE);
+    uint32_t buckets = shard->table.main.count;
+    bool shrinking =
+        !shard->purging && !shard->revising && table_shrink(&shard->table, 16 * BUCKETS_AT_ONCE);
+    /* An expiry scan may take minutes, so it is no reason to wait. The next sees what it misses. */
+    if (shard->table.main.count < buckets)
+        shard->next_expiry_seen = 0;
     bool expiring = !shrinking && shard->next_expiry <= now && expire(shard, now, sink);
     shard_upkeep(shard, work);
     bool more = shrinking || expiring || shard->cleared;

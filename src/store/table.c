@@ -196,8 +196,9 @@ bool table_shrink(struct table *table, unsigned most) {
     return most == 0;
 }
 
-void table_free(struct table *table) {
-    buckets_free(&table->main);
-    buckets_free(&table->overflow);
-    *table = (struct table){.seed = table->seed};
+bool table_destroy_step(struct table *table) {
+    if (table->heap && !heap_destroy_step(table->heap))
+        table->heap = NULL;
+    bool has_main = buckets_destroy_step(&table->main);
+    return buckets_destroy_step(&table->overflow) || has_main || table->heap;
 }

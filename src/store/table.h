@@ -78,11 +78,12 @@ void table_relink(struct table *table, uint64_t hash, heap_ref from, heap_ref to
 void table_visit(struct table *table, uint32_t index, void (*visit)(void *context, heap_ref ref),
                  void *context);
 
-/* Removes up to `most` spare buckets. True if more may be spare. Do not call it during a scan,
- * which would then miss entries. */
+/* Removes up to `most` spare buckets. True if more may be spare. A scan that is under way may then
+ * miss entries. */
 bool table_shrink(struct table *table, unsigned most);
 
-/* Leaves it empty, and without a heap. */
-void table_free(struct table *table);
+/* Frees a page's worth of the table and its heap. After that, they are of use only for more such
+ * calls. False once nothing is left. */
+bool table_destroy_step(struct table *table);
 
 #endif

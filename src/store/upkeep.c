@@ -1,6 +1,6 @@
-/* What keeps a store's resident size close to what it holds, and its ages in range. Every writer does
- * a piece in proportion to what it has added. So writes cannot outrun it, and a batch of them is not
- * held up by a backlog, which is the sweep's. */
+/* What keeps a store's resident size close to what it holds, and its ages in range. Every writer
+ * does a piece in proportion to what it has added. So writes cannot outrun it, and a batch of them
+ * is not held up by a backlog, which is the sweep's. */
 #include "store/arena.h"
 #include "store/internal.h"
 #include "store/shard.h"
@@ -9,6 +9,7 @@ enum {
     MOVES_AT_ONCE = 1024, /* and then to the end of the page */
     MOVES_PER_WRITE = 8,  /* and one more for each so many bytes */
     BYTES_PER_MOVE = 32,
+    LEAST_PURGED = 64 * KIB,
     MOST_PURGED = 8 * MIB,
     /* Freed memory that is kept for reuse is this part of the budget, or more of a small one. */
     DIRTY_SHARE = 256,
@@ -26,10 +27,15 @@ static void limit_ages(struct shard *shard) {
     }
 }
 
-/* Each tick of the clock is one shard's turn. Its ages can rise by three times MOST_AGE before they
- * would wrap, which leaves time to limit those of the fullest heap. */
+/* A shard that changes with every tick of the clock, however many ticks come at once. */
+static unsigned shard_in_turn(const struct store *store) {
+    return shard_index_of(store, ages_now(&store->ages) * 0x9E3779B97F4A7C15);
+}
+
+/* Ages can rise by three times MOST_AGE before they would wrap, which leaves time to limit those of
+ * the fullest heap. */
 static void limit_ages_in_turn(struct store *store) {
-    unsigned index = ages_now(&store->ages) & (store->shard_count - 1);
+    unsigned index = shard_in_turn(store);
     uint64_t since =
         LESSER(RELAXED(store->since[QUEUE_MAIN][index]), RELAXED(store->since[QUEUE_SMALL][index]));
     if (queue_is_too_old(since, &store->ages)) {
@@ -39,11 +45,10 @@ static void limit_ages_in_turn(struct store *store) {
     }
 }
 
-/* The shards take turns, from one that changes with the clock. */
 static void compact(struct store *store, size_t added) {
     long earned = (long)(MOVES_PER_WRITE + added / BYTES_PER_MOVE);
     long moves = LESSER(RELAXED(store->moves) + earned, MOVES_AT_ONCE);
-    for (unsigned index = ages_now(&store->ages); RELAXED(store->fragmented) && moves > 0; index++) {
+    for (unsigned index = shard_in_turn(store); RELAXED(store->fragmented) && moves > 0; index++) {
         struct shard *shard = &store->shards[index & (store->shard_count - 1)];
         if (!(RELAXED(store->fragmented) >> shard->index & 1))
             continue;
@@ -55,15 +60,24 @@ static void compact(struct store *store, size_t added) {
     atomic_store_explicit(&store->moves, moves, memory_order_relaxed);
 }
 
+/* A system call would cost a small write more than all the rest, so their bytes add up first. */
+static bool purge(struct store *store, size_t added) {
+    uint64_t budget = RELAXED(store->most_bytes);
+    size_t keep =
+        GREATER(budget / DIRTY_SHARE, LESSER(budget / SMALL_DIRTY_SHARE, MOST_SMALL_DIRTY));
+    if (!arena_purge(store->arena, keep, 0))
+        return false;
+    if ((store->unpurged += 2 * added) < LEAST_PURGED)
+        return true;
+    size_t due = atomic_exchange(&store->unpurged, 0);
+    return arena_purge(store->arena, keep, LESSER(due, MOST_PURGED));
+}
+
 bool store_upkeep(struct store *store, size_t added) {
     limit_ages_in_turn(store);
     if (RELAXED(store->fragmented))
         compact(store, added);
-    uint64_t budget = RELAXED(store->most_bytes);
-    size_t keep = GREATER(budget / DIRTY_SHARE, LESSER(budget / SMALL_DIRTY_SHARE, MOST_SMALL_DIRTY));
-    /* A system call would cost a small write more than all the rest. */
-    size_t most = added < LARGE_ENTRY ? 0 : LESSER(2 * added, MOST_PURGED);
-    return arena_purge(store->arena, keep, most) || RELAXED(store->fragmented);
+    return purge(store, added) || RELAXED(store->fragmented);
 }
 
 void shard_upkeep(struct shard *shard, size_t *work) {

@@ -1,5 +1,7 @@
 """A group keeps to its budget, and so does the process."""
 
+import signal
+
 import pytest
 from helpers import GROUP, MIB, TIMEOUT_OPTION, resident_bytes, take, value_of
 
@@ -78,6 +80,23 @@ def test_resident_size_follows_a_cut_budget(start, origin):
     wait_until(lambda: resident_bytes(node) - at_rest < 24 * MIB, "the memory to go back")
     node.client.get_many(GROUP, hot)
     assert node.counter(GROUP, "loads") == count
+
+
+@pytest.mark.unsanitized
+def test_a_burst_of_batches_holds_no_copies_beyond_the_unread_replies(start, origin, dial):
+    (node,) = start(1)
+    origin["k"] = bytes(32_000)
+    node.client.get(GROUP, "k")
+    dealer = dial(node, rcvhwm=1, rcvbuf=4096)
+    dealer.call("ping")
+
+    node.send_signal(signal.SIGSTOP)
+    for _ in range(60):
+        dealer.send("mget", GROUP, ["k"] * 100)
+    node.send_signal(signal.SIGCONT)
+
+    wait_until(lambda: node.counter(GROUP, "gets") == 6001, "the gets to be answered")
+    assert resident_bytes(node, "VmHWM") < 150 * MIB
 
 
 def test_a_client_that_never_reads_holds_up_nobody(start, origin, dial):

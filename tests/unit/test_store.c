@@ -73,6 +73,17 @@ TEST(a_hit_moves_an_entry_only_once_it_has_aged) {
     store_destroy(rig.store);
 }
 
+TEST(a_key_in_use_outlasts_large_values_among_many_small) {
+    struct store_rig rig;
+    store_rig_open(&rig, (struct store_limits){.bytes = 4 * MIB});
+    store_fill(&rig, 0, 120000, 0);
+    for (int key = 120000; key < 120100; key++) {
+        assert_non_null(store_get(&rig, 119900));
+        store_put_until(&rig, key, 900 * KIB, NEVER);
+    }
+    store_destroy(rig.store);
+}
+
 TEST(hits_tell_what_is_in_use_while_nothing_is_inserted) {
     struct store_rig rig;
     store_rig_open(&rig, (struct store_limits){0});
@@ -254,6 +265,7 @@ int main(void) {
         cmocka_unit_test(lru_reorders_on_a_hit_and_fifo_does_not),
         cmocka_unit_test(only_s3fifo_withstands_a_scan),
         cmocka_unit_test(a_hit_moves_an_entry_only_once_it_has_aged),
+        cmocka_unit_test(a_key_in_use_outlasts_large_values_among_many_small),
         cmocka_unit_test(hits_tell_what_is_in_use_while_nothing_is_inserted),
         cmocka_unit_test(an_idle_entry_stays_the_oldest_when_its_stamp_would_wrap),
         cmocka_unit_test(insertions_alone_keep_ages_from_wrapping),

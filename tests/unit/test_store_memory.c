@@ -107,6 +107,40 @@ TEST(a_cut_budget_is_followed_whatever_is_left) {
     }
 }
 
+TEST(small_writes_give_back_what_large_entries_leave_with_no_sweep) {
+    const size_t budget = 128 * MIB;
+    size_t before = resident();
+    struct store_rig rig;
+    int key = 0;
+    store_rig_open(&rig, (struct store_limits){.bytes = budget});
+    write_sizes(&rig, &key, 40000, 40000, budget);
+    scatter_hits(&rig, key, 2);
+    write_sizes(&rig, &key, 4000, 4000, budget / 2);
+    assert_in_range(resident() - before, 0, budget + budget / 20 + 16 * MIB);
+    store_destroy(rig.store);
+}
+
+TEST(the_table_shrinks_during_a_slow_expiry_scan) {
+    size_t before = resident();
+    struct store_rig rig;
+    store_rig_open(&rig, (struct store_limits){0});
+    for (int key = 0; key < 1000000; key++)
+        store_put_until(&rig, key, 0, key % 1000 ? NEVER : SECOND);
+    store_sweep(rig.store, SECOND, &rig.sink);
+    for (int key = 0; key < 1000000; key++) {
+        if (key % 1000)
+            store_delete(&rig, key);
+    }
+    for (int pass = 0; pass < 5; pass++) {
+        while (store_sweep(rig.store, SECOND, &rig.sink))
+            continue;
+    }
+    assert_in_range(resident(), 0, before + 3 * MIB);
+    store_settle(&rig, SECOND);
+    assert_int_equal(store_entries(rig.store), 0);
+    store_destroy(rig.store);
+}
+
 TEST(a_budget_past_64_gib_is_kept) {
     enum { SIZE = 60 * MIB, COUNT = 70 * GIB / SIZE };
     struct store_rig rig;
@@ -115,7 +149,8 @@ TEST(a_budget_past_64_gib_is_kept) {
         /* The value is never touched, and so takes address space alone. */
         covey_value *entry = malloc(sizeof *entry + KEY + SIZE);
         assert_non_null(entry);
-        *entry = (covey_value){{.expires = NEVER}, .references = 1, .value_size = SIZE, .key_size = KEY};
+        *entry =
+            (covey_value){{.expires = NEVER}, .references = 1, .value_size = SIZE, .key_size = KEY};
         uint64_t hash = store_hash(rig.store, bytes_copy(entry->bytes, bytes_of(&key, KEY)));
         assert_true(shard_insert(store_shard_of(rig.store, hash), hash, entry, false));
         store_trim(rig.store, entry_cost(entry), &rig.sink);
@@ -141,6 +176,8 @@ int main(void) {
         cmocka_unit_test(an_entry_takes_its_payload_and_2_percent_and_28_bytes),
         cmocka_unit_test(pages_move_between_sizes),
         cmocka_unit_test(a_cut_budget_is_followed_whatever_is_left),
+        cmocka_unit_test(small_writes_give_back_what_large_entries_leave_with_no_sweep),
+        cmocka_unit_test(the_table_shrinks_during_a_slow_expiry_scan),
         cmocka_unit_test(a_budget_past_64_gib_is_kept),
         cmocka_unit_test(one_shard_holds_over_2_gib_of_small_entries),
     };

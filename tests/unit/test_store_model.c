@@ -247,12 +247,22 @@ static bool check_order(void *context, struct stored *entry) {
     return true;
 }
 
-/* The sweeps between its steps move entries, and remove none. */
+static void remove_key(struct model *model, struct item *item) {
+    shard_remove(shard_of(model, item), hash_of(model, item), item->payload.key);
+    forget(model, item);
+}
+
+/* Between its steps, sweeps move entries, and the one that it would see next may go. */
 static void walk(struct model *model) {
     struct walk walk = {.model = model};
     store_walk_begin(model->store);
-    while (store_walk_step(model->store, check_order, &walk))
+    while (store_walk_step(model->store, check_order, &walk)) {
+        size_t shard = below(model, model->shard_count);
+        struct list *next = walk.last[shard] ? walk.last[shard]->previous : NULL;
+        if (has_order(model) && next && next != &model->lists[shard])
+            remove_key(model, item_at(next));
         store_sweep(model->store, -1, &model->sink);
+    }
     store_walk_end(model->store);
     CHECK(walk.count == model->entries);
 }
@@ -265,8 +275,7 @@ static void take_step(struct model *model) {
     } else if (choice < 1750) {
         get(model, item);
     } else if (choice < 1985) {
-        shard_remove(shard_of(model, item), hash_of(model, item), item->payload.key);
-        forget(model, item);
+        remove_key(model, item);
     } else if (choice < 1995) {
         sweep(model);
     } else if (choice < 1997) {
