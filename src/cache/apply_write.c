@@ -85,8 +85,11 @@ enum swap_result cache_swap(struct deferred_work *work, struct group *group,
     uint64_t hash = store_hash(group->store, swap->key);
     struct stripe *stripe = stripe_lock(group, hash);
     const struct stored *entry = shard_find(stripe->shard, hash, swap->key);
-    struct answer old = entry_is_within(entry, 0, work->now) ? entries_answer(entry, work->now)
-                                                             : offer_of(work, stripe, hash, swap);
+    struct answer old;
+    if (entry_is_within(entry, 0, work->now))
+        entries_answer(entry, work->now, &old);
+    else
+        old = offer_of(work, stripe, hash, swap);
     enum swap_result result = SWAP_DONE;
     if (group->settings.has_source) {
         result = SWAP_HAS_SOURCE;
@@ -145,7 +148,7 @@ void cache_flush(struct deferred_work *work, struct group *group, struct effect 
         claims_void(work, stripe);
         stripe_unlock(stripe);
     }
-    context_clean_up_soon(group->context, work->now);
+    entries_clean_up_by(group, work->now);
 }
 
 void cache_discard(struct deferred_work *work, struct group *group) {

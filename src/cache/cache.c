@@ -120,7 +120,9 @@ void cache_loaded(struct deferred_work *work, struct list *loads) {
 }
 
 micros cache_alarm(const struct cache *cache) {
-    return cache->context.alarm;
+    micros alarm = cache->context.alarm;
+    micros cleanup_at = cache->context.cleanup_at;
+    return LESSER(alarm, cleanup_at);
 }
 
 void cache_wake_by(struct cache *cache, micros when) {
@@ -152,19 +154,21 @@ void cache_tick(struct deferred_work *work) {
     bool upkeep = work->now >= cache->next_upkeep;
     if (upkeep)
         cache->next_upkeep = work->now + UPKEEP_INTERVAL;
-    /* Set before looking at the stripes, so that a deadline added meanwhile lowers it again. */
-    cache->context.alarm = cache->next_upkeep;
-    for_each_stripe(work, tick_stripe);
-    client_leases_tick(work, cache->context.client_leases);
-    if (!atomic_exchange(&cache->context.cleanup_due, false) && !upkeep)
+    bool cleans_up = upkeep || work->now >= cache->context.cleanup_at;
+    /* Cleaning up takes many ticks, which should not each cost a look at every group's stripes. */
+    if (upkeep || !cleans_up || work->now >= cache->context.alarm) {
+        /* Set before looking at the stripes, so that a deadline added meanwhile lowers it again. */
+        cache->context.alarm = cache->next_upkeep;
+        for_each_stripe(work, tick_stripe);
+        client_leases_tick(work, cache->context.client_leases);
+    }
+    if (!cleans_up)
         return;
+    cache->context.cleanup_at = NEVER;
     for (struct group *group = NULL; (group = group_table_next(cache->groups, group));) {
         if (upkeep)
             group_expire(group, work->now);
-        if (entries_clean_up(work, group)) {
-            cache->context.cleanup_due = true;
-            context_lower_alarm(&cache->context, work->now);
-        }
+        entries_clean_up(work, group, !upkeep);
     }
 }
 

@@ -161,7 +161,7 @@ static bool answer_claim(struct deferred_work *work, struct stripe *stripe, stru
     if (is_held && !serves && !(covers && claim->is_overdue))
         return false;
     if (serves || covers) {
-        *answer = entries_answer(entry, work->now);
+        entries_answer(entry, work->now, answer);
         if (answer_failed(answer))
             return true;
     }

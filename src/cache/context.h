@@ -18,28 +18,27 @@ struct cache_context {
     atomic_uint_least64_t tokens_given;  /* claim.c */
     atomic_bool stopping;                /* set by cache.c */
     _Atomic(micros) alarm;               /* cache_tick sets it, and the functions below lower it */
-    atomic_bool cleanup_due; /* a store has work that should not wait for the next upkeep */
+    _Atomic(micros) cleanup_at; /* likewise: for stores whose work should not wait for the upkeep */
 };
 
-/* Brings the alarm forward to `when`. True if it was later. */
-static inline bool context_lower_alarm(struct cache_context *context, micros when) {
-    micros alarm = context->alarm;
-    while (when < alarm) {
-        if (atomic_compare_exchange_weak(&context->alarm, &alarm, when))
+/* Brings a time forward to `when`. True if it was later. */
+static inline bool lower_time(_Atomic(micros) *time, micros when) {
+    micros was = *time;
+    while (when < was) {
+        if (atomic_compare_exchange_weak(time, &was, when))
             return true;
     }
     return false;
+}
+
+static inline bool context_lower_alarm(struct cache_context *context, micros when) {
+    return lower_time(&context->alarm, when);
 }
 
 /* The same, for any thread but the one that ticks, which may have to be woken. */
 static inline void context_wake_by(struct cache_context *context, micros when) {
     if (context_lower_alarm(context, when))
         context->host.wake(context->host.context);
-}
-
-static inline void context_clean_up_soon(struct cache_context *context, micros when) {
-    context->cleanup_due = true;
-    context_wake_by(context, when);
 }
 
 #endif

@@ -74,10 +74,18 @@ static void see_removal(void *context, unsigned shard, const struct stored *entr
     note_removal(removal->work, &removal->group->stripes[shard], entry, cause);
 }
 
+void entries_clean_up_by(struct group *group, micros when) {
+    struct cache_context *context = group->context;
+    if (!group->cleanup_due)
+        group->cleanup_due = true;
+    if (lower_time(&context->cleanup_at, when))
+        context->host.wake(context->host.context);
+}
+
 void entries_trim(struct deferred_work *work, struct group *group, size_t added) {
     struct removal removal = {work, group};
     if (store_trim(group->store, added, &(struct store_sink){see_removal, &removal}))
-        context_clean_up_soon(group->context, work->now + CLEAN_UP_DELAY);
+        entries_clean_up_by(group, work->now + CLEAN_UP_DELAY);
 }
 
 void entries_trim_grown(struct deferred_work *work) {
@@ -94,9 +102,15 @@ void entries_trim_later(struct deferred_work *work, struct group *group, size_t 
     work->added += added;
 }
 
-bool entries_clean_up(struct deferred_work *work, struct group *group) {
+void entries_clean_up(struct deferred_work *work, struct group *group, bool only_if_due) {
     struct removal removal = {work, group};
-    return store_sweep(group->store, work->now, &(struct store_sink){see_removal, &removal});
+    if (only_if_due && !group->cleanup_due)
+        return;
+    group->cleanup_due = false;
+    if (store_sweep(group->store, work->now, &(struct store_sink){see_removal, &removal})) {
+        group->cleanup_due = true;
+        lower_time(&group->context->cleanup_at, work->now);
+    }
 }
 
 struct stored *entries_find(struct deferred_work *work, struct stripe *stripe, uint64_t hash,
@@ -114,7 +128,7 @@ bool entries_fallback(struct deferred_work *work, struct stripe *stripe, uint64_
     struct stored *entry = entries_find(work, stripe, hash, key);
     if (!entry_is_within(entry, policy_of(stripe)->stale_if_error, work->now))
         return false;
-    *answer = entries_answer(entry, work->now);
+    entries_answer(entry, work->now, answer);
     return true;
 }
 

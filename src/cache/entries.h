@@ -15,17 +15,15 @@ struct stored *entries_find(struct deferred_work *work, struct stripe *stripe, u
                             covey_bytes key);
 
 /* The answer that an entry gives at `now`, with its own reference. It is a failure if there is no
- * memory for a copy of the value. */
-static inline struct answer entries_answer(const struct stored *entry, micros now) {
+ * memory for a copy of the value. Returning it by value would cost a hit a tenth of its time. */
+static inline void entries_answer(const struct stored *entry, micros now, struct answer *answer) {
     covey_value *value = entry->absent ? NULL : stored_share(entry);
-    return (struct answer){
-        .status = value ? COVEY_OK : entry->absent ? COVEY_NOT_FOUND : COVEY_OVERLOADED,
-        .entry = value,
-        .expires = stored_expires(entry),
-        .stale = now >= stored_expires(entry),
-        .has_group_ttl = entry->has_group_ttl,
-        .must_revalidate = entry->must_revalidate,
-    };
+    *answer = (struct answer){.entry = value};
+    answer->status = value ? COVEY_OK : entry->absent ? COVEY_NOT_FOUND : COVEY_OVERLOADED;
+    answer->expires = stored_expires(entry);
+    answer->stale = now >= answer->expires;
+    answer->has_group_ttl = entry->has_group_ttl;
+    answer->must_revalidate = entry->must_revalidate;
 }
 
 /* True if the entry, which may be NULL, has a value that can be served within that stale window. */
@@ -60,6 +58,8 @@ void entries_trim(struct deferred_work *work, struct group *group, size_t added)
 /* For a caller that holds the cluster's lock. It leaves the eviction to cache_make_room. */
 void entries_trim_later(struct deferred_work *work, struct group *group, size_t added);
 void entries_trim_grown(struct deferred_work *work);
-bool entries_clean_up(struct deferred_work *work, struct group *group);
+void entries_clean_up(struct deferred_work *work, struct group *group, bool only_if_due);
+/* Has the timer call entries_clean_up for the group by then. */
+void entries_clean_up_by(struct group *group, micros when);
 
 #endif

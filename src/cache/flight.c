@@ -305,7 +305,8 @@ size_t flight_peeked(struct deferred_work *work, struct stripe *stripe, struct p
     /* The key may also have come by a hand-off or a set since the flight began. */
     struct stored *entry = shard_find(stripe->shard, hash, flight->keyed.key);
     if (entry && work->now < stored_expires(entry)) {
-        struct answer found = entries_answer(entry, work->now);
+        struct answer found;
+        entries_answer(entry, work->now, &found);
         found.via = added ? VIA_PEER : VIA_CACHE;
         finish(work, stripe, flight, found);
     } else if (group->settings.has_source) {

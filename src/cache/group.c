@@ -51,7 +51,7 @@ static void free_group(struct group *group) {
     free(group->fetches);
     free(group->flights);
     free(group->leases);
-    free(group->hot);
+    hot_destroy(group->hot, group);
     free(group->waiters);
     free(group->versions);
     free(group->entries);

@@ -19,7 +19,7 @@ struct rate {
 struct hot_stripe {
     STRIPE_ALIGNED struct ttl_map copies;
     micros rates_until;
-    struct rate rates[RATE_SLOTS];
+    struct rate *rates; /* RATE_SLOTS of them; NULL until another node's key is asked for */
 };
 
 struct hot_copies {
@@ -49,6 +49,12 @@ struct hot_copies *hot_new(const struct group *group) {
     return hot;
 }
 
+void hot_destroy(struct hot_copies *hot, const struct group *group) {
+    for (unsigned i = 0; hot && i < stripe_count(group); i++)
+        free(hot->stripes[i].rates);
+    free(hot);
+}
+
 static size_t cost_of(covey_bytes key, const struct answer *answer) {
     return allocation_cost(sizeof(struct copy) + key.size) +
            (answer->entry ? entry_cost(answer->entry) : 0);
@@ -73,8 +79,10 @@ void hot_count(struct stripe *stripe, uint64_t hash, micros now) {
     if (policy_of(stripe)->hot_lease == 0)
         return;
     struct hot_stripe *hot = hot_of(stripe);
+    if (!hot->rates && !(hot->rates = calloc(RATE_SLOTS, sizeof *hot->rates)))
+        return;
     if (now >= hot->rates_until) {
-        memset(hot->rates, 0, sizeof hot->rates);
+        memset(hot->rates, 0, RATE_SLOTS * sizeof *hot->rates);
         hot->rates_until = now + policy_of(stripe)->hot_lease;
     }
     struct rate *rate = &hot->rates[hash % RATE_SLOTS];
@@ -87,6 +95,8 @@ void hot_count(struct stripe *stripe, uint64_t hash, micros now) {
 }
 
 bool hot_is_wanted(const struct stripe *stripe, uint64_t hash) {
+    if (!hot_of(stripe)->rates)
+        return false;
     const struct rate *rate = &hot_of(stripe)->rates[hash % RATE_SLOTS];
     return policy_of(stripe)->hot_lease > 0 && rate->fingerprint == (uint16_t)(hash >> 32) &&
            rate->count >= stripe->group->hot->threshold;

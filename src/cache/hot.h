@@ -7,6 +7,7 @@
 
 /* To free(), after hot_expire at NEVER. NULL when out of memory. */
 struct hot_copies *hot_new(const struct group *group);
+void hot_destroy(struct hot_copies *hot, const struct group *group); /* takes NULL */
 
 /* Counts a get that has to go to the owner. Enough of them make the key worth a copy. */
 void hot_count(struct stripe *stripe, uint64_t hash, micros now);

@@ -10,7 +10,7 @@ bool cache_peek(const struct deferred_work *work, struct group *group, covey_byt
     bool found = entry && lifetime_covers(stored_lifetime(entry), policy_grace(policy_of(stripe)),
                                           work->now);
     if (found)
-        *answer = entries_answer(entry, work->now);
+        entries_answer(entry, work->now, answer);
     stripe_unlock(stripe);
     return found;
 }

@@ -33,7 +33,7 @@ static bool answer_from_memory(struct deferred_work *work, struct stripe *stripe
     struct stored *entry = shard_find(stripe->shard, hash, key);
     if (entry && work->now < stored_expires(entry)) {
         shard_touch(stripe->shard, entry);
-        *answer = entries_answer(entry, work->now);
+        entries_answer(entry, work->now, answer);
     } else if (from_peer || !answer_from_copy(work, stripe, hash, key, answer)) {
         return false;
     }
@@ -60,7 +60,7 @@ static bool answer_stale(struct deferred_work *work, struct stripe *stripe, cons
         flight_start(work, stripe, read->hash, read->key, (struct route){.kind = ROUTE_HERE});
     shard_touch(stripe->shard, entry);
     count(stripe, read->from_peer ? COUNTER_PEER_HITS : COUNTER_HITS);
-    *answer = entries_answer(entry, work->now);
+    entries_answer(entry, work->now, answer);
     return true;
 }
 
@@ -201,35 +201,34 @@ static bool answer_or_queue(struct deferred_work *work, struct stripe *stripe, s
     return true;
 }
 
-struct hashed_key cache_hash(const struct group *group, covey_bytes key) {
-    return (struct hashed_key){key, store_hash(group->store, key)};
+uint64_t cache_hash(const struct group *group, covey_bytes key) {
+    return store_hash(group->store, key);
 }
 
-void cache_prefetch(struct group *group, const struct hashed_key *keys, size_t count,
-                    uint32_t writes) {
-    store_prefetch(group->store, keys, count, writes);
+void cache_prefetch(struct group *group, const uint64_t *hashes, size_t count, uint32_t writes) {
+    store_prefetch(group->store, hashes, count, writes);
 }
 
 /* Most hits change nothing in the stripe, and so need not lock it. */
-static bool hit_without_lock(struct shard *shard, struct hashed_key key, micros now,
+static bool hit_without_lock(struct shard *shard, covey_bytes key, uint64_t hash, micros now,
                              struct answer *answer) {
     struct read_slot *slot = shard_begin_read(shard);
     if (!slot)
         return false;
-    const struct stored *entry = shard_find(shard, key.hash, key.bytes);
+    const struct stored *entry = shard_find(shard, hash, key);
     bool hit = entry && now < stored_expires(entry) && !shard_needs_touch(shard, entry);
     if (hit)
-        *answer = entries_answer(entry, now);
+        entries_answer(entry, now, answer);
     shard_end_read(slot, hit);
     return hit;
 }
 
-bool cache_hit(struct deferred_work *work, struct group *group, struct hashed_key key,
+bool cache_hit(struct deferred_work *work, struct group *group, covey_bytes key, uint64_t hash,
                struct answer *answer) {
-    if (hit_without_lock(store_shard_of(group->store, key.hash), key, work->now, answer))
+    if (hit_without_lock(store_shard_of(group->store, hash), key, hash, work->now, answer))
         return true;
-    struct stripe *stripe = stripe_lock(group, key.hash);
-    bool hit = answer_from_memory(work, stripe, key.hash, key.bytes, false, answer);
+    struct stripe *stripe = stripe_lock(group, hash);
+    bool hit = answer_from_memory(work, stripe, hash, key, false, answer);
     if (hit)
         count(stripe, COUNTER_GETS);
     stripe_unlock(stripe);

@@ -6,15 +6,14 @@
 #include "cache/pending_read.h"
 #include "store/store.h"
 
-struct hashed_key cache_hash(const struct group *group, covey_bytes key);
+uint64_t cache_hash(const struct group *group, covey_bytes key);
 
 /* Makes the hits or the writes that follow on these keys faster; see store_prefetch. */
-void cache_prefetch(struct group *group, const struct hashed_key *keys, size_t count,
-                    uint32_t writes);
+void cache_prefetch(struct group *group, const uint64_t *hashes, size_t count, uint32_t writes);
 
 /* Answers a client from memory if it can. Otherwise it returns false and counts nothing, and the
  * caller goes on to cache_read. */
-bool cache_hit(struct deferred_work *work, struct group *group, struct hashed_key key,
+bool cache_hit(struct deferred_work *work, struct group *group, covey_bytes key, uint64_t hash,
                struct answer *answer);
 
 /* The same, but it also answers that a group with no source lacks the key, if it can tell. */

@@ -29,6 +29,7 @@ struct group {
     struct cache_context *context;
     char *name;
     atomic_bool open;
+    atomic_bool cleanup_due; /* entries.c */
     struct store *store;
     struct group_settings settings; /* changed under every stripe's lock, read under any */
     atomic_size_t largest_value;    /* that the settings allow */
@@ -36,19 +37,19 @@ struct group {
     STRIPE_ALIGNED atomic_uint_least64_t counts[COUNTER_COUNT];
 
     /* Each is defined in one file, and holds that file's state for every stripe. */
-    STRIPE_ALIGNED struct budget *budget;         /* budget.c */
-    struct entries *entries;       /* entries.c */
-    struct versions *versions;     /* versions.c */
-    struct waiters *waiters;       /* waiters.c */
-    struct hot_copies *hot;        /* hot.c */
-    struct leases *leases;         /* lease.c */
-    struct flights *flights;       /* flight.c */
-    struct fetches *fetches;       /* fetch.c */
-    struct claims *claims;         /* claim.c */
-    struct unkept *unkept;         /* unkept.c */
-    struct tombstones *tombstones; /* tombstones.c */
-    struct client_copies *copies;  /* client_copies.c */
-    struct near_group *near;       /* client_state.h; it is not for any one stripe */
+    STRIPE_ALIGNED struct budget *budget; /* budget.c */
+    struct entries *entries;              /* entries.c */
+    struct versions *versions;            /* versions.c */
+    struct waiters *waiters;              /* waiters.c */
+    struct hot_copies *hot;               /* hot.c */
+    struct leases *leases;                /* lease.c */
+    struct flights *flights;              /* flight.c */
+    struct fetches *fetches;              /* fetch.c */
+    struct claims *claims;                /* claim.c */
+    struct unkept *unkept;                /* unkept.c */
+    struct tombstones *tombstones;        /* tombstones.c */
+    struct client_copies *copies;         /* client_copies.c */
+    struct near_group *near;              /* client_state.h; it is not for any one stripe */
 
     struct stripe stripes[];
 };

@@ -56,7 +56,7 @@ static covey_status serve_client(struct request_context *served, enum role role)
     struct key_text text;
     covey_bytes key;
     status = request_key(&served->request, 0, &text, &key, &served->error);
-    return status == COVEY_OK ? handle_get(served, cache_hash(served->group, key)) : status;
+    return status == COVEY_OK ? handle_get(served, key, 0) : status;
 }
 
 static covey_bytes frame_of(struct message *message) {
@@ -101,7 +101,8 @@ struct set_aside {
     struct group *group;
     size_t count;
     uint32_t sets; /* a bit for each */
-    struct hashed_key keys[PREFETCH_KEYS];
+    covey_bytes keys[PREFETCH_KEYS];
+    uint64_t hashes[PREFETCH_KEYS];
     struct message *messages[PREFETCH_KEYS];
     struct request requests[PREFETCH_KEYS];
 };
@@ -111,13 +112,14 @@ static void serve_set_aside(struct worker_context *context, struct set_aside *as
     served.context = context;
     served.group = aside->group;
     if (aside->count > 0)
-        cache_prefetch(aside->group, aside->keys, aside->count, aside->sets);
+        cache_prefetch(aside->group, aside->hashes, aside->count, aside->sets);
     for (size_t i = 0; i < aside->count; i++) {
         served.envelope = &aside->messages[i]->envelope;
         served.request = aside->requests[i];
         conclude(&served, aside->messages[i],
-                 served.request.op == OP_SET ? handle_write_of(&served, &aside->keys[i].bytes)
-                                             : handle_get(&served, aside->keys[i]));
+                 served.request.op == OP_SET
+                     ? handle_write_of(&served, &aside->keys[i])
+                     : handle_get(&served, aside->keys[i], aside->hashes[i]));
     }
     aside->count = aside->sets = 0;
 }
@@ -155,7 +157,8 @@ static void serve_request(struct request_context *served, struct message *messag
     }
     aside->group = served->group;
     aside->sets |= (uint32_t)(served->request.op == OP_SET) << aside->count;
-    aside->keys[aside->count] = cache_hash(served->group, key);
+    aside->keys[aside->count] = key;
+    aside->hashes[aside->count] = cache_hash(served->group, key);
     aside->messages[aside->count] = message;
     aside->requests[aside->count++] = served->request;
 }

@@ -251,8 +251,8 @@ static covey_status run_get(struct request_context *served, struct get_item *ite
     return status;
 }
 
-covey_status handle_get(struct request_context *served, struct hashed_key key) {
-    return run_get(served, &(struct get_item){.key = key.bytes, .hash = key.hash}, 1);
+covey_status handle_get(struct request_context *served, covey_bytes key, uint64_t hash) {
+    return run_get(served, &(struct get_item){.key = key, .hash = hash}, 1);
 }
 
 covey_status handle_mget(struct request_context *served) {
@@ -262,8 +262,8 @@ covey_status handle_mget(struct request_context *served) {
     struct key_text *texts = reader_scratch(reader, (count + 1) * sizeof *texts);
     if (!items || !texts)
         return FAIL_MEMORY(&served->error);
+    memset(items, 0, (count + 1) * sizeof *items);
     for (size_t i = 0; i < count; i++) {
-        items[i] = (struct get_item){0};
         if (request_key(&served->request, i, &texts[i], &items[i].key, &served->error) != COVEY_OK)
             items[i] =
                 (struct get_item){covey_text(""), .answer = answer_from_error(&served->error)};

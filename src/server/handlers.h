@@ -6,7 +6,8 @@
 #include "server/request.h"
 
 /* get_request.c */
-covey_status handle_get(struct request_context *served, struct hashed_key key); /* or a claim */
+/* Also for a claim. `hash` is as in a get_item. */
+covey_status handle_get(struct request_context *served, covey_bytes key, uint64_t hash);
 covey_status handle_mget(struct request_context *served);
 
 /* write_request.c */

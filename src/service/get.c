@@ -274,22 +274,20 @@ inline bool service_hit(struct service *service, struct deferred_work *work, str
                         struct get_item *item) {
     if (!key_is_valid(item->key))
         return false;
-    struct hashed_key key =
-        item->hash ? (struct hashed_key){item->key, item->hash} : cache_hash(group, item->key);
-    if (!cache_hit(work, group, key, &item->answer))
+    uint64_t hash = item->hash ? item->hash : cache_hash(group, item->key);
+    if (!cache_hit(work, group, item->key, hash, &item->answer))
         return false;
     log_get(service, group, item->key, &item->answer);
     return true;
 }
 
 static void prefetch(const struct get *get, size_t first) {
-    struct hashed_key keys[PREFETCH_KEYS];
+    uint64_t hashes[PREFETCH_KEYS];
+    struct get_item *items = &get->items[first];
     size_t count = LESSER(get->count - first, PREFETCH_KEYS);
-    for (size_t i = 0; i < count; i++) {
-        keys[i] = cache_hash(get->group, get->items[first + i].key);
-        get->items[first + i].hash = keys[i].hash;
-    }
-    cache_prefetch(get->group, keys, count, 0);
+    for (size_t i = 0; i < count; i++)
+        hashes[i] = items[i].hash = cache_hash(get->group, items[i].key);
+    cache_prefetch(get->group, hashes, count, 0);
 }
 
 static void refuse_key(const struct service *service, struct get_item *item) {

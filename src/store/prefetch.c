@@ -17,8 +17,8 @@ static void prefetch_lines(const struct stored *entry, size_t first, size_t end)
 }
 
 /* The first entry with the key's tag, which as a rule is the key's. */
-static const struct stored *likely_entry(const struct shard *shard, const struct bucket *bucket,
-                                         uint64_t hash) {
+static inline const struct stored *likely_entry(const struct shard *shard,
+                                                const struct bucket *bucket, uint64_t hash) {
     unsigned slots = bucket ? bucket_match(bucket, tag_of(hash)) : 0;
     return slots ? shard_at(shard, bucket->refs[__builtin_ctz(slots)]) : NULL;
 }
@@ -57,21 +57,20 @@ static enum step take_step(const struct shard *shard, uint64_t hash, enum step s
     return STEP_REST;
 }
 
-void store_prefetch(struct store *store, const struct hashed_key *keys, size_t count,
-                    uint32_t writes) {
+void store_prefetch(struct store *store, const uint64_t *hashes, size_t count, uint32_t writes) {
     uint32_t due[STEP_NONE + 1] = {count < 2 ? 0 : UINT32_MAX >> (PREFETCH_KEYS - count)};
     for (enum step step = 0; step < STEP_NONE; step++) {
         uint32_t shards = 0;
         for (uint32_t left = due[step]; left; left &= left - 1)
-            shards |= 1U << shard_index_of(store, keys[__builtin_ctz(left)].hash);
+            shards |= 1U << shard_index_of(store, hashes[__builtin_ctz(left)]);
         struct read_slot *slot = shards ? shards_begin_read(store, &shards) : NULL;
         if (!slot)
             continue;
         for (uint32_t left = due[step]; left; left &= left - 1) {
             int i = __builtin_ctz(left);
-            const struct shard *shard = &store->shards[shard_index_of(store, keys[i].hash)];
+            const struct shard *shard = &store->shards[shard_index_of(store, hashes[i])];
             if (shards >> shard->index & 1)
-                due[take_step(shard, keys[i].hash, step, writes >> i & 1)] |= 1U << i;
+                due[take_step(shard, hashes[i], step, writes >> i & 1)] |= 1U << i;
         }
         shard_end_read(slot, false);
     }

@@ -51,16 +51,10 @@ unsigned store_shard_index(const struct store *store, uint64_t hash);
 struct shard *store_shard(struct store *store, unsigned index);
 struct shard *store_shard_of(struct store *store, uint64_t hash);
 
-struct hashed_key {
-    covey_bytes bytes;
-    uint64_t hash;
-};
-
 /* Starts to bring what a hit on each key will touch into the CPU's cache; or a write to it, if
  * it has its bit in `writes`. */
 enum { PREFETCH_KEYS = 32 };
-void store_prefetch(struct store *store, const struct hashed_key *keys, size_t count,
-                    uint32_t writes);
+void store_prefetch(struct store *store, const uint64_t *hashes, size_t count, uint32_t writes);
 
 /* Evicts while the store is over its budget, and then compacts and gives memory back. The work is
  * in proportion to the bytes that the caller has `added`; 0 stands for a small charge. True if it

@@ -140,7 +140,7 @@ static void read_or_claim(struct node *node, int key, micros timeout, micros hol
                                   .key = covey_text(reading->name.text),
                                   .hold = hold,
                                   .deadline.due = work.now + timeout};
-    if (cache_hit(&work, node->group, cache_hash(node->group, reading->read.key),
+    if (cache_hit(&work, node->group, reading->read.key, cache_hash(node->group, reading->read.key),
                   &reading->read.answer))
         work_defer(&work, &reading->read.done);
     else

@@ -104,8 +104,8 @@ static void read_key(struct scene *scene, struct client *client, int key) {
     struct name name = name_of(key);
     struct answer answer;
     uint64_t holder = client_lease_holder(rig->group, client->lease);
-    if (!holder ||
-        !cache_hit(&rig->work, rig->group, cache_hash(rig->group, covey_text(name.text)), &answer))
+    if (!holder || !cache_hit(&rig->work, rig->group, covey_text(name.text),
+                              cache_hash(rig->group, covey_text(name.text)), &answer))
         return;
     if (client_lease_grant(&rig->work, rig->group, covey_text(name.text), &answer, holder) > 0)
         client->holds[key] = true;

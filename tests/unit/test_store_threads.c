@@ -71,13 +71,13 @@ static bool is_whole_and_new(const covey_value *entry, int key, uint32_t least) 
            memcmp(bytes, bytes + sizeof version, value.size - sizeof version) == 0;
 }
 
-static void read_key(struct shared *shared, int key, struct hashed_key hashed) {
-    struct shard *shard = store_shard_of(shared->store, hashed.hash);
+static void read_key(struct shared *shared, int key, uint64_t hash) {
+    struct shard *shard = store_shard_of(shared->store, hash);
     uint32_t least = shared->versions[key];
     struct read_slot *slot = shard_begin_read(shard);
     if (!slot)
         return;
-    const struct stored *stored = shard_find(shard, hashed.hash, hashed.bytes);
+    const struct stored *stored = shard_find(shard, hash, bytes_of(&key, sizeof key));
     covey_value *entry = stored ? stored_share(stored) : NULL;
     shard_end_read(slot, entry != NULL);
     shared->hits += entry != NULL;
@@ -90,15 +90,14 @@ static void *read_keys(void *argument) {
     uint64_t random = (uintptr_t)&random;
     while (shared->writers > 0) {
         int keys[8];
-        struct hashed_key hashed[COUNT_OF(keys)];
+        uint64_t hashes[COUNT_OF(keys)];
         for (size_t i = 0; i < COUNT_OF(keys); i++) {
             keys[i] = (int)(random_next(&random) % (i % 2 ? 8 : KEYS));
-            hashed[i].bytes = bytes_of(&keys[i], sizeof *keys);
-            hashed[i].hash = store_hash(shared->store, hashed[i].bytes);
+            hashes[i] = store_hash(shared->store, bytes_of(&keys[i], sizeof *keys));
         }
-        store_prefetch(shared->store, hashed, COUNT_OF(keys), 1);
+        store_prefetch(shared->store, hashes, COUNT_OF(keys), 1);
         for (size_t i = 0; i < COUNT_OF(keys); i++)
-            read_key(shared, keys[i], hashed[i]);
+            read_key(shared, keys[i], hashes[i]);
     }
     return NULL;
 }
