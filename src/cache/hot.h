@@ -5,7 +5,7 @@
 #include "cache/answer.h"
 #include "cache/stripe.h"
 
-/* To free(), after hot_expire at NEVER. NULL when out of memory. */
+/* Destroy it after hot_expire at NEVER. NULL when out of memory. */
 struct hot_copies *hot_new(const struct group *group);
 void hot_destroy(struct hot_copies *hot, const struct group *group); /* takes NULL */
 

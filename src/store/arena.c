@@ -46,7 +46,7 @@ struct arena {
     size_t page_size;
     size_t mapped;
     atomic_size_t dirty; /* this and the next are written under the lock */
-    atomic_size_t stranded;
+    atomic_size_t overhead;
     atomic_bool is_closed;
     atomic_size_t references;       /* one for each block, and one until it is closed */
     _Atomic(struct extent *) freed; /* by arena_free; these still count as used */
@@ -87,7 +87,7 @@ static void account(const struct extent *extent, size_t sign) {
     if (extent->state == DIRTY)
         extent->arena->dirty += sign * extent->size;
     else if (extent->state == CLEAN)
-        extent->arena->stranded += sign * (extent->size - whole_pages(extent, &start));
+        extent->arena->overhead += sign * (extent->size - whole_pages(extent, &start));
 }
 
 static void set_state(struct extent *extent, enum state state) {
@@ -106,8 +106,16 @@ static struct extent *extent_new(struct arena *arena, char *start, size_t size) 
     if (extent) {
         *extent = (struct extent){.arena = arena, .start = start, .size = size, .state = USED};
         list_append(&arena->used, &extent->link);
+        arena->overhead += sizeof *extent + PREFIX;
     }
     return extent;
+}
+
+/* It must be a used one. */
+static void extent_destroy(struct extent *extent) {
+    extent->arena->overhead -= sizeof *extent + PREFIX;
+    list_remove(&extent->link);
+    free(extent);
 }
 
 /* Cuts a used extent down to `size`, and returns the rest as another. NULL if that is empty or
@@ -135,8 +143,7 @@ static struct extent *join_with_next(struct extent *extent) {
     extent->after = next->after;
     if (next->after)
         next->after->before = extent;
-    list_remove(&next->link);
-    free(next);
+    extent_destroy(next);
     return extent;
 }
 
@@ -277,8 +284,7 @@ static size_t purge(struct arena *arena, struct extent *extent, size_t most) {
 
     if (is_unmapped) {
         arena->mapped -= size;
-        list_remove(&extent->link);
-        free(extent);
+        extent_destroy(extent);
         return purged;
     }
     /* Two threads may have purged the last two parts of a mapping. It is to be unmapped next. */
@@ -298,8 +304,8 @@ bool arena_purge(struct arena *arena, size_t keep, size_t most) {
     return arena->dirty > keep;
 }
 
-size_t arena_stranded(const struct arena *arena) {
-    return atomic_load_explicit(&arena->stranded, memory_order_relaxed);
+size_t arena_overhead(const struct arena *arena) {
+    return atomic_load_explicit(&arena->overhead, memory_order_relaxed);
 }
 
 static void release(struct arena *arena) {

@@ -10,7 +10,7 @@
 #include <stddef.h>
 
 /* The most that a block takes beyond its size. */
-enum { ARENA_OVERHEAD = 112 };
+enum { BLOCK_OVERHEAD = 112 };
 
 struct arena;
 
@@ -30,7 +30,8 @@ void arena_free(void *block);
  * about `most` bytes, and stops once only `keep` are left. True if more than `keep` are left. */
 bool arena_purge(struct arena *arena, size_t keep, size_t most);
 
-/* The free bytes that cannot be given back, because they share a system page with a block. */
-size_t arena_stranded(const struct arena *arena);
+/* The bytes of its own records, and the free ones that cannot be given back because they share a
+ * system page with a block. */
+size_t arena_overhead(const struct arena *arena);
 
 #endif

@@ -56,7 +56,7 @@ size_t allocation_cost(size_t size) {
 
 size_t entry_cost(const covey_value *entry) {
     size_t size = size_with(entry->headroom + entry_payload(entry));
-    return entry->headroom ? size + ARENA_OVERHEAD : allocation_cost(size);
+    return entry->headroom ? size + BLOCK_OVERHEAD : allocation_cost(size);
 }
 
 const void *covey_value_data(const covey_value *value) {

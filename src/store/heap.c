@@ -117,12 +117,12 @@ static size_t remove_hole(struct heap *heap, heap_ref ref) {
 /* One that fits from the size's own bin, or else the first of the next bin that has any; or 0. */
 static heap_ref find_hole(const struct heap *heap, size_t size) {
     unsigned bin = bin_of(size);
-    heap_ref ref = heap->bins[bin++];
+    heap_ref ref = heap->bins ? heap->bins[bin] : 0;
     for (int seen = 0; ref && seen < HOLES_COMPARED; seen++, ref = hole_at(heap, ref)->next) {
         if (hole_at(heap, ref)->size >= size)
             return ref;
     }
-    for (; bin < HEAP_BINS; bin = (bin | 63) + 1) {
+    for (bin++; bin < HEAP_BINS; bin = (bin | 63) + 1) {
         uint64_t filled = heap->filled_bins[bin / 64] >> bin % 64;
         if (filled)
             return heap->bins[bin + (unsigned)__builtin_ctzll(filled)];
@@ -181,6 +181,8 @@ static size_t page_size_for(const struct heap *heap, size_t entry) {
 
 static bool open_page(struct heap *heap, size_t entry) {
     size_t size = page_size_for(heap, entry);
+    if (size > entry && !heap->bins && !(heap->bins = calloc(HEAP_BINS, sizeof *heap->bins)))
+        return false;
     close_page(heap);
     char *start = reserve_number(heap) ? arena_allocate(heap->arena, size + END_MARK) : NULL;
     if (!start)
@@ -267,6 +269,7 @@ bool heap_destroy_step(struct heap *heap) {
         arena_free(heap->pages[number].start);
         return true;
     }
+    free(heap->bins);
     free(heap->pages);
     free(heap);
     return false;

@@ -33,7 +33,7 @@ struct heap {
     size_t holes;       /* bytes in holes */
     struct arena *arena;
     uint64_t filled_bins[(HEAP_BINS + 63) / 64];
-    heap_ref bins[HEAP_BINS];
+    heap_ref *bins; /* NULL until a page has room for two entries, and so can have a hole */
 };
 
 static inline struct stored *heap_at(const struct heap *heap, heap_ref ref) {

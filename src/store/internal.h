@@ -88,6 +88,7 @@ struct store {
     atomic_long moves;         /* upkeep.c: how many are due; writers that race may lose some */
     atomic_size_t unpurged;    /* upkeep.c: bytes that are due */
     atomic_size_t ghost_bytes; /* eviction.c */
+    uint64_t swept_insertions; /* sweep.c: their count at the last sweep */
     unsigned walk_shard;       /* sweep.c */
 
     struct ages ages;
@@ -131,7 +132,7 @@ size_t shard_compact(struct shard *shard);
  * that insertion. True if it has left some. */
 bool store_upkeep(struct store *store, size_t added);
 /* The same for one shard, under its lock, and more thoroughly. It adds to `*work`. */
-void shard_upkeep(struct shard *shard, size_t *work);
+void shard_upkeep(struct shard *shard, bool is_idle, size_t *work);
 
 /* store.c */
 bool store_is_over_budget(const struct store *store);

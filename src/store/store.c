@@ -16,9 +16,11 @@ enum {
     /* In one trim, so that a store of only popular entries cannot stall it. */
     MOST_REINSERTED = 1024,
     LARGEST_UNTOLD = 8 * KIB, /* what store_charge may have added before a trim for 0 bytes */
-    /* What no entry is charged for counts against the budget beyond this part, plus the next. */
+    /* Memory that no entry is charged for counts against the budget beyond the first of these parts
+     * of it plus SPARE_UNCHARGED, and takes at most the second. */
     UNCHARGED_SHARE = 64,
-    SPARE_UNCHARGED = MIB,
+    MOST_UNCHARGED_SHARE = 8,
+    SPARE_UNCHARGED = 16 * KIB,
 };
 
 static void shard_init(struct store *store, unsigned index) {
@@ -103,13 +105,15 @@ uint64_t store_read_hits(const struct store *store) {
     return hits;
 }
 
-/* Large entries never move. So where few of many are left, the system pages that they share with
- * free space add up, and only holding fewer brings the resident size down. */
+/* Where blocks are small or scattered, the arena's overhead adds up, and only holding fewer brings
+ * the resident size down. But no eviction frees what lies around a value that a reader still has.
+ */
 static bool is_over_bytes(const struct store *store, size_t more) {
     uint64_t budget = RELAXED(store->most_bytes);
-    uint64_t uncharged = arena_stranded(store->arena) + RELAXED(store->ghost_bytes);
+    uint64_t uncharged = arena_overhead(store->arena) + RELAXED(store->ghost_bytes);
     uncharged -= LESSER(uncharged, budget / UNCHARGED_SHARE + SPARE_UNCHARGED);
-    return store_bytes(store) + uncharged + more > budget || RELAXED(store->full);
+    return store_bytes(store) + LESSER(uncharged, budget / MOST_UNCHARGED_SHARE) + more > budget ||
+           RELAXED(store->full);
 }
 
 bool store_has_room(const struct store *store, const covey_value *entry) {

@@ -64,7 +64,7 @@ static bool expire(struct shard *shard, micros now, const struct store_sink *sin
 }
 
 static bool sweep_shard(struct shard *shard, micros now, const struct store_sink *sink,
-                        size_t *work) {
+                        bool is_idle, size_t *work) {
     shard_lock(shard);
     shard_free_cleared(shard);
     uint32_t buckets = shard->table.main.count;
@@ -74,7 +74,7 @@ static bool sweep_shard(struct shard *shard, micros now, const struct store_sink
     if (shard->table.main.count < buckets)
         shard->next_expiry_seen = 0;
     bool expiring = !shrinking && shard->next_expiry <= now && expire(shard, now, sink);
-    shard_upkeep(shard, work);
+    shard_upkeep(shard, is_idle, work);
     bool more = shrinking || expiring || shard->cleared;
     shard_unlock(shard);
     return more;
@@ -83,9 +83,12 @@ static bool sweep_shard(struct shard *shard, micros now, const struct store_sink
 bool store_sweep(struct store *store, micros now, const struct store_sink *sink) {
     bool more = false;
     size_t work = 0;
+    uint64_t insertions = RELAXED(store->ages.insertions);
+    bool is_idle = insertions == store->swept_insertions && !store_is_over_budget(store);
+    store->swept_insertions = insertions;
     ages_pass_time(&store->ages, store_entries(store), now);
     for (unsigned i = 0; i < store->shard_count; i++)
-        more |= sweep_shard(&store->shards[i], now, sink, &work);
+        more |= sweep_shard(&store->shards[i], now, sink, is_idle, &work);
     uint64_t before = store_entries(store);
     more |= store_trim(store, TRIMMED_AT_ONCE, sink);
     arena_purge(store->arena, 0, PURGED_AT_ONCE);

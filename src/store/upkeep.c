@@ -11,12 +11,16 @@ enum {
     BYTES_PER_MOVE = 32,
     LEAST_PURGED = 64 * KIB,
     MOST_PURGED = 8 * MIB,
-    /* Freed memory that is kept for reuse is this part of the budget, or more of a small one. */
+    /* Freed memory that is kept for reuse is this part of what is held, or more in a small store.
+     */
     DIRTY_SHARE = 256,
     SMALL_DIRTY_SHARE = 8,
     MOST_SMALL_DIRTY = 4 * MIB,
-    /* The sweep compacts a heap that is too small to count as fragmented, at this part of holes. */
+    /* The sweep compacts a heap that is too small to count as fragmented at this part of holes, and
+     * at the next once writes have ceased. */
     SMALL_HOLE_SHARE = 8,
+    IDLE_HOLE_SHARE = 256,
+    MOVES_PER_SWEEP = 8192,
     LEAST_HOLES = 256,
 };
 
@@ -63,8 +67,8 @@ static void compact(struct store *store, size_t added) {
 /* A system call would cost a small write more than all the rest, so their bytes add up first. */
 static bool purge(struct store *store, size_t added) {
     uint64_t budget = RELAXED(store->most_bytes);
-    size_t keep =
-        GREATER(budget / DIRTY_SHARE, LESSER(budget / SMALL_DIRTY_SHARE, MOST_SMALL_DIRTY));
+    size_t keep = GREATER(RELAXED(store->bytes) / DIRTY_SHARE,
+                          LESSER(budget / SMALL_DIRTY_SHARE, MOST_SMALL_DIRTY));
     if (!arena_purge(store->arena, keep, 0))
         return false;
     if ((store->unpurged += 2 * added) < LEAST_PURGED)
@@ -80,12 +84,15 @@ bool store_upkeep(struct store *store, size_t added) {
     return purge(store, added) || RELAXED(store->fragmented);
 }
 
-void shard_upkeep(struct shard *shard, size_t *work) {
+void shard_upkeep(struct shard *shard, bool is_idle, size_t *work) {
     struct heap *heap = shard->table.heap;
     if (!heap)
         return;
     limit_ages(shard);
-    while (heap->holes > heap->live / SMALL_HOLE_SHARE + LEAST_HOLES && *work < MOVES_AT_ONCE)
+    size_t allowed = heap->live / (is_idle ? IDLE_HOLE_SHARE : SMALL_HOLE_SHARE) + LEAST_HOLES;
+    /* One page at a time, unless they are small: the shard is locked. */
+    for (size_t end = LESSER(*work + MOVES_AT_ONCE, MOVES_PER_SWEEP);
+         heap->holes > allowed && *work < end;)
         *work += shard_compact(shard);
     heap_shrink(heap);
 }

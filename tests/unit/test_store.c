@@ -191,8 +191,25 @@ TEST(a_lowered_budget_is_met_without_a_request) {
     store_fill(&rig, 0, 50000, 100);
     store_set_limits(rig.store, &(struct store_limits){.bytes = MIB});
     store_settle(&rig, 0);
-    assert_in_range(store_bytes(rig.store), MIB - KIB, MIB);
+    assert_in_range(store_bytes(rig.store), MIB - MIB / 8 - KIB, MIB);
     assert_non_null(store_get(&rig, 49999));
+    store_destroy(rig.store);
+}
+
+TEST(values_that_readers_still_hold_leave_the_store_most_of_its_budget) {
+    enum { COUNT = 1000 };
+    covey_value *values[COUNT];
+    struct store_rig rig;
+    store_rig_open(&rig, (struct store_limits){0});
+    store_fill(&rig, 0, 2 * COUNT, LARGE_ENTRY);
+    for (int i = 0; i < COUNT; i++)
+        values[i] = stored_share(store_get(&rig, 2 * i));
+    store_set_limits(rig.store, &(struct store_limits){.bytes = MIB});
+    store_settle(&rig, 0);
+    store_fill(&rig, 2 * COUNT, 6000, 100);
+    assert_int_equal(store_held(&rig, 2 * COUNT, 6000), 6000);
+    for (int i = 0; i < COUNT; i++)
+        covey_value_release(values[i]);
     store_destroy(rig.store);
 }
 
@@ -273,6 +290,7 @@ int main(void) {
         cmocka_unit_test(a_large_value_takes_one_head_at_a_time),
         cmocka_unit_test(expired_entries_go_unread_once_their_grace_is_over),
         cmocka_unit_test(a_lowered_budget_is_met_without_a_request),
+        cmocka_unit_test(values_that_readers_still_hold_leave_the_store_most_of_its_budget),
         cmocka_unit_test(clearing_is_at_once_and_the_freeing_comes_later),
         cmocka_unit_test(a_walk_starts_with_the_recent_and_hits_hide_nothing_from_it),
         cmocka_unit_test(a_purge_misses_nothing_while_the_tables_change),

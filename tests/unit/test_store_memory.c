@@ -58,6 +58,39 @@ TEST(an_entry_takes_its_payload_and_2_percent_and_28_bytes) {
     }
 }
 
+TEST(the_holes_that_overwrites_leave_are_gone_once_writes_cease) {
+    enum { COUNT = 60000 };
+    static size_t sizes[COUNT];
+    memset(sizes, 0, sizeof sizes);
+    size_t before = resident();
+    size_t payload = 0;
+    uint64_t random = 1;
+    struct store_rig rig;
+    store_rig_open(&rig, (struct store_limits){0});
+    for (int write = 0; write < 4 * COUNT; write++) {
+        int key = write < COUNT ? write : (int)(random_next(&random) % COUNT);
+        payload -= sizes[key];
+        payload += sizes[key] = KEY + 200 + random_next(&random) % 1800;
+        store_put_until(&rig, key, sizes[key] - KEY, NEVER);
+    }
+    store_settle(&rig, 0);
+    assert_in_range(resident() - before, payload, allowed(payload, COUNT) + MIB);
+    store_destroy(rig.store);
+}
+
+TEST(many_small_stores_keep_to_their_budgets_together) {
+    static struct store_rig rigs[100];
+    size_t before = resident();
+    for (size_t i = 0; i < COUNT_OF(rigs); i++) {
+        store_rig_open(&rigs[i], (struct store_limits){.bytes = MIB});
+        write_sizes(&rigs[i], &(int){0}, 3000, 5000, 3 * MIB);
+        store_settle(&rigs[i], 0);
+    }
+    assert_in_range(resident() - before, 0, COUNT_OF(rigs) * (MIB + MIB / 20 + 48 * KIB));
+    for (size_t i = 0; i < COUNT_OF(rigs); i++)
+        store_destroy(rigs[i].store);
+}
+
 /* Hits on some of the latest keys, so that eviction leaves holes all over the pages. */
 static void scatter_hits(struct store_rig *rig, int last, int one_in) {
     for (int key = last - (int)store_entries(rig->store); key < last; key += one_in)
@@ -174,6 +207,8 @@ TEST(one_shard_holds_over_2_gib_of_small_entries) {
 int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(an_entry_takes_its_payload_and_2_percent_and_28_bytes),
+        cmocka_unit_test(the_holes_that_overwrites_leave_are_gone_once_writes_cease),
+        cmocka_unit_test(many_small_stores_keep_to_their_budgets_together),
         cmocka_unit_test(pages_move_between_sizes),
         cmocka_unit_test(a_cut_budget_is_followed_whatever_is_left),
         cmocka_unit_test(small_writes_give_back_what_large_entries_leave_with_no_sweep),

@@ -82,6 +82,11 @@ static bool has_order(const struct model *model) {
     return model->limits.eviction != EVICTION_S3FIFO;
 }
 
+/* The store's own overhead may take the rest. */
+static bool is_nearly_full(const struct model *model) {
+    return model->bytes > model->limits.bytes - model->limits.bytes / 8;
+}
+
 static void forget(struct model *model, struct item *item) {
     model->entries -= is_held(item);
     model->bytes -= is_held(item) ? item->cost : 0;
@@ -120,7 +125,7 @@ static void see_removal(void *context, unsigned shard, const struct stored *entr
     if (cause == COVEY_EXPIRED) {
         CHECK(item->lifetime.expires <= model->now);
     } else {
-        CHECK(model->bytes > model->limits.bytes ||
+        CHECK(is_nearly_full(model) ||
               (model->limits.entries && model->entries > model->limits.entries));
         CHECK(!has_order(model) || model->lists[shard].next == &item->link);
         for (struct list *list = model->lists; list < model->lists + model->shard_count; list++)
@@ -233,7 +238,7 @@ static void clear(struct model *model, unsigned index) {
 struct walk {
     struct model *model;
     struct list *last[32]; /* what each shard has shown last */
-    uint64_t count;
+    bool seen[KEYS];
 };
 
 static bool check_order(void *context, struct stored *entry) {
@@ -243,7 +248,8 @@ static bool check_order(void *context, struct stored *entry) {
     struct list **last = &walk->last[list_of(model, item) - model->lists];
     CHECK(!has_order(model) || item->link.next == (*last ? *last : list_of(model, item)));
     *last = &item->link;
-    walk->count++;
+    CHECK(!walk->seen[item - model->items]);
+    walk->seen[item - model->items] = true;
     return true;
 }
 
@@ -261,10 +267,12 @@ static void walk(struct model *model) {
         struct list *next = walk.last[shard] ? walk.last[shard]->previous : NULL;
         if (has_order(model) && next && next != &model->lists[shard])
             remove_key(model, item_at(next));
-        store_sweep(model->store, -1, &model->sink);
+        if (!is_nearly_full(model))
+            store_sweep(model->store, -1, &model->sink);
     }
     store_walk_end(model->store);
-    CHECK(walk.count == model->entries);
+    for (size_t i = 0; i < KEYS; i++)
+        CHECK(walk.seen[i] || !is_held(&model->items[i]));
 }
 
 static void take_step(struct model *model) {
