@@ -101,7 +101,7 @@ static void set_state(struct extent *extent, enum state state) {
 }
 
 /* A used extent, with no neighbours yet. */
-static struct extent *extent_new(struct arena *arena, char *start, size_t size) {
+static struct extent *extent_new(struct arena *arena, void *start, size_t size) {
     struct extent *extent = malloc(sizeof *extent);
     if (extent) {
         *extent = (struct extent){.arena = arena, .start = start, .size = size, .state = USED};

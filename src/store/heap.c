@@ -116,8 +116,10 @@ static size_t remove_hole(struct heap *heap, heap_ref ref) {
 
 /* One that fits from the size's own bin, or else the first of the next bin that has any; or 0. */
 static heap_ref find_hole(const struct heap *heap, size_t size) {
+    if (!heap->bins)
+        return 0;
     unsigned bin = bin_of(size);
-    heap_ref ref = heap->bins ? heap->bins[bin] : 0;
+    heap_ref ref = heap->bins[bin];
     for (int seen = 0; ref && seen < HOLES_COMPARED; seen++, ref = hole_at(heap, ref)->next) {
         if (hole_at(heap, ref)->size >= size)
             return ref;

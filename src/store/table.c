@@ -37,7 +37,7 @@ static unsigned chain_length(const struct table *table, const struct bucket *buc
 
 static struct slot slot_at(const struct table *table, struct bucket *bucket, unsigned position) {
     for (; position >= BUCKET_SLOTS; position -= BUCKET_SLOTS)
-        bucket = table_next(table, bucket);
+        bucket = buckets_at(&table->overflow, bucket->next);
     return (struct slot){bucket, position};
 }
 

@@ -71,7 +71,7 @@ static bool purge(struct store *store, size_t added) {
                           LESSER(budget / SMALL_DIRTY_SHARE, MOST_SMALL_DIRTY));
     if (!arena_purge(store->arena, keep, 0))
         return false;
-    if ((store->unpurged += 2 * added) < LEAST_PURGED)
+    if (atomic_fetch_add(&store->unpurged, 2 * added) + 2 * added < LEAST_PURGED)
         return true;
     size_t due = atomic_exchange(&store->unpurged, 0);
     return arena_purge(store->arena, keep, LESSER(due, MOST_PURGED));

@@ -66,7 +66,10 @@ def keep_to_budget(plan, kind):
             options = {"first": phase * 10**9, "value_size": size, "mixed": phase % 2 == 0}
             payload = server.fill(keys, **options)["written"] / keys
             entries = client.stats()["groups"]["bench"]["entries"]
-            fewest, most = min(fewest, entries * allowed(payload) / budget), max(most, server.resident())
+            fewest, most = (
+                min(fewest, entries * allowed(payload) / budget),
+                max(most, server.resident()),
+            )
             # Some keys are written again, so that eviction does not follow the order of the pages.
             server.run("overwrite", (4, 8, 1), keys, plan.seconds / 4, **options)
         found["Resident MiB after each size, the most"] = most / MIB
@@ -109,7 +112,10 @@ def groups(plan):
     count = plan.scaled(2000)
     with Covey(memory=MIB) as server:
         alone = settled_resident(server)
-    with Covey(memory=MIB, other_groups=count) as server, covey.Client(server.endpoints[0]) as client:
+    with (
+        Covey(memory=MIB, other_groups=count) as server,
+        covey.Client(server.endpoints[0]) as client,
+    ):
         for entries in (0, 100):
             for number in range(count * entries):
                 client.set(f"g{number % count}", number, bytes(100))

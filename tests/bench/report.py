@@ -80,7 +80,9 @@ def tables(rows):
         lines = [[row.title, *map(show, row.values.values())] for row in budgets]
         found.append(table(["Keeping to a budget", *budgets[0].values], lines))
     lines = [[row.title, show_ratios(row.values[""])] for row in of("ratio")]
-    lines += [[row.title, f"{show(n)} {unit}"] for row in of("alone") for unit, n in row.values.items()]
+    lines += [
+        [row.title, f"{show(n)} {unit}"] for row in of("alone") for unit, n in row.values.items()
+    ]
     if lines:
         found.append(table(["Covey alone", ""], lines))
     if misses := of("misses"):

@@ -58,7 +58,9 @@ def shapes(plan):
             (server.name, functools.partial(server.run, "get", (1, 1, 1), keys, plan.seconds))
             for server in servers
         ]
-        yield Row("latency", "1 x 1 x 1", column(in_turn(plan, lone, lambda run: -run["p50"]), "p50"))
+        yield Row(
+            "latency", "1 x 1 x 1", column(in_turn(plan, lone, lambda run: -run["p50"]), "p50")
+        )
 
 
 def writes(plan):

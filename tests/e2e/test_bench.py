@@ -126,7 +126,14 @@ def quick_tables(*scenarios):
 @pytest.mark.unsanitized
 def test_the_scenarios_that_need_no_peer_run():
     titles = "\n".join(quick_tables("budget", "pauses", "groups", "curve", "idle", "eviction"))
-    for part in ("at the peak", "longest set", "groups", "with CURVE", "an idle cluster", "Zipf 0.9, 500 entries"):
+    for part in (
+        "at the peak",
+        "longest set",
+        "groups",
+        "with CURVE",
+        "an idle cluster",
+        "Zipf 0.9, 500 entries",
+    ):
         assert part in titles
 
 

@@ -38,7 +38,10 @@ def test_each_request_of_a_mix_gets_its_own_reply(node, dial):
         if choice < 0.45:
             expected[dealer.send("get", GROUP, key)] = ["ok", held[key]]
         elif choice < 0.5:
-            expected[dealer.send("mget", GROUP, [key, "absent", key])] = ["ok", [held[key], None, held[key]]]
+            expected[dealer.send("mget", GROUP, [key, "absent", key])] = [
+                "ok",
+                [held[key], None, held[key]],
+            ]
         elif choice < 0.55:
             expected[dealer.send("get", GROUP, "absent")] = ["not_found", None]
         elif choice < 0.6:

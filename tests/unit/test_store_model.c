@@ -309,7 +309,8 @@ static struct model *model_new(int seed) {
         model->noise[i] = (char)random_next(&model->random);
     for (unsigned i = 0; i < model->shard_count; i++)
         list_init(&model->lists[i]);
-    for (uint16_t number = 0; number < KEYS; number++) {
+    for (size_t i = 0; i < KEYS; i++) {
+        uint16_t number = (uint16_t)i;
         struct item *item = &model->items[number];
         list_init(&item->link);
         memcpy(item->key, &number, sizeof number);
