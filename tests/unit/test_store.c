@@ -98,44 +98,36 @@ TEST(hits_tell_what_is_in_use_while_nothing_is_inserted) {
     store_destroy(rig.store);
 }
 
-static void overwrite(struct store_rig *rig, int key, int times) {
-    covey_value *entry = entry_new(bytes_of(&key, sizeof key), bytes_of(NULL, 0));
-    uint64_t hash = store_hash(rig->store, entry_key(entry));
-    for (int i = 0; i < times; i++) {
-        shard_insert(store_shard_of(rig->store, hash), hash, entry, false);
-        store_trim(rig->store, 0, &rig->sink);
-    }
-    covey_value_release(entry);
+enum { IDLE = 4000, FRESH = 1000, TICKS_AT_ONCE = IDLE / 64 + 1 };
+
+static void pass_time(struct store_rig *rig, int step) {
+    store_sweep(rig->store, step * SECOND, &rig->sink);
 }
 
-/* The stamps of the idle entries come round to look like those of the newest. */
-TEST(an_idle_entry_stays_the_oldest_when_its_stamp_would_wrap) {
-    enum { IDLE = 2000, FRESH = 1000 };
+static void overwrite_large(struct store_rig *rig, int step) {
+    (void)step;
+    store_put_until(rig, -1, 4000, NEVER);
+}
+
+/* The stamps of the idle entries come round to look newer than those of the fresh ones. */
+static void check_idle_entries_go_first(void (*advance_clock)(struct store_rig *rig, int step)) {
     struct store_rig rig;
-    store_rig_open(&rig, (struct store_limits){.entries = IDLE + FRESH + 1});
+    store_rig_open_with(&rig, 4, (struct store_limits){.entries = IDLE + FRESH + 1});
     store_fill(&rig, 0, IDLE, 0);
-    for (micros second = 0; second < (1 << STAMP_BITS) / (IDLE / 64 + 1) - 200; second++)
-        store_sweep(rig.store, second * SECOND, &rig.sink);
+    for (int step = 0; step < ((1 << STAMP_BITS) - 2 * IDLE) / TICKS_AT_ONCE; step++)
+        advance_clock(&rig, step);
     store_fill(&rig, IDLE, FRESH, 0);
-    overwrite(&rig, -1, 8000);
+    for (int count = 0; count < 3 * IDLE; count++)
+        store_put_until(&rig, -1, 0, NEVER);
     store_fill(&rig, IDLE + FRESH, IDLE, 0);
     assert_int_equal(store_held(&rig, 0, IDLE), 0);
     assert_int_equal(store_held(&rig, IDLE, FRESH), FRESH);
     store_destroy(rig.store);
 }
 
-TEST(insertions_alone_keep_ages_from_wrapping) {
-    struct store_rig rig;
-    store_rig_open(&rig, (struct store_limits){.entries = 201});
-    store_fill(&rig, 0, 100, 0);
-    overwrite(&rig, -1, (1 << STAMP_BITS) - 1000);
-    store_fill(&rig, 100, 100, 0);
-    overwrite(&rig, -1, 1000);
-    assert_int_equal(store_held(&rig, 200, 100), 0);
-    store_fill(&rig, 200, 100, 0);
-    assert_int_equal(store_held(&rig, 0, 100), 0);
-    assert_int_equal(store_held(&rig, 100, 200), 200);
-    store_destroy(rig.store);
+TEST(an_idle_entry_stays_the_oldest_when_its_stamp_would_wrap) {
+    check_idle_entries_go_first(pass_time);
+    check_idle_entries_go_first(overwrite_large);
 }
 
 TEST(a_value_outlives_the_entry_and_the_store) {
@@ -285,7 +277,6 @@ int main(void) {
         cmocka_unit_test(a_key_in_use_outlasts_large_values_among_many_small),
         cmocka_unit_test(hits_tell_what_is_in_use_while_nothing_is_inserted),
         cmocka_unit_test(an_idle_entry_stays_the_oldest_when_its_stamp_would_wrap),
-        cmocka_unit_test(insertions_alone_keep_ages_from_wrapping),
         cmocka_unit_test(a_value_outlives_the_entry_and_the_store),
         cmocka_unit_test(a_large_value_takes_one_head_at_a_time),
         cmocka_unit_test(expired_entries_go_unread_once_their_grace_is_over),
