@@ -12,9 +12,9 @@ struct thread_counts {
 
 /* `workers` is the setting, where 0 follows the CPUs.
  *
- * For a small request, libzmq's thread spends about twice the CPU time of the front end, and a
- * worker about as much as it. More threads than the one front end can keep busy would only wake
- * each other. With keys, libzmq's threads also encrypt. */
+ * libzmq's thread spends one to three times the CPU time of the front end on a request, and a
+ * worker about as much as it on a small one. More threads than the one front end can keep busy
+ * would only wake each other. With keys, libzmq's threads also encrypt. */
 static inline struct thread_counts thread_counts(unsigned cpus, unsigned workers, bool has_keys) {
     enum { MOST_PLAIN_IO = 4, MOST_WORKERS = 8 };
     unsigned io = GREATER(LESSER(cpus / 2, MOST_PLAIN_IO), 1);

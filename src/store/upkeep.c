@@ -11,8 +11,7 @@ enum {
     BYTES_PER_MOVE = 32,
     LEAST_PURGED = 64 * KIB,
     MOST_PURGED = 8 * MIB,
-    /* Freed memory that is kept for reuse is this part of what is held, or more in a small store.
-     */
+    /* Freed memory that is kept for reuse: this part of what is held, or more if that is little. */
     DIRTY_SHARE = 256,
     SMALL_DIRTY_SHARE = 8,
     MOST_SMALL_DIRTY = 4 * MIB,

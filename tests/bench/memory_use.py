@@ -4,6 +4,8 @@ import os
 import signal
 import time
 
+import msgpack
+import zmq
 from contenders import BUILD, Covey, CoveyLibrary, Memcached, Redis, figures
 from measure import KIB, MIB, Row
 
@@ -112,15 +114,20 @@ def groups(plan):
     count = plan.scaled(2000)
     with Covey(memory=MIB) as server:
         alone = settled_resident(server)
-    with (
-        Covey(memory=MIB, other_groups=count) as server,
-        covey.Client(server.endpoints[0]) as client,
-    ):
+    with Covey(memory=MIB, other_groups=count) as server:
         for entries in (0, 100):
-            for number in range(count * entries):
-                client.set(f"g{number % count}", number, bytes(100))
+            with zmq.Context() as context, context.socket(zmq.DEALER) as dealer:
+                dealer.connect(server.endpoints[0])
+                for group in range(count):
+                    for key in range(entries):
+                        dealer.send(msgpack.packb([key, "set", f"g{group}", key, bytes(100)]))
+                    assert all(msgpack.unpackb(dealer.recv())[1] == "ok" for _ in range(entries))
             each = (settled_resident(server) - alone) / count / KIB
             yield Row("alone", f"each of 2,000 groups, with {entries} entries", {"KiB": each})
+        before = server.cpu_seconds()
+        time.sleep(plan.seconds)
+        share = (server.cpu_seconds() - before) / plan.seconds
+        yield Row("alone", "those 2,000 groups, idle", {"% of a core": 100 * share})
 
 
 SCENARIOS = sizes, budget, pauses, groups
