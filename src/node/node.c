@@ -49,7 +49,8 @@ static void close_nothing(void *context, link_id link) {
 
 static struct thread_counts threads_of(const covey_node *node) {
     const covey_config *config = node->first_config;
-    return thread_counts(thread_cpu_count(), (unsigned)config->workers, config->security.key != NULL);
+    return thread_counts(thread_cpu_count(), (unsigned)config->workers,
+                         config->security.key != NULL);
 }
 
 static covey_status open_sockets(covey_node *node, covey_error *error) {

@@ -159,7 +159,8 @@ bool connection_wrap(struct connection *connection, struct buffer *reply, zmq_ms
 
 bool connection_wrap_value(struct connection *connection, covey_value *value, void *head,
                            zmq_msg_t *frame) {
-    size_t size = (size_t)((const char *)entry_value(value).data - (char *)head) + value->value_size;
+    size_t size =
+        (size_t)((const char *)entry_value(value).data - (char *)head) + value->value_size;
     return wrap_counted(connection, head, size, value, size + MESSAGE_OVERHEAD, frame);
 }
 

@@ -183,7 +183,10 @@ covey_status front_new(struct service *service, const struct front_settings *set
         return FAIL_MEMORY(error);
     made->service = service;
     made->settings = *settings;
-    made->context = (struct worker_context){.service = service, .outbox = &made->outbox, .is_front_end = true, .takes_sets = !settings->threads.workers_have_cpus};
+    made->context = (struct worker_context){.service = service,
+                                            .outbox = &made->outbox,
+                                            .is_front_end = true,
+                                            .takes_sets = !settings->threads.workers_have_cpus};
     outbox_init(&made->outbox);
     made->connections = connections_new(service);
     made->next = batch_new();
@@ -193,8 +196,8 @@ covey_status front_new(struct service *service, const struct front_settings *set
 }
 
 covey_status front_start(struct front *front, covey_error *error) {
-    front->running = workers_start(&front->workers, front->settings.threads.workers, front->settings.zmq, front->service,
-                                   &front->outbox) &&
+    front->running = workers_start(&front->workers, front->settings.threads.workers,
+                                   front->settings.zmq, front->service, &front->outbox) &&
                      thread_start(&front->thread, "covey-front", run, front);
     return front->running ? COVEY_OK : FAIL(error, COVEY_UNAVAILABLE, "cannot start the workers");
 }

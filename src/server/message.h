@@ -28,7 +28,7 @@ struct batch {
     /* The front end has served the messages before `first`, and they have left this work. */
     size_t first;
     struct deferred_work work;
-    atomic_size_t count;   /* atomic so that ThreadSanitizer sees the hand-over through libzmq */
+    atomic_size_t count; /* atomic so that ThreadSanitizer sees the hand-over through libzmq */
     struct message messages[];
 };
 

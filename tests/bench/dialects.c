@@ -160,7 +160,8 @@ static void redis_set(struct buffer *out, covey_bytes key, covey_bytes value, un
     put_bulk_string(out, value);
     if (ttl) {
         PUT(out, "$2\r\nEX\r\n");
-        put_bulk_string(out, bytes_of(seconds, (size_t)snprintf(seconds, sizeof seconds, "%u", ttl)));
+        put_bulk_string(out,
+                        bytes_of(seconds, (size_t)snprintf(seconds, sizeof seconds, "%u", ttl)));
     }
 }
 

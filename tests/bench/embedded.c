@@ -72,8 +72,8 @@ static void get(void *node, const char *key) {
 }
 
 static void set(covey_node *node, const char *key, size_t size) {
-    if (covey_node_set(node, "bench", (covey_bytes){key, KEY_SIZE}, (covey_bytes){value, size}, 0, 0,
-                       NULL, NULL) != COVEY_OK)
+    if (covey_node_set(node, "bench", (covey_bytes){key, KEY_SIZE}, (covey_bytes){value, size}, 0,
+                       0, NULL, NULL) != COVEY_OK)
         errx(1, "a set has failed");
 }
 
@@ -143,7 +143,8 @@ static void shift(size_t mib) {
 
 static void replay(const char *policy, const char *entries) {
     char settings[128];
-    snprintf(settings, sizeof settings, "memory: 8GiB, eviction: %s, max_entries: %s", policy, entries);
+    snprintf(settings, sizeof settings, "memory: 8GiB, eviction: %s, max_entries: %s", policy,
+             entries);
     covey_node *node = start(NULL, NULL, settings);
     char key[KEY_SIZE] = {0};
     uint64_t misses = 0;

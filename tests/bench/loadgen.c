@@ -128,11 +128,13 @@ static bool has_word(covey_bytes reply, const char *word) {
 }
 
 static bool is_stored(covey_bytes reply) {
-    return bytes_are(reply, "+OK\r\n") || bytes_are(reply, "STORED\r\n") || has_word(reply, "\242ok");
+    return bytes_are(reply, "+OK\r\n") || bytes_are(reply, "STORED\r\n") ||
+           has_word(reply, "\242ok");
 }
 
 static bool is_miss(covey_bytes reply) {
-    return bytes_are(reply, "$-1\r\n") || bytes_are(reply, "END\r\n") || has_word(reply, "not_found");
+    return bytes_are(reply, "$-1\r\n") || bytes_are(reply, "END\r\n") ||
+           has_word(reply, "not_found");
 }
 
 static void check_reply(const struct run *run, covey_bytes reply) {
@@ -182,11 +184,13 @@ static uint64_t number(const char *text) {
 }
 
 static bool read_option(struct options *options, const char *text) {
-    static const char *const names[] = {"connections=", "depth=",    "batch=", "first=", "keys=",
-                                        "ms=",          "value_size=", "key_size=", "mixed=", "ttl="};
-    uint64_t *fields[] = {&options->connections, &options->depth, &options->batch, &options->first,
-                          &options->keys, &options->ms, &options->value_size, &options->key_size,
-                          &options->mixed, &options->ttl};
+    static const char *const names[] = {
+        "connections=", "depth=",      "batch=",    "first=", "keys=",
+        "ms=",          "value_size=", "key_size=", "mixed=", "ttl="};
+    uint64_t *fields[] = {&options->connections, &options->depth,    &options->batch,
+                          &options->first,       &options->keys,     &options->ms,
+                          &options->value_size,  &options->key_size, &options->mixed,
+                          &options->ttl};
     for (size_t i = 0; i < COUNT_OF(names); i++) {
         if (starts_with(text, names[i])) {
             *fields[i] = number(text + strlen(names[i]));
